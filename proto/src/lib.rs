@@ -1,0 +1,16 @@
+//! The `weir.v1` API. `weir/v1/weir.proto` is its reference.
+
+mod api;
+
+pub use api::{Api, Messages};
+
+/// The generated messages, client and server.
+pub mod v1 {
+    tonic::include_proto!("weir.v1");
+}
+
+/// The encoded descriptors of `weir.v1`, for gRPC reflection.
+pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("weir.v1");
+
+/// The longest request that a server takes.
+pub const MAX_REQUEST_BYTES: usize = 64 << 20;
