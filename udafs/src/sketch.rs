@@ -1,0 +1,95 @@
+//! One group's t-digest.
+//!
+//! `TDigest::push` reserves five times the compression for every digest and takes only finite values. This wrapper
+//! keeps a small group small, and ranks infinities and NaN where SQL sorts them.
+
+use tdigest::{Centroid, TDigest};
+
+/// Values wait until there are this many for each unit of compression.
+const PENDING_FACTOR: usize = 4;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Sketch {
+    centroids: Vec<Centroid>,
+    pending: Vec<f64>,
+    /// The least and the greatest finite value.
+    extremes: (f64, f64),
+    /// How often each of `NOT_FINITE` came.
+    not_finite: [f64; 3],
+}
+
+const NOT_FINITE: [f64; 3] = [f64::NEG_INFINITY, f64::INFINITY, f64::NAN];
+
+impl Default for Sketch {
+    fn default() -> Self {
+        let extremes = (f64::INFINITY, f64::NEG_INFINITY);
+        Self { centroids: Vec::new(), pending: Vec::new(), extremes, not_finite: [0.0; 3] }
+    }
+}
+
+impl Sketch {
+    /// Adds `weight` values whose mean is `mean`.
+    pub(crate) fn add(&mut self, mean: f64, weight: f64, compression: usize) {
+        if !mean.is_finite() {
+            self.not_finite[if mean.is_nan() { 2 } else { usize::from(mean > 0.0) }] += weight;
+            return;
+        }
+        self.widen((mean, mean));
+        if weight == 1.0 {
+            self.pending.push(mean);
+        } else {
+            self.centroids.push(Centroid::new(mean, weight));
+        }
+        if self.pending.len() + self.centroids.len() > (PENDING_FACTOR + 1) * compression {
+            self.centroids = self.digest(compression).centroids().to_vec();
+            self.pending.clear();
+        }
+    }
+
+    pub(crate) fn widen(&mut self, (least, greatest): (f64, f64)) {
+        self.extremes = (self.extremes.0.min(least), self.extremes.1.max(greatest));
+    }
+
+    pub(crate) fn extremes(&self) -> (f64, f64) {
+        self.extremes
+    }
+
+    /// The means and weights that, with the extremes, make the sketch again.
+    pub(crate) fn parts(&self) -> impl Iterator<Item = (f64, f64)> {
+        let centroids = self.centroids.iter().map(|centroid| (centroid.mean(), centroid.weight()));
+        let not_finite = NOT_FINITE.into_iter().zip(self.not_finite).filter(|&(_, weight)| weight > 0.0);
+        centroids.chain(self.pending.iter().map(|&value| (value, 1.0))).chain(not_finite)
+    }
+
+    pub(crate) fn quantile(&self, quantile: f64, compression: usize) -> Option<f64> {
+        let digest = self.digest(compression);
+        let [below, above, nan] = self.not_finite;
+        let finite = digest.count();
+        let rank = quantile * (below + finite + above + nan);
+        if below > 0.0 && rank <= below {
+            Some(f64::NEG_INFINITY)
+        } else if finite > 0.0 && rank <= below + finite {
+            digest.estimate_quantile((rank - below) / finite)
+        } else if above > 0.0 && rank <= below + finite + above {
+            Some(f64::INFINITY)
+        } else {
+            (nan > 0.0).then_some(f64::NAN)
+        }
+    }
+
+    pub(crate) fn heap_bytes(&self) -> usize {
+        self.centroids.capacity() * size_of::<Centroid>() + self.pending.capacity() * size_of::<f64>()
+    }
+
+    fn digest(&self, compression: usize) -> TDigest {
+        let merged = if self.centroids.is_empty() {
+            TDigest::new_with_size(compression)
+        } else {
+            let count = self.centroids.iter().map(Centroid::weight).sum();
+            let (least, greatest) = self.extremes;
+            // The sum only serves `TDigest::mean`.
+            TDigest::new(self.centroids.clone(), 0.0, count, Some(greatest), Some(least), compression)
+        };
+        merged.merge_unsorted(self.pending.clone())
+    }
+}
