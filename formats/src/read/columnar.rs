@@ -1,0 +1,50 @@
+//! Arrow input. A column of the declared type is taken as it is, and one that converts without loss is cast. Any
+//! other goes through text, so that it is held to the same rules as a file.
+
+use arrow::{
+    array::{Array, ArrayRef, RecordBatch, make_array, new_null_array},
+    compute::cast,
+    datatypes::{DataType, TimeUnit},
+};
+
+use super::{Decoded, Rejections, Target, rows::Rows};
+use crate::{Result, write::column_cells};
+
+pub(super) fn conform(target: &Target, batch: &RecordBatch) -> Result<Decoded> {
+    let names: Vec<String> = batch.schema_ref().fields().iter().map(|field| field.name().clone()).collect();
+    let (places, warning) = target.locate(&names)?;
+    let count = batch.num_rows() as u32;
+    let mut rows = Rows::new(target, (0..count).collect(), Rejections::default());
+    for (field, place) in target.schema.fields().iter().zip(places) {
+        let Some(column) = place.map(|place| batch.column(place)) else {
+            rows.add_column(new_null_array(field.data_type(), batch.num_rows()));
+            continue;
+        };
+        match cast_exactly(column, field.data_type()) {
+            Some(column) => rows.add_column(column),
+            None => {
+                let cells = column_cells(column)?;
+                rows.read_column(|row| cells[row].as_deref().map(str::as_bytes))?;
+            }
+        }
+    }
+    Ok(Decoded { warning, ..rows.finish(count)? })
+}
+
+fn cast_exactly(column: &ArrayRef, to: &DataType) -> Option<ArrayRef> {
+    use DataType::*;
+    let column = match (column.data_type(), to) {
+        (from, _) if from == to => return Some(column.clone()),
+        (Dictionary(_, values), _) => return cast_exactly(&cast(column, values).ok()?, to),
+        // A zone only says how to show the instant.
+        (Timestamp(unit, Some(_)), Timestamp(..)) => {
+            &make_array(column.to_data().into_builder().data_type(Timestamp(*unit, None)).build().ok()?)
+        }
+        (Null, _) | (Utf8View | LargeUtf8, Utf8) | (Float32, Float64) | (Timestamp(..), Timestamp(..)) => column,
+        (Int8 | Int16 | Int32, Float64) | (Date32, Timestamp(TimeUnit::Microsecond, _)) => column,
+        (from, _) if from.is_integer() && to.is_integer() => column,
+        _ => return None,
+    };
+    // A value that is out of range becomes NULL.
+    cast(column, to).ok().filter(|cast| cast.logical_null_count() == column.logical_null_count())
+}

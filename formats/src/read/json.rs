@@ -1,0 +1,114 @@
+//! JSON lines. Values stay text until their column reads them, so a 64-bit integer never passes through a float.
+
+use std::{borrow::Cow, fmt};
+
+use arrow::datatypes::Fields;
+use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, Visitor};
+use serde_json::value::RawValue;
+
+use super::{Decoded, Rejections, Target, rows::Rows, same_name};
+use crate::Result;
+
+/// A string without its quotes and escapes, any other value as it is written, or `None` for `null`.
+pub(super) type Cell<'a> = Option<Cow<'a, [u8]>>;
+
+pub(super) fn decode(target: &Target, data: &[u8]) -> Result<Decoded> {
+    let fields = target.schema.fields();
+    let (mut cells, mut lines, mut rejected) = (Vec::new(), Vec::new(), Rejections::default());
+    let unended = (!data.is_empty() && !data.ends_with(b"\n")).then_some(data.len());
+    let (mut start, mut line) = (0, 0);
+    for end in memchr::memchr_iter(b'\n', data).chain(unended) {
+        let text = data[start..end].trim_ascii();
+        if !text.is_empty() {
+            match members(text, fields) {
+                Ok(row) => {
+                    cells.extend(row);
+                    lines.push(line);
+                }
+                Err(error) => rejected.add(line, "", text, NotAnObject(error)),
+            }
+        }
+        (start, line) = (end + 1, line + 1);
+    }
+    let mut rows = Rows::new(target, lines, rejected);
+    for column in 0..fields.len() {
+        rows.read_column(|row| cells[row * fields.len() + column].as_deref())?;
+    }
+    rows.finish(line)
+}
+
+struct NotAnObject(serde_json::Error);
+
+impl fmt::Display for NotAnObject {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        // The parser saw this line alone, so the line number in its message would mislead.
+        let message = self.0.to_string();
+        let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
+        write!(f, "not one JSON object on one line: {cause}")
+    }
+}
+
+/// The cells of the object in `text`, in the order of `fields`.
+pub(super) fn members<'a>(text: &'a [u8], fields: &Fields) -> serde_json::Result<Vec<Cell<'a>>> {
+    let mut parser = serde_json::Deserializer::from_str(str::from_utf8(text).map_err(de::Error::custom)?);
+    let cells = parser.deserialize_map(Members(fields))?;
+    parser.end().map(|()| cells)
+}
+
+/// The cells of the array in `text`.
+pub(super) fn items(text: &[u8]) -> serde_json::Result<Vec<Cell<'_>>> {
+    serde_json::from_slice::<Vec<&RawValue>>(text)?.into_iter().map(cell).collect()
+}
+
+fn cell(value: &RawValue) -> serde_json::Result<Cell<'_>> {
+    Ok(match value.get().as_bytes() {
+        b"null" => None,
+        [b'"', text @ .., b'"'] if !text.contains(&b'\\') => Some(text.into()),
+        [b'"', ..] => Some(serde_json::from_str::<String>(value.get())?.into_bytes().into()),
+        other => Some(other.into()),
+    })
+}
+
+struct Members<'f>(&'f Fields);
+
+impl<'de> Visitor<'de> for Members<'_> {
+    type Value = Vec<Cell<'de>>;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut object: A) -> Result<Self::Value, A::Error> {
+        let mut cells = vec![None; self.0.len()];
+        while let Some(field) = object.next_key_seed(FieldIndex(self.0))? {
+            match field {
+                Some(field) => cells[field] = cell(object.next_value()?).map_err(de::Error::custom)?,
+                None => _ = object.next_value::<IgnoredAny>()?,
+            }
+        }
+        Ok(cells)
+    }
+}
+
+/// Reads a key as the index of its field, without a copy.
+struct FieldIndex<'f>(&'f Fields);
+
+impl<'de> DeserializeSeed<'de> for FieldIndex<'_> {
+    type Value = Option<usize>;
+
+    fn deserialize<D: Deserializer<'de>>(self, key: D) -> Result<Self::Value, D::Error> {
+        key.deserialize_str(self)
+    }
+}
+
+impl Visitor<'_> for FieldIndex<'_> {
+    type Value = Option<usize>;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a key")
+    }
+
+    fn visit_str<E>(self, key: &str) -> Result<Self::Value, E> {
+        Ok(self.0.iter().position(|field| same_name(key, field.name())))
+    }
+}

@@ -1,0 +1,180 @@
+//! Dates and times from text. What could mean two things needs an option.
+
+use arrow::datatypes::TimeUnit;
+use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime};
+
+use super::{column::Reason, number};
+
+const NOT_A_TIME: Reason = "not a time such as 2023-04-01 12:30:00; timestamp_format reads other spellings";
+const DAY: i64 = 86_400_000_000;
+
+/// Which of `01/02/2024` is the day.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum DateOrder {
+    /// The first of February.
+    DayFirst,
+    /// The second of January.
+    MonthFirst,
+}
+
+/// How to read times that do not explain themselves.
+#[derive(Debug, Clone, Default)]
+pub struct TimeOptions {
+    /// The unit of a bare number, counted from 1970.
+    pub epoch_unit: Option<TimeUnit>,
+    /// The order of dates that end with the year.
+    pub date_order: Option<DateOrder>,
+    /// A `strftime` pattern to try first.
+    pub timestamp_format: Option<String>,
+}
+
+impl TimeOptions {
+    /// Microseconds since 1970, UTC.
+    pub(super) fn timestamp(&self, text: &[u8]) -> Result<i64, Reason> {
+        if let Some(time) = self.timestamp_format.as_ref().and_then(|format| formatted(text, format)) {
+            return Ok(time);
+        }
+        let mut rest = Text(text);
+        match rest.date_parts() {
+            Some(parts) => {
+                let midnight = self.days(parts)? * DAY;
+                if rest.0.is_empty() {
+                    return Ok(midnight);
+                }
+                let time = rest.eat(b"Tt ").and_then(|_| Some(rest.clock()? / 1000 - rest.zone_offset()?));
+                Ok(midnight + time.ok_or(NOT_A_TIME)?)
+            }
+            None => self.since_epoch(text),
+        }
+    }
+
+    pub(super) fn date(&self, text: &[u8]) -> Result<i32, Reason> {
+        match self.timestamp(text)? {
+            time if time % DAY == 0 => Ok((time / DAY) as i32),
+            _ => Err("not a date, as it has a time of day; declare the column as TIMESTAMP"),
+        }
+    }
+
+    fn since_epoch(&self, text: &[u8]) -> Result<i64, Reason> {
+        let scale = match self.epoch_unit {
+            Some(TimeUnit::Second) => 6,
+            Some(TimeUnit::Millisecond) => 3,
+            Some(TimeUnit::Microsecond) | None => 0,
+            Some(TimeUnit::Nanosecond) => -3,
+        };
+        let (micros, _) = number::scaled(text, scale).map_err(|_| NOT_A_TIME)?;
+        if self.epoch_unit.is_none() {
+            return Err(
+                "a bare number is not a time, unless the stream has WITH (epoch_unit = 's', 'ms', 'us' or 'ns')",
+            );
+        }
+        let micros = i64::try_from(micros).ok().filter(|&micros| DateTime::from_timestamp_micros(micros).is_some());
+        micros.ok_or("out of the range of times; check the stream's epoch_unit")
+    }
+
+    fn days(&self, [first, second, third]: [&[u8]; 3]) -> Result<i64, Reason> {
+        let (year, month, day) = match (first.len(), self.date_order) {
+            (4, _) => (first, second, third),
+            (_, Some(DateOrder::DayFirst)) => (third, second, first),
+            (_, Some(DateOrder::MonthFirst)) => (third, first, second),
+            (_, None) => {
+                return Err("day and month are not guessed; give the stream WITH (date_order = 'dmy' or 'mdy')");
+            }
+        };
+        let date = || {
+            let year = match (number::digits(year)?, year.len()) {
+                (year, 4) => year,
+                // POSIX's rule for the century.
+                (year, 2) => year + if year < 69 { 2000 } else { 1900 },
+                _ => return None,
+            };
+            NaiveDate::from_ymd_opt(year as i32, number::digits(month)? as u32, number::digits(day)? as u32)
+        };
+        Ok(date().ok_or("not a date in the calendar")?.to_epoch_days().into())
+    }
+}
+
+/// Nanoseconds since midnight.
+pub(super) fn time_of_day(text: &[u8]) -> Result<i64, Reason> {
+    let mut rest = Text(text);
+    rest.clock().filter(|_| rest.0.is_empty()).ok_or("not a time of day such as 12:30:00")
+}
+
+fn formatted(text: &[u8], format: &str) -> Option<i64> {
+    let text = str::from_utf8(text).ok()?;
+    let utc = DateTime::parse_from_str(text, format)
+        .map(|time| time.naive_utc())
+        .or_else(|_| NaiveDateTime::parse_from_str(text, format))
+        .or_else(|error| match format.contains(['H', 'I', 'T', 'R']) {
+            true => Err(error),
+            false => NaiveDate::parse_from_str(text, format).map(|date| date.and_time(NaiveTime::MIN)),
+        });
+    Some(utc.ok()?.and_utc().timestamp_micros())
+}
+
+/// What is left to read.
+struct Text<'a>(&'a [u8]);
+
+impl<'a> Text<'a> {
+    fn eat(&mut self, any_of: &[u8]) -> Option<u8> {
+        let (&byte, rest) = self.0.split_first().filter(|(byte, _)| any_of.contains(byte))?;
+        self.0 = rest;
+        Some(byte)
+    }
+
+    fn eat_word(&mut self, word: &str) -> bool {
+        let split = self.0.trim_ascii_start().split_at_checked(word.len());
+        let found = split.filter(|(start, _)| start.eq_ignore_ascii_case(word.as_bytes()));
+        found.inspect(|(_, rest)| self.0 = rest).is_some()
+    }
+
+    fn digits(&mut self, most: usize) -> Option<&'a [u8]> {
+        let (digits, rest) = self.0.split_at(self.0.iter().take(most).take_while(|byte| byte.is_ascii_digit()).count());
+        self.0 = rest;
+        (!digits.is_empty()).then_some(digits)
+    }
+
+    fn two_digits_below(&mut self, limit: i64) -> Option<i64> {
+        number::digits(self.digits(2)?).filter(|&value| value < limit)
+    }
+
+    fn date_parts(&mut self) -> Option<[&'a [u8]; 3]> {
+        let (first, separator, second) = (self.digits(4)?, self.eat(b"-/.")?, self.digits(2)?);
+        self.eat(&[separator])?;
+        Some([first, second, self.digits(4)?])
+    }
+
+    /// `H:MM[:SS[.fraction]] [AM|PM]`, in nanoseconds.
+    fn clock(&mut self) -> Option<i64> {
+        let mut hour = self.two_digits_below(24)?;
+        let minute = self.eat(b":").and_then(|_| self.two_digits_below(60))?;
+        let (mut second, mut nanos) = (0, 0);
+        if self.eat(b":").is_some() {
+            second = self.two_digits_below(60)?;
+            if self.eat(b".,").is_some() {
+                let fraction = self.digits(9)?;
+                nanos = number::digits(fraction)? * 10_i64.pow(9 - fraction.len() as u32);
+                self.digits(usize::MAX);
+            }
+        }
+        if let Some(half) = ["am", "pm"].iter().position(|word| self.eat_word(word)) {
+            hour = (1..=12).contains(&hour).then_some(hour % 12 + 12 * half as i64)?;
+        }
+        Some(((hour * 60 + minute) * 60 + second) * 1_000_000_000 + nanos)
+    }
+
+    /// The offset from UTC that ends the text, in microseconds; 0 if there is none.
+    fn zone_offset(&mut self) -> Option<i64> {
+        let _ = ["z", "utc", "gmt"].iter().any(|word| self.eat_word(word));
+        self.0 = self.0.trim_ascii_start();
+        let mut minutes = 0;
+        if let Some(sign) = self.eat(b"+-") {
+            minutes = self.two_digits_below(24)? * 60;
+            if self.eat(b":").is_some() || !self.0.is_empty() {
+                minutes += self.two_digits_below(60)?;
+            }
+            minutes *= if sign == b'-' { -1 } else { 1 };
+        }
+        self.0.is_empty().then_some(minutes * 60_000_000)
+    }
+}
