@@ -1,0 +1,131 @@
+//! One stream, view or query.
+
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+
+use super::{Catalog, Stream};
+use crate::{
+    Error, Pipeline, Result,
+    pipeline::Plan,
+    plan::{self, Bound, Relation, RelationKind},
+    sql::{Create, CreateBody, Kind, ast::Ident},
+};
+
+const MAX_NAME_CHARS: usize = 128;
+
+/// What a CREATE statement made.
+pub struct Definition {
+    pub(super) relation: Arc<Relation>,
+    /// The statement, with the values of its variables.
+    pub sql: String,
+    pub(super) fingerprint: Vec<String>,
+    pub(super) uses: Vec<String>,
+    /// What it is.
+    pub body: Body,
+}
+
+/// The kinds of definition.
+pub enum Body {
+    /// Rows come in here.
+    Stream(Arc<Stream>),
+    /// It runs as a part of each query that reads it.
+    View(View),
+    /// It runs on its own, and has results.
+    Query(Query),
+}
+
+/// A named SELECT.
+pub struct View(Box<Bound>);
+
+/// A planned continuous query.
+#[derive(Clone)]
+pub struct Query(Arc<Plan>);
+
+impl Query {
+    /// The streams and the queries that it reads. A [`Pipeline`] knows them by their index here.
+    pub fn sources(&self) -> &[String] {
+        &self.0.sources
+    }
+
+    /// A pipeline without state.
+    pub fn start(&self) -> Result<Pipeline> {
+        Pipeline::new(Arc::clone(&self.0))
+    }
+}
+
+impl Definition {
+    pub(super) fn new(create: Create, sql: String, catalog: &Catalog) -> Result<Self> {
+        check_name(&create.name)?;
+        let relation =
+            |columns, times, kind| Arc::new(Relation { name: create.name.value.clone(), columns, times, kind });
+        let (relation, uses, body) = match create.body {
+            CreateBody::Stream(syntax) => {
+                let stream = Stream::new(syntax)?;
+                let relation =
+                    relation(stream.columns(), stream.event_time().into_iter().collect(), RelationKind::Stream);
+                (relation, Vec::new(), Body::Stream(Arc::new(stream)))
+            }
+            CreateBody::View(query) => {
+                let bound = plan::bind(query, &catalog.relations())?;
+                let relation =
+                    relation(bound.view_columns()?, Vec::new(), RelationKind::View(bound.plan.clone().into()));
+                (relation, bound.uses.clone(), Body::View(View(bound.into())))
+            }
+            CreateBody::Query(query) => {
+                let bound = plan::bind(query, &catalog.relations())?;
+                let streaming = bound.streaming()?;
+                let relation = relation(streaming.columns, streaming.times, RelationKind::Query);
+                let query = Query(Arc::new(streaming.plan));
+                // What could keep it from starting must refuse the script instead.
+                query.start()?;
+                (relation, bound.uses, Body::Query(query))
+            }
+        };
+        Ok(Self { relation, sql, fingerprint: create.fingerprint, uses, body })
+    }
+
+    /// Its name, as spelled in the statement.
+    pub fn name(&self) -> &str {
+        &self.relation.name
+    }
+
+    /// The columns that a reader of it sees.
+    pub fn columns(&self) -> &SchemaRef {
+        &self.relation.columns
+    }
+
+    /// Such as `stream disks`.
+    pub fn title(&self) -> String {
+        format!("{} {}", self.kind(), self.name())
+    }
+
+    pub(super) fn kind(&self) -> Kind {
+        match self.body {
+            Body::Stream(_) => Kind::Stream,
+            Body::View(_) => Kind::View,
+            Body::Query(_) => Kind::Query,
+        }
+    }
+
+    pub(super) fn explain(&self) -> Result<Vec<String>> {
+        match &self.body {
+            Body::Stream(_) => Err(Error::invalid(format!("{} has no plan; try DESCRIBE", self.title()))),
+            Body::View(View(bound)) => Ok(bound.streaming()?.plan.explain()),
+            Body::Query(Query(plan)) => Ok(plan.explain()),
+        }
+    }
+}
+
+/// Names become file names, so they are kept to what is safe in one.
+fn check_name(name: &Ident) -> Result<()> {
+    let text = &name.value;
+    let is_safe = text.chars().all(|character| character.is_alphanumeric() || matches!(character, '_' | '-'));
+    if !is_safe || text.is_empty() || text.starts_with('-') || text.chars().count() > MAX_NAME_CHARS {
+        let message = format!(
+            "a name has 1 to {MAX_NAME_CHARS} letters, digits, underscores and hyphens; choose another than {name}"
+        );
+        return Err(Error::invalid(message).at(name.span.start));
+    }
+    Ok(())
+}

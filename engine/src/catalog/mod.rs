@@ -1,0 +1,99 @@
+//! The definitions in force, and what a script does to them.
+
+mod definition;
+mod options;
+mod script;
+mod stream;
+mod types;
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+pub use definition::{Body, Definition, Query, View};
+pub use options::StreamOptions;
+pub use stream::{Rejection, Stream};
+pub use types::type_name;
+
+pub use crate::plan::Select;
+use crate::{
+    Result, Script, Time,
+    plan::Relation,
+    sql::{self, Variables},
+};
+
+/// Streams, views and queries, which share one set of names. Each comes after all that it uses.
+#[derive(Clone, Default)]
+pub struct Catalog {
+    definitions: Vec<Arc<Definition>>,
+}
+
+/// One statement, checked and planned. Names are spelled as in their definitions.
+pub enum Command {
+    /// It cannot fail.
+    Change(Change),
+    /// It can.
+    Action(Action),
+}
+
+/// What a CREATE or a DROP does.
+pub enum Change {
+    /// Start this.
+    Create(Arc<Definition>),
+    /// Start this in the place of what has its name.
+    Replace(Arc<Definition>),
+    /// Stop this.
+    Drop(Arc<Definition>),
+    /// Nothing, for this reason.
+    Nothing(String),
+}
+
+/// What any other statement does.
+pub enum Action {
+    /// Give these rows, which the catalog alone could make.
+    Answer(RecordBatch),
+    /// List the streams with their progress.
+    ShowStreams,
+    /// List the queries with their progress.
+    ShowQueries,
+    /// Run a plain SELECT.
+    Select(Select),
+    /// Append the rows of a SELECT, whose columns are named as in the stream.
+    Insert(String, Select),
+    /// Raise a stream's watermark.
+    Advance(String, Time),
+    /// End a stream.
+    Finish(String),
+}
+
+impl Catalog {
+    /// The commands of `scripts`, and the catalog after them. Nothing has changed until the caller carries them out.
+    /// `variables` are names and SQL literals that override `SET VARIABLE`.
+    pub fn plan(&self, scripts: &[Script], variables: &[(&str, &str)]) -> Result<(Self, Vec<Command>)> {
+        let (mut planner, mut variables) = (script::Planner::new(self.clone()), Variables::new(variables)?);
+        for &script in scripts {
+            sql::for_each_statement(script, &mut variables, |statement, text| planner.add(statement, text))?;
+        }
+        variables.check_overrides()?;
+        planner.finish()
+    }
+
+    /// The definition of `name`, in any letter case.
+    pub fn get(&self, name: &str) -> Result<&Arc<Definition>> {
+        let found = self.definitions.iter().find(|definition| definition.name().to_lowercase() == name.to_lowercase());
+        found.ok_or_else(|| Relation::not_found(name, self.definitions.iter().map(|definition| &definition.relation)))
+    }
+
+    fn relations(&self) -> Vec<Arc<Relation>> {
+        self.definitions.iter().map(|definition| Arc::clone(&definition.relation)).collect()
+    }
+
+    /// The names of what uses `name` directly.
+    fn users(&self, name: &str) -> Vec<String> {
+        let users = self.definitions.iter().filter(|definition| definition.uses.iter().any(|used| used == name));
+        users.map(|definition| definition.name().into()).collect()
+    }
+
+    fn remove(&mut self, name: &str) {
+        self.definitions.retain(|definition| definition.name() != name);
+    }
+}

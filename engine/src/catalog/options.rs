@@ -1,0 +1,131 @@
+//! The options of `CREATE STREAM … WITH (…)`.
+
+use std::time::Duration;
+
+use arrow::{compute::kernels::cast_utils::parse_interval_month_day_nano, datatypes::TimeUnit};
+use chrono::format::StrftimeItems;
+use datafusion::common::ScalarValue;
+
+use crate::{
+    Error, Result,
+    error::suggestion,
+    plan,
+    sql::ast::{Expr, Ident},
+    time::Span,
+};
+
+const NAMES: [&str; 7] = [
+    "epoch_unit",
+    "date_order",
+    "timestamp_format",
+    "partitions",
+    "idle_timeout",
+    "partition_idle_timeout",
+    "max_future",
+];
+const MAX_PARTITIONS: usize = 1024;
+
+/// How a stream reads times, and how its time moves.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct StreamOptions {
+    /// The unit of a time that is written as a bare number.
+    pub epoch_unit: Option<TimeUnit>,
+    /// Whether `01/02/2024` is in February.
+    pub day_first: Option<bool>,
+    /// A `strftime` pattern for times.
+    pub timestamp_format: Option<String>,
+    /// The number of partitions.
+    pub partitions: usize,
+    /// Once the whole stream is this quiet, its watermark follows the clock's pace.
+    pub idle_timeout: Option<Duration>,
+    /// A partition that is this quiet stops holding the others back.
+    pub partition_idle_timeout: Option<Duration>,
+    /// A row further ahead of the clock is rejected.
+    pub max_future: Duration,
+}
+
+impl StreamOptions {
+    pub(super) fn new(given: Vec<(Ident, Expr)>) -> Result<Self> {
+        let mut options = Self {
+            epoch_unit: None,
+            day_first: None,
+            timestamp_format: None,
+            partitions: 1,
+            idle_timeout: None,
+            partition_idle_timeout: None,
+            max_future: Duration::from_hours(24),
+        };
+        let mut seen = Vec::new();
+        for (option, value) in given {
+            let name = option.value.to_lowercase();
+            let outcome = match seen.contains(&name) {
+                true => Err(Error::invalid(format!("the option {name} is given twice"))),
+                false => {
+                    plan::constant(value).and_then(|value| options.set(&name, &value.unwrap_or(ScalarValue::Null)))
+                }
+            };
+            outcome.map_err(|error| error.at(option.span.start))?;
+            seen.push(name);
+        }
+        Ok(options)
+    }
+
+    fn set(&mut self, name: &str, value: &ScalarValue) -> Result<()> {
+        let text = value.try_as_str().flatten();
+        let must_be = |expected: &str| Error::invalid(format!("the option {name} must be {expected}"));
+        let duration = |least: i64| {
+            let micros = fixed_length(value).filter(|&micros| micros >= least);
+            micros
+                .map(|micros| Duration::from_micros(micros as u64))
+                .ok_or_else(|| must_be("a positive length of time, such as INTERVAL '30' SECOND"))
+        };
+        match name {
+            "epoch_unit" => {
+                use TimeUnit::*;
+                let units = [("s", Second), ("ms", Millisecond), ("us", Microsecond), ("ns", Nanosecond)];
+                self.epoch_unit = Some(choice(text, &units).ok_or_else(|| must_be("'s', 'ms', 'us' or 'ns'"))?);
+            }
+            "date_order" => {
+                self.day_first =
+                    Some(choice(text, &[("dmy", true), ("mdy", false)]).ok_or_else(|| must_be("'dmy' or 'mdy'"))?)
+            }
+            "timestamp_format" => {
+                let pattern =
+                    text.filter(|pattern| pattern.contains('%') && StrftimeItems::new(pattern).parse().is_ok());
+                self.timestamp_format =
+                    Some(pattern.ok_or_else(|| must_be("a strftime pattern, such as '%d %b %Y %H:%M'"))?.into());
+            }
+            "partitions" => {
+                let count = value.to_string().parse().ok().filter(|count| (1..=MAX_PARTITIONS).contains(count));
+                self.partitions = count.ok_or_else(|| must_be(&format!("from 1 to {MAX_PARTITIONS}")))?;
+            }
+            "idle_timeout" => self.idle_timeout = Some(duration(1)?),
+            "partition_idle_timeout" => self.partition_idle_timeout = Some(duration(1)?),
+            "max_future" => self.max_future = duration(0)?,
+            _ => {
+                let hint = suggestion(name, NAMES);
+                return Err(Error::invalid(format!(
+                    "a stream has no option {name}{hint}\nIts options are {}.",
+                    NAMES.join(", ")
+                )));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn choice<T: Copy>(text: Option<&str>, choices: &[(&str, T)]) -> Option<T> {
+    choices.iter().find(|(name, _)| text.is_some_and(|text| text.eq_ignore_ascii_case(name))).map(|&(_, value)| value)
+}
+
+/// The microseconds of an interval, or of a text such as `'30 seconds'`. Months count at their average length.
+fn fixed_length(value: &ScalarValue) -> Option<i64> {
+    let interval = match value {
+        ScalarValue::IntervalMonthDayNano(interval) => (*interval)?,
+        // A bare number would be read as months.
+        other => parse_interval_month_day_nano(other.try_as_str()?.filter(|text| text.contains(char::is_alphabetic))?)
+            .ok()?,
+    };
+    Some(Span::new(interval)?.roughly())
+}

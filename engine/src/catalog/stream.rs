@@ -1,0 +1,193 @@
+//! A stream's definition, and the admission of rows to it.
+
+use std::sync::Arc;
+
+use arrow::{
+    array::{Array, AsArray, BooleanArray, RecordBatch},
+    compute::filter_record_batch,
+    datatypes::{DataType, Field, Schema, SchemaRef, TimestampMicrosecondType},
+};
+use datafusion::{common::ScalarValue, physical_expr::expressions::Column};
+
+use super::{StreamOptions, types};
+use crate::{
+    Error, Result, Time, Timeline,
+    error::suggestion,
+    operator::{evaluate, show_row},
+    plan, rows,
+    session::Expression,
+    show_time,
+    sql::{
+        ColumnSyntax, StreamSyntax,
+        ast::{BinaryOperator, Expr, Ident},
+    },
+    time::{EVENT_TIMES, Span},
+};
+
+/// The columns and the options of a stream.
+pub struct Stream {
+    input: SchemaRef,
+    columns: SchemaRef,
+    /// Each column, from the input.
+    exprs: Vec<Expression>,
+    /// The column of the event time, and the delay of the watermark.
+    event_time: Option<(usize, i64)>,
+    options: StreamOptions,
+}
+
+/// A row that was read, but cannot be admitted.
+#[derive(Debug)]
+pub struct Rejection {
+    /// Its index in the batch.
+    pub row: usize,
+    /// The column at fault; empty if it is the row as a whole.
+    pub column: String,
+    /// The value or the row.
+    pub value: String,
+    /// Why, and the way out.
+    pub reason: String,
+}
+
+impl Stream {
+    pub(super) fn new(StreamSyntax { columns, watermark, options }: StreamSyntax) -> Result<Self> {
+        let names: Vec<Ident> = columns.iter().map(|(name, _)| name.clone()).collect();
+        let index_of =
+            |name: &Ident| names.iter().position(|other| other.value.to_lowercase() == name.value.to_lowercase());
+        if let Some((_, name)) = names.iter().enumerate().find(|&(index, name)| index_of(name) != Some(index)) {
+            return Err(Error::invalid(format!("two columns are named {name}; names match without regard to case"))
+                .at(name.span.start));
+        }
+        let event_time = watermark.map(|(name, expr)| match index_of(&name) {
+            Some(column) => Ok((column, delay(&name, *expr).map_err(|error| error.at(name.span.start))?)),
+            None => {
+                let hint = suggestion(&name.value, names.iter().map(|name| name.value.as_str()));
+                Err(Error::invalid(format!("the stream has no column {name} for its WATERMARK{hint}"))
+                    .at(name.span.start))
+            }
+        });
+        let event_time = event_time.transpose()?;
+        let time_column = event_time.map(|(column, _)| column);
+
+        let (mut fields, mut computed) = (Vec::new(), Vec::new());
+        for (index, (name, syntax)) in columns.into_iter().enumerate() {
+            match syntax {
+                ColumnSyntax::Read { data_type, not_null } => {
+                    fields.push(Field::new(
+                        &name.value,
+                        types::declared(&name, data_type)?,
+                        !not_null && time_column != Some(index),
+                    ));
+                }
+                ColumnSyntax::Computed(expr) => computed.push((index, name, expr)),
+            }
+        }
+        if fields.is_empty() {
+            return Err(Error::invalid("a stream needs a column with a type"));
+        }
+        let input = Arc::new(Schema::new(fields.clone()));
+        let mut exprs: Vec<Expression> = (0..fields.len()).map(|index| Arc::new(Column::new("", index)) as _).collect();
+        for (index, name, expr) in computed {
+            let (expr, data_type) = plan::computed_column(*expr, &input).map_err(|error| error.at(name.span.start))?;
+            exprs.insert(index, expr);
+            fields.insert(index, Field::new(name.value, data_type, true));
+        }
+        if let Some(column) =
+            time_column.filter(|&column| !matches!(fields[column].data_type(), DataType::Timestamp(..)))
+        {
+            let way_out = "declare it so, and add WITH (epoch_unit = 's') or the like if it is written as a number";
+            return Err(Error::invalid(format!("the event time {} must be a TIMESTAMP; {way_out}", names[column]))
+                .at(names[column].span.start));
+        }
+        Ok(Self {
+            input,
+            columns: Arc::new(Schema::new(fields)),
+            exprs,
+            event_time,
+            options: StreamOptions::new(options)?,
+        })
+    }
+
+    /// The columns that are read from the input: all but the computed ones.
+    pub fn input(&self) -> &SchemaRef {
+        &self.input
+    }
+
+    /// Its options.
+    pub fn options(&self) -> &StreamOptions {
+        &self.options
+    }
+
+    /// Its time before any row.
+    pub fn timeline(&self) -> Timeline {
+        Timeline::new(self.event_time, self.options.partitions)
+    }
+
+    pub(super) fn columns(&self) -> SchemaRef {
+        Arc::clone(&self.columns)
+    }
+
+    pub(super) fn event_time(&self) -> Option<usize> {
+        self.event_time.map(|(column, _)| column)
+    }
+
+    /// Adds the computed columns to rows in the schema of [`Self::input`], and checks their event times against `now`.
+    pub fn admit(&self, input: &RecordBatch, now: Time, reject: &mut dyn FnMut(Rejection)) -> Result<RecordBatch> {
+        let mut failed = Vec::new();
+        let (good, columns) = evaluate(&self.exprs, input.clone(), &mut |row, error| {
+            failed.push(row);
+            let (value, reason) = (show_row(input.columns(), row), format!("a computed column fails: {error}"));
+            reject(Rejection { row, column: String::new(), value, reason });
+        })?;
+        let admitted = rows::named(&rows::batch(columns, good.num_rows())?, &self.columns)?;
+        let Some(column) = self.event_time() else { return Ok(admitted) };
+
+        let times = admitted.column(column).as_primitive::<TimestampMicrosecondType>();
+        let latest = now.saturating_add(self.options.max_future.as_micros() as i64);
+        let allowed = EVENT_TIMES.start..EVENT_TIMES.end.min(latest + 1);
+        if times.null_count() == 0 && times.values().iter().all(|time| allowed.contains(time)) {
+            return Ok(admitted);
+        }
+        let input_rows = (0..input.num_rows()).filter(|row| failed.binary_search(row).is_err());
+        let is_allowed = |(row, time): (usize, Option<Time>)| {
+            let reason = match time {
+                Some(time) if allowed.contains(&time) => return true,
+                Some(time) if time > latest => {
+                    "too far in the future; check the time and its unit, or raise the stream's max_future"
+                }
+                Some(_) => "outside the years 1 to 9999",
+                None => "the event time is NULL",
+            };
+            let (column, value) = (self.columns.field(column).name().clone(), time.map(show_time).unwrap_or_default());
+            reject(Rejection { row, column, value, reason: reason.into() });
+            false
+        };
+        Ok(filter_record_batch(
+            &admitted,
+            &BooleanArray::from(input_rows.zip(times).map(is_allowed).collect::<Vec<_>>()),
+        )?)
+    }
+}
+
+/// The delay in `WATERMARK FOR column AS expr`.
+fn delay(column: &Ident, expr: Expr) -> Result<i64> {
+    let is_column = |expr: &Expr| matches!(expr, Expr::Identifier(name) if name.value.to_lowercase() == column.value.to_lowercase());
+    let delay = match expr {
+        Expr::Nested(inner) => return delay(column, *inner),
+        _ if is_column(&expr) => Some(0),
+        Expr::BinaryOp { left, op: BinaryOperator::Minus, right } if is_column(&left) => {
+            match plan::constant(*right)? {
+                Some(ScalarValue::IntervalMonthDayNano(Some(interval))) => {
+                    Span::new(interval).filter(|span| span.months == 0).map(|span| span.micros)
+                }
+                _ => None,
+            }
+        }
+        _ => None,
+    };
+    let forms = || {
+        format!(
+            "the watermark must be {column}, or {column} less a fixed delay such as INTERVAL '5' SECOND or INTERVAL '30' DAY"
+        )
+    };
+    delay.filter(|&delay| delay >= 0).ok_or_else(|| Error::invalid(forms()))
+}

@@ -1,0 +1,38 @@
+//! Weir's engine: SQL to operators; batches and watermarks in, batches out. It has no files, sockets or clock.
+//!
+//! The way of a query:
+//!
+//! 1. `sql` cuts a [`Script`] into statements, puts in its variables and parses them.
+//! 2. `catalog` checks each against a copy of the [`Catalog`], and gives the [`Command`]s for a server to carry out.
+//! 3. `plan` has DataFusion make a logical plan, refuses what cannot stream, and lowers the rest to stages.
+//! 4. A [`Pipeline`] is those stages, running. Each is an `operator`; a window keeps its partial results in `table`s.
+//!
+//! The way of a row: its [`Stream`] admits it, the stream's [`Timeline`] stamps it with its order of arrival and its
+//! partition's watermark, and it is pushed into each pipeline. The stamps alone decide ties and lateness, which is why
+//! batch sizes and the interleaving of partitions change no result.
+//!
+//! A module uses only those after it in this list: `catalog`, `plan`, `sql`, `pipeline`, `operator`, `table`,
+//! `session`, `function`, `time`, `rows`, `error`.
+
+mod catalog;
+mod error;
+mod function;
+mod operator;
+mod pipeline;
+mod plan;
+mod rows;
+mod session;
+mod sql;
+mod table;
+mod time;
+
+pub use catalog::{
+    Action, Body, Catalog, Change, Command, Definition, Query, Rejection, Select, Stream, StreamOptions, View,
+    type_name,
+};
+pub use error::{Error, ErrorKind, Result};
+pub use operator::{Cause, Dropped, Sink};
+pub use pipeline::{Pipeline, PipelineState, Preview};
+pub use rows::without_stamps;
+pub use sql::Script;
+pub use time::{END_OF_TIME, NO_WATERMARK, Time, Timeline, show_time};

@@ -1,0 +1,276 @@
+//! SESSION windows.
+//!
+//! There can be very many sessions, and they merge, so they have no table each. Every input batch is reduced once,
+//! with the session as its first key, and a session lists its rows among those states. They are merged when it closes,
+//! or when the states have piled up.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
+
+use arrow::{
+    array::{ArrayRef, AsArray, BinaryArray, RecordBatch},
+    datatypes::DataType,
+    row::{RowConverter, SortField},
+};
+
+use super::{Blueprint, Dropped, Operator, Sink};
+use crate::{
+    END_OF_TIME, Result, Time,
+    rows::{self, STAMPS},
+    table::{Read, Reducer, Table},
+};
+
+/// Rows of state may pile up until they outnumber those after the last merge by this many.
+const SLACK_ROWS: usize = 1024;
+
+/// Its input is the reducer's without the first key, then the partition keys, the event time and the stamps.
+pub(crate) struct Sessions {
+    pub(crate) gap: i64,
+    pub(crate) partition_keys: Vec<DataType>,
+    /// Its first key is a `BIGINT` that this operator adds and takes away.
+    pub(crate) reducer: Arc<dyn Reducer>,
+    pub(crate) sql: String,
+}
+
+impl Blueprint for Sessions {
+    fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {
+        let converter = RowConverter::new(self.partition_keys.iter().cloned().map(SortField::new).collect())?;
+        Ok(Box::new(Running { blueprint: self, converter, open: OpenSessions::default(), states: States::default() }))
+    }
+
+    fn explain(&self) -> Vec<String> {
+        let keeps = format!("keeps: for each open session, {}", self.reducer.keeps());
+        vec![format!("window {}", self.sql), keeps, "freed: when the watermark passes the session's end".into()]
+    }
+}
+
+type Id = i64;
+type Key = Arc<[u8]>;
+
+#[derive(Debug, Clone, Copy)]
+struct Session {
+    start: Time,
+    /// The gap after its last row. A row at this very time still joins it.
+    end: Time,
+    id: Id,
+}
+
+#[derive(Default)]
+struct OpenSessions {
+    /// In the order of time. They do not touch.
+    by_key: HashMap<Key, Vec<Session>>,
+    by_end: BTreeMap<(Time, Time, Id), Key>,
+    next_id: Id,
+}
+
+impl OpenSessions {
+    /// Whether `time` lies in a session that was open at `watermark`.
+    fn covers(&self, key: &[u8], time: Time, watermark: Time) -> bool {
+        let Some(sessions) = self.by_key.get(key) else { return false };
+        sessions
+            .get(sessions.partition_point(|session| session.end < watermark))
+            .is_some_and(|session| session.start <= time)
+    }
+
+    /// Adds `start..=end` to the sessions of `key`. Returns its session, and tells `merged` of each one that went into it.
+    fn add(&mut self, key: &[u8], start: Time, end: Time, mut merged: impl FnMut(Id, Id)) -> Id {
+        let key = self.by_key.get_key_value(key).map_or_else(|| key.into(), |(key, _)| Arc::clone(key));
+        let sessions = self.by_key.entry(Arc::clone(&key)).or_default();
+        let touched =
+            sessions.partition_point(|other| other.end < start)..sessions.partition_point(|other| other.start <= end);
+        let id = sessions[touched.clone()].first().map_or(self.next_id, |first| first.id);
+        self.next_id += Id::from(touched.is_empty());
+
+        let mut session = Session { start, end, id };
+        for other in &sessions[touched.clone()] {
+            self.by_end.remove(&(other.end, other.start, other.id));
+            (session.start, session.end) = (session.start.min(other.start), session.end.max(other.end));
+            if other.id != id {
+                merged(other.id, id);
+            }
+        }
+        sessions.splice(touched, [session]);
+        self.by_end.insert((session.end, session.start, id), key);
+        id
+    }
+
+    /// Takes the session that ends first, if `watermark` is past it.
+    fn pop_closed(&mut self, watermark: Time) -> Option<Session> {
+        let (_, key) = self.by_end.first_entry().filter(|entry| entry.key().0 < watermark)?.remove_entry();
+        let sessions = self.by_key.get_mut(&key)?;
+        let session = sessions.remove(0);
+        if sessions.is_empty() {
+            self.by_key.remove(&key);
+        }
+        Some(session)
+    }
+}
+
+#[derive(Default)]
+struct States {
+    batches: Vec<RecordBatch>,
+    /// For each session, its batches and rows.
+    places: HashMap<Id, Vec<(usize, usize)>>,
+    stored_rows: usize,
+    rows_after_merge: usize,
+}
+
+impl States {
+    fn add(&mut self, state: RecordBatch) {
+        for (row, &id) in rows::integers(&state, 0).iter().enumerate() {
+            self.places.entry(id).or_default().push((self.batches.len(), row));
+        }
+        self.stored_rows += state.num_rows();
+        self.batches.push(state);
+    }
+
+    /// Takes out the states of some sessions, at least one, into a table where each has the first key that it comes with.
+    fn take(
+        &mut self,
+        sessions: impl Iterator<Item = (Id, i64)>,
+        reducer: &Arc<dyn Reducer>,
+    ) -> Result<Box<dyn Table>> {
+        let (mut places, mut keys) = (Vec::new(), Vec::new());
+        for (id, key) in sessions {
+            places.extend(self.places.remove(&id).unwrap_or_default());
+            keys.resize(places.len(), key);
+        }
+        let gathered = rows::gather(&self.batches.iter().collect::<Vec<_>>(), &places)?;
+        let mut table = Arc::clone(reducer).table()?;
+        table.merge(&with_first_key(keys, &gathered.columns()[1..])?)?;
+        Ok(table)
+    }
+
+    /// Leaves one batch, or none if no session is open.
+    fn merge(&mut self, open: &OpenSessions, reducer: &Arc<dyn Reducer>) -> Result<()> {
+        let ids = open.by_end.keys().map(|&(_, _, id)| (id, id));
+        let merged = (!open.by_end.is_empty()).then(|| self.take(ids, reducer)?.state(Read::Take)).transpose()?;
+        *self = Self::default();
+        merged.into_iter().for_each(|state| self.add(state));
+        self.rows_after_merge = self.stored_rows;
+        Ok(())
+    }
+}
+
+fn with_first_key(keys: Vec<i64>, others: &[ArrayRef]) -> Result<RecordBatch> {
+    let count = keys.len();
+    rows::batch([rows::integer_column(keys)].into_iter().chain(others.iter().cloned()).collect(), count)
+}
+
+struct Running {
+    blueprint: Arc<Sessions>,
+    converter: RowConverter,
+    open: OpenSessions,
+    states: States,
+}
+
+impl Running {
+    /// Adds the stretch of time of each row that has one. Returns those rows, and their sessions once all are added.
+    fn add_all<'k>(
+        &mut self,
+        count: usize,
+        mut stretch: impl FnMut(&OpenSessions, usize) -> Option<(&'k [u8], Time, Time)>,
+    ) -> (Vec<u32>, Vec<Id>) {
+        let (mut taken, mut ids, mut successors) = (Vec::new(), Vec::new(), HashMap::new());
+        for row in 0..count {
+            let Some((key, start, end)) = stretch(&self.open, row) else { continue };
+            taken.push(row as u32);
+            ids.push(self.open.add(key, start, end, |old, new| {
+                successors.insert(old, new);
+                let places = self.states.places.remove(&old).unwrap_or_default();
+                self.states.places.entry(new).or_default().extend(places);
+            }));
+        }
+        for id in &mut ids {
+            while let Some(&successor) = successors.get(id) {
+                *id = successor;
+            }
+        }
+        (taken, ids)
+    }
+}
+
+impl Operator for Running {
+    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Sink) -> Result<()> {
+        let blueprint = Arc::clone(&self.blueprint);
+        let time = input.num_columns() - STAMPS - 1;
+        let (values, keys) = input.columns()[..time].split_at(time - blueprint.partition_keys.len());
+        let keys = (!keys.is_empty()).then(|| self.converter.convert_columns(keys)).transpose()?;
+        let (times, watermarks) = (rows::integers(&input, time), rows::watermarks(&input));
+
+        let (taken, ids) = self.add_all(input.num_rows(), |open, row| {
+            let (key, time) = (keys.as_ref().map_or(&[][..], |keys| keys.row(row).data()), times[row]);
+            if time < watermarks[row] && !open.covers(key, time, watermarks[row]) {
+                out.dropped(Dropped::late(&input, row, time + blueprint.gap));
+                return None;
+            }
+            Some((key, time, time + blueprint.gap))
+        });
+        if !taken.is_empty() {
+            let values = rows::take(&rows::batch(values.to_vec(), input.num_rows())?, taken)?;
+            let mut table = Arc::clone(&blueprint.reducer).table()?;
+            table.update(&with_first_key(ids, values.columns())?)?;
+            self.states.add(table.state(Read::Take)?);
+        }
+        if self.states.stored_rows > 2 * self.states.rows_after_merge + SLACK_ROWS {
+            self.states.merge(&self.open, &blueprint.reducer)?;
+        }
+        Ok(())
+    }
+
+    fn advance(&mut self, watermark: Time, out: &mut dyn Sink) -> Result<()> {
+        let closed: Vec<Session> = std::iter::from_fn(|| self.open.pop_closed(watermark)).collect();
+        // Sessions of different keys with the same bounds are one window, as they are to GROUP BY.
+        let windows: Vec<&[Session]> = closed.chunk_by(|a, b| (a.start, a.end) == (b.start, b.end)).collect();
+        if let Some(last) = closed.last() {
+            let sessions = (0..)
+                .zip(&windows)
+                .flat_map(|(window, sessions)| sessions.iter().map(move |session| (session.id, window)));
+            match self.states.take(sessions, &self.blueprint.reducer)?.result(Read::Take) {
+                Ok(result) => {
+                    let window_of = |&row: &u32| rows::integers(&result, 0)[row as usize] as usize;
+                    let mut order: Vec<u32> = (0..result.num_rows() as u32).collect();
+                    order.sort_by_key(window_of);
+                    let (starts, ends) = order
+                        .iter()
+                        .map(|row| windows[window_of(row)][0])
+                        .map(|session| (session.start, session.end))
+                        .unzip();
+                    let values = rows::batch(result.columns()[1..].to_vec(), result.num_rows())?;
+                    out.rows(rows::closed(&rows::take(&values, order)?, starts, ends)?)?;
+                }
+                Err(error) => out.dropped(Dropped::failed_window(&error, last.end)),
+            }
+        }
+        // A session that ends at the watermark is still open.
+        out.watermark(if watermark == END_OF_TIME { watermark } else { watermark - 1 })
+    }
+
+    /// The states, with the start, the end and the key of their session in place of its id.
+    fn export(&mut self) -> Result<Vec<RecordBatch>> {
+        self.states.merge(&self.open, &self.blueprint.reducer)?;
+        let sessions: HashMap<Id, _> =
+            self.open.by_end.iter().map(|(&(end, start, id), key)| (id, (start, end, &key[..]))).collect();
+        let export = |state: &RecordBatch| {
+            let (starts, ends, keys): (Vec<_>, Vec<_>, Vec<_>) =
+                rows::integers(state, 0).iter().map(|id| sessions[id]).collect();
+            let session = [rows::integer_column(starts), rows::integer_column(ends), Arc::new(BinaryArray::from(keys))];
+            rows::batch(session.into_iter().chain(state.columns()[1..].iter().cloned()).collect(), state.num_rows())
+        };
+        self.states.batches.iter().map(export).collect()
+    }
+
+    fn restore(&mut self, state: &RecordBatch) -> Result<()> {
+        let (starts, ends, keys) =
+            (rows::integers(state, 0), rows::integers(state, 1), state.column(2).as_binary::<i32>());
+        let (_, ids) = self.add_all(state.num_rows(), |_, row| Some((keys.value(row), starts[row], ends[row])));
+        self.states.add(with_first_key(ids, &state.columns()[3..])?);
+        Ok(())
+    }
+
+    fn next_close(&self) -> Option<Time> {
+        self.open.by_end.first_key_value().map(|(&(end, ..), _)| end + 1)
+    }
+}

@@ -1,0 +1,106 @@
+//! Operators that pass each batch on at once. They have no late rows.
+
+use std::sync::Arc;
+
+use arrow::{
+    array::{ArrayRef, AsArray, RecordBatch},
+    compute::filter_record_batch,
+};
+
+use super::{BatchPlan, Blueprint, Cause, Dropped, Operator, Sink, evaluate, show_row};
+use crate::{
+    Result,
+    rows::{self, STAMPS},
+    session::Expression,
+    time::Schedule,
+};
+
+/// The most copies of rows that `Assign` makes at a time.
+const MAX_ASSIGNED_ROWS: usize = 1 << 16;
+
+/// `hidden` is the number of columns at the end of the input that are passed on as they are.
+pub(crate) enum Stateless {
+    Filter {
+        predicate: Expression,
+        hidden: usize,
+        sql: String,
+    },
+    Project {
+        exprs: Vec<Expression>,
+        hidden: usize,
+    },
+    /// A plan over all columns, hidden ones too.
+    Unnest(BatchPlan),
+    /// Copies each row once for each of its windows. The last visible column, the event time, becomes their bounds.
+    Assign {
+        schedule: Schedule,
+        sql: String,
+    },
+    Union,
+}
+
+impl Blueprint for Stateless {
+    fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {
+        Ok(Box::new(self))
+    }
+
+    fn explain(&self) -> Vec<String> {
+        match self {
+            Self::Filter { sql, .. } => vec![format!("filter {sql}")],
+            Self::Project { .. } => Vec::new(),
+            Self::Unnest(_) => vec!["unnest".into()],
+            Self::Assign { sql, .. } => vec![format!("copy each row into its windows of {sql}")],
+            Self::Union => vec!["union".into()],
+        }
+    }
+}
+
+impl Operator for Arc<Stateless> {
+    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Sink) -> Result<()> {
+        match self.as_ref() {
+            Stateless::Filter { predicate, hidden, .. } => {
+                let (good, passes) = evaluate_or_drop(std::slice::from_ref(predicate), *hidden, input, out)?;
+                out.rows(filter_record_batch(&good, passes[0].as_boolean())?)
+            }
+            Stateless::Project { exprs, hidden } => {
+                let (good, mut columns) = evaluate_or_drop(exprs, *hidden, input, out)?;
+                columns.extend_from_slice(&good.columns()[good.num_columns() - hidden..]);
+                out.rows(rows::batch(columns, good.num_rows())?)
+            }
+            Stateless::Unnest(plan) => out.rows(plan.run(&[vec![input]])?.rows),
+            Stateless::Assign { schedule, .. } => assign(schedule, &input, out),
+            Stateless::Union => out.rows(input),
+        }
+    }
+}
+
+fn evaluate_or_drop(
+    exprs: &[Expression],
+    hidden: usize,
+    input: RecordBatch,
+    out: &mut dyn Sink,
+) -> Result<(RecordBatch, Vec<ArrayRef>)> {
+    evaluate(exprs, input.clone(), &mut |row, error| {
+        let values = show_row(&input.columns()[..input.num_columns() - hidden], row);
+        let cause = Cause::Failed(format!("{error}, in the row ({values})"));
+        out.dropped(Dropped { origin: rows::origin(&input, row), cause });
+    })
+}
+
+fn assign(schedule: &Schedule, input: &RecordBatch, out: &mut dyn Sink) -> Result<()> {
+    let time = input.num_columns() - STAMPS - 1;
+    let mut copies = rows::integers(input, time).iter().enumerate().flat_map(|(row, &time)| {
+        let slice = schedule.slice(time);
+        (slice.first..=slice.last).map(move |window| (row as u32, schedule.start(window), schedule.end(window)))
+    });
+    loop {
+        let (taken, starts, ends): (Vec<_>, Vec<_>, Vec<_>) = copies.by_ref().take(MAX_ASSIGNED_ROWS).collect();
+        let count = taken.len();
+        if count == 0 {
+            return Ok(());
+        }
+        let mut columns = rows::take(input, taken)?.columns().to_vec();
+        columns.splice(time..=time, [rows::integer_column(starts), rows::integer_column(ends)]);
+        out.rows(rows::batch(columns, count)?)?;
+    }
+}

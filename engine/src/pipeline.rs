@@ -1,0 +1,273 @@
+//! A query's stages, and the tree of operators that runs them.
+
+use std::{collections::HashSet, sync::Arc};
+
+use arrow::{array::RecordBatch, datatypes::SchemaRef};
+
+use crate::{
+    Cause, Dropped, END_OF_TIME, Error, NO_WATERMARK, Result, Sink, Time,
+    operator::{Blueprint, Operator},
+    rows,
+};
+
+/// A planned query, or a part of one.
+pub(crate) enum Stage {
+    /// The stream or query with this index among the plan's sources.
+    Source(usize),
+    Operator(Arc<dyn Blueprint>, Vec<Stage>),
+}
+
+impl Stage {
+    pub(crate) fn then(self, blueprint: impl Blueprint + 'static) -> Self {
+        Self::Operator(Arc::new(blueprint), vec![self])
+    }
+}
+
+pub(crate) struct Plan {
+    pub(crate) root: Stage,
+    /// The names of the streams and queries that it reads.
+    pub(crate) sources: Vec<String>,
+    /// The columns of its result, then the stamps.
+    pub(crate) output: SchemaRef,
+}
+
+impl Plan {
+    /// The stages in the order in which rows pass through them, with the branches of a join or a union indented.
+    pub(crate) fn explain(&self) -> Vec<String> {
+        self.explain_stage(&self.root)
+    }
+
+    fn explain_stage(&self, stage: &Stage) -> Vec<String> {
+        let (blueprint, inputs) = match stage {
+            &Stage::Source(source) => return vec![format!("read {}", self.sources[source])],
+            Stage::Operator(blueprint, inputs) => (blueprint, inputs),
+        };
+        let indented = |lines: Vec<String>, first: &'static str, rest: &'static str| {
+            lines
+                .into_iter()
+                .enumerate()
+                .map(move |(index, line)| format!("{}{line}", if index == 0 { first } else { rest }))
+        };
+        let (first, rest) = if inputs.len() > 1 { ("┌ ", "│ ") } else { ("", "") };
+        let before = inputs.iter().flat_map(|input| indented(self.explain_stage(input), first, rest));
+        before.chain(indented(blueprint.explain(), "", "  ")).collect()
+    }
+}
+
+/// A running query. Give it the stamped rows and the watermarks of each of its sources, in the order in which that
+/// source made them. After an error it cannot go on.
+pub struct Pipeline {
+    plan: Arc<Plan>,
+    root: Node,
+    watermarks: Vec<Time>,
+}
+
+/// All that a pipeline knows.
+#[derive(Debug, Clone)]
+pub struct PipelineState {
+    /// The watermark of each source.
+    pub watermarks: Vec<Time>,
+    /// The state of each operator, in a fixed order.
+    pub operators: Vec<Vec<RecordBatch>>,
+}
+
+/// What the open windows hold.
+#[derive(Debug)]
+pub struct Preview {
+    /// The rows that they would give if the streams ended now, without stamps.
+    pub rows: RecordBatch,
+    /// Whether there were more.
+    pub truncated: bool,
+}
+
+impl Pipeline {
+    pub(crate) fn new(plan: Arc<Plan>) -> Result<Self> {
+        Ok(Self { root: Node::new(&plan.root)?, watermarks: vec![NO_WATERMARK; plan.sources.len()], plan })
+    }
+
+    /// Takes stamped rows from the source with that index.
+    pub fn push(&mut self, source: usize, rows: &RecordBatch, sink: &mut dyn Sink) -> Result<()> {
+        self.deliver(source, &|input| input.rows(rows.clone()), sink)
+    }
+
+    /// Takes a source's watermark; [`END_OF_TIME`] when it is finished.
+    pub fn advance(&mut self, source: usize, watermark: Time, sink: &mut dyn Sink) -> Result<()> {
+        if watermark <= self.watermarks[source] {
+            return Ok(());
+        }
+        self.watermarks[source] = watermark;
+        self.deliver(source, &|input| input.watermark(watermark), sink)
+    }
+
+    /// The watermark of each source.
+    pub fn watermarks(&self) -> &[Time] {
+        &self.watermarks
+    }
+
+    /// The watermark at which the next window closes.
+    pub fn next_close(&self) -> Option<Time> {
+        self.root.next_close()
+    }
+
+    /// Copies the state out.
+    pub fn export(&mut self) -> Result<PipelineState> {
+        let mut operators = Vec::new();
+        self.root.for_each(&mut |operator| operator.export().map(|state| operators.push(state)))?;
+        Ok(PipelineState { watermarks: self.watermarks.clone(), operators })
+    }
+
+    /// Another pipeline of the same query, which goes on from `state`.
+    pub fn restored(&self, state: &PipelineState) -> Result<Self> {
+        let mut restored = Self::new(Arc::clone(&self.plan))?;
+        // While it is empty, this closes nothing.
+        for (source, &watermark) in state.watermarks.iter().enumerate() {
+            restored.advance(source, watermark, &mut Collector::new(0))?;
+        }
+        let mut states = state.operators.iter();
+        restored.root.for_each(&mut |operator| {
+            states.next().into_iter().flatten().try_for_each(|batch| operator.restore(batch))
+        })?;
+        Ok(restored)
+    }
+
+    /// Finishes a copy of the pipeline, for up to `max_rows` provisional results.
+    pub fn preview(&mut self, max_rows: usize) -> Result<Preview> {
+        let state = self.export()?;
+        let (mut copy, mut collector) = (self.restored(&state)?, Collector::new(max_rows));
+        let outcome =
+            (0..self.watermarks.len()).try_for_each(|source| copy.advance(source, END_OF_TIME, &mut collector));
+        if !collector.is_full {
+            outcome?;
+        }
+        let rows = arrow::compute::concat_batches(&self.plan.output, &collector.batches)?;
+        Ok(Preview { rows: rows::without_stamps(&rows)?, truncated: collector.is_full })
+    }
+
+    fn deliver(&mut self, source: usize, event: Event, sink: &mut dyn Sink) -> Result<()> {
+        self.root.deliver(source, event, &mut Exit { schema: &self.plan.output, sink, reported: HashSet::new() })
+    }
+}
+
+type Event<'a> = &'a dyn Fn(&mut dyn Sink) -> Result<()>;
+
+enum Node {
+    Source(usize),
+    Operator { operator: Box<dyn Operator>, inputs: Vec<Node>, watermarks: Vec<Time> },
+}
+
+impl Node {
+    fn new(stage: &Stage) -> Result<Self> {
+        Ok(match stage {
+            &Stage::Source(source) => Self::Source(source),
+            Stage::Operator(blueprint, inputs) => Self::Operator {
+                operator: Arc::clone(blueprint).start()?,
+                inputs: inputs.iter().map(Self::new).collect::<Result<_>>()?,
+                watermarks: vec![NO_WATERMARK; inputs.len()],
+            },
+        })
+    }
+
+    /// Gives `event` to each place where `source` is read, and what comes of it to `out`.
+    fn deliver(&mut self, source: usize, event: Event, out: &mut dyn Sink) -> Result<()> {
+        match self {
+            Self::Source(read) if *read == source => event(out),
+            Self::Source(_) => Ok(()),
+            Self::Operator { operator, inputs, watermarks } => {
+                inputs.iter_mut().enumerate().try_for_each(|(input, node)| {
+                    node.deliver(source, event, &mut Inlet { operator: operator.as_mut(), input, watermarks, out })
+                })
+            }
+        }
+    }
+
+    fn for_each(&mut self, visit: &mut dyn FnMut(&mut dyn Operator) -> Result<()>) -> Result<()> {
+        let Self::Operator { operator, inputs, .. } = self else { return Ok(()) };
+        inputs.iter_mut().try_for_each(|input| input.for_each(visit))?;
+        visit(operator.as_mut())
+    }
+
+    fn next_close(&self) -> Option<Time> {
+        let Self::Operator { operator, inputs, .. } = self else { return None };
+        inputs.iter().filter_map(Self::next_close).chain(operator.next_close()).min()
+    }
+}
+
+/// One input of an operator, as the sink of the node below.
+struct Inlet<'a> {
+    operator: &'a mut dyn Operator,
+    input: usize,
+    watermarks: &'a mut [Time],
+    out: &'a mut dyn Sink,
+}
+
+impl Sink for Inlet<'_> {
+    fn rows(&mut self, rows: RecordBatch) -> Result<()> {
+        if rows.num_rows() == 0 { Ok(()) } else { self.operator.push(self.input, rows, self.out) }
+    }
+
+    fn watermark(&mut self, watermark: Time) -> Result<()> {
+        let least = |watermarks: &[Time]| watermarks.iter().copied().min().unwrap_or(NO_WATERMARK);
+        let before = least(self.watermarks);
+        self.watermarks[self.input] = watermark.max(self.watermarks[self.input]);
+        match least(self.watermarks) {
+            after if after > before => self.operator.advance(after, self.out),
+            _ => Ok(()),
+        }
+    }
+
+    fn dropped(&mut self, dropped: Dropped) {
+        self.out.dropped(dropped);
+    }
+}
+
+/// The top of the tree: it names the columns, and reports each dropped row of one event once.
+struct Exit<'a> {
+    schema: &'a SchemaRef,
+    sink: &'a mut dyn Sink,
+    reported: HashSet<(u64, bool)>,
+}
+
+impl Sink for Exit<'_> {
+    fn rows(&mut self, rows: RecordBatch) -> Result<()> {
+        if rows.num_rows() == 0 { Ok(()) } else { self.sink.rows(rows::named(&rows, self.schema)?) }
+    }
+
+    fn watermark(&mut self, watermark: Time) -> Result<()> {
+        self.sink.watermark(watermark)
+    }
+
+    fn dropped(&mut self, dropped: Dropped) {
+        let is_late = matches!(dropped.cause, Cause::Late { .. });
+        if dropped.origin.is_none_or(|origin| self.reported.insert((origin, is_late))) {
+            self.sink.dropped(dropped);
+        }
+    }
+}
+
+/// Keeps rows until it is full, and then stops the pipeline with an error.
+struct Collector {
+    batches: Vec<RecordBatch>,
+    room: usize,
+    is_full: bool,
+}
+
+impl Collector {
+    fn new(room: usize) -> Self {
+        Self { batches: Vec::new(), room, is_full: false }
+    }
+}
+
+impl Sink for Collector {
+    fn rows(&mut self, rows: RecordBatch) -> Result<()> {
+        let count = rows.num_rows().min(self.room);
+        self.batches.push(rows.slice(0, count));
+        (self.room, self.is_full) = (self.room - count, count < rows.num_rows());
+        if self.is_full { Err(Error::internal("more rows than were asked for")) } else { Ok(()) }
+    }
+
+    fn watermark(&mut self, _: Time) -> Result<()> {
+        Ok(())
+    }
+
+    fn dropped(&mut self, _: Dropped) {}
+}

@@ -1,0 +1,154 @@
+//! What DataFusion's SQL planner sees of Weir: its relations, its window functions and its `TIMESTAMP`.
+
+use std::{borrow::Cow, cell::RefCell, sync::Arc};
+
+use arrow::datatypes::{DataType, Field, FieldRef, SchemaRef};
+use datafusion::{
+    common::{TableReference, config::ConfigOptions},
+    error::Result,
+    logical_expr::{
+        AggregateUDF, HigherOrderUDF, LogicalPlan, ScalarUDF, TableScan, TableSource, WindowUDF,
+        planner::{ContextProvider, ExprPlanner, RelationPlanner, TypePlanner},
+    },
+    sql::planner::SqlToRel,
+};
+
+use super::{names, window_call::WindowPlanner};
+use crate::{Error, ErrorKind, error::suggestion, session::state, sql::ast, time::TIMESTAMP};
+
+/// Something that FROM can name.
+pub(crate) struct Relation {
+    pub(crate) name: String,
+    pub(crate) columns: SchemaRef,
+    /// The columns that hold an event time.
+    pub(crate) times: Vec<usize>,
+    pub(crate) kind: RelationKind,
+}
+
+pub(crate) enum RelationKind {
+    Stream,
+    /// Its plan takes its place in each query that reads it.
+    View(Box<LogicalPlan>),
+    Query,
+}
+
+impl Relation {
+    pub(super) fn of(scan: &TableScan) -> crate::Result<&Self> {
+        scan.source.downcast_ref().ok_or_else(|| Error::internal("a scan of something unknown"))
+    }
+
+    pub(crate) fn not_found<'a>(name: &str, known: impl Iterator<Item = &'a Arc<Self>>) -> Error {
+        let hint = suggestion(name, known.map(|relation| relation.name.as_str()));
+        Error::new(ErrorKind::NotFound, format!("there is no stream, view or query named {name}{hint}"))
+    }
+}
+
+impl TableSource for Relation {
+    fn schema(&self) -> SchemaRef {
+        Arc::new(names::folded(&self.columns))
+    }
+
+    fn get_logical_plan(&self) -> Option<Cow<'_, LogicalPlan>> {
+        match &self.kind {
+            RelationKind::View(plan) => Some(Cow::Borrowed(plan)),
+            RelationKind::Stream | RelationKind::Query => None,
+        }
+    }
+}
+
+pub(super) struct Context<'a> {
+    relations: &'a [Arc<Relation>],
+    relation_planners: [Arc<dyn RelationPlanner>; 1],
+    uses: RefCell<Vec<String>>,
+}
+
+impl<'a> Context<'a> {
+    pub(super) fn new(relations: &'a [Arc<Relation>]) -> Self {
+        Self { relations, relation_planners: [Arc::new(WindowPlanner)], uses: RefCell::default() }
+    }
+
+    pub(super) fn planner(&self) -> SqlToRel<'_, Self> {
+        SqlToRel::new(self)
+    }
+
+    pub(super) fn into_uses(self) -> Vec<String> {
+        self.uses.into_inner()
+    }
+}
+
+impl ContextProvider for Context<'_> {
+    fn get_table_source(&self, name: TableReference) -> Result<Arc<dyn TableSource>> {
+        let name = if name.schema().is_some() { name.to_string() } else { name.table().into() };
+        let relation = self.relations.iter().find(|relation| relation.name.to_lowercase() == name);
+        let relation = relation.ok_or_else(|| Relation::not_found(&name, self.relations.iter()))?;
+        self.uses.borrow_mut().push(relation.name.clone());
+        Ok(relation.clone())
+    }
+
+    fn get_relation_planners(&self) -> &[Arc<dyn RelationPlanner>] {
+        &self.relation_planners
+    }
+
+    fn get_type_planner(&self) -> Option<Arc<dyn TypePlanner>> {
+        Some(Arc::new(Timestamps))
+    }
+
+    fn get_expr_planners(&self) -> &[Arc<dyn ExprPlanner>] {
+        state().expr_planners()
+    }
+
+    fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
+        state().scalar_functions().get(name).cloned()
+    }
+
+    fn get_higher_order_meta(&self, name: &str) -> Option<Arc<HigherOrderUDF>> {
+        state().higher_order_functions().get(name).cloned()
+    }
+
+    fn get_aggregate_meta(&self, name: &str) -> Option<Arc<AggregateUDF>> {
+        state().aggregate_functions().get(name).cloned()
+    }
+
+    fn get_window_meta(&self, name: &str) -> Option<Arc<WindowUDF>> {
+        state().window_functions().get(name).cloned()
+    }
+
+    fn get_variable_type(&self, _: &[String]) -> Option<DataType> {
+        None
+    }
+
+    fn options(&self) -> &ConfigOptions {
+        state().config_options()
+    }
+
+    fn udf_names(&self) -> Vec<String> {
+        state().scalar_functions().keys().cloned().collect()
+    }
+
+    fn higher_order_function_names(&self) -> Vec<String> {
+        state().higher_order_functions().keys().cloned().collect()
+    }
+
+    fn udaf_names(&self) -> Vec<String> {
+        state().aggregate_functions().keys().cloned().collect()
+    }
+
+    fn udwf_names(&self) -> Vec<String> {
+        state().window_functions().keys().cloned().collect()
+    }
+}
+
+/// Every spelling of `TIMESTAMP` is UTC in microseconds. DataFusion's nanoseconds would end in the year 2262.
+#[derive(Debug)]
+struct Timestamps;
+
+impl TypePlanner for Timestamps {
+    fn plan_type_field(&self, sql_type: &ast::DataType) -> Result<Option<FieldRef>> {
+        let is_timestamp = match sql_type {
+            ast::DataType::Timestamp(..) | ast::DataType::Datetime(_) => true,
+            ast::DataType::Custom(name, _) => name.to_string().eq_ignore_ascii_case("timestamp_ltz"),
+            _ => false,
+        };
+        Ok(is_timestamp.then(|| Arc::new(Field::new("", TIMESTAMP, true))))
+    }
+}

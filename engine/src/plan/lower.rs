@@ -1,0 +1,251 @@
+//! From shaped nodes to stages. The stage of a node gives the node's columns, then the hidden ones of its flow.
+
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use datafusion::{
+    common::{Column, ScalarValue},
+    logical_expr::{Expr, LogicalPlan, Operator, Unnest},
+    physical_expr::expressions::{self, BinaryExpr, CastExpr, lit},
+};
+
+use super::{
+    Relation, aggregate, per_window,
+    role::{Bound, Role},
+    shape::{Flow, Shaped},
+    top_n,
+    window_node::{WindowNode, WindowSpec},
+};
+use crate::{
+    Error, Result,
+    operator::{BatchPlan, Input, Locator, Sessions, Slices, Stateless},
+    pipeline::Stage,
+    rows::{STAMPS, WINDOWED},
+    session::{self, Expression},
+    table::Reducer,
+    time::{Schedule, Windows, timestamp_type},
+};
+
+/// The stage of a whole query, and the names of its sources.
+pub(super) fn query(root: &Shaped) -> Result<(Stage, Vec<String>)> {
+    let mut lowering = Lowering { sources: Vec::new() };
+    Ok((lowering.rows(root)?, lowering.sources))
+}
+
+pub(super) fn column(index: usize) -> Expression {
+    Arc::new(expressions::Column::new("", index))
+}
+
+fn cast(expr: Expression, to: DataType) -> Expression {
+    Arc::new(CastExpr::new(expr, to, None))
+}
+
+fn project(exprs: impl IntoIterator<Item = Expression>, hidden: usize) -> Stateless {
+    Stateless::Project { exprs: exprs.into_iter().collect(), hidden }
+}
+
+/// A bound of the window whose hidden start is in column `start`.
+fn bound(bound: Bound, start: usize, spec: &WindowSpec) -> Expression {
+    let micros: Expression = match bound {
+        Bound::Start => column(start),
+        Bound::End => column(start + 1),
+        Bound::Time => Arc::new(BinaryExpr::new(column(start + 1), Operator::Minus, lit(1_i64))),
+    };
+    cast(micros, timestamp_type(spec.windows.zone()))
+}
+
+pub(super) struct Lowering {
+    sources: Vec<String>,
+}
+
+/// The open rows of a node on their way into a window operator.
+pub(super) struct Feed {
+    stage: Stage,
+    spec: Arc<WindowSpec>,
+    locator: Locator,
+    partition_keys: Vec<DataType>,
+    /// The types of the node's columns and of the hidden ones.
+    pub(super) types: Vec<DataType>,
+    hidden: usize,
+}
+
+impl Feed {
+    pub(super) fn arrival(&self) -> usize {
+        self.types.len() - STAMPS
+    }
+
+    /// The keys that the operator puts before the reducer's input.
+    pub(super) fn added_keys(&self) -> Vec<DataType> {
+        Vec::from_iter(matches!(self.spec.windows, Windows::Session { .. }).then_some(DataType::Int64))
+    }
+
+    /// Gives `inputs` to `reducer`, window by window. The stage has a column for each of `roles`: the bounds, and
+    /// between them the first of the `width` columns of the reducer's result.
+    pub(super) fn reduce(
+        self,
+        inputs: Vec<Expression>,
+        reducer: Arc<dyn Reducer>,
+        width: usize,
+        roles: &[Role],
+    ) -> Stage {
+        let (stage, sql) = (self.stage.then(project(inputs, self.hidden)), self.spec.sql.clone());
+        let stage = match self.spec.windows.clone() {
+            Windows::Scheduled(schedule) => stage.then(Slices { schedule, locator: self.locator, reducer, sql }),
+            Windows::Session { gap } => stage.then(Sessions { gap, partition_keys: self.partition_keys, reducer, sql }),
+        };
+        let mut results = (0..width).map(column);
+        let output = |role: &Role| role.bound().map(|which| bound(which, width, &self.spec)).or_else(|| results.next());
+        stage.then(project(roles.iter().filter_map(output), WINDOWED))
+    }
+}
+
+impl Lowering {
+    /// The rows of `node` as a stream, with no hidden columns but the stamps.
+    fn rows(&mut self, node: &Shaped) -> Result<Stage> {
+        let stage = self.stage(node)?;
+        Ok(if node.flow.spec().is_some() {
+            stage.then(project((0..node.roles.len()).map(column), STAMPS))
+        } else {
+            stage
+        })
+    }
+
+    pub(super) fn stage(&mut self, node: &Shaped) -> Result<Stage> {
+        match (&node.flow, node.plan) {
+            (Flow::Constant, _) => {
+                Err(Error::invalid("a continuous query must read a stream, a view or another query"))
+            }
+            (Flow::Closed { in_batch: true, .. }, _) => per_window::lower(self, node),
+            (Flow::Open { .. }, _) if node.flow.is_session() => {
+                Ok(top_n::closed_rows(self, node, None)?.then(project((0..node.roles.len()).map(column), WINDOWED)))
+            }
+            (_, LogicalPlan::TableScan(scan)) => {
+                let name = &Relation::of(scan)?.name;
+                let source = self.sources.iter().position(|source| source == name).unwrap_or_else(|| {
+                    self.sources.push(name.clone());
+                    self.sources.len() - 1
+                });
+                let columns = scan.projection.clone().unwrap_or_else(|| (0..node.roles.len()).collect());
+                Ok(Stage::Source(source).then(project(columns.into_iter().map(column), STAMPS)))
+            }
+            (_, LogicalPlan::Aggregate(call)) => aggregate::lower(self, call, node),
+            (flow, LogicalPlan::Union(_)) => {
+                let input = |input| if matches!(flow, Flow::Rows) { self.rows(input) } else { self.stage(input) };
+                Ok(Stage::Operator(Arc::new(Stateless::Union), node.inputs.iter().map(input).collect::<Result<_>>()?))
+            }
+            (_, plan) if let Some(window) = WindowNode::of(plan) => self.copied_into_windows(window, &node.inputs[0]),
+            (flow, _) => {
+                let bounds = vec![DataType::Int64; if flow.spec().is_some() { WINDOWED - STAMPS } else { 0 }];
+                step(self.stage(&node.inputs[0])?, node, &bounds, false)
+            }
+        }
+    }
+
+    fn copied_into_windows(&mut self, window: &WindowNode, input: &Shaped) -> Result<Stage> {
+        let schedule = match &window.spec.windows {
+            Windows::Scheduled(Schedule::SinceStart { .. }) | Windows::Session { .. } => {
+                return Err(Error::unsupported(
+                    "in CUMULATE without a size, a row is in endless windows; aggregate its rows before any UNION, and use \
+                     window_start and window_end only in GROUP BY and after it",
+                ));
+            }
+            Windows::Scheduled(schedule) => schedule.clone(),
+        };
+        let (kept, time) = (window.kept.iter().map(|&index| column(index)), event_time(window)?);
+        let bounds = [Bound::Start, Bound::End, Bound::Time].map(|which| bound(which, window.kept.len(), &window.spec));
+        Ok(self
+            .rows(input)?
+            .then(project(kept.chain([time]), STAMPS))
+            .then(Stateless::Assign { schedule, sql: window.spec.sql.clone() })
+            .then(project((0..window.kept.len()).map(column).chain(bounds), WINDOWED)))
+    }
+
+    /// The rows of `node`, which are open, for a reducer that needs their bounds or does not.
+    pub(super) fn feed(&mut self, node: &Shaped, needs_bounds: bool) -> Result<Feed> {
+        let Flow::Open { spec, sliceable } = &node.flow else {
+            return Err(Error::internal("a window without open rows"));
+        };
+        let is_sliced = *sliceable && !needs_bounds;
+        let (stage, mut carried) =
+            if is_sliced { self.sliced(node)? } else { (self.stage(node)?, vec![DataType::Int64; 2]) };
+        let types = types(node, &carried, is_sliced);
+        let hidden = carried.len() + STAMPS;
+        carried.pop();
+        let locator = if is_sliced { Locator::Time } else { Locator::Bounds };
+        Ok(Feed { stage, spec: Arc::clone(spec), locator, partition_keys: carried, types, hidden })
+    }
+
+    /// The rows of `node` once each, with NULL for their bounds. Before the stamps they carry the keys of a session
+    /// and the event time, whose types this returns too.
+    fn sliced(&mut self, node: &Shaped) -> Result<(Stage, Vec<DataType>)> {
+        let Some(window) = WindowNode::of(node.plan) else {
+            let (stage, carried) = self.sliced(&node.inputs[0])?;
+            return Ok((step(stage, node, &carried, true)?, carried));
+        };
+        let schema = window.input.schema();
+        let mut carried =
+            window.partition_by.iter().map(|key| session::compile(key, schema)).collect::<Result<Vec<_>>>()?;
+        carried.push(event_time(window)?);
+        let types = carried.iter().map(|expr| expr.data_type(schema.as_arrow())).collect::<Result<_, _>>()?;
+        let columns = window.kept.iter().map(|&index| column(index)).chain([(); 3].map(|()| lit(ScalarValue::Null)));
+        Ok((self.rows(&node.inputs[0])?.then(project(columns.chain(carried), STAMPS)), types))
+    }
+}
+
+fn event_time(window: &WindowNode) -> Result<Expression> {
+    Ok(cast(session::compile(&window.time, window.input.schema())?, DataType::Int64))
+}
+
+/// The types of the columns of `node`, of those that it carries, and of the stamps.
+fn types(node: &Shaped, carried: &[DataType], is_sliced: bool) -> Vec<DataType> {
+    let fields = node.plan.schema().fields().iter().zip(&node.roles);
+    let visible =
+        fields.map(
+            |(field, role)| {
+                if is_sliced && role.bound().is_some() { DataType::Null } else { field.data_type().clone() }
+            },
+        );
+    visible.chain(carried.iter().cloned()).chain([DataType::UInt64, DataType::Int64]).collect()
+}
+
+/// Adds `node`, which works row by row, to the stage of its input.
+fn step(stage: Stage, node: &Shaped, carried: &[DataType], is_sliced: bool) -> Result<Stage> {
+    let (input, hidden) = (&node.inputs[0], carried.len() + STAMPS);
+    let compile = |expr: &Expr| {
+        input
+            .columns()
+            .index(expr)
+            .map_or_else(|| session::compile(expr, input.plan.schema()), |index| Ok(column(index)))
+    };
+    Ok(match node.plan {
+        LogicalPlan::SubqueryAlias(_) => stage,
+        LogicalPlan::Projection(projection) => {
+            stage.then(project(projection.expr.iter().map(compile).collect::<Result<Vec<_>>>()?, hidden))
+        }
+        LogicalPlan::Filter(filter) => {
+            let sql = session::simplify(filter.predicate.clone(), input.plan.schema())?.human_display().to_string();
+            stage.then(Stateless::Filter {
+                predicate: cast(compile(&filter.predicate)?, DataType::Boolean),
+                hidden,
+                sql,
+            })
+        }
+        LogicalPlan::Unnest(unnest) => {
+            stage.then(Stateless::Unnest(unnest_plan(unnest, types(input, carried, is_sliced))?))
+        }
+        other => return Err(Error::internal(format!("{} has no operator", other.display()))),
+    })
+}
+
+/// `unnest` over a table of all the columns that its input has when it runs.
+fn unnest_plan(unnest: &Unnest, types: Vec<DataType>) -> Result<BatchPlan> {
+    let (input, scan) = Input::scan("input", types.into_iter())?;
+    let renamed =
+        |column: &Column| Ok(Column::from_name(format!("c{}", unnest.input.schema().index_of_column(column)?)));
+    let mut options = unnest.options.clone();
+    for recursion in &mut options.recursions {
+        recursion.input_column = renamed(&recursion.input_column)?;
+    }
+    let columns = unnest.exec_columns.iter().map(renamed).collect::<Result<_>>()?;
+    BatchPlan::new(&scan.unnest_columns_with_options(columns, options)?.build()?, vec![input])
+}

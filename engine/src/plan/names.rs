@@ -1,0 +1,175 @@
+//! Names match without regard to case unless they are double-quoted, and results keep the spelling of the query.
+//!
+//! DataFusion only ever sees names in lower case. The rest is done here, before and after it.
+
+use std::{
+    collections::{HashMap, HashSet},
+    ops::ControlFlow,
+    sync::Arc,
+};
+
+use arrow::datatypes::{DataType, Fields, Schema};
+
+use super::Relation;
+use crate::{
+    Error, Result,
+    sql::{
+        as_call,
+        ast::{Expr, Ident, Query, Select, SelectItem, SetExpr, TableAlias, TableFactor, VisitMut, VisitorMut},
+    },
+};
+
+/// `schema` with its column names in lower case.
+pub(super) fn folded(schema: &Schema) -> Schema {
+    let fields = schema.fields().iter().map(|field| field.as_ref().clone().with_name(field.name().to_lowercase()));
+    Schema::new(fields.collect::<Vec<_>>())
+}
+
+#[derive(Default)]
+pub(super) struct Spellings {
+    /// By the name in lower case. The last is the one for results.
+    known: HashMap<String, Vec<String>>,
+    /// The names of relations and their aliases, in lower case.
+    tables: HashSet<String>,
+}
+
+impl Spellings {
+    pub(super) fn of(&self, folded: &str) -> String {
+        self.known.get(folded).and_then(|spellings| spellings.last()).map_or(folded, String::as_str).into()
+    }
+
+    fn add(&mut self, spelling: &str) {
+        self.known.entry(spelling.to_lowercase()).or_default().push(spelling.into());
+    }
+
+    fn add_fields(&mut self, fields: &Fields) {
+        for field in fields {
+            if let DataType::Struct(inner) = field.data_type() {
+                self.add_fields(inner);
+            }
+        }
+        fields.iter().for_each(|field| self.add(field.name()));
+    }
+
+    fn add_table(&mut self, name: &str) {
+        self.add(name);
+        self.tables.insert(name.to_lowercase());
+    }
+
+    fn add_alias(&mut self, alias: &TableAlias) {
+        self.add_table(&alias.name.value);
+        alias.columns.iter().for_each(|column| self.add(&column.name.value));
+    }
+
+    /// Puts the names in `tree` into lower case, after checking those that are double-quoted.
+    fn fold(&self, tree: &mut impl VisitMut) -> Result<()> {
+        for_each_name(tree, |name| {
+            let folded = name.value.to_lowercase();
+            if name.quote_style == Some('"')
+                && self.known.get(&folded).is_some_and(|known| !known.contains(&name.value))
+            {
+                let message = format!(
+                    "nothing is named {name}: in double quotes, case counts; did you mean {}?",
+                    self.of(&folded)
+                );
+                return Err(Error::invalid(message).at(name.span.start));
+            }
+            name.value = folded;
+            Ok(())
+        })
+    }
+}
+
+pub(super) fn fold_query(query: &mut Query, relations: &[Arc<Relation>]) -> Result<Spellings> {
+    let mut spellings = Spellings::default();
+    for_each_name(query, |name| {
+        if let Some(relation) =
+            relations.iter().find(|relation| relation.name.to_lowercase() == name.value.to_lowercase())
+        {
+            spellings.add_table(&relation.name);
+            spellings.add_fields(relation.columns.fields());
+        }
+        Ok(())
+    })?;
+    let columns = name_columns(&mut query.body);
+    let _ = query.visit(&mut spellings);
+    spellings.fold(query)?;
+    columns.iter().for_each(|column| spellings.add(column));
+    Ok(spellings)
+}
+
+pub(super) fn fold_expr(expr: &mut Expr, input: &Schema) -> Result<()> {
+    let mut spellings = Spellings::default();
+    spellings.add_fields(input.fields());
+    spellings.fold(expr)
+}
+
+/// Names each computed column of the result by its SQL, unless it has an alias. Returns the names that the list spells.
+fn name_columns(body: &mut SetExpr) -> Vec<String> {
+    let name = |item: &mut SelectItem| match item {
+        SelectItem::ExprWithAlias { alias: name, .. } | SelectItem::UnnamedExpr(Expr::Identifier(name)) => {
+            Some(name.value.clone())
+        }
+        SelectItem::UnnamedExpr(Expr::CompoundIdentifier(parts)) => parts.last().map(|name| name.value.clone()),
+        // The unnesting of a struct gives several columns.
+        SelectItem::UnnamedExpr(expr) if as_call(expr).is_none_or(|(function, _)| function != "unnest") => {
+            let name = expr.to_string();
+            *item = SelectItem::ExprWithAlias { expr: expr.clone(), alias: Ident::with_quote('`', &name) };
+            Some(name)
+        }
+        _ => None,
+    };
+    match body {
+        SetExpr::Select(select) => select.projection.iter_mut().filter_map(name).collect(),
+        SetExpr::Query(query) => name_columns(&mut query.body),
+        SetExpr::SetOperation { left, .. } => name_columns(left),
+        _ => Vec::new(),
+    }
+}
+
+/// Learns the names that a query defines.
+impl VisitorMut for Spellings {
+    type Break = ();
+
+    fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<()> {
+        query.with.iter().flat_map(|with| &with.cte_tables).for_each(|table| self.add_alias(&table.alias));
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_select(&mut self, select: &mut Select) -> ControlFlow<()> {
+        for item in &mut select.projection {
+            // DataFusion would name `place.city` `place[city]`.
+            if let SelectItem::UnnamedExpr(expr @ Expr::CompoundIdentifier(parts)) = &*item
+                && let [.., parent, field] = parts.as_slice()
+                && !self.tables.contains(&parent.value.to_lowercase())
+            {
+                *item = SelectItem::ExprWithAlias { expr: expr.clone(), alias: field.clone() };
+            }
+            if let SelectItem::ExprWithAlias { alias, .. } = item {
+                self.add(&alias.value);
+            }
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<()> {
+        use TableFactor::{Derived, Table, TableFunction, UNNEST};
+        if let Table { alias, .. } | Derived { alias, .. } | TableFunction { alias, .. } | UNNEST { alias, .. } = table
+        {
+            alias.iter().for_each(|alias| self.add_alias(alias));
+        }
+        ControlFlow::Continue(())
+    }
+}
+
+fn for_each_name(tree: &mut impl VisitMut, visit: impl FnMut(&mut Ident) -> Result<()>) -> Result<()> {
+    struct Names<F>(F);
+    impl<F: FnMut(&mut Ident) -> Result<()>> VisitorMut for Names<F> {
+        type Break = Error;
+
+        fn pre_visit_ident(&mut self, name: &mut Ident) -> ControlFlow<Error> {
+            self.0(name).map_or_else(ControlFlow::Break, ControlFlow::Continue)
+        }
+    }
+    tree.visit(&mut Names(visit)).break_value().map_or(Ok(()), Err)
+}

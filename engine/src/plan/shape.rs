@@ -1,0 +1,294 @@
+//! What flows through each node of a logical plan, and the refusal of what cannot stream.
+//!
+//! The rule behind each refusal: a result row must be final once one window has closed.
+
+use std::sync::Arc;
+
+use datafusion::{
+    common::{NullEquality, tree_node::TreeNode},
+    logical_expr::{Aggregate, Expr, GroupingSet, Join, JoinType, LogicalPlan, utils::grouping_set_to_exprlist},
+};
+
+use super::{
+    Relation,
+    role::{Bound, Columns, Role},
+    window_node::{WindowNode, WindowSpec},
+};
+use crate::{
+    Error, Result,
+    time::{Schedule, Windows},
+};
+
+#[derive(Clone)]
+pub(super) enum Flow {
+    /// Rows that are written in the SQL.
+    Constant,
+    /// Rows as they come.
+    Rows,
+    /// Rows as they come, each in its windows. While no expression needs their bounds they are `sliceable`: one
+    /// row can stand for all its windows.
+    Open { spec: Arc<WindowSpec>, sliceable: bool },
+    /// The rows of each window at its close. With `in_batch`, the node needs a whole window at once.
+    Closed { spec: Arc<WindowSpec>, in_batch: bool },
+}
+
+impl Flow {
+    pub(super) fn spec(&self) -> Option<&Arc<WindowSpec>> {
+        match self {
+            Self::Open { spec, .. } | Self::Closed { spec, .. } => Some(spec),
+            Self::Constant | Self::Rows => None,
+        }
+    }
+
+    pub(super) fn is_session(&self) -> bool {
+        self.spec().is_some_and(|spec| matches!(spec.windows, Windows::Session { .. }))
+    }
+}
+
+/// A node with what comes out of it.
+pub(super) struct Shaped<'a> {
+    pub(super) plan: &'a LogicalPlan,
+    pub(super) inputs: Vec<Shaped<'a>>,
+    pub(super) flow: Flow,
+    pub(super) roles: Vec<Role>,
+}
+
+impl Shaped<'_> {
+    pub(super) fn columns(&self) -> Columns<'_> {
+        Columns { schema: self.plan.schema(), roles: &self.roles }
+    }
+
+    fn roles_of<'e>(&self, exprs: impl IntoIterator<Item = &'e Expr>) -> Vec<Role> {
+        exprs.into_iter().map(|expr| self.columns().role(expr)).collect()
+    }
+
+    fn has_bound(&self, exprs: &[Expr]) -> bool {
+        self.roles_of(exprs).iter().any(|role| role.bound().is_some())
+    }
+
+    /// The flow of a node that works on each of this one's windows as a whole.
+    fn in_batch(&self, without_window: &str) -> Result<Flow> {
+        let spec = self.flow.spec().ok_or_else(|| Error::unsupported(without_window))?;
+        Ok(Flow::Closed { spec: Arc::clone(spec), in_batch: true })
+    }
+
+    /// The flow of a node that works on this one's rows one by one.
+    fn row_by_row(&self, needs_bounds: bool) -> Flow {
+        match self.flow.clone() {
+            // A session's bounds are not known until it closes.
+            Flow::Open { spec, .. } if needs_bounds && self.flow.is_session() => Flow::Closed { spec, in_batch: true },
+            Flow::Open { spec, sliceable } => Flow::Open { spec, sliceable: sliceable && !needs_bounds },
+            same => same,
+        }
+    }
+}
+
+const USE_A_WINDOW: &str = "read FROM TUMBLE(stream, time_column, INTERVAL '1' MINUTE)";
+
+pub(super) fn of(plan: &LogicalPlan) -> Result<Shaped<'_>> {
+    for expr in plan.expressions() {
+        if expr.exists(|expr| {
+            Ok(matches!(expr, Expr::Exists(_) | Expr::InSubquery(_) | Expr::ScalarSubquery(_) | Expr::SetComparison(_)))
+        })? {
+            return Err(Error::unsupported(
+                "a subquery is not supported in this place; write it as a join on the window",
+            ));
+        }
+    }
+    let inputs = plan.inputs().into_iter().map(of).collect::<Result<Vec<_>>>()?;
+    let (flow, mut roles) = match plan {
+        LogicalPlan::TableScan(scan) => {
+            let relation = Relation::of(scan)?;
+            let all = || (0..relation.columns.fields().len()).collect();
+            let role = |column| if relation.times.contains(&column) { Role::EventTime } else { Role::Plain };
+            (Flow::Rows, scan.projection.clone().unwrap_or_else(all).into_iter().map(role).collect())
+        }
+        _ if let Some(node) = WindowNode::of(plan) => window_function(node, &inputs[0])?,
+        _ if inputs.iter().all(|input| matches!(input.flow, Flow::Constant)) => (Flow::Constant, Vec::new()),
+        LogicalPlan::Join(join) => self::join(join, &inputs[0], &inputs[1])?,
+        LogicalPlan::Union(_) => union(&inputs)?,
+        _ => single_input(plan, &inputs[0])?,
+    };
+    roles.resize(plan.schema().fields().len(), Role::Plain);
+    if matches!(flow, Flow::Closed { .. }) || flow.is_session() {
+        roles = roles.into_iter().map(Role::closed).collect();
+    }
+    Ok(Shaped { plan, inputs, flow, roles })
+}
+
+/// Columns past those that it gives roles for are plain.
+fn single_input(plan: &LogicalPlan, input: &Shaped) -> Result<(Flow, Vec<Role>)> {
+    let same_roles = input.roles.clone();
+    Ok(match plan {
+        LogicalPlan::SubqueryAlias(_) => (input.flow.clone(), same_roles),
+        LogicalPlan::Filter(filter) => (input.row_by_row(input.columns().uses_bounds(&filter.predicate)), same_roles),
+        LogicalPlan::Projection(projection) => {
+            let needs_bounds = projection.expr.iter().any(|expr| input.columns().computes_with_bounds(expr));
+            (input.row_by_row(needs_bounds), input.roles_of(&projection.expr))
+        }
+        LogicalPlan::Unnest(unnest) => {
+            (input.flow.clone(), unnest.dependency_indices.iter().map(|&column| input.roles[column]).collect())
+        }
+        LogicalPlan::Aggregate(aggregate) => self::aggregate(aggregate, input)?,
+        LogicalPlan::Window(window) => {
+            let flow = input.in_batch(&format!(
+                "OVER on a stream is not supported; {USE_A_WINDOW}, and PARTITION BY window_start"
+            ))?;
+            for call in &window.window_expr {
+                if !matches!(call.clone().unalias(), Expr::WindowFunction(call) if input.has_bound(&call.params.partition_by))
+                {
+                    return Err(Error::unsupported(
+                        "OVER across windows is not supported; add window_start to its PARTITION BY",
+                    ));
+                }
+            }
+            (flow, same_roles)
+        }
+        LogicalPlan::Sort(_) => {
+            (input.in_batch(&format!("ORDER BY needs a window, as a stream has no end; {USE_A_WINDOW}"))?, same_roles)
+        }
+        LogicalPlan::Limit(_) => {
+            (input.in_batch(&format!("LIMIT needs a window to apply to; {USE_A_WINDOW}"))?, same_roles)
+        }
+        other => {
+            let description = other.display().to_string();
+            let name = description.split(':').next().unwrap_or_default();
+            return Err(Error::unsupported(format!("{name} is not supported in a continuous query")));
+        }
+    })
+}
+
+fn window_function(node: &WindowNode, input: &Shaped) -> Result<(Flow, Vec<Role>)> {
+    if input.columns().role(&node.time).as_rows() != Role::EventTime {
+        let column = node.time.try_as_col().map_or("the column", |column| &column.name);
+        let way_out =
+            "use the column of the stream's WATERMARK FOR, unchanged, or the window_time of an earlier window";
+        return Err(Error::invalid(format!(
+            "{column} is not an event time, so no window over it could close; {way_out}"
+        )));
+    }
+    let kept = node.kept.iter().map(|&column| input.roles[column].as_rows());
+    let roles = kept.chain([Bound::Start, Bound::End, Bound::Time].map(Role::Bound)).collect();
+    Ok((Flow::Open { spec: Arc::clone(&node.spec), sliceable: true }, roles))
+}
+
+/// Whether the keys or the calls of `aggregate` need the values of its input's bounds.
+pub(super) fn aggregate_needs_bounds(aggregate: &Aggregate, input: &Shaped) -> Result<bool> {
+    let keys = grouping_set_to_exprlist(&aggregate.group_expr)?;
+    Ok(keys.into_iter().chain(&aggregate.aggr_expr).any(|expr| input.columns().computes_with_bounds(expr)))
+}
+
+fn aggregate(aggregate: &Aggregate, input: &Shaped) -> Result<(Flow, Vec<Role>)> {
+    let Some(spec) = input.flow.spec().cloned() else {
+        return Err(Error::unsupported(format!(
+            "an aggregate or DISTINCT without a window would have to take back its results; {USE_A_WINDOW} and GROUP BY \
+             window_start, or FROM CUMULATE(stream, time_column, INTERVAL '1' MINUTE) for running totals"
+        )));
+    };
+    let keys = grouping_set_to_exprlist(&aggregate.group_expr)?;
+    let bounds: Vec<&Expr> = keys.iter().copied().filter(|key| input.columns().role(key).bound().is_some()).collect();
+    let is_within_window = match aggregate.group_expr.as_slice() {
+        [Expr::GroupingSet(GroupingSet::GroupingSets(sets))] => {
+            sets.iter().all(|set| bounds.iter().all(|bound| set.contains(bound)))
+        }
+        // ROLLUP and CUBE have a set without keys.
+        [Expr::GroupingSet(_)] => false,
+        _ => true,
+    };
+    if bounds.is_empty() || !is_within_window {
+        return Err(Error::unsupported(
+            "an aggregate or DISTINCT across windows would have to take back its results; GROUP BY window_start, outside \
+             any ROLLUP, or put a longer TUMBLE or CUMULATE over window_time",
+        ));
+    }
+    let in_batch = !matches!(input.row_by_row(aggregate_needs_bounds(aggregate, input)?), Flow::Open { .. });
+    Ok((Flow::Closed { spec, in_batch }, input.roles_of(keys)))
+}
+
+fn join(join: &Join, left: &Shaped, right: &Shaped) -> Result<(Flow, Vec<Role>)> {
+    use JoinType::*;
+    let flow = match (&left.flow, &right.flow) {
+        (Flow::Rows, _) | (_, Flow::Rows) => {
+            let way_out = "put the same window on both sides, and join ON window_start and window_end";
+            return Err(Error::unsupported(format!(
+                "a join or a subquery without a window is not supported; {way_out}"
+            )));
+        }
+        (_, Flow::Constant) if matches!(join.join_type, Inner | Left | LeftSemi | LeftAnti | LeftMark) => {
+            left.in_batch("")?
+        }
+        (Flow::Constant, _) if matches!(join.join_type, Inner | Right | RightSemi | RightAnti | RightMark) => {
+            right.in_batch("")?
+        }
+        (Flow::Constant, _) | (_, Flow::Constant) => {
+            return Err(Error::unsupported(
+                "a join that keeps the unmatched rows of VALUES is not supported; CROSS JOIN them to the windows first",
+            ));
+        }
+        _ => check_same_window(join, left, right).and_then(|()| left.in_batch(""))?,
+    };
+    let side = |input: &Shaped, may_be_null: bool| -> Vec<Role> {
+        input.roles.iter().map(|&role| if may_be_null { role.or_null() } else { role }).collect()
+    };
+    let roles = match join.join_type {
+        LeftSemi | LeftAnti | LeftMark => side(left, false),
+        RightSemi | RightAnti | RightMark => side(right, false),
+        kind => [side(left, matches!(kind, Right | Full)), side(right, matches!(kind, Left | Full))].concat(),
+    };
+    Ok((flow, roles))
+}
+
+fn check_same_window(join: &Join, left: &Shaped, right: &Shaped) -> Result<()> {
+    let [windows, others] = [left, right].map(|side| side.flow.spec().map(|spec| &spec.windows));
+    if windows != others {
+        return Err(Error::unsupported("a join of different windows is not supported; give both sides the same one"));
+    }
+    let is_equated = |bound| {
+        let is_it = |role| {
+            role == Role::Bound(bound)
+                || (role == Role::BoundOrNull(bound) && join.null_equality == NullEquality::NullEqualsNothing)
+        };
+        join.on
+            .iter()
+            .any(|(left_key, right_key)| is_it(left.columns().role(left_key)) && is_it(right.columns().role(right_key)))
+    };
+    let (same_start, same_end) = (is_equated(Bound::Start), is_equated(Bound::End) || is_equated(Bound::Time));
+    let is_within_window = match windows {
+        Some(Windows::Scheduled(Schedule::Sliding { .. })) => same_start || same_end,
+        Some(Windows::Scheduled(_)) => same_end,
+        _ => same_start && same_end,
+    };
+    if !is_within_window {
+        let way_out = "require that window_start and window_end are equal on both sides";
+        return Err(Error::unsupported(format!("a join or a subquery across windows is not supported; {way_out}")));
+    }
+    Ok(())
+}
+
+fn union(inputs: &[Shaped]) -> Result<(Flow, Vec<Role>)> {
+    if inputs.iter().any(|input| matches!(input.flow, Flow::Constant)) {
+        return Err(Error::unsupported(
+            "a UNION of a stream with constant rows is not supported; INSERT them into a stream",
+        ));
+    }
+    let all = |is_alike: fn(&Flow) -> bool| {
+        let windows = |input: &'_ Shaped| input.flow.spec().map(|spec| spec.windows.clone());
+        inputs.iter().all(|input| is_alike(&input.flow) && windows(input) == windows(&inputs[0]))
+    };
+    let flow = match inputs[0].flow.spec().cloned() {
+        Some(spec) if all(|flow| matches!(flow, Flow::Open { .. }) && !flow.is_session()) => {
+            Flow::Open { spec, sliceable: false }
+        }
+        Some(spec) if all(|flow| matches!(flow, Flow::Closed { .. })) => Flow::Closed { spec, in_batch: false },
+        _ => Flow::Rows,
+    };
+    let role = |input: &Shaped, column: usize| match flow {
+        Flow::Rows => input.roles[column].as_rows(),
+        _ => input.roles[column],
+    };
+    let agreed = |column| {
+        Some(role(&inputs[0], column)).filter(|&first| inputs.iter().all(|input| role(input, column) == first))
+    };
+    let roles = (0..inputs[0].roles.len()).map(|column| agreed(column).unwrap_or(Role::Plain)).collect();
+    Ok((flow, roles))
+}

@@ -1,0 +1,83 @@
+//! The one DataFusion session: its functions and settings, and the few ways in which the engine calls on it.
+
+use std::sync::{Arc, LazyLock};
+
+use datafusion::{
+    common::{DFSchema, DFSchemaRef, ScalarValue},
+    execution::{SessionState, SessionStateBuilder, SessionStateDefaults},
+    logical_expr::{Expr, physical_planning_context::PhysicalPlanningContext, simplify::SimplifyContext},
+    optimizer::simplify_expressions::ExprSimplifier,
+    physical_expr::{PhysicalExpr, create_physical_expr},
+    prelude::SessionConfig,
+};
+
+use crate::{Error, Result, function};
+
+pub(crate) type Expression = Arc<dyn PhysicalExpr>;
+
+static STATE: LazyLock<SessionState> = LazyLock::new(|| {
+    // A window's plan is small and runs often; workers give the parallelism.
+    let mut config = SessionConfig::new().with_target_partitions(1).with_create_default_catalog_and_schema(false);
+    let options = config.options_mut();
+    options.sql_parser.collect_spans = true;
+    options.sql_parser.map_string_types_to_utf8view = false;
+    // These keep values from one run of a plan to the next.
+    options.optimizer.enable_physical_uncorrelated_scalar_subquery = false;
+    options.optimizer.enable_dynamic_filter_pushdown = false;
+    options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
+    options.optimizer.enable_join_dynamic_filter_pushdown = false;
+    options.optimizer.enable_topk_dynamic_filter_pushdown = false;
+
+    let mut state = SessionStateBuilder::new()
+        .with_config(config)
+        .with_expr_planners(
+            [function::field_planner()].into_iter().chain(SessionStateDefaults::default_expr_planners()).collect(),
+        )
+        .with_scalar_functions(SessionStateDefaults::default_scalar_functions())
+        .with_higher_order_functions(SessionStateDefaults::default_higher_order_functions())
+        .with_aggregate_functions(SessionStateDefaults::default_aggregate_functions())
+        .with_window_functions(SessionStateDefaults::default_window_functions())
+        .build();
+    function::register(&mut state).expect("a session takes any function");
+    state
+});
+
+pub(crate) fn state() -> &'static SessionState {
+    &STATE
+}
+
+/// Runs DataFusion's asynchronous work to its end on this thread. Some of its operators spawn tasks, so they need a
+/// runtime, though they never wait for anything outside it.
+pub(crate) fn block_on<T>(work: impl Future<Output = datafusion::error::Result<T>>) -> Result<T> {
+    let runtime = tokio::runtime::Builder::new_current_thread().build().map_err(Error::internal)?;
+    Ok(runtime.block_on(work)?)
+}
+
+fn simplifier(schema: &DFSchemaRef) -> ExprSimplifier {
+    let context = SimplifyContext::builder().with_schema(Arc::clone(schema));
+    ExprSimplifier::new(context.with_config_options(Arc::clone(state().config_options())).build())
+}
+
+/// Puts in the casts that the types in `expr` need.
+pub(crate) fn coerce(expr: Expr, schema: &DFSchemaRef) -> Result<Expr> {
+    Ok(simplifier(schema).coerce(expr, schema)?)
+}
+
+/// Folds the constants in `expr`. Some functions, such as `coalesce`, only run in this form.
+pub(crate) fn simplify(expr: Expr, schema: &DFSchemaRef) -> Result<Expr> {
+    Ok(simplifier(schema).simplify(coerce(expr.unalias_nested().data, schema)?)?)
+}
+
+/// `expr`, ready to run on batches whose first columns are those of `schema`.
+pub(crate) fn compile(expr: &Expr, schema: &DFSchemaRef) -> Result<Expression> {
+    let expr = simplify(expr.clone(), schema)?;
+    Ok(create_physical_expr(&expr, schema, state().execution_props(), &PhysicalPlanningContext::default())?)
+}
+
+/// The value of `expr`, if it is a constant.
+pub(crate) fn constant(expr: Expr) -> Result<Option<ScalarValue>> {
+    if expr.any_column_refs() {
+        return Ok(None);
+    }
+    Ok(simplify(expr, &Arc::new(DFSchema::empty()))?.as_literal().cloned())
+}

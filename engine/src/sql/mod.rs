@@ -1,0 +1,58 @@
+//! From the text of a script to statements. SQL is never rewritten as text, only as tokens and trees.
+
+mod column_type;
+mod flink;
+mod group_windows;
+mod parser;
+mod statement;
+mod tokens;
+mod variables;
+
+pub(crate) use column_type::ColumnType;
+pub(crate) use datafusion::sql::sqlparser::ast;
+use datafusion::sql::sqlparser::{dialect::GenericDialect, parser::Parser, tokenizer::TokenWithSpan};
+pub(crate) use flink::{as_call, translate_expr, translate_query};
+pub(crate) use statement::*;
+pub(crate) use variables::Variables;
+
+use crate::Result;
+
+/// SQL statements, separated by semicolons.
+#[derive(Debug, Clone, Copy)]
+pub struct Script<'a> {
+    /// What errors call it, such as its file name. May be empty.
+    pub name: &'a str,
+    /// The statements.
+    pub sql: &'a str,
+}
+
+/// Parses the statements of `script` one by one, and gives each to `take` with its text.
+pub(crate) fn for_each_statement(
+    script: Script,
+    variables: &mut Variables,
+    mut take: impl FnMut(Statement, String) -> Result<()>,
+) -> Result<()> {
+    let sql = script.sql.trim_start_matches('\u{feff}');
+    let mut parse_all = || {
+        for lexemes in tokens::statements(sql)? {
+            let start = lexemes[0].token.span.start;
+            let mut parse = || {
+                let lexemes = variables.substitute(&lexemes)?;
+                if variables.try_set(&lexemes)? {
+                    return Ok(());
+                }
+                let text = lexemes.iter().map(|lexeme| lexeme.text.as_str()).collect();
+                let tokens = tokens::significant(&lexemes);
+                tokens::check_size(&tokens)?;
+                take(parser::statement(flink::translate_tokens(tokens))?, text)
+            };
+            parse().map_err(|error| error.at(start))?;
+        }
+        Ok(())
+    };
+    parse_all().map_err(|error: crate::Error| error.quoting(script.name, sql))
+}
+
+fn parser_of(tokens: Vec<TokenWithSpan>) -> Parser<'static> {
+    Parser::new(&GenericDialect).with_tokens_with_locations(tokens)
+}

@@ -1,0 +1,229 @@
+//! The grammar of Weir's statements. Queries, expressions and simple types are sqlparser's.
+
+use datafusion::sql::sqlparser::{
+    ast::{Expr, Ident},
+    keywords::Keyword,
+    parser::{IsOptional, Parser},
+    tokenizer::{Token, TokenWithSpan},
+};
+
+use super::{
+    ColumnSyntax, ColumnType, Create, CreateBody, Kind, Request, Statement, StreamSyntax, parser_of, tokens::is_word,
+};
+use crate::{Error, Result};
+
+pub(super) fn statement(tokens: Vec<TokenWithSpan>) -> Result<Statement> {
+    let mut grammar = Grammar { parser: parser_of(tokens.clone()), tokens };
+    let statement = grammar.statement()?;
+    if grammar.parser.peek_token_ref().token != Token::EOF {
+        return grammar.expected("the end of the statement; is a semicolon missing?");
+    }
+    Ok(statement)
+}
+
+struct Grammar {
+    parser: Parser<'static>,
+    tokens: Vec<TokenWithSpan>,
+}
+
+impl Grammar {
+    /// Takes the next words if they are these. sqlparser does not know all of ours as keywords.
+    fn eat(&mut self, words: &str) -> bool {
+        let mut words = words.split(' ').enumerate();
+        let count = words.clone().count();
+        let is_next = words.all(|(index, word)| is_word(&self.parser.peek_nth_token_ref(index).token, &[word]));
+        for _ in (0..count).filter(|_| is_next) {
+            self.parser.advance_token();
+        }
+        is_next
+    }
+
+    fn expect(&mut self, words: &str) -> Result<()> {
+        if self.eat(words) { Ok(()) } else { self.expected(&words.to_uppercase()) }
+    }
+
+    fn expected<T>(&self, what: &str) -> Result<T> {
+        Ok(self.parser.expected(what, self.parser.peek_token())?)
+    }
+
+    fn unsupported<T>(&self, message: &str) -> Result<T> {
+        Err(Error::unsupported(message).at(self.parser.get_current_token().span.start))
+    }
+
+    fn name(&mut self) -> Result<Ident> {
+        Ok(self.parser.parse_identifier()?)
+    }
+
+    fn statement(&mut self) -> Result<Statement> {
+        Ok(if self.eat("create") {
+            Statement::Create(self.create()?)
+        } else if self.eat("drop") {
+            Statement::Drop { kind: self.kind()?, if_exists: self.eat("if exists"), name: self.name()? }
+        } else {
+            Statement::Request(self.request()?)
+        })
+    }
+
+    fn request(&mut self) -> Result<Request> {
+        Ok(if self.eat("show create") {
+            Request::ShowCreate(self.name_after_any_kind()?)
+        } else if self.eat("show") {
+            self.show()?
+        } else if self.eat("describe") || self.eat("desc") {
+            Request::Describe(self.name_after_any_kind()?)
+        } else if self.eat("explain") {
+            self.explain()?
+        } else if self.eat("insert into") {
+            let (stream, columns) =
+                (self.name()?, self.parser.parse_parenthesized_column_list(IsOptional::Optional, false)?);
+            Request::Insert { stream, columns, rows: self.parser.parse_query()? }
+        } else if self.eat("advance") {
+            self.expect("stream")?;
+            let stream = self.name()?;
+            self.expect("to")?;
+            Request::Advance { stream, to: self.parser.parse_expr()?.into() }
+        } else if self.eat("finish") {
+            self.expect("stream")?;
+            Request::Finish(self.name()?)
+        } else if self.is_at_query() {
+            Request::Select(self.parser.parse_query()?)
+        } else {
+            return self
+                .expected("CREATE, DROP, SET VARIABLE, SHOW, DESCRIBE, EXPLAIN, INSERT, ADVANCE, FINISH or SELECT");
+        })
+    }
+
+    fn is_at_query(&self) -> bool {
+        let next = &self.parser.peek_token_ref().token;
+        *next == Token::LParen || is_word(next, &["select", "with", "values"])
+    }
+
+    fn kind(&mut self) -> Result<Kind> {
+        let kinds = [("stream", Kind::Stream), ("table", Kind::Stream), ("view", Kind::View), ("query", Kind::Query)];
+        match kinds.into_iter().find(|(word, _)| self.eat(word)) {
+            Some((_, kind)) => Ok(kind),
+            None => self.expected("STREAM, VIEW or QUERY"),
+        }
+    }
+
+    fn name_after_any_kind(&mut self) -> Result<Ident> {
+        if self.parser.peek_nth_token_ref(1).token != Token::EOF {
+            self.kind()?;
+        }
+        self.name()
+    }
+
+    fn show(&mut self) -> Result<Request> {
+        let kinds =
+            [("streams", Kind::Stream), ("tables", Kind::Stream), ("views", Kind::View), ("queries", Kind::Query)];
+        match kinds.into_iter().find(|(word, _)| self.eat(word)) {
+            Some((_, kind)) => Ok(Request::Show(kind)),
+            None => self.expected("STREAMS, VIEWS, QUERIES or CREATE"),
+        }
+    }
+
+    fn explain(&mut self) -> Result<Request> {
+        if self.eat("create") {
+            return match self.create()?.body {
+                CreateBody::View(query) | CreateBody::Query(query) => Ok(Request::Explain(query)),
+                CreateBody::Stream(_) => Err(Error::invalid("a stream has no plan; EXPLAIN takes a query")),
+            };
+        }
+        self.eat("plan for");
+        Ok(match self.is_at_query() {
+            true => Request::Explain(self.parser.parse_query()?),
+            false => Request::ExplainName(self.name_after_any_kind()?),
+        })
+    }
+
+    fn create(&mut self) -> Result<Create> {
+        let or_replace = self.eat("or replace");
+        self.eat("temporary");
+        let (kind, if_not_exists, name) = (self.kind()?, self.eat("if not exists"), self.name()?);
+        let fingerprint = self.tokens[self.parser.index()..].iter().map(|token| match &token.token {
+            Token::Word(word) if word.quote_style != Some('"') => word.value.to_lowercase(),
+            other => format!("{other:?}"),
+        });
+        let fingerprint = fingerprint.collect();
+        let body = if kind == Kind::Stream {
+            CreateBody::Stream(self.stream()?)
+        } else {
+            if self.eat("with") {
+                return self.unsupported("views and queries take no options");
+            }
+            self.expect("as")?;
+            let query = self.parser.parse_query()?;
+            if kind == Kind::View { CreateBody::View(query) } else { CreateBody::Query(query) }
+        };
+        Ok(Create { name, or_replace, if_not_exists, body, fingerprint })
+    }
+
+    fn stream(&mut self) -> Result<StreamSyntax> {
+        let (mut columns, mut watermark, mut options) = (Vec::new(), None, Vec::new());
+        self.list(|this| {
+            if this.eat("watermark for") {
+                let column = this.name()?;
+                this.expect("as")?;
+                if watermark.replace((column, this.parser.parse_expr()?.into())).is_some() {
+                    return this.unsupported("a stream has one WATERMARK");
+                }
+            } else {
+                this.refuse_key()?;
+                columns.push((this.name()?, this.column()?));
+                this.skip_comment()?;
+            }
+            Ok(())
+        })?;
+        self.skip_comment()?;
+        if self.eat("with") {
+            self.list(|this| this.option().map(|option| options.push(option)))?;
+        }
+        Ok(StreamSyntax { columns, watermark, options })
+    }
+
+    fn list(&mut self, mut item: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {
+        self.parser.expect_token(&Token::LParen)?;
+        loop {
+            item(self)?;
+            let has_comma = self.parser.consume_token(&Token::Comma);
+            if self.parser.consume_token(&Token::RParen) {
+                return Ok(());
+            } else if !has_comma {
+                return self.expected("a comma or )");
+            }
+        }
+    }
+
+    fn column(&mut self) -> Result<ColumnSyntax> {
+        if self.eat("as") {
+            return Ok(ColumnSyntax::Computed(self.parser.parse_expr()?.into()));
+        }
+        let (data_type, not_null) = (ColumnType::parse(&mut self.parser)?, self.eat("not null"));
+        self.eat("null");
+        self.refuse_key()?;
+        if self.eat("metadata") {
+            return self.unsupported("METADATA columns are not supported");
+        }
+        Ok(ColumnSyntax::Read { data_type, not_null })
+    }
+
+    fn refuse_key(&mut self) -> Result<()> {
+        if self.eat("primary key") {
+            return self.unsupported("PRIMARY KEY is not supported, as a stream only appends; leave it out");
+        }
+        Ok(())
+    }
+
+    fn skip_comment(&mut self) -> Result<()> {
+        if self.parser.parse_keyword(Keyword::COMMENT) {
+            self.parser.parse_literal_string()?;
+        }
+        Ok(())
+    }
+
+    fn option(&mut self) -> Result<(Ident, Expr)> {
+        let name = self.name()?;
+        self.parser.expect_token(&Token::Eq)?;
+        Ok((name, self.parser.parse_expr()?))
+    }
+}

@@ -1,0 +1,82 @@
+//! The statements, as parsed.
+
+use std::fmt;
+
+use super::{
+    ColumnType,
+    ast::{Expr, Ident, Query},
+};
+
+pub(crate) enum Statement {
+    Create(Create),
+    Drop { kind: Kind, name: Ident, if_exists: bool },
+    Request(Request),
+}
+
+/// A statement that leaves the catalog as it is.
+pub(crate) enum Request {
+    Show(Kind),
+    ShowCreate(Ident),
+    Describe(Ident),
+    ExplainName(Ident),
+    Explain(Box<Query>),
+    Insert { stream: Ident, columns: Vec<Ident>, rows: Box<Query> },
+    Advance { stream: Ident, to: Box<Expr> },
+    Finish(Ident),
+    Select(Box<Query>),
+}
+
+/// What a name can stand for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Stream,
+    View,
+    Query,
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Stream => "stream",
+            Self::View => "view",
+            Self::Query => "query",
+        })
+    }
+}
+
+pub(crate) struct Create {
+    pub(crate) name: Ident,
+    pub(crate) or_replace: bool,
+    pub(crate) if_not_exists: bool,
+    pub(crate) body: CreateBody,
+    /// The tokens after the name. Definitions that differ only in layout, comments or letter case have the same.
+    pub(crate) fingerprint: Vec<String>,
+}
+
+pub(crate) enum CreateBody {
+    Stream(StreamSyntax),
+    View(Box<Query>),
+    Query(Box<Query>),
+}
+
+impl CreateBody {
+    pub(crate) fn kind(&self) -> Kind {
+        match self {
+            Self::Stream(_) => Kind::Stream,
+            Self::View(_) => Kind::View,
+            Self::Query(_) => Kind::Query,
+        }
+    }
+}
+
+pub(crate) struct StreamSyntax {
+    pub(crate) columns: Vec<(Ident, ColumnSyntax)>,
+    /// `WATERMARK FOR column AS expression`.
+    pub(crate) watermark: Option<(Ident, Box<Expr>)>,
+    pub(crate) options: Vec<(Ident, Expr)>,
+}
+
+pub(crate) enum ColumnSyntax {
+    Read { data_type: ColumnType, not_null: bool },
+    Computed(Box<Expr>),
+}

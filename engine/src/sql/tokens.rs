@@ -1,0 +1,86 @@
+//! Tokens, with the text that they came from.
+
+use datafusion::sql::sqlparser::{
+    dialect::GenericDialect,
+    parser::ParserError,
+    tokenizer::{Location, Token, TokenWithSpan, Tokenizer},
+};
+
+use crate::{Error, Result};
+
+/// Chains such as `a + b + …` and `… UNION … UNION …` parse without recursion, but make trees that are walked with it.
+const MAX_EXPRESSION_TOKENS: usize = 4000;
+const MAX_RELATIONS: usize = 100;
+
+#[derive(Debug, Clone)]
+pub(super) struct Lexeme {
+    pub(super) token: TokenWithSpan,
+    pub(super) text: String,
+}
+
+impl Lexeme {
+    pub(super) fn is_space(&self) -> bool {
+        matches!(self.token.token, Token::Whitespace(_))
+    }
+}
+
+pub(super) fn lex(sql: &str) -> Result<Vec<Lexeme>> {
+    let tokens = Tokenizer::new(&GenericDialect, sql).tokenize_with_location().map_err(ParserError::from)?;
+    let (mut chars, mut at) = (sql.chars(), Location::new(1, 1));
+    let mut text_until = |end: Location| {
+        let mut text = String::new();
+        while at < end
+            && let Some(next) = chars.next()
+        {
+            text.push(next);
+            at = if next == '\n' { Location::new(at.line + 1, 1) } else { Location::new(at.line, at.column + 1) };
+        }
+        text
+    };
+    Ok(tokens.into_iter().map(|token| Lexeme { text: text_until(token.span.end), token }).collect())
+}
+
+/// The statements of a script, without the space and the comments around them. None is empty.
+pub(super) fn statements(sql: &str) -> Result<Vec<Vec<Lexeme>>> {
+    let trimmed = |statement: &[Lexeme]| {
+        let first = statement.iter().position(|lexeme| !lexeme.is_space())?;
+        Some(statement[first..=statement.iter().rposition(|lexeme| !lexeme.is_space())?].to_vec())
+    };
+    Ok(lex(sql)?.split(|lexeme| lexeme.token == Token::SemiColon).filter_map(trimmed).collect())
+}
+
+/// The tokens other than space and comments.
+pub(super) fn significant(lexemes: &[Lexeme]) -> Vec<TokenWithSpan> {
+    lexemes.iter().filter(|lexeme| !lexeme.is_space()).map(|lexeme| lexeme.token.clone()).collect()
+}
+
+/// Whether `token` is one of these unquoted words, which are in lower case.
+pub(super) fn is_word(token: &Token, words: &[&str]) -> bool {
+    matches!(token, Token::Word(word) if word.quote_style.is_none() && words.contains(&word.value.to_lowercase().as_str()))
+}
+
+pub(super) fn check_size(tokens: &[TokenWithSpan]) -> Result<()> {
+    // The tokens of the present list item, at each level of brackets.
+    let (mut outer, mut length, mut total, mut relations) = (Vec::new(), 0, 0, 0);
+    for TokenWithSpan { token, span } in tokens {
+        match token {
+            Token::LParen | Token::LBracket => outer.push(std::mem::take(&mut length)),
+            Token::Comma => total -= std::mem::take(&mut length),
+            _ if matches!(token, Token::RParen | Token::RBracket) && !outer.is_empty() => {
+                total -= length;
+                (length, total) = (outer.pop().unwrap_or(0) + 1, total + 1);
+            }
+            _ => (length, total) = (length + 1, total + 1),
+        }
+        relations += usize::from(is_word(token, &["select", "join", "union", "intersect", "except"]));
+        let fault = if total + outer.len() > MAX_EXPRESSION_TOKENS {
+            format!("an expression is longer than {MAX_EXPRESSION_TOKENS} tokens; use IN, or move a part into a view")
+        } else if relations > MAX_RELATIONS {
+            format!("a statement has more than {MAX_RELATIONS} SELECTs, JOINs and UNIONs; split it into queries")
+        } else {
+            continue;
+        };
+        return Err(Error::invalid(fault).at(span.start));
+    }
+    Ok(())
+}

@@ -1,0 +1,119 @@
+//! `$name`. A variable holds the tokens of one literal, so it can stand wherever a literal can, and never become SQL.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use datafusion::sql::sqlparser::{
+    ast::{Expr, UnaryOperator, Value},
+    tokenizer::{Token, TokenWithSpan, Whitespace},
+};
+
+use super::{
+    parser_of,
+    tokens::{Lexeme, is_word, lex, significant},
+};
+use crate::{Error, Result, error::suggestion};
+
+pub(crate) struct Variables {
+    /// By the name in lower case.
+    values: BTreeMap<String, Vec<Lexeme>>,
+    overridden: BTreeSet<String>,
+    /// The names that the script has set or used.
+    mentioned: BTreeSet<String>,
+}
+
+impl Variables {
+    /// `overrides` are names and literals that win over `SET VARIABLE`.
+    pub(crate) fn new(overrides: &[(&str, &str)]) -> Result<Self> {
+        let value = |&(name, text): &(&str, &str)| match lex(text.trim()) {
+            Ok(lexemes) if is_literal(&lexemes) => Ok((name.to_lowercase(), lexemes)),
+            _ => Err(not_a_literal(name, text)),
+        };
+        let values: BTreeMap<_, _> = overrides.iter().map(value).collect::<Result<_>>()?;
+        Ok(Self { overridden: values.keys().cloned().collect(), values, mentioned: BTreeSet::new() })
+    }
+
+    /// An override of nothing is most likely mistyped, and would leave the default in force unnoticed.
+    pub(crate) fn check_overrides(&self) -> Result<()> {
+        let Some(name) = self.overridden.difference(&self.mentioned).next() else { return Ok(()) };
+        let hint = suggestion(name, self.mentioned.iter().map(String::as_str));
+        Err(Error::invalid(format!("the script has no variable {name}{hint}")))
+    }
+
+    pub(super) fn substitute(&mut self, statement: &[Lexeme]) -> Result<Vec<Lexeme>> {
+        let mut result: Vec<Lexeme> = Vec::new();
+        for lexeme in statement {
+            let TokenWithSpan { token: Token::Placeholder(placeholder), span } = &lexeme.token else {
+                result.push(lexeme.clone());
+                continue;
+            };
+            let name = placeholder.trim_start_matches('$').to_lowercase();
+            let Some(value) = self.values.get(&name) else {
+                let hint = suggestion(&name, self.values.keys().map(String::as_str));
+                let message = format!("{placeholder} has no value; give it one with SET VARIABLE or --var{hint}");
+                return Err(Error::invalid(message).at(span.start));
+            };
+            // In the text, two minus signs would begin a comment.
+            if result.last().is_some_and(|last| last.text == "-") {
+                result.push(Lexeme {
+                    token: TokenWithSpan::new(Token::Whitespace(Whitespace::Space), *span),
+                    text: " ".into(),
+                });
+            }
+            let placed = |part: &Lexeme| Lexeme {
+                token: TokenWithSpan::new(part.token.token.clone(), *span),
+                text: part.text.clone(),
+            };
+            result.extend(value.iter().map(placed));
+            self.mentioned.insert(name);
+        }
+        Ok(result)
+    }
+
+    /// Carries out `statement` if it is a `SET`.
+    pub(super) fn try_set(&mut self, statement: &[Lexeme]) -> Result<bool> {
+        let tokens: Vec<Token> = significant(statement).into_iter().take(4).map(|token| token.token).collect();
+        let name = match tokens.as_slice() {
+            [set, ..] if !is_word(set, &["set"]) => return Ok(false),
+            [_, variable, Token::Word(name), Token::Eq] if is_word(variable, &["variable"]) => {
+                name.value.to_lowercase()
+            }
+            _ => return Err(Error::invalid("syntax error: expected SET VARIABLE name = literal")),
+        };
+        let after_equals = statement.iter().skip_while(|lexeme| lexeme.token != Token::Eq).skip(1);
+        let value: Vec<Lexeme> = after_equals.skip_while(|lexeme| lexeme.is_space()).cloned().collect();
+        if !is_literal(&value) {
+            return Err(not_a_literal(&name, &value.iter().map(|lexeme| lexeme.text.as_str()).collect::<String>()));
+        }
+        if !self.overridden.contains(&name) {
+            self.values.insert(name.clone(), value);
+        }
+        self.mentioned.insert(name);
+        Ok(true)
+    }
+}
+
+fn not_a_literal(name: &str, text: &str) -> Error {
+    Error::invalid(format!(
+        "the variable {name} must be one literal, such as 5, 'text' or INTERVAL '1' DAY, not: {text}"
+    ))
+}
+
+fn is_literal(lexemes: &[Lexeme]) -> bool {
+    /// No literal has more tokens.
+    const MAX_TOKENS: usize = 16;
+    fn is_value(expr: &Expr) -> bool {
+        match expr {
+            Expr::Value(value) => !matches!(value.value, Value::Placeholder(_)),
+            Expr::TypedString(_) => true,
+            Expr::Interval(interval) => is_value(&interval.value),
+            Expr::UnaryOp { op: UnaryOperator::Minus | UnaryOperator::Plus, expr } => is_value(expr),
+            _ => false,
+        }
+    }
+    let (tokens, ends_in_comment) = (significant(lexemes), lexemes.last().is_some_and(Lexeme::is_space));
+    if tokens.len() > MAX_TOKENS || ends_in_comment {
+        return false;
+    }
+    let mut parser = parser_of(tokens);
+    parser.parse_expr().is_ok_and(|expr| is_value(&expr)) && parser.peek_token_ref().token == Token::EOF
+}

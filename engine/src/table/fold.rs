@@ -1,0 +1,134 @@
+//! One aggregate call over all the groups of a table.
+
+use std::sync::Arc;
+
+use arrow::{
+    array::{ArrayRef, BooleanArray},
+    compute::SortOptions,
+    datatypes::DataType,
+};
+use datafusion::{
+    logical_expr::{EmitTo, GroupSelection, GroupsAccumulator},
+    physical_expr::{GroupsAccumulatorAdapter, aggregate::AggregateFunctionExpr},
+};
+
+use super::{Read, distinct::Distinct, first_last::FirstLast, presorted::Presorted};
+use crate::Result;
+
+/// Like DataFusion's `GroupsAccumulator`, except that any of them can be read without being emptied.
+/// `total` is the number of groups so far.
+pub(super) trait Fold: Send {
+    fn update(
+        &mut self,
+        values: &[ArrayRef],
+        groups: &[usize],
+        filter: Option<&BooleanArray>,
+        total: usize,
+    ) -> Result<()>;
+
+    fn merge(&mut self, state: &[ArrayRef], groups: &[usize], total: usize) -> Result<()>;
+
+    fn state(&mut self, total: usize, read: Read) -> Result<Vec<ArrayRef>>;
+
+    fn result(&mut self, total: usize, read: Read) -> Result<ArrayRef>;
+}
+
+/// How a call is computed.
+#[derive(Clone)]
+pub(crate) enum FoldKind {
+    /// By DataFusion's accumulator.
+    Native(Arc<AggregateFunctionExpr>),
+    /// The value of the first or the last row in an order. `inputs` are the types of the value and the sort keys.
+    FirstLast { inputs: Vec<DataType>, order: Vec<SortOptions>, is_last: bool, ignores_nulls: bool },
+    /// Another kind, over the distinct rows of its inputs.
+    Distinct { inputs: Vec<DataType>, inner: Arc<FoldKind> },
+}
+
+impl FoldKind {
+    pub(super) fn start(&self) -> Result<Box<dyn Fold>> {
+        Ok(match self {
+            Self::Native(function) => {
+                Box::new(Native { accumulator: accumulator(function)?, function: Arc::clone(function) })
+            }
+            Self::FirstLast { inputs, order, is_last, ignores_nulls } => {
+                Box::new(FirstLast::new(inputs, order, *is_last, *ignores_nulls)?)
+            }
+            Self::Distinct { inputs, inner } => Box::new(Distinct::new(inputs, Arc::clone(inner))?),
+        })
+    }
+
+    /// Finds now what DataFusion only refuses when the first row comes.
+    pub(crate) fn check(&self) -> Result<()> {
+        match self {
+            Self::Native(function) if !function.groups_accumulator_supported() => _ = function.create_accumulator()?,
+            Self::Distinct { inner, .. } => inner.check()?,
+            _ => {}
+        }
+        self.start().map(drop)
+    }
+}
+
+fn accumulator(function: &Arc<AggregateFunctionExpr>) -> Result<Box<dyn GroupsAccumulator>> {
+    let needs_sorting = function.order_sensitivity().hard_requires() && !function.fun().supports_within_group_clause();
+    let function = Arc::clone(function);
+    Ok(if needs_sorting {
+        Box::new(GroupsAccumulatorAdapter::new(move || Presorted::boxed(&function)))
+    } else if function.groups_accumulator_supported() {
+        function.create_groups_accumulator()?
+    } else {
+        Box::new(GroupsAccumulatorAdapter::new(move || function.create_accumulator()))
+    })
+}
+
+struct Native {
+    function: Arc<AggregateFunctionExpr>,
+    accumulator: Box<dyn GroupsAccumulator>,
+}
+
+impl Native {
+    fn restored(&self, state: &[ArrayRef], total: usize) -> Result<Box<dyn GroupsAccumulator>> {
+        let mut restored = accumulator(&self.function)?;
+        restored.merge_batch(state, &(0..total).collect::<Vec<_>>(), total)?;
+        Ok(restored)
+    }
+}
+
+impl Fold for Native {
+    fn update(
+        &mut self,
+        values: &[ArrayRef],
+        groups: &[usize],
+        filter: Option<&BooleanArray>,
+        total: usize,
+    ) -> Result<()> {
+        Ok(self.accumulator.update_batch(values, groups, filter, total)?)
+    }
+
+    fn merge(&mut self, state: &[ArrayRef], groups: &[usize], total: usize) -> Result<()> {
+        Ok(self.accumulator.merge_batch(state, groups, total)?)
+    }
+
+    fn state(&mut self, total: usize, read: Read) -> Result<Vec<ArrayRef>> {
+        if read == Read::Copy && self.accumulator.supports_state_preserving() {
+            return Ok(self.accumulator.state_preserving(GroupSelection::all(total))?);
+        }
+        let state = self.accumulator.state(EmitTo::All)?;
+        if read == Read::Copy {
+            self.accumulator = self.restored(&state, total)?;
+        }
+        Ok(state)
+    }
+
+    fn result(&mut self, total: usize, read: Read) -> Result<ArrayRef> {
+        Ok(match read {
+            Read::Take => self.accumulator.evaluate(EmitTo::All)?,
+            Read::Copy if self.accumulator.supports_evaluate_preserving() => {
+                self.accumulator.evaluate_preserving(GroupSelection::all(total))?
+            }
+            Read::Copy => {
+                let state = self.state(total, Read::Copy)?;
+                self.restored(&state, total)?.evaluate(EmitTo::All)?
+            }
+        })
+    }
+}

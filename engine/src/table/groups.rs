@@ -1,0 +1,156 @@
+//! A table of groups and their partial aggregates.
+
+use std::{ops::Range, sync::Arc};
+
+use arrow::{
+    array::{ArrayRef, AsArray, RecordBatch, StructArray, new_null_array},
+    datatypes::{DataType, Field, Schema},
+};
+use datafusion::{
+    common::ScalarValue,
+    logical_expr::{EmitTo, GroupSelection},
+    physical_plan::aggregates::{
+        group_values::{GroupValues, new_group_values},
+        order::GroupClustering,
+    },
+};
+
+use super::{
+    Read, Reducer, Table,
+    fold::{Fold, FoldKind},
+};
+use crate::{Result, rows};
+
+/// A GROUP BY. Its input is the keys, then the columns of the calls; its state and its result are the keys, the id of
+/// the grouping set if there are sets, then one column for each call.
+pub(crate) struct Aggregation {
+    pub(crate) keys: Vec<DataType>,
+    /// Empty for a plain GROUP BY.
+    pub(crate) sets: Vec<GroupingSet>,
+    pub(crate) calls: Vec<Call>,
+    /// The keys and the calls in SQL.
+    pub(crate) description: String,
+}
+
+pub(crate) struct GroupingSet {
+    /// For each key, whether the set groups by it.
+    pub(crate) has_key: Vec<bool>,
+    pub(crate) id: ScalarValue,
+}
+
+pub(crate) struct Call {
+    pub(crate) kind: FoldKind,
+    /// The input columns of its arguments and of its ORDER BY.
+    pub(crate) inputs: Range<usize>,
+    pub(crate) filter: Option<usize>,
+}
+
+impl Reducer for Aggregation {
+    fn table(self: Arc<Self>) -> Result<Box<dyn Table>> {
+        let key_types = self.keys.iter().cloned().chain(self.sets.first().map(|set| set.id.data_type()));
+        let keys = Keys::new(key_types)?;
+        let folds = self.calls.iter().map(|call| call.kind.start()).collect::<Result<_>>()?;
+        Ok(Box::new(Groups { aggregation: self, keys, folds }))
+    }
+
+    fn keeps(&self) -> String {
+        self.description.clone()
+    }
+}
+
+/// Numbers the distinct rows of some columns, in the order in which they are first seen.
+pub(super) struct Keys {
+    /// `None` without columns: then there is one group.
+    values: Option<Box<dyn GroupValues>>,
+}
+
+impl Keys {
+    pub(super) fn new(types: impl Iterator<Item = DataType>) -> Result<Self> {
+        let fields: Vec<Field> = types.map(|data_type| Field::new("", data_type, true)).collect();
+        let values =
+            (!fields.is_empty()).then(|| new_group_values(Arc::new(Schema::new(fields)), &GroupClustering::None));
+        Ok(Self { values: values.transpose()? })
+    }
+
+    /// The group of each of `count` rows.
+    pub(super) fn intern(&mut self, columns: &[ArrayRef], count: usize) -> Result<Vec<usize>> {
+        let Some(values) = &mut self.values else { return Ok(vec![0; count]) };
+        let mut groups = Vec::with_capacity(count);
+        values.intern(columns, &mut groups)?;
+        Ok(groups)
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.values.as_ref().map_or(1, |values| values.len())
+    }
+
+    pub(super) fn columns(&mut self, read: Read) -> Result<Vec<ArrayRef>> {
+        Ok(match (&mut self.values, read) {
+            (None, _) => Vec::new(),
+            (Some(values), Read::Copy) => values.values_preserving(GroupSelection::all(values.len()))?,
+            (Some(values), Read::Take) => values.emit(EmitTo::All)?,
+        })
+    }
+}
+
+struct Groups {
+    aggregation: Arc<Aggregation>,
+    keys: Keys,
+    folds: Vec<Box<dyn Fold>>,
+}
+
+impl Groups {
+    fn update_by(&mut self, keys: &[ArrayRef], input: &RecordBatch) -> Result<()> {
+        let groups = self.keys.intern(keys, input.num_rows())?;
+        for (call, fold) in self.aggregation.calls.iter().zip(&mut self.folds) {
+            let filter = call.filter.map(|column| input.column(column).as_boolean());
+            fold.update(&input.columns()[call.inputs.clone()], &groups, filter, self.keys.len())?;
+        }
+        Ok(())
+    }
+
+    fn read(&mut self, read: Read, column: impl Fn(&mut dyn Fold, usize) -> Result<ArrayRef>) -> Result<RecordBatch> {
+        let total = self.keys.len();
+        let mut columns = self.keys.columns(read)?;
+        for fold in &mut self.folds {
+            columns.push(column(fold.as_mut(), total)?);
+        }
+        rows::batch(columns, total)
+    }
+}
+
+impl Table for Groups {
+    fn update(&mut self, input: &RecordBatch) -> Result<()> {
+        let aggregation = Arc::clone(&self.aggregation);
+        let (keys, count) = (&input.columns()[..aggregation.keys.len()], input.num_rows());
+        if aggregation.sets.is_empty() {
+            return self.update_by(keys, input);
+        }
+        for set in &aggregation.sets {
+            let key = |(key, &is_used): (&ArrayRef, _)| {
+                if is_used { Arc::clone(key) } else { new_null_array(key.data_type(), count) }
+            };
+            let keys: Vec<ArrayRef> =
+                keys.iter().zip(&set.has_key).map(key).chain([set.id.to_array_of_size(count)?]).collect();
+            self.update_by(&keys, input)?;
+        }
+        Ok(())
+    }
+
+    fn merge(&mut self, state: &RecordBatch) -> Result<()> {
+        let (keys, states) = state.columns().split_at(state.num_columns() - self.folds.len());
+        let groups = self.keys.intern(keys, state.num_rows())?;
+        for (fold, state) in self.folds.iter_mut().zip(states) {
+            fold.merge(state.as_struct().columns(), &groups, self.keys.len())?;
+        }
+        Ok(())
+    }
+
+    fn state(&mut self, read: Read) -> Result<RecordBatch> {
+        self.read(read, |fold, total| Ok(Arc::new(StructArray::from(rows::batch(fold.state(total, read)?, total)?))))
+    }
+
+    fn result(&mut self, read: Read) -> Result<RecordBatch> {
+        self.read(read, |fold, total| fold.result(total, read))
+    }
+}

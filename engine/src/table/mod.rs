@@ -1,0 +1,45 @@
+//! What a window keeps of its rows. A table takes rows and other tables' states, in any order, with the same result.
+
+mod distinct;
+mod first_last;
+mod fold;
+mod groups;
+mod presorted;
+mod top_rows;
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+pub(crate) use fold::FoldKind;
+pub(crate) use groups::{Aggregation, Call, GroupingSet};
+pub(crate) use top_rows::{Ranking, Selection, Top};
+
+use crate::Result;
+
+/// Makes the tables of one operator.
+pub(crate) trait Reducer: Send + Sync {
+    fn table(self: Arc<Self>) -> Result<Box<dyn Table>>;
+
+    /// For EXPLAIN: what a table holds.
+    fn keeps(&self) -> String;
+}
+
+/// Whether a table is needed after it is read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Read {
+    /// It goes on unchanged.
+    Copy,
+    /// It is dropped next, so its buffers can be taken.
+    Take,
+}
+
+/// Batches have the table's keys first, in its input, its state and its result alike. None is empty.
+pub(crate) trait Table: Send {
+    fn update(&mut self, rows: &RecordBatch) -> Result<()>;
+
+    fn merge(&mut self, state: &RecordBatch) -> Result<()>;
+
+    fn state(&mut self, read: Read) -> Result<RecordBatch>;
+
+    fn result(&mut self, read: Read) -> Result<RecordBatch>;
+}

@@ -1,0 +1,140 @@
+//! The watermarks of a stream's partitions.
+
+use std::sync::Arc;
+
+use arrow::{
+    array::{AsArray, RecordBatch, UInt64Array},
+    datatypes::TimestampMicrosecondType,
+};
+
+use super::{END_OF_TIME, NO_WATERMARK, Time};
+use crate::{Result, rows};
+
+/// Stamps the rows of one stream and keeps its watermark, which never goes back.
+///
+/// A partition's watermark is its greatest event time so far, less the delay. The stream's is the least of them.
+#[derive(Debug, Clone)]
+pub struct Timeline {
+    /// The column of the event time, and the delay.
+    event_time: Option<(usize, i64)>,
+    partitions: Vec<Partition>,
+    watermark: Time,
+}
+
+#[derive(Debug, Clone)]
+struct Partition {
+    rows: u64,
+    watermark: Time,
+    /// What the watermark would be without holds.
+    unheld: Time,
+    holds: usize,
+    idle: bool,
+}
+
+impl Timeline {
+    pub(crate) fn new(event_time: Option<(usize, i64)>, partitions: usize) -> Self {
+        let partition = Partition { rows: 0, watermark: NO_WATERMARK, unheld: NO_WATERMARK, holds: 0, idle: false };
+        Self { event_time, partitions: vec![partition; partitions], watermark: NO_WATERMARK }
+    }
+
+    /// The stream's watermark.
+    pub fn watermark(&self) -> Time {
+        self.watermark
+    }
+
+    /// The watermark of one partition.
+    pub fn partition_watermark(&self, partition: usize) -> Time {
+        self.partitions[partition].watermark
+    }
+
+    /// How far a partition's watermark is behind its greatest event time.
+    pub fn delay(&self) -> i64 {
+        self.event_time.map_or(0, |(_, delay)| delay)
+    }
+
+    /// The partition that holds the stream's watermark back the most.
+    pub fn slowest(&self) -> usize {
+        let partitions = self.partitions.iter().enumerate();
+        partitions.min_by_key(|(_, partition)| (partition.idle, partition.watermark)).map_or(0, |(index, _)| index)
+    }
+
+    /// Whether a backfill holds the watermark of `partition`.
+    pub fn is_held(&self, partition: usize) -> bool {
+        self.partitions[partition].holds > 0
+    }
+
+    /// Adds the stamps to admitted `rows`, and moves time with them, row by row.
+    pub fn stamp(&mut self, index: usize, admitted: &RecordBatch) -> Result<RecordBatch> {
+        let (event_time, count) = (self.event_time, admitted.num_rows());
+        let partition = self.wake(index);
+        let first = rows::arrival(index, partition.rows);
+        partition.rows += count as u64;
+
+        let mut watermarks = vec![partition.watermark; count];
+        if let Some((column, delay)) = event_time {
+            let times = admitted.column(column).as_primitive::<TimestampMicrosecondType>().values();
+            for (watermark, &time) in watermarks.iter_mut().zip(times) {
+                partition.unheld = partition.unheld.max(time - delay);
+                if partition.holds == 0 {
+                    *watermark = partition.unheld;
+                }
+            }
+        }
+        self.settle();
+        let arrivals = UInt64Array::from_iter_values(first..first + count as u64);
+        rows::extended(admitted, [Arc::new(arrivals), rows::integer_column(watermarks)])
+    }
+
+    /// Stops rows from moving the watermark of `partition`, until each hold is released.
+    pub fn hold(&mut self, partition: usize) {
+        self.wake(partition).holds += 1;
+    }
+
+    /// Ends one hold.
+    pub fn release(&mut self, partition: usize) {
+        self.partitions[partition].holds -= 1;
+        self.settle();
+    }
+
+    /// Lets the others go on without `partition`, until its next row. One that is held is never idle.
+    pub fn set_idle(&mut self, partition: usize) {
+        self.partitions[partition].idle = !self.is_held(partition);
+        self.settle();
+    }
+
+    /// Raises every partition's watermark to `time`.
+    pub fn advance(&mut self, time: Time) {
+        self.partitions.iter_mut().for_each(|partition| partition.raise(time));
+        self.settle();
+    }
+
+    /// Whether the stream was advanced to the end of time.
+    pub fn is_finished(&self) -> bool {
+        self.watermark == END_OF_TIME
+    }
+
+    /// An idle partition comes back at the stream's watermark.
+    fn wake(&mut self, index: usize) -> &mut Partition {
+        let partition = &mut self.partitions[index];
+        partition.idle = false;
+        partition.raise(self.watermark);
+        partition
+    }
+
+    fn settle(&mut self) {
+        for partition in self.partitions.iter_mut().filter(|partition| partition.holds == 0) {
+            partition.watermark = partition.unheld;
+        }
+        let active = self.partitions.iter().filter(|partition| !partition.idle).map(|partition| partition.watermark);
+        // If all are idle, the outcome must not depend on which of them became so last.
+        let all_idle = || self.partitions.iter().map(|partition| partition.watermark).max();
+        self.watermark = self.watermark.max(active.min().or_else(all_idle).unwrap_or(NO_WATERMARK));
+    }
+}
+
+impl Partition {
+    fn raise(&mut self, time: Time) {
+        self.watermark = self.watermark.max(time);
+        self.unheld = self.unheld.max(time);
+    }
+}

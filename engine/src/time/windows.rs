@@ -1,0 +1,85 @@
+//! The windows of a query.
+
+use std::{ops::Range, sync::Arc};
+
+use super::{Grid, Time};
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(crate) enum Windows {
+    /// Known in advance.
+    Scheduled(Schedule),
+    /// Found in the rows.
+    Session { gap: i64 },
+}
+
+impl Windows {
+    pub(crate) fn zone(&self) -> Option<Arc<str>> {
+        match self {
+            Self::Scheduled(schedule) => schedule.ends().zone.as_ref().map(|zone| Arc::clone(&zone.name)),
+            Self::Session { .. } => None,
+        }
+    }
+}
+
+/// Windows numbered in the order of their ends, so that those of any time have consecutive numbers.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(crate) enum Schedule {
+    /// TUMBLE and HOP.
+    Sliding { starts: Grid, ends: Grid },
+    /// CUMULATE with a size: windows grow from the start of each period.
+    Growing { periods: Grid, ends: Grid },
+    /// CUMULATE without a size. Its start depends on the rows.
+    SinceStart { ends: Grid },
+}
+
+/// A stretch of time that lies in the same windows throughout.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Slice {
+    pub(crate) times: Range<Time>,
+    /// Its windows. There are none if `first > last`, as between those of a HOP that slides further than its size.
+    pub(crate) first: i64,
+    pub(crate) last: i64,
+    /// The end of window `first`.
+    pub(crate) first_end: Time,
+}
+
+impl Schedule {
+    fn ends(&self) -> &Grid {
+        let (Self::Sliding { ends, .. } | Self::Growing { ends, .. } | Self::SinceStart { ends }) = self;
+        ends
+    }
+
+    /// For `SinceStart`, the start of the window's last step.
+    pub(crate) fn start(&self, window: i64) -> Time {
+        match self {
+            Self::Sliding { starts, .. } => starts.boundary(window),
+            Self::Growing { periods, ends } => periods.boundary(periods.index(ends.boundary(window - 1))),
+            Self::SinceStart { ends } => ends.boundary(window - 1),
+        }
+    }
+
+    pub(crate) fn end(&self, window: i64) -> Time {
+        self.ends().boundary(window)
+    }
+
+    /// The first window that ends after `time`.
+    pub(crate) fn first_after(&self, time: Time) -> i64 {
+        self.ends().index(time) + 1
+    }
+
+    pub(crate) fn slice(&self, time: Time) -> Slice {
+        let first = self.first_after(time);
+        let first_end = self.end(first);
+        let mut times = self.end(first - 1)..first_end;
+        let last = match self {
+            Self::Sliding { starts, .. } => {
+                let last = starts.index(time);
+                times = times.start.max(starts.boundary(last))..times.end.min(starts.boundary(last + 1));
+                last
+            }
+            Self::Growing { periods, .. } => self.first_after(periods.boundary(periods.index(time) + 1) - 1),
+            Self::SinceStart { .. } => i64::MAX,
+        };
+        Slice { times, first, last, first_end }
+    }
+}
