@@ -1,0 +1,58 @@
+//! What can go wrong in a call, and its gRPC status.
+
+use tonic::{Code, Status};
+use weir_engine::ErrorKind;
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error(transparent)]
+    Engine(#[from] weir_engine::Error),
+    #[error(transparent)]
+    Format(#[from] weir_formats::Error),
+    /// Correct the request.
+    #[error("{0}")]
+    BadRequest(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("the stream {0} is finished, and takes no more rows; drop it and create it again to start over")]
+    Finished(String),
+    #[error("batch {got} came after batch {last}; send the batches of a producer in order, from {}", last + 1)]
+    SequenceGap { last: u64, got: u64 },
+    #[error("offset {offset} is not in the result log; the earliest is {earliest} and the next will be {next}")]
+    OutOfRange { offset: u64, earliest: u64, next: u64 },
+    #[error("the query stopped on a fault: {0}")]
+    Faulted(String),
+    #[error("a bug in Weir: {0}")]
+    Panicked(String),
+    /// The transport's own.
+    #[error("{}", .0.message())]
+    Status(#[from] Status),
+}
+
+impl From<Error> for Status {
+    fn from(error: Error) -> Self {
+        let code = match &error {
+            Error::Engine(error) => match error.kind() {
+                ErrorKind::Invalid => Code::InvalidArgument,
+                ErrorKind::Unsupported => Code::Unimplemented,
+                ErrorKind::NotFound => Code::NotFound,
+                ErrorKind::AlreadyExists => Code::AlreadyExists,
+                ErrorKind::InUse => Code::FailedPrecondition,
+                ErrorKind::Internal => Code::Internal,
+            },
+            Error::Format(_) | Error::BadRequest(_) => Code::InvalidArgument,
+            Error::NotFound(_) => Code::NotFound,
+            Error::Finished(_) | Error::SequenceGap { .. } => Code::FailedPrecondition,
+            Error::OutOfRange { .. } => Code::OutOfRange,
+            Error::Faulted(_) => Code::Aborted,
+            Error::Panicked(_) => Code::Internal,
+            Error::Status(status) => status.code(),
+        };
+        // The message travels in a header, and clients refuse those past 8 KiB. An escaped byte takes three.
+        let mut message = error.to_string();
+        message.truncate(message.floor_char_boundary(2000));
+        Self::new(code, message)
+    }
+}

@@ -1,0 +1,147 @@
+//! Carrying out a script.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use weir_engine::{Action, Body, Catalog, Change, Command, END_OF_TIME, Script, Select};
+use weir_proto::v1::{ExecuteRequest, StatementResult, statement_result::Outcome};
+
+use crate::{
+    error::{Error, Result},
+    namespace::Namespace,
+    report,
+    stream::Append,
+    wire::Encoding,
+};
+
+/// The commands of a script, with neighbouring changes taken together.
+enum Step {
+    Define(Vec<Change>),
+    Act(Action),
+}
+
+pub(crate) async fn execute(namespace: Arc<Namespace>, request: ExecuteRequest) -> Result<Vec<StatementResult>> {
+    let run = Execution {
+        encoding: Encoding::of(request.format)?,
+        max_batch_rows: request.max_batch_rows as usize,
+        namespace,
+    };
+    let defining = Arc::clone(&run.namespace.defining).lock_owned().await;
+    let before = run.namespace.catalog();
+    let (catalog, steps) = run.namespace.workers.run(move || plan(&before, &request)).await?;
+
+    let mut last_definition =
+        steps.iter().rposition(|step| matches!(step, Step::Define(_))).map(|index| (index, catalog, defining));
+    let (mut outcomes, mut failure) = (Vec::new(), None);
+    for (index, step) in steps.into_iter().enumerate() {
+        match step {
+            Step::Define(changes) => outcomes.extend(run.define(&changes).await?.into_iter().map(Outcome::Message)),
+            // After a failure only the definitions go on, since they apply all or none.
+            Step::Act(_) if failure.is_some() => {}
+            Step::Act(action) => match run.act(action).await {
+                Ok(outcome) => outcomes.push(outcome),
+                Err(error) => failure = Some(error),
+            },
+        }
+        if let Some((_, catalog, _defining)) = last_definition.take_if(|(last, ..)| *last == index) {
+            run.namespace.set_catalog(catalog);
+        }
+    }
+    failure.map_or_else(
+        || Ok(outcomes.into_iter().map(|outcome| StatementResult { outcome: Some(outcome) }).collect()),
+        Err,
+    )
+}
+
+fn plan(catalog: &Catalog, request: &ExecuteRequest) -> Result<(Catalog, Vec<Step>)> {
+    let scripts: Vec<Script> =
+        request.scripts.iter().map(|script| Script { name: &script.name, sql: &script.sql }).collect();
+    let variables: Vec<(&str, &str)> =
+        request.variables.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect();
+    let (catalog, commands) = catalog.plan(&scripts, &variables)?;
+    let mut steps = Vec::new();
+    for command in commands {
+        match (command, steps.last_mut()) {
+            (Command::Change(change), Some(Step::Define(changes))) => changes.push(change),
+            (Command::Change(change), _) => steps.push(Step::Define(vec![change])),
+            (Command::Action(action), _) => steps.push(Step::Act(action)),
+        }
+    }
+    Ok((catalog, steps))
+}
+
+struct Execution {
+    namespace: Arc<Namespace>,
+    encoding: Encoding,
+    max_batch_rows: usize,
+}
+
+impl Execution {
+    async fn define(&self, changes: &[Change]) -> Result<Vec<String>> {
+        // Rows from before a definition belong to the query that it replaces, and not to one that it starts.
+        for change in changes {
+            if let Change::Create(definition) | Change::Replace(definition) = change
+                && let Body::Query(plan) = &definition.body
+            {
+                let names = plan.sources().iter().map(String::as_str).chain([definition.name()]);
+                for query in names.filter_map(|name| self.namespace.query(name).ok()) {
+                    self.namespace.settle(&query).await;
+                }
+            }
+        }
+        self.namespace.apply(changes)
+    }
+
+    async fn act(&self, action: Action) -> Result<Outcome> {
+        let rows = match action {
+            Action::Answer(rows) => rows,
+            Action::ShowStreams => report::stream_table(&report::streams(&self.namespace))?,
+            Action::ShowQueries => {
+                report::query_table(&report::queries(&self.namespace, self.namespace.queries()).await)?
+            }
+            Action::Select(select) => self.select(select).await?,
+            Action::Insert(stream, select) => return self.insert(&stream, self.select(select).await?).await,
+            Action::Advance(name, watermark) => {
+                let stream = self.namespace.stream(&name)?;
+                stream.check_open()?;
+                stream.advance(watermark);
+                return Ok(Outcome::Message(format!("advanced stream {name}")));
+            }
+            Action::Finish(name) => {
+                self.namespace.stream(&name)?.advance(END_OF_TIME);
+                return Ok(Outcome::Message(format!("finished stream {name}")));
+            }
+        };
+        let encoding = self.encoding;
+        Ok(Outcome::Rows(self.namespace.workers.run(move || encoding.encode(&rows)).await?))
+    }
+
+    async fn select(&self, select: Select) -> Result<RecordBatch> {
+        let mut results = Vec::new();
+        for name in select.reads() {
+            let query = self.namespace.query(name)?;
+            self.namespace.settle(&query).await;
+            results.push(query.results.retained());
+        }
+        self.namespace.workers.run(move || Ok(select.run(&results)?)).await
+    }
+
+    /// Unlike a file, a statement is taken whole or not at all.
+    async fn insert(&self, name: &str, rows: RecordBatch) -> Result<Outcome> {
+        let stream = self.namespace.stream(name)?;
+        let (_expected, reader) = (stream.expect(0), Arc::clone(&stream));
+        let decoded = self.namespace.workers.run(move || reader.admit(reader.target.conform(&rows)?)).await?;
+        if let Some(row) = decoded.rejected.first().first() {
+            let (number, column) = (row.line + 1, if row.column.is_empty() { "" } else { ", column " });
+            return Err(Error::BadRequest(format!(
+                "nothing was inserted: row {number}{column}{}, value {:?}: {}",
+                row.column, row.value, row.reason
+            )));
+        }
+        stream
+            .append(Append { partition: 0, once: None, decoded: &decoded, max_batch_rows: self.max_batch_rows })
+            .await?;
+        let count = decoded.batch.num_rows();
+        Ok(Outcome::Message(format!("inserted {count} {}", if count == 1 { "row" } else { "rows" })))
+    }
+}

@@ -1,0 +1,137 @@
+//! The progress of streams and queries, for the API and for SHOW.
+
+use std::{sync::Arc, time::Duration};
+
+use arrow::array::{ArrayRef, BooleanArray, RecordBatch, StringArray, TimestampMicrosecondArray, UInt64Array};
+use futures::future::join_all;
+use weir_engine::{NO_WATERMARK, show_time};
+use weir_proto::v1::{QueryInfo, QueryState, StreamInfo};
+
+use crate::{
+    error::Result,
+    log::End,
+    namespace::Namespace,
+    query::{Progress, Query},
+    stream::Stream,
+    wire,
+};
+
+/// A report waits this long for a query that is behind, and then gives the figures as they are.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub(crate) fn stream(stream: &Stream) -> StreamInfo {
+    let progress = stream.progress();
+    StreamInfo {
+        name: stream.name().into(),
+        sql: stream.definition.sql.clone(),
+        columns: wire::columns(stream.definition.columns()),
+        partitions: stream.partitions() as u32,
+        accepted: progress.accepted,
+        rejected: progress.rejected,
+        watermark: wire::time(progress.timeline.watermark()),
+        finished: progress.timeline.is_finished(),
+    }
+}
+
+pub(crate) fn streams(namespace: &Namespace) -> Vec<StreamInfo> {
+    namespace.streams().iter().map(|each| stream(each)).collect()
+}
+
+pub(crate) async fn queries(namespace: &Namespace, queries: Vec<Arc<Query>>) -> Vec<QueryInfo> {
+    let _ = tokio::time::timeout(PATIENCE, join_all(queries.iter().map(|query| namespace.settle(query)))).await;
+    queries.iter().map(|each| query(namespace, each)).collect()
+}
+
+fn query(namespace: &Namespace, query: &Query) -> QueryInfo {
+    let progress = query.progress();
+    let (state, detail) = match query.results.end() {
+        None => (QueryState::Running, waiting_for(namespace, query, &progress)),
+        Some(End::Faulted(fault)) => (QueryState::Faulted, fault),
+        Some(_) => (QueryState::Finished, String::new()),
+    };
+    QueryInfo {
+        name: query.name().into(),
+        sql: query.definition.sql.clone(),
+        columns: wire::columns(query.definition.columns()),
+        streams: query.streams.clone(),
+        state: state.into(),
+        detail,
+        rows: progress.rows,
+        late: progress.late,
+        failed: progress.failed,
+        watermark: wire::time(progress.watermark()),
+        next_close: progress.next_close,
+        first_dropped: progress.first_dropped,
+        earliest_offset: query.earlier.first().unwrap_or(&query.results).earliest(),
+        next_offset: query.results.head().offset,
+    }
+}
+
+/// The answer to "why is there no output?".
+fn waiting_for(namespace: &Namespace, query: &Query, progress: &Progress) -> String {
+    let streams =
+        query.streams.iter().filter_map(|name| namespace.stream(name).ok()).map(|stream| (stream.progress(), stream));
+    let Some((stream_progress, stream)) = streams.min_by_key(|(progress, _)| progress.timeline.watermark()) else {
+        return String::new();
+    };
+    let (timeline, name) = (&stream_progress.timeline, stream.name());
+    let partition = timeline.slowest();
+    let place = if stream.partitions() > 1 { format!("partition {partition} of {name}") } else { name.into() };
+    match progress.next_close {
+        None if stream_progress.accepted == 0 && stream_progress.rejected > 0 => {
+            format!("waits for a good row in {name}, which has rejected all so far")
+        }
+        None if stream_progress.accepted == 0 => format!("waits for a first row in {name}"),
+        None => "waits for rows that pass its filter".into(),
+        Some(_) if timeline.is_held(partition) => format!("waits for the backfill of {place} to end"),
+        Some(_) if timeline.partition_watermark(partition) == NO_WATERMARK => {
+            format!("waits for a first row in {place}")
+        }
+        Some(close) => format!("waits for a row in {place} at {} or later", show_time(close + timeline.delay())),
+    }
+}
+
+pub(crate) fn stream_table(streams: &[StreamInfo]) -> Result<RecordBatch> {
+    let each = || streams.iter();
+    table([
+        ("name", texts(each().map(|stream| stream.name.clone()))),
+        ("partitions", counts(each().map(|stream| stream.partitions.into()))),
+        ("accepted", counts(each().map(|stream| stream.accepted))),
+        ("rejected", counts(each().map(|stream| stream.rejected))),
+        ("watermark", times(each().map(|stream| stream.watermark))),
+        ("finished", Arc::new(BooleanArray::from(each().map(|stream| stream.finished).collect::<Vec<_>>()))),
+    ])
+}
+
+pub(crate) fn query_table(queries: &[QueryInfo]) -> Result<RecordBatch> {
+    let each = || queries.iter();
+    table([
+        ("name", texts(each().map(|query| query.name.clone()))),
+        (
+            "state",
+            texts(each().map(|query| query.state().as_str_name().trim_start_matches("QUERY_STATE_").to_lowercase())),
+        ),
+        ("rows", counts(each().map(|query| query.rows))),
+        ("late", counts(each().map(|query| query.late))),
+        ("failed", counts(each().map(|query| query.failed))),
+        ("watermark", times(each().map(|query| query.watermark))),
+        ("next_close", times(each().map(|query| query.next_close))),
+        ("detail", texts(each().map(|query| query.detail.clone()))),
+    ])
+}
+
+fn table<const N: usize>(columns: [(&str, ArrayRef); N]) -> Result<RecordBatch> {
+    Ok(RecordBatch::try_from_iter(columns).map_err(weir_engine::Error::from)?)
+}
+
+fn texts(values: impl Iterator<Item = String>) -> ArrayRef {
+    Arc::new(StringArray::from(values.collect::<Vec<_>>()))
+}
+
+fn counts(values: impl Iterator<Item = u64>) -> ArrayRef {
+    Arc::new(UInt64Array::from_iter_values(values))
+}
+
+fn times(values: impl Iterator<Item = Option<i64>>) -> ArrayRef {
+    Arc::new(values.collect::<TimestampMicrosecondArray>())
+}

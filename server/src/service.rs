@@ -1,0 +1,135 @@
+//! The calls of the API, on namespaces.
+
+use std::{
+    collections::HashMap,
+    hash::{BuildHasher, RandomState},
+    io,
+    num::NonZeroUsize,
+    sync::Arc,
+};
+
+use futures::StreamExt;
+use parking_lot::Mutex;
+use weir_proto::{Api, Messages, v1::*};
+
+use crate::{
+    error::{Error, Result},
+    execute::execute,
+    ingest::ingest,
+    namespace::Namespace,
+    report,
+    subscribe::subscribe,
+    task::respond,
+    workers::Workers,
+};
+
+/// The settings of a [`Service`].
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Config {
+    /// The number of threads that decode and run queries. It never changes a result.
+    pub workers: NonZeroUsize,
+    /// How much of its results each query keeps for subscribers that come late or fall behind.
+    pub result_log_bytes: u64,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self { workers: std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN), result_log_bytes: 64 << 20 }
+    }
+}
+
+/// All of Weir but the socket. Its calls, those of [`Api`], need a Tokio runtime with timers.
+#[derive(Clone)]
+pub struct Service {
+    config: Config,
+    shared: Arc<Namespace>,
+    private: Namespaces,
+}
+
+type Namespaces = Arc<Mutex<HashMap<String, Arc<Namespace>>>>;
+
+impl Service {
+    /// Starts the workers.
+    pub fn new(config: Config) -> io::Result<Self> {
+        let shared = Namespace::new(Workers::start(config.workers)?, config.result_log_bytes, false);
+        Ok(Self { config, shared, private: Arc::default() })
+    }
+
+    fn namespace(&self, id: &str) -> Result<Arc<Namespace>> {
+        let found = if id.is_empty() { Some(Arc::clone(&self.shared)) } else { self.private.lock().get(id).cloned() };
+        found.ok_or_else(|| {
+            Error::NotFound("there is no such namespace; one lasts only as long as its OpenNamespace call".into())
+        })
+    }
+}
+
+#[tonic::async_trait]
+impl Api for Service {
+    async fn execute(&self, request: ExecuteRequest) -> tonic::Result<ExecuteResponse> {
+        // A task of its own, so that a client that goes away cannot leave the definitions half applied.
+        let outcome = tokio::spawn(execute(self.namespace(&request.namespace)?, request)).await;
+        Ok(ExecuteResponse { results: outcome.map_err(|error| Error::Panicked(error.to_string()))?? })
+    }
+
+    async fn list_streams(&self, request: ListStreamsRequest) -> tonic::Result<ListStreamsResponse> {
+        Ok(ListStreamsResponse { streams: report::streams(&*self.namespace(&request.namespace)?) })
+    }
+
+    async fn describe_stream(&self, request: DescribeStreamRequest) -> tonic::Result<DescribeStreamResponse> {
+        let stream = self.namespace(&request.namespace)?.stream(&request.name)?;
+        Ok(DescribeStreamResponse { stream: Some(report::stream(&stream)) })
+    }
+
+    async fn list_queries(&self, request: ListQueriesRequest) -> tonic::Result<ListQueriesResponse> {
+        let namespace = self.namespace(&request.namespace)?;
+        Ok(ListQueriesResponse { queries: report::queries(&namespace, namespace.queries()).await })
+    }
+
+    async fn describe_query(&self, request: DescribeQueryRequest) -> tonic::Result<DescribeQueryResponse> {
+        let namespace = self.namespace(&request.namespace)?;
+        Ok(DescribeQueryResponse {
+            query: report::queries(&namespace, vec![namespace.query(&request.name)?]).await.pop(),
+        })
+    }
+
+    async fn ingest(&self, mut requests: Messages<IngestRequest>) -> tonic::Result<Messages<IngestResponse>> {
+        let Some(ingest_request::Message::Start(start)) =
+            requests.next().await.transpose()?.and_then(|first| first.message)
+        else {
+            return Err(Error::BadRequest("the first message of Ingest must be its start".into()).into());
+        };
+        Ok(ingest(&*self.namespace(&start.namespace)?, start, requests)?)
+    }
+
+    async fn subscribe(&self, request: SubscribeRequest) -> tonic::Result<Messages<SubscribeResponse>> {
+        Ok(subscribe(self.namespace(&request.namespace)?, request)?)
+    }
+
+    async fn open_namespace(&self, _: OpenNamespaceRequest) -> tonic::Result<Messages<OpenNamespaceResponse>> {
+        // Each `RandomState` has keys of its own, which come from the operating system.
+        let id: String = [(); 2].map(|()| format!("{:016x}", RandomState::new().hash_one(0))).concat();
+        self.private
+            .lock()
+            .insert(id.clone(), Namespace::new(self.shared.workers.clone(), self.config.result_log_bytes, true));
+        let lease = Lease { namespaces: Arc::clone(&self.private), id };
+        Ok(respond(|responder| async move {
+            responder.send(OpenNamespaceResponse { namespace: lease.id.clone() }).await;
+            let _lease = lease;
+            std::future::pending().await
+        }))
+    }
+}
+
+/// Closes a private namespace when dropped.
+struct Lease {
+    namespaces: Namespaces,
+    id: String,
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        let namespace = self.namespaces.lock().remove(&self.id);
+        namespace.inspect(|namespace| namespace.close());
+    }
+}

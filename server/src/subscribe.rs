@@ -1,0 +1,162 @@
+//! One subscriber's call: it follows a query's result log, and the logs of whatever replaces the query.
+
+use std::{sync::Arc, time::Duration};
+
+use arrow::array::RecordBatch;
+use tokio::time::{Instant, sleep_until};
+use weir_engine::without_stamps;
+use weir_proto::{
+    Messages,
+    v1::{
+        EndOfStream, ResultRows, ResultSchema, Snapshot, SubscribeRequest, SubscribeResponse, subscribe_request::From,
+        subscribe_response::Message,
+    },
+};
+
+use crate::{
+    error::{Error, Result},
+    log::{End, Item, Position, Reader, Start},
+    namespace::Namespace,
+    task::{Responder, respond},
+    wire::{self, Encoding},
+};
+
+const MAX_MESSAGE_ROWS: usize = 8192;
+/// Well under the 4 MiB that gRPC clients take by default.
+const MAX_MESSAGE_BYTES: usize = 1 << 20;
+const MIN_LIVE_INTERVAL: Duration = Duration::from_millis(20);
+
+pub(crate) fn subscribe(namespace: Arc<Namespace>, request: SubscribeRequest) -> Result<Messages<SubscribeResponse>> {
+    let query = namespace.query(&request.query)?;
+    let (log, start) = match request.from {
+        // At the very end of an earlier log, the subscriber has yet to hear of the replacement.
+        Some(From::Offset(offset)) => {
+            (query.earlier.iter().find(|log| offset <= log.head().offset), Start::Offset(offset))
+        }
+        Some(From::Latest(true)) => (None, Start::Latest),
+        Some(From::Latest(false)) | None => (None, Start::Earliest),
+    };
+    let reader = log.unwrap_or(&query.results).reader(start, namespace.is_private)?;
+    let interval = Duration::from_millis(request.live_interval_ms.into());
+    let live = (!interval.is_zero()).then(|| Live {
+        interval: interval.max(MIN_LIVE_INTERVAL),
+        due: Instant::now(),
+        seen: Vec::new(),
+    });
+    let encoding = Encoding::of(request.format)?;
+    Ok(respond(|responder| Subscription { namespace, name: request.query, reader, encoding, live, responder }.run()))
+}
+
+struct Subscription {
+    namespace: Arc<Namespace>,
+    name: String,
+    reader: Reader,
+    encoding: Encoding,
+    live: Option<Live>,
+    responder: Responder<SubscribeResponse>,
+}
+
+struct Live {
+    interval: Duration,
+    due: Instant,
+    /// How far the query had read at the last snapshot.
+    seen: Vec<Position>,
+}
+
+impl Subscription {
+    async fn run(mut self) -> Result<()> {
+        self.send(Message::Start(self.schema()?)).await;
+        loop {
+            match self.reader.try_next(MAX_MESSAGE_ROWS)? {
+                Some(Item::End(End::Finished)) => {
+                    self.send(Message::End(EndOfStream { next_offset: self.reader.position().offset })).await;
+                    return Ok(());
+                }
+                Some(item) => self.forward(item).await?,
+                None => match self.live.as_ref().map(|live| live.due) {
+                    None => self.reader.written().await,
+                    Some(due) => tokio::select! {
+                        () = self.reader.written() => {}
+                        () = sleep_until(due) => self.send_snapshot().await?,
+                    },
+                },
+            }
+        }
+    }
+
+    async fn forward(&mut self, item: Item) -> Result<()> {
+        match item {
+            Item::Rows { offset, rows } => {
+                let encoding = self.encoding;
+                for part in self.namespace.workers.run(move || parts(offset, &without_stamps(&rows)?, encoding)).await?
+                {
+                    self.send(Message::Rows(part)).await;
+                }
+            }
+            Item::Watermark(watermark) if wire::time(watermark).is_some() => {
+                self.send(Message::Watermark(watermark)).await
+            }
+            Item::Watermark(_) | Item::End(End::Finished) => {}
+            Item::End(End::Replaced(next)) => {
+                self.reader = next.reader(Start::Offset(self.reader.position().offset), self.namespace.is_private)?;
+                self.live.iter_mut().for_each(|live| live.seen.clear());
+                self.send(Message::Replaced(self.schema()?)).await;
+            }
+            Item::End(End::Dropped) => return Err(Error::NotFound(format!("the query {} was dropped", self.name))),
+            Item::End(End::Faulted(fault)) => return Err(Error::Faulted(fault)),
+        }
+        Ok(())
+    }
+
+    /// Sends a snapshot if the query has read anything since the last, after the final results that came before it.
+    async fn send_snapshot(&mut self) -> Result<()> {
+        let query =
+            self.namespace.query(&self.name).ok().filter(|query| Arc::ptr_eq(&query.results, self.reader.log()));
+        let Some(live) = &mut self.live else { return Ok(()) };
+        let (began, mut preview) = (Instant::now(), None);
+        if let Some(query) = query
+            && let positions = query.progress().positions
+            && positions != live.seen
+        {
+            live.seen = positions;
+            preview = query.preview().await.transpose()?;
+        }
+        // The query stands still during a snapshot, so those of a large state come less often.
+        live.due = Instant::now() + live.interval.max(4 * began.elapsed());
+        let Some((offset, preview)) = preview else { return Ok(()) };
+
+        while self.reader.position().offset < offset
+            && let Some(item) = self.reader.try_next(MAX_MESSAGE_ROWS)?
+        {
+            self.forward(item).await?;
+        }
+        let (encoding, truncated) = (self.encoding, preview.truncated);
+        let data = self.namespace.workers.run(move || encoding.encode(&preview.rows)).await?;
+        self.send(Message::Snapshot(Snapshot { data, truncated })).await;
+        Ok(())
+    }
+
+    fn schema(&self) -> Result<ResultSchema> {
+        let columns = &self.reader.log().columns;
+        let arrow_schema = Encoding::Arrow.encode(&RecordBatch::new_empty(Arc::clone(columns)))?;
+        Ok(ResultSchema { offset: self.reader.position().offset, columns: wire::columns(columns), arrow_schema })
+    }
+
+    async fn send(&self, message: Message) {
+        self.responder.send(SubscribeResponse { message: Some(message) }).await;
+    }
+}
+
+/// `rows` in messages that are small enough, unless a single row is not.
+fn parts(offset: u64, rows: &RecordBatch, encoding: Encoding) -> Result<Vec<ResultRows>> {
+    let (data, count) = (encoding.encode(rows)?, rows.num_rows());
+    if data.len() <= MAX_MESSAGE_BYTES || count == 1 {
+        return Ok(vec![ResultRows { offset, count: count as u64, data }]);
+    }
+    let half = count / 2;
+    Ok([
+        parts(offset, &rows.slice(0, half), encoding)?,
+        parts(offset + half as u64, &rows.slice(half, count - half), encoding)?,
+    ]
+    .concat())
+}
