@@ -1,0 +1,157 @@
+//! Sending files to a stream, for `run` and `ingest`.
+
+use std::{
+    fs::File,
+    io::{self, Read},
+    path::{Path, PathBuf},
+    thread,
+};
+
+use futures::StreamExt;
+use indicatif::ProgressBar;
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio_stream::wrappers::ReceiverStream;
+use weir_formats::{Chunks, Format};
+
+use super::{
+    Failure, Result, count, is_stdin,
+    report::{progress_bar, rejection, say},
+};
+use crate::{Batch, Client, IngestOptions};
+
+/// How many rejected rows of each file are shown.
+const SHOWN_REJECTIONS: u64 = 5;
+
+/// The files of one stream, in order.
+pub(super) struct Feed {
+    pub(super) stream: String,
+    files: Vec<PathBuf>,
+    /// `None` if one of them is a pipe.
+    total_bytes: Option<u64>,
+}
+
+/// What became of the rows of one file.
+#[derive(Default)]
+pub(super) struct Tally {
+    pub(super) accepted: u64,
+    pub(super) rejected: u64,
+}
+
+impl Feed {
+    /// Fails now, before any row is sent, if a file is not there.
+    pub(super) fn new(stream: String, files: Vec<PathBuf>) -> Result<Self> {
+        let size = |path: &PathBuf| match path.metadata() {
+            _ if is_stdin(path) => Ok(None),
+            Ok(metadata) if metadata.is_dir() => Err(Failure::file(path, "this is a folder; name the files in it")),
+            Ok(metadata) => Ok(metadata.is_file().then_some(metadata.len())),
+            Err(error) => Err(Failure::file(path, error)),
+        };
+        let total_bytes = files.iter().map(size).collect::<Result<Vec<_>>>()?.into_iter().sum();
+        Ok(Self { stream, files, total_bytes })
+    }
+
+    /// Sends all the files in one call, and reports warnings and rejected rows as they come.
+    pub(super) async fn send(&self, client: &Client, options: IngestOptions, pace: Pace) -> Result<Vec<Tally>> {
+        let bar = progress_bar(&self.stream, self.total_bytes);
+        let (sender, batches) = mpsc::channel(1);
+        let (files, reader_bar, (done, outcome)) = (self.files.clone(), bar.clone(), oneshot::channel());
+        // Not a task of the runtime, which would wait for it at exit while it waits for standard input.
+        thread::spawn(move || done.send(read_files(&files, &reader_bar, &sender)));
+
+        // This holds one number for each batch in flight, which the server bounds.
+        let (note_file, file_of_batch) = std::sync::mpsc::channel();
+        let turns = pace.clone();
+        let batches = ReceiverStream::new(batches).then(move |(file, batch)| {
+            let (turns, _) = (turns.clone(), note_file.send(file));
+            async move {
+                turns.wait_for_turn().await;
+                batch
+            }
+        });
+        let mut acks = client.ingest(&self.stream, options, batches).await?;
+
+        let (mut tallies, mut rows): (Vec<Tally>, _) = (self.files.iter().map(|_| Tally::default()).collect(), 0);
+        while let Some(ack) = acks.next().await? {
+            let file = file_of_batch.try_recv().unwrap_or(0);
+            let (tally, name) = (&mut tallies[file], name(&self.files[file]));
+            ack.warnings.iter().for_each(|warning| say(format_args!("{name}: warning: {warning}")));
+            let shown = ack.rejected_rows.iter().take(SHOWN_REJECTIONS.saturating_sub(tally.rejected) as usize);
+            shown.for_each(|row| say(rejection(row)));
+            tally.accepted += ack.accepted;
+            tally.rejected += ack.rejected;
+            rows += ack.accepted;
+            bar.set_message(count(rows, "row"));
+            pace.reached(ack.watermark);
+        }
+        pace.reached(None);
+        bar.finish_and_clear();
+        outcome.await.unwrap_or_else(|_| Err(Failure::Error("reading the input failed".into())))?;
+        Ok(tallies)
+    }
+
+    /// A file that gave nothing but rejections was not the right file, or the stream lacks an option.
+    pub(super) fn check(&self, tallies: &[Tally]) -> Result {
+        match self.files.iter().zip(tallies).find(|(_, tally)| tally.accepted == 0 && tally.rejected > 0) {
+            Some((file, _)) => {
+                Err(Failure::Error(format!("every row of {} was rejected, for the reasons above", name(file))))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+fn name(path: &Path) -> String {
+    if is_stdin(path) { "standard input".into() } else { path.display().to_string() }
+}
+
+fn read_files(files: &[PathBuf], bar: &ProgressBar, batches: &mpsc::Sender<(usize, Batch)>) -> Result {
+    for (index, path) in files.iter().enumerate() {
+        let failed = |error: weir_formats::Error| Failure::Error(format!("cannot read {}: {error}", name(path)));
+        let input: Box<dyn Read + Send> = match is_stdin(path) {
+            true => Box::new(io::stdin()),
+            false => Box::new(File::open(path).map_err(|error| failed(error.into()))?),
+        };
+        let is_live = is_stdin(path) || !path.is_file();
+        // Counting every read would cost the file its way of reading into memory that is not zeroed.
+        let chunks =
+            if bar.is_hidden() { Chunks::new(input, is_live) } else { Chunks::new(bar.wrap_read(input), is_live) };
+        for (number, chunk) in chunks.map_err(failed)?.enumerate() {
+            let (format, data) = chunk.map_err(failed)?;
+            let batch = if format == Format::Json { Batch::json(data) } else { Batch::csv(data) };
+            if batches.blocking_send((index, batch.source(name(path), number == 0))).is_err() {
+                return Ok(());
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Keeps several feeds together in event time, so that a query over all of them need not hold the rows of the fastest.
+#[derive(Clone)]
+pub(super) struct Pace {
+    /// `None` for a feed that has ended, or whose watermark does not move.
+    watermarks: watch::Sender<Vec<Option<i64>>>,
+    own: usize,
+}
+
+impl Pace {
+    /// The paces of `count` feeds.
+    pub(super) fn group(count: usize) -> impl Iterator<Item = Self> {
+        let watermarks = watch::Sender::new(vec![Some(i64::MIN); count]);
+        (0..count).map(move |own| Self { watermarks: watermarks.clone(), own })
+    }
+
+    pub(super) fn alone() -> Self {
+        Self { watermarks: watch::Sender::new(vec![None]), own: 0 }
+    }
+
+    fn reached(&self, watermark: Option<i64>) {
+        self.watermarks.send_modify(|watermarks| watermarks[self.own] = watermark);
+    }
+
+    async fn wait_for_turn(&self) {
+        let is_last =
+            |watermarks: &Vec<Option<i64>>| watermarks[self.own] <= watermarks.iter().flatten().min().copied();
+        let _ = self.watermarks.subscribe().wait_for(is_last).await;
+    }
+}

@@ -1,0 +1,219 @@
+//! `weir run`: the service's whole path, from files to results, in a namespace of its own.
+
+use std::{fs, path::PathBuf, sync::Arc, time::Instant};
+
+use arrow::array::{RecordBatch, StringArray};
+use futures::{Stream, TryStreamExt, future::try_join_all, stream};
+use weir_formats::Writer;
+
+use super::{
+    BatchRows, Failure, Result, Variables,
+    feed::{Feed, Pace, Tally},
+    is_stdin, load_scripts,
+    output::{Destination, Format, labelled, print},
+    pair, say,
+    summary::Summary,
+};
+use crate::{Client, Event, IngestOptions, Outcome, Start, StreamInfo, Subscription};
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  weir run queries/disks --input disks=2023-04.csv.gz --out results
+  weir run daily.sql --input trips=unsorted.csv --backfill --format csv
+  tail -f app.log | weir run alerts.sql --input events=-")]
+pub struct Run {
+    /// Files of SQL, or folders whose .sql files apply in name order; - is standard input
+    #[arg(required = true)]
+    sql: Vec<PathBuf>,
+    /// CSV or JSON lines for a stream, plain or gzip; the files of one stream are read in the order given
+    #[arg(long, value_name = "STREAM=FILE", value_parser = pair)]
+    input: Vec<(String, String)>,
+    /// Write one file for each query into this folder, instead of to standard output
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// The format of the results [default: table, or csv with --out]
+    #[arg(long)]
+    format: Option<Format>,
+    /// Write the counts of accepted, rejected, late and failed rows to this file, as JSON
+    #[arg(long, value_name = "FILE")]
+    summary: Option<PathBuf>,
+    #[command(flatten)]
+    variables: Variables,
+    /// Hold the watermark until the input ends, so that no row of an unsorted file is late
+    #[arg(long)]
+    backfill: bool,
+    /// Exit with status 1 if any row was dropped
+    #[arg(long)]
+    strict: bool,
+    #[command(flatten)]
+    batch_rows: BatchRows,
+    /// Run on this server, in a private namespace, instead of in this process
+    #[arg(long, value_name = "URL", env = "WEIR_SERVER")]
+    server: Option<String>,
+}
+
+impl Run {
+    pub(super) async fn execute(self, local: impl FnOnce() -> Result<Client>) -> Result {
+        let began = Instant::now();
+        let paths = self.sql.iter().cloned().chain(self.input.iter().map(|(_, file)| file.into()));
+        if paths.filter(|path| is_stdin(path)).count() > 1 {
+            return Err(Failure::Usage("standard input (-) can be read only once".into()));
+        }
+        let script = load_scripts(self.variables.script().max_batch_rows(self.batch_rows.cap()), &self.sql)?;
+        let client = match &self.server {
+            Some(url) => Client::connect(url).await?,
+            None => local()?,
+        };
+        let client = client.private().await?;
+        for outcome in client.execute(script).await? {
+            if let Outcome::Rows(rows) = outcome {
+                print(&rows, self.format.filter(|_| self.out.is_none()).unwrap_or(Format::Table))?;
+            }
+        }
+
+        let feeds = self.feeds(&client.streams().await?)?;
+        let names: Vec<String> = client.queries().await?.into_iter().map(|query| query.name).collect();
+        let subscriptions = try_join_all(names.iter().map(|name| client.subscribe(name, Start::Offset(0)))).await?;
+        let results = self.results(names, &subscriptions)?;
+        let sending = feeds.iter().zip(Pace::group(feeds.len())).map(|(feed, pace)| self.send(&client, feed, pace));
+        let (tallies, ()) = tokio::try_join!(try_join_all(sending), results.write_all(subscriptions))?;
+
+        let summary = Summary { streams: client.streams().await?, queries: client.queries().await? };
+        summary.say(began.elapsed());
+        self.summary.iter().try_for_each(|path| summary.write(path))?;
+        feeds.iter().zip(&tallies).try_for_each(|(feed, tallies)| feed.check(tallies))?;
+        if self.strict { summary.check_nothing_dropped() } else { Ok(()) }
+    }
+
+    /// One for each stream that is not finished, even if it has no files.
+    fn feeds(&self, streams: &[StreamInfo]) -> Result<Vec<Feed>> {
+        let is_for = |stream: &StreamInfo, name: &str| stream.name.to_lowercase() == name.to_lowercase();
+        if let Some((name, _)) = self.input.iter().find(|(name, _)| !streams.iter().any(|stream| is_for(stream, name)))
+        {
+            let known: Vec<&str> = streams.iter().map(|stream| stream.name.as_str()).collect();
+            let known = if known.is_empty() { "none".into() } else { known.join(", ") };
+            return Err(Failure::Usage(format!("--input names the stream {name}, but the SQL defines {known}")));
+        }
+        let mut feeds = Vec::new();
+        for stream in streams {
+            let files: Vec<PathBuf> =
+                self.input.iter().filter(|(name, _)| is_for(stream, name)).map(|(_, file)| file.into()).collect();
+            if files.is_empty() && stream.accepted == 0 {
+                say(format_args!(
+                    "warning: the stream {0} has no input; give it one with --input {0}=FILE",
+                    stream.name
+                ));
+            }
+            if !files.is_empty() || !stream.finished {
+                feeds.push(Feed::new(stream.name.clone(), files)?);
+            }
+        }
+        Ok(feeds)
+    }
+
+    async fn send(&self, client: &Client, feed: &Feed, pace: Pace) -> Result<Vec<Tally>> {
+        let options = IngestOptions::default().backfill(self.backfill).max_batch_rows(self.batch_rows.cap());
+        let tallies = feed.send(client, options, pace).await?;
+        super::ingest::finish(client, &feed.stream).await?;
+        Ok(tallies)
+    }
+
+    fn results(&self, names: Vec<String>, subscriptions: &[Subscription]) -> Result<Results> {
+        let format = self.format.unwrap_or(if self.out.is_some() { Format::Csv } else { Format::Table });
+        let is_shared = self.out.is_none() && names.len() > 1;
+        if is_shared && format == Format::Arrow {
+            return Err(Failure::Usage("one Arrow stream cannot hold several queries; use --out DIR".into()));
+        }
+        if let Some(folder) = &self.out {
+            fs::create_dir_all(folder).map_err(|error| Failure::file(folder, error))?;
+        }
+        let output = |(name, subscription): (String, &Subscription)| {
+            let destination = match &self.out {
+                Some(folder) => {
+                    Destination::create(self.not_an_input(folder.join(format!("{name}.{}", format.extension())))?)?
+                }
+                None => Destination::Stdout,
+            };
+            Ok(Output { name, writer: format.writer(Arc::clone(subscription.schema()))?, destination })
+        };
+        Ok(Results {
+            outputs: names.into_iter().zip(subscriptions).map(output).collect::<Result<_>>()?,
+            format,
+            is_shared,
+            last: None,
+        })
+    }
+
+    fn not_an_input(&self, path: PathBuf) -> Result<PathBuf> {
+        let is_input =
+            |real: PathBuf| self.input.iter().any(|(_, file)| fs::canonicalize(file).is_ok_and(|input| input == real));
+        if path.canonicalize().is_ok_and(is_input) {
+            return Err(Failure::Usage(format!(
+                "a result would overwrite the input {}; choose another --out",
+                path.display()
+            )));
+        }
+        Ok(path)
+    }
+}
+
+struct Results {
+    outputs: Vec<Output>,
+    format: Format,
+    /// Whether several queries share standard output, so that their rows need a title or a label.
+    is_shared: bool,
+    /// The query that wrote last.
+    last: Option<usize>,
+}
+
+struct Output {
+    name: String,
+    writer: Writer,
+    destination: Destination,
+}
+
+impl Results {
+    async fn write_all(mut self, subscriptions: Vec<Subscription>) -> Result {
+        let each = subscriptions
+            .into_iter()
+            .enumerate()
+            .map(|(query, subscription)| Box::pin(final_rows(subscription).map_ok(move |rows| (query, rows))));
+        let mut all = stream::select_all(each);
+        while let Some((query, rows)) = all.try_next().await? {
+            self.write(query, rows)?;
+        }
+        for Output { writer, mut destination, .. } in self.outputs.into_iter().filter(|_| !self.is_shared) {
+            destination.write(|out| writer.finish(out))?;
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, query: usize, mut rows: RecordBatch) -> Result {
+        let Output { name, writer, destination } = &mut self.outputs[query];
+        let (last, mut title) = (self.last.replace(query), String::new());
+        if self.is_shared && last != Some(query) {
+            writer.repeat_header();
+            if self.format == Format::Table {
+                title = format!("{}{name}\n", if last.is_some() { "\n" } else { "" });
+            }
+        }
+        if self.is_shared && self.format != Format::Table {
+            rows = labelled("query", Arc::new(StringArray::new_repeated(name, rows.num_rows())), &rows)?;
+        }
+        destination.write(|out| {
+            out.write_all(title.as_bytes())?;
+            writer.write(&rows, out)
+        })
+    }
+}
+
+fn final_rows(subscription: Subscription) -> impl Stream<Item = Result<RecordBatch>> {
+    stream::try_unfold(subscription, async |mut subscription| {
+        while let Some(event) = subscription.next().await? {
+            if let Event::Rows { rows, .. } = event {
+                return Ok(Some((rows, subscription)));
+            }
+        }
+        Ok(None)
+    })
+}

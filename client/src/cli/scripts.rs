@@ -1,0 +1,57 @@
+//! SQL from files and folders.
+
+use std::{
+    fs, io,
+    path::{Path, PathBuf},
+};
+
+use super::{Failure, Result, is_stdin, pair};
+use crate::Script;
+
+/// The `--var` option.
+#[derive(clap::Args)]
+pub struct Variables {
+    /// Override SET VARIABLE with an SQL literal, such as first_vault=1010 or "city='Oslo'"
+    #[arg(long = "var", value_name = "NAME=LITERAL", value_parser = pair)]
+    variables: Vec<(String, String)>,
+}
+
+impl Variables {
+    /// A script that has these variables, and no SQL yet.
+    pub fn script(&self) -> Script {
+        self.variables.iter().fold(Script::default(), |script, (name, literal)| script.variable(name, literal))
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.variables.is_empty()
+    }
+}
+
+/// Adds each of `paths` to `script`: a file, the `.sql` files of a folder in name order, or `-` for standard input.
+pub fn load_scripts(mut script: Script, paths: &[PathBuf]) -> Result<Script> {
+    for path in paths {
+        if is_stdin(path) {
+            script = script.source("", io::read_to_string(io::stdin())?);
+            continue;
+        }
+        for file in sql_files(path)? {
+            let sql = fs::read_to_string(&file).map_err(|error| Failure::file(&file, error))?;
+            script = script.source(file.display().to_string(), sql);
+        }
+    }
+    Ok(script)
+}
+
+fn sql_files(path: &Path) -> Result<Vec<PathBuf>> {
+    if !path.is_dir() {
+        return Ok(vec![path.into()]);
+    }
+    let entries = fs::read_dir(path).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+    let mut files: Vec<PathBuf> = entries.map_err(|error| Failure::file(path, error))?;
+    let is_hidden = |file: &Path| file.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
+    files.retain(|file| {
+        file.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("sql")) && !is_hidden(file)
+    });
+    files.sort();
+    if files.is_empty() { Err(Failure::file(path, "the folder has no .sql file")) } else { Ok(files) }
+}

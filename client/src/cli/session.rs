@@ -1,0 +1,79 @@
+//! SQL that comes piece by piece, as in the shell and in tests.
+//!
+//! The server forgets variables after each script and reads no files, so a session sends its `SET`s again with each
+//! piece, and carries out `SOURCE 'path'` itself.
+
+use std::path::PathBuf;
+
+use super::{Result, load_scripts};
+use crate::{Client, Outcome, Script};
+
+pub(super) struct Session {
+    client: Client,
+    /// What the paths of `SOURCE` are relative to.
+    folder: PathBuf,
+    /// What each piece is added to.
+    prelude: Script,
+}
+
+impl Session {
+    pub(super) fn new(client: Client, folder: PathBuf, prelude: Script) -> Self {
+        Self { client, folder, prelude }
+    }
+
+    pub(super) async fn execute(&mut self, sql: &str) -> Result<Vec<Outcome>> {
+        let (mut statements, rest) = split(sql);
+        statements.extend(Some(rest).filter(|rest| !rest.is_empty()));
+        if let [statement] = statements.as_slice()
+            && let Some(path) = after_word(statement, "source")
+        {
+            let path = self.folder.join(path.trim().trim_matches('\''));
+            return Ok(self.client.execute(load_scripts(self.prelude.clone(), &[path])?).await?);
+        }
+        let outcomes = self.client.execute(self.prelude.clone().source("", sql)).await?;
+        for set in statements.iter().filter(|statement| after_word(statement, "set").is_some()) {
+            self.prelude = std::mem::take(&mut self.prelude).source("", set);
+        }
+        Ok(outcomes)
+    }
+}
+
+fn after_word<'a>(statement: &'a str, word: &str) -> Option<&'a str> {
+    let (first, rest) = statement.split_once(char::is_whitespace)?;
+    first.eq_ignore_ascii_case(word).then_some(rest)
+}
+
+/// The statements of `sql` that end in a semicolon, and what follows the last, all without comments.
+pub(super) fn split(sql: &str) -> (Vec<String>, String) {
+    let (mut statements, mut current, mut rest) = (Vec::new(), String::new(), sql);
+    while let Some(first) = rest.chars().next() {
+        let until = |end: &str, from: usize| rest[from..].find(end).map(|at| from + at + end.len());
+        let (length, is_comment) = match first {
+            '-' if rest.starts_with("--") => (until("\n", 2).unwrap_or(rest.len()), true),
+            '/' if rest.starts_with("/*") => until("*/", 2).map_or((rest.len(), false), |length| (length, true)),
+            '\'' | '"' | '`' => (until(&rest[..1], 1).unwrap_or(rest.len()), false),
+            _ => (first.len_utf8(), false),
+        };
+        match &rest[..length] {
+            ";" => statements.push(std::mem::take(&mut current).trim().into()),
+            text => current.push_str(if is_comment { " " } else { text }),
+        }
+        rest = &rest[length..];
+    }
+    (statements, current.trim().into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::split;
+
+    #[test]
+    fn a_semicolon_ends_a_statement_only_outside_quotes_and_comments() {
+        assert_eq!(
+            split("SELECT ';', \"a;\" -- b;\n/* c; */; SET x"),
+            (vec!["SELECT ';', \"a;\"".into()], "SET x".into())
+        );
+        assert_eq!(split("SELECT 'it''s;"), (vec![], "SELECT 'it''s;".into()));
+        assert_eq!(split("SHOW QUERIES; -- done"), (vec!["SHOW QUERIES".into()], String::new()));
+    }
+}

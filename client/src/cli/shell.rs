@@ -1,0 +1,60 @@
+//! `weir sql` as a shell.
+
+use std::path::PathBuf;
+
+use rustyline::{DefaultEditor, error::ReadlineError};
+
+use super::{
+    Failure, Result,
+    output::Format,
+    say,
+    session::{Session, split},
+    sql::show,
+};
+use crate::{Client, Script};
+
+const HELP: &str = "\
+Statements end with a semicolon, and may span lines.
+  CREATE [OR REPLACE] STREAM | VIEW | QUERY …    DROP STREAM | VIEW | QUERY name;
+  SHOW STREAMS;  SHOW QUERIES;  SHOW CREATE name;  DESCRIBE name;  EXPLAIN name;
+  INSERT INTO stream VALUES (…);                 SELECT … FROM query;
+  ADVANCE STREAM stream TO TIMESTAMP '…';        FINISH STREAM stream;
+  SET VARIABLE name = literal;                   SOURCE 'file or folder';
+Ctrl-C drops what you are typing. Ctrl-D or quit leaves.";
+
+pub(super) async fn open(client: Client, format: Format) -> Result {
+    let failed = |error: ReadlineError| Failure::Error(format!("cannot read from the terminal: {error}"));
+    let mut editor = DefaultEditor::new().map_err(failed)?;
+    let history = std::env::home_dir().map(|home| home.join(".weir_history"));
+    // The shell works without its history.
+    let _ = history.as_ref().map(|path| editor.load_history(path));
+    say("Weir SQL. Type help for help.");
+
+    let (mut session, mut typed) = (Session::new(client, PathBuf::new(), Script::default()), String::new());
+    loop {
+        match tokio::task::block_in_place(|| editor.readline(if typed.is_empty() { "weir> " } else { "  ... " })) {
+            Ok(line) => typed += &line,
+            Err(ReadlineError::Interrupted) => typed.clear(),
+            Err(ReadlineError::Eof) => return Ok(()),
+            Err(error) => return Err(failed(error)),
+        }
+        match (typed.trim().trim_end_matches(';').to_lowercase().as_str(), split(&typed)) {
+            ("quit" | "exit" | "\\q", _) => return Ok(()),
+            ("help" | "\\?", _) => say(HELP),
+            (_, (_, unfinished)) if !unfinished.is_empty() => {
+                typed.push('\n');
+                continue;
+            }
+            (_, (statements, _)) if statements.is_empty() => {}
+            _ => {
+                let _ = editor.add_history_entry(&typed);
+                let _ = history.as_ref().map(|path| editor.append_history(path));
+                match session.execute(&typed).await {
+                    Ok(outcomes) => show(outcomes, format)?,
+                    Err(failure) => _ = failure.report(),
+                }
+            }
+        }
+        typed.clear();
+    }
+}

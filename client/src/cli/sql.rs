@@ -1,0 +1,62 @@
+//! `weir sql`.
+
+use std::{
+    io::{self, IsTerminal},
+    path::PathBuf,
+};
+
+use super::{
+    Failure, Result, Server, Variables, load_scripts,
+    output::{Format, print},
+    say, shell,
+};
+use crate::Outcome;
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  weir sql -f queries/disks --var first_vault=1010
+  weir sql 'SHOW QUERIES'
+  weir sql 'SELECT * FROM temperature_1d WHERE vault_id = 1005' --format csv
+  weir sql")]
+pub struct Sql {
+    /// Statements to run; without them or -f, a shell opens
+    statement: Option<String>,
+    /// Files of SQL, or folders whose .sql files apply in name order; - is standard input
+    #[arg(short, long, value_name = "SQL", num_args = 1.., conflicts_with = "statement")]
+    file: Vec<PathBuf>,
+    /// The format of rows
+    #[arg(long, default_value = "table")]
+    format: Format,
+    #[command(flatten)]
+    variables: Variables,
+    #[command(flatten)]
+    server: Server,
+}
+
+impl Sql {
+    pub(super) async fn execute(self) -> Result {
+        let script = self.variables.script();
+        let script = match self.statement.as_deref() {
+            Some(statement) if statement != "-" => script.source("", statement),
+            None if !self.file.is_empty() => load_scripts(script, &self.file)?,
+            None if io::stdin().is_terminal() && self.variables.is_empty() => {
+                return shell::open(self.server.connect().await?, self.format).await;
+            }
+            None if io::stdin().is_terminal() => {
+                return Err(Failure::Usage("--var needs a statement or -f; in the shell, use SET VARIABLE".into()));
+            }
+            _ => load_scripts(script, &["-".into()])?,
+        };
+        show(self.server.connect().await?.execute(script).await?, self.format)
+    }
+}
+
+pub(super) fn show(outcomes: Vec<Outcome>, format: Format) -> Result {
+    for outcome in outcomes {
+        match outcome {
+            Outcome::Message(message) => say(message),
+            Outcome::Rows(rows) => print(&rows, format)?,
+        }
+    }
+    Ok(())
+}

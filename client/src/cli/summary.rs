@@ -1,0 +1,74 @@
+//! The account of every row at the end of `weir run`.
+
+use std::{fs, path::Path, time::Duration};
+
+use serde_json::{Map, Value, json};
+
+use super::{
+    Failure, Result, count,
+    report::{grouped, say},
+};
+use crate::{QueryInfo, StreamInfo};
+
+pub(super) struct Summary {
+    pub(super) streams: Vec<StreamInfo>,
+    pub(super) queries: Vec<QueryInfo>,
+}
+
+impl Summary {
+    pub(super) fn say(&self, elapsed: Duration) {
+        for query in &self.queries {
+            query.first_dropped.iter().for_each(|dropped| say(format_args!("{}: {dropped}", query.name)));
+        }
+        let dropped = |number, why| if number == 0 { String::new() } else { format!(", {} {why}", grouped(number)) };
+        let streams = self
+            .streams
+            .iter()
+            .map(|stream| ("read ", &stream.name, stream.accepted, dropped(stream.rejected, "rejected")));
+        let queries = self.queries.iter().map(|query| {
+            ("wrote", &query.name, query.rows, dropped(query.late, "late") + &dropped(query.failed, "failed"))
+        });
+        let lines: Vec<_> = streams.chain(queries).collect();
+        let name_width = lines.iter().map(|(_, name, ..)| name.chars().count()).max().unwrap_or(0);
+        let number_width = lines.iter().map(|&(_, _, rows, _)| grouped(rows).len()).max().unwrap_or(0);
+        for (verb, name, rows, dropped) in lines {
+            let padding = number_width - grouped(rows).len();
+            say(format_args!("{verb} {name:name_width$}  {:padding$}{}{dropped}", "", count(rows, "row")));
+        }
+        if self.queries.iter().any(|query| query.late > 0) {
+            say("To keep late rows, give the stream's WATERMARK a longer delay, or use --backfill.");
+        }
+        say(format_args!("done in {:.2} s", elapsed.as_secs_f64()));
+    }
+
+    pub(super) fn write(&self, path: &Path) -> Result {
+        let streams = self
+            .streams
+            .iter()
+            .map(|stream| (stream.name.clone(), json!({"accepted": stream.accepted, "rejected": stream.rejected})));
+        let queries = self
+            .queries
+            .iter()
+            .map(|query| (query.name.clone(), json!({"rows": query.rows, "late": query.late, "failed": query.failed})));
+        let summary = json!({"streams": streams.collect::<Map<String, Value>>(), "queries": queries.collect::<Map<String, Value>>()});
+        fs::write(path, format!("{summary:#}\n")).map_err(|error| Failure::file(path, error))
+    }
+
+    /// For `--strict`.
+    pub(super) fn check_nothing_dropped(&self) -> Result {
+        let total = |of: fn(&QueryInfo) -> u64| self.queries.iter().map(of).sum::<u64>();
+        let rejected = self.streams.iter().map(|stream| stream.rejected).sum();
+        let counts =
+            [(rejected, "rejected"), (total(|query| query.late), "late"), (total(|query| query.failed), "failed")];
+        let dropped: Vec<String> = counts
+            .iter()
+            .filter(|(number, _)| *number > 0)
+            .map(|(number, why)| format!("{} {why}", grouped(*number)))
+            .collect();
+        if dropped.is_empty() {
+            Ok(())
+        } else {
+            Err(Failure::Error(format!("--strict allows no dropped rows: {}", dropped.join(", "))))
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! The API over a gRPC connection.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use futures::{Stream, StreamExt};
+use tonic::transport::{Channel, Endpoint};
+use weir_proto::{
+    Api, Messages,
+    v1::{weir_client::WeirClient, *},
+};
+
+use crate::{Error, error::root_cause};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// What may be on its way to one subscriber that does not read.
+const STREAM_WINDOW_BYTES: u32 = 2 << 20;
+/// Room for many such, so that they do not stall the other calls.
+const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
+
+pub(crate) struct Connection(WeirClient<Channel>);
+
+impl Connection {
+    pub(crate) async fn open(url: &str) -> crate::Result<Self> {
+        let url = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
+        let failed = |error: tonic::transport::Error| Error::Connect { url: url.clone(), cause: root_cause(&error) };
+        let endpoint = Endpoint::from_shared(url.clone())
+            .map_err(failed)?
+            .connect_timeout(CONNECT_TIMEOUT)
+            .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
+        Ok(Self(WeirClient::new(endpoint.connect().await.map_err(failed)?).max_decoding_message_size(usize::MAX)))
+    }
+}
+
+#[tonic::async_trait]
+impl Api for Connection {
+    async fn execute(&self, request: ExecuteRequest) -> tonic::Result<ExecuteResponse> {
+        Ok(self.0.clone().execute(request).await?.into_inner())
+    }
+
+    async fn list_streams(&self, request: ListStreamsRequest) -> tonic::Result<ListStreamsResponse> {
+        Ok(self.0.clone().list_streams(request).await?.into_inner())
+    }
+
+    async fn describe_stream(&self, request: DescribeStreamRequest) -> tonic::Result<DescribeStreamResponse> {
+        Ok(self.0.clone().describe_stream(request).await?.into_inner())
+    }
+
+    async fn list_queries(&self, request: ListQueriesRequest) -> tonic::Result<ListQueriesResponse> {
+        Ok(self.0.clone().list_queries(request).await?.into_inner())
+    }
+
+    async fn describe_query(&self, request: DescribeQueryRequest) -> tonic::Result<DescribeQueryResponse> {
+        Ok(self.0.clone().describe_query(request).await?.into_inner())
+    }
+
+    async fn ingest(&self, requests: Messages<IngestRequest>) -> tonic::Result<Messages<IngestResponse>> {
+        Ok(self.0.clone().ingest(UntilError(requests)).await?.into_inner().boxed())
+    }
+
+    async fn subscribe(&self, request: SubscribeRequest) -> tonic::Result<Messages<SubscribeResponse>> {
+        Ok(self.0.clone().subscribe(request).await?.into_inner().boxed())
+    }
+
+    async fn open_namespace(&self, request: OpenNamespaceRequest) -> tonic::Result<Messages<OpenNamespaceResponse>> {
+        Ok(self.0.clone().open_namespace(request).await?.into_inner().boxed())
+    }
+}
+
+/// gRPC has no way to send an error with requests. This is a named type because the compiler cannot prove a call
+/// `Send` that holds a boxed stream.
+struct UntilError(Messages<IngestRequest>);
+
+impl Stream for UntilError {
+    type Item = IngestRequest;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<Option<IngestRequest>> {
+        self.0.poll_next_unpin(context).map(|request| request?.ok())
+    }
+}

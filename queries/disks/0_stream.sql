@@ -1,0 +1,17 @@
+-- Backblaze's S.M.A.R.T. readings: one row a day for each disk.
+
+-- Three-day windows are counted from this day.
+SET VARIABLE first_day = TIMESTAMP '2023-04-01';
+
+-- Columns match the file's header by name. Its other 32 are skipped.
+CREATE STREAM disks (
+  date                     TIMESTAMP,
+  serial_number            TEXT,
+  model                    TEXT,
+  failure                  INT,     -- 1 on the day the disk fails
+  vault_id                 INT,
+  s9_power_on_hours        BIGINT,  -- written as 38445.0, which is an integer
+  s194_temperature_celsius DOUBLE,
+  -- All of a day's rows are stamped with its midnight, so the next day's first row closes the day.
+  WATERMARK FOR date AS date
+);

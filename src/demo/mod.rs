@@ -1,0 +1,130 @@
+//! `weir demo`: a server on a free port of loopback, the disk pack, a producer and three subscribers.
+
+mod fleet;
+
+use std::{
+    fs::File,
+    io::{self, Write},
+    path::{Path, PathBuf},
+    time::Instant,
+};
+
+use arrow::array::RecordBatch;
+use futures::{future::try_join_all, stream};
+use tokio::net::TcpListener;
+use weir_client::{
+    Batch, Client, Event, IngestOptions, Script, Start, Subscription,
+    cli::{Failure, Result, count, say},
+};
+use weir_formats::{Style, Writer};
+use weir_server::{Config, Service};
+
+use self::fleet::{Fleet, HEADER};
+
+macro_rules! pack {
+    ($($file:literal),*) => { [$(($file, include_str!(concat!("../../queries/disks/", $file)))),*] };
+}
+const PACK: [(&str, &str); 5] =
+    pack!("0_stream.sql", "1_temperature.sql", "2_failures.sql", "3_worst_day.sql", "4_power_on_hours.sql");
+
+/// One query of each kind, and what it tells.
+const SHOWN: [(&str, &str); 3] = [
+    ("temperature_1d", "the mean and the deviation of each vault's temperature"),
+    ("failures_1d", "the vaults with most failures"),
+    ("power_on_hours_1d", "the quartiles of the age of each vault's disks"),
+];
+const SHOWN_ROWS: usize = 3;
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  weir demo
+  weir demo --disks 130000 --days 23 --save disks.csv")]
+pub(crate) struct Demo {
+    /// The number of disks, each of which reports once a day
+    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(1..=10_000_000))]
+    disks: u32,
+    /// The number of days, from 2023-04-01
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    days: u32,
+    /// Another seed gives another fleet
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    /// Save the readings as CSV, instead of running the queries on them
+    #[arg(long, value_name = "FILE")]
+    save: Option<PathBuf>,
+}
+
+impl Demo {
+    pub(crate) async fn execute(self) -> Result {
+        let (began, readings) = (Instant::now(), count(u64::from(self.disks) * u64::from(self.days), "reading"));
+        let chunks = std::iter::once(HEADER.to_owned()).chain(Fleet::new(self.disks, self.days, self.seed));
+        if let Some(path) = &self.save {
+            save(path, chunks).map_err(|error| Failure::file(path, error))?;
+            say(format_args!(
+                "Saved {readings}. Next: weir run queries/disks --input disks={} --out results",
+                path.display()
+            ));
+            return Ok(());
+        }
+
+        let listener = TcpListener::bind("127.0.0.1:0").await?;
+        let url = format!("http://{}", listener.local_addr()?);
+        tokio::spawn(weir_server::serve(Service::new(Config::default())?, listener));
+        // In a private namespace, a terminal that is slow holds the queries back.
+        let client = Client::connect(&url).await?.private().await?;
+        client.execute(PACK.iter().fold(Script::default(), |script, &(name, sql)| script.source(name, sql))).await?;
+        let subscriptions = try_join_all(SHOWN.map(|(query, _)| client.subscribe(query, Start::Earliest))).await?;
+
+        say(format_args!(
+            "Sending {readings} of made-up disks to {url}. Each day's results come when its window closes."
+        ));
+        tokio::try_join!(produce(&client, chunks), show(subscriptions))?;
+        let queries = client.queries().await?;
+        let results = count(queries.iter().map(|query| query.rows).sum(), "result");
+        let seconds = began.elapsed().as_secs_f64();
+        say(format_args!(
+            "\n{} queries made {results} in {seconds:.1} s. Their SQL is in queries/disks.",
+            queries.len()
+        ));
+        Ok(())
+    }
+}
+
+fn save(path: &Path, mut chunks: impl Iterator<Item = String>) -> io::Result<()> {
+    let mut file = File::create(path)?;
+    chunks.try_for_each(|chunk| file.write_all(chunk.as_bytes()))
+}
+
+async fn produce(client: &Client, chunks: impl Iterator<Item = String> + Send + 'static) -> Result {
+    let mut acks = client.ingest("disks", IngestOptions::default(), stream::iter(chunks.map(Batch::csv))).await?;
+    while acks.next().await?.is_some() {}
+    client.execute("FINISH STREAM disks").await?;
+    Ok(())
+}
+
+/// Prints each window as it comes.
+async fn show(subscriptions: Vec<Subscription>) -> Result {
+    let follow = async |(mut subscription, (query, about)): (Subscription, (&str, &str))| -> Result {
+        while let Some(event) = subscription.next().await? {
+            if let Event::Rows { rows, .. } = event {
+                print_window(query, about, &rows)?;
+            }
+        }
+        Ok(())
+    };
+    try_join_all(subscriptions.into_iter().zip(SHOWN).map(follow)).await.map(drop)
+}
+
+fn print_window(query: &str, about: &str, rows: &RecordBatch) -> weir_formats::Result<()> {
+    let (mut out, shown) = (io::stdout().lock(), rows.num_rows().min(SHOWN_ROWS));
+    writeln!(out, "\n{query}: {about}")?;
+    // A day's end says nothing that its start does not.
+    let columns: Vec<usize> =
+        (0..rows.num_columns()).filter(|&column| rows.schema_ref().field(column).name() != "window_end").collect();
+    let rows_shown = rows.project(&columns)?.slice(0, shown);
+    Writer::new(Style::Table, rows_shown.schema())?.write(&rows_shown, &mut out)?;
+    if rows.num_rows() > shown {
+        writeln!(out, "… and {} more", rows.num_rows() - shown)?;
+    }
+    Ok(())
+}
