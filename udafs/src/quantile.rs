@@ -14,7 +14,8 @@ use datafusion::{
     },
     error::Result,
     logical_expr::{
-        Accumulator, AggregateUDFImpl, EmitTo, GroupSelection, GroupsAccumulator, Signature, TypeSignature, Volatility,
+        Accumulator, AggregateUDFImpl, DistinctHandling, EmitTo, GroupSelection, GroupsAccumulator, Signature,
+        TypeSignature, Volatility,
         function::{AccumulatorArgs, StateFieldsArgs},
         utils::AggregateOrderSensitivity,
     },
@@ -77,6 +78,10 @@ impl AggregateUDFImpl for Quantile {
         let list = |name| state_field(&args, name, DataType::new_list(DataType::Float64, true));
         let number = |name| state_field(&args, name, DataType::Float64);
         Ok(vec![list("means"), list("weights"), number("min"), number("max")])
+    }
+
+    fn distinct_handling(&self) -> DistinctHandling {
+        DistinctHandling::Unsupported
     }
 
     fn order_sensitivity(&self) -> AggregateOrderSensitivity {

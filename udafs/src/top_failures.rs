@@ -17,7 +17,7 @@ use datafusion::{
     },
     error::Result,
     logical_expr::{
-        Accumulator, AggregateUDFImpl, Signature, TypeSignature, Volatility,
+        Accumulator, AggregateUDFImpl, DistinctHandling, Signature, TypeSignature, Volatility,
         function::{AccumulatorArgs, StateFieldsArgs},
         utils::AggregateOrderSensitivity,
     },
@@ -66,6 +66,10 @@ impl AggregateUDFImpl for TopFailures {
     fn state_fields(&self, args: StateFieldsArgs) -> Result<Vec<FieldRef>> {
         let lists = [("vaults", DataType::Int64), ("models", DataType::Utf8), ("serial_numbers", DataType::Utf8)];
         Ok(lists.map(|(name, item)| state_field(&args, name, DataType::new_list(item, true))).into())
+    }
+
+    fn distinct_handling(&self) -> DistinctHandling {
+        DistinctHandling::Unsupported
     }
 
     fn order_sensitivity(&self) -> AggregateOrderSensitivity {

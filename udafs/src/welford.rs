@@ -10,7 +10,8 @@ use datafusion::{
     common::cast::{as_float64_array, as_uint64_array},
     error::Result,
     logical_expr::{
-        Accumulator, AggregateUDFImpl, EmitTo, GroupSelection, GroupsAccumulator, Signature, Volatility,
+        Accumulator, AggregateUDFImpl, DistinctHandling, EmitTo, GroupSelection, GroupsAccumulator, Signature,
+        Volatility,
         function::{AccumulatorArgs, StateFieldsArgs},
         utils::AggregateOrderSensitivity,
     },
@@ -63,6 +64,10 @@ impl AggregateUDFImpl for Stddev {
     fn state_fields(&self, args: StateFieldsArgs) -> Result<Vec<FieldRef>> {
         let fields = [("count", DataType::UInt64), ("mean", DataType::Float64), ("m2", DataType::Float64)];
         Ok(fields.map(|(name, data_type)| state_field(&args, name, data_type)).into())
+    }
+
+    fn distinct_handling(&self) -> DistinctHandling {
+        DistinctHandling::Unsupported
     }
 
     fn order_sensitivity(&self) -> AggregateOrderSensitivity {
