@@ -22,9 +22,9 @@ pub enum Error {
     /// Two columns of the input have the name of a declared one.
     #[error("two columns are named {0}; rename one of them")]
     RepeatedColumn(String),
-    /// The text is not in UTF-8.
-    #[error("the text is in UTF-16; save it as UTF-8")]
-    Utf16,
+    /// The input is in a format or an encoding that is not read.
+    #[error("this is {0}; the input must be CSV or JSON lines in UTF-8, plain or gzip")]
+    OtherFormat(&'static str),
     /// No row ends within the limit.
     #[error("a line is longer than {0} MiB; the input must be CSV, or JSON with one object a line")]
     LineTooLong(usize),

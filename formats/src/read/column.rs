@@ -3,8 +3,11 @@
 use std::sync::Arc;
 
 use arrow::{
-    array::{ArrayRef, BooleanBuilder, ListArray, NullBufferBuilder, PrimitiveArray, StringArray, StructArray},
-    buffer::{OffsetBuffer, ScalarBuffer},
+    array::{
+        ArrayRef, BooleanArray, BooleanBufferBuilder, ListArray, NullBufferBuilder, PrimitiveArray, StringArray,
+        StructArray,
+    },
+    buffer::{NullBuffer, OffsetBuffer},
     datatypes::*,
     error::ArrowError,
 };
@@ -23,11 +26,7 @@ pub(super) struct Fault {
 
 type Column = (ArrayRef, Vec<Fault>);
 
-pub(super) fn read<'a>(
-    data_type: &DataType,
-    cells: impl ExactSizeIterator<Item = Option<&'a [u8]>>,
-    times: &TimeOptions,
-) -> Result<Column> {
+pub(super) fn read(data_type: &DataType, cells: &[Option<&[u8]>], times: &TimeOptions) -> Result<Column> {
     Ok(match data_type {
         DataType::Utf8 => text(cells)?,
         DataType::Boolean => booleans(cells),
@@ -56,94 +55,125 @@ pub(super) fn read<'a>(
                 _ => times.timestamp(cell).inspect(|&time| last = Some((cell, time))),
             })
         }
-        DataType::Struct(fields) => structs(fields, &cells.collect::<Vec<_>>(), times)?,
-        DataType::List(item) => lists(item, &cells.collect::<Vec<_>>(), times)?,
+        DataType::Struct(fields) => structs(fields, cells, times)?,
+        DataType::List(item) => lists(item, cells, times)?,
         other => return Err(ArrowError::NotYetImplemented(format!("reading a column of type {other}")).into()),
     })
 }
 
 /// Reads a cell that is not text, where spaces around the value mean nothing and NULL has several spellings.
-#[inline]
+/// A value that does not fit is noted in `faults`.
+#[inline(always)]
 fn value<'a, T>(
-    cell: Option<&'a [u8]>,
-    parse: impl FnOnce(&'a [u8]) -> Result<T, Reason>,
-) -> Result<Option<T>, Reason> {
-    const NULLS: [&str; 5] = ["null", "n/a", "na", "none", "\\n"];
-    let Some(cell) = cell.map(<[u8]>::trim_ascii).filter(|cell| !cell.is_empty()) else { return Ok(None) };
-    match parse(cell) {
-        Err(_) if is_one_of(cell, &NULLS) => Ok(None),
-        parsed => parsed.map(Some),
-    }
+    (row, cell): (usize, &Option<&'a [u8]>),
+    parse: &mut impl FnMut(&'a [u8]) -> Result<T, Reason>,
+    faults: &mut Vec<Fault>,
+) -> Option<T> {
+    let cell = (*cell)?;
+    parse(cell).ok().or_else(|| unusual_value(row, cell, parse, faults))
+}
+
+#[cold]
+fn unusual_value<'a, T>(
+    row: usize,
+    cell: &'a [u8],
+    parse: &mut dyn FnMut(&'a [u8]) -> Result<T, Reason>,
+    faults: &mut Vec<Fault>,
+) -> Option<T> {
+    let cell = Some(cell.trim_ascii()).filter(|cell| !is_one_of(cell, &["", "null", "n/a", "na", "none", "\\n"]))?;
+    parse(cell).map_err(|reason| faults.push(Fault { row, reason })).ok()
 }
 
 fn is_one_of(cell: &[u8], words: &[&str]) -> bool {
     words.iter().any(|word| cell.eq_ignore_ascii_case(word.as_bytes()))
 }
 
-#[inline]
-fn or_fault<T>(value: Result<Option<T>, Reason>, row: usize, faults: &mut Vec<Fault>) -> Option<T> {
-    value.unwrap_or_else(|reason| {
-        faults.push(Fault { row, reason });
-        None
-    })
+/// Marks rows as NULL, and costs nothing for the others.
+struct Nulls {
+    rows: usize,
+    valid: Option<BooleanBufferBuilder>,
+}
+
+impl Nulls {
+    fn new(rows: usize) -> Self {
+        Self { rows, valid: None }
+    }
+
+    fn set(&mut self, row: usize) {
+        let all_valid = || {
+            let mut valid = BooleanBufferBuilder::new(self.rows);
+            valid.append_n(self.rows, true);
+            valid
+        };
+        self.valid.get_or_insert_with(all_valid).set_bit(row, false);
+    }
+
+    fn finish(self) -> Option<NullBuffer> {
+        self.valid.map(|mut valid| NullBuffer::new(valid.finish()))
+    }
 }
 
 fn primitives<'a, T: ArrowPrimitiveType>(
     data_type: &DataType,
-    cells: impl ExactSizeIterator<Item = Option<&'a [u8]>>,
+    cells: &[Option<&'a [u8]>],
     mut parse: impl FnMut(&'a [u8]) -> Result<T::Native, Reason>,
 ) -> Column {
-    let (mut nulls, mut faults) = (NullBufferBuilder::new(cells.len()), Vec::new());
-    let values = cells.enumerate().map(|(row, cell)| {
-        let value = or_fault(value(cell, &mut parse), row, &mut faults);
-        nulls.append(value.is_some());
-        value.unwrap_or_default()
-    });
-    let values = ScalarBuffer::from(values.collect::<Vec<_>>());
-    (Arc::new(PrimitiveArray::<T>::new(values, nulls.finish()).with_data_type(data_type.clone())), faults)
+    let (mut values, mut nulls, mut faults) =
+        (vec![T::Native::default(); cells.len()], Nulls::new(cells.len()), Vec::new());
+    for (cell, slot) in cells.iter().enumerate().zip(&mut values) {
+        match value(cell, &mut parse, &mut faults) {
+            Some(value) => *slot = value,
+            None => nulls.set(cell.0),
+        }
+    }
+    (Arc::new(PrimitiveArray::<T>::new(values.into(), nulls.finish()).with_data_type(data_type.clone())), faults)
 }
 
-fn booleans<'a>(cells: impl ExactSizeIterator<Item = Option<&'a [u8]>>) -> Column {
-    let boolean = |cell| match cell {
+fn booleans(cells: &[Option<&[u8]>]) -> Column {
+    let mut boolean = |cell| match cell {
         _ if is_one_of(cell, &["true", "t", "yes", "y", "1"]) => Ok(true),
         _ if is_one_of(cell, &["false", "f", "no", "n", "0"]) => Ok(false),
         _ => Err("not true or false"),
     };
-    let (mut values, mut faults) = (BooleanBuilder::with_capacity(cells.len()), Vec::new());
-    for (row, cell) in cells.enumerate() {
-        values.append_option(or_fault(value(cell, boolean), row, &mut faults));
-    }
-    (Arc::new(values.finish()), faults)
+    let mut faults = Vec::new();
+    let values: BooleanArray = cells.iter().enumerate().map(|cell| value(cell, &mut boolean, &mut faults)).collect();
+    (Arc::new(values), faults)
 }
 
-fn text<'a>(cells: impl ExactSizeIterator<Item = Option<&'a [u8]>>) -> Result<Column> {
-    let (mut nulls, mut faults) = (NullBufferBuilder::new(cells.len()), Vec::new());
-    let mut bytes = Vec::with_capacity(16 * cells.len());
-    let offsets = OffsetBuffer::from_lengths(cells.enumerate().map(|(row, cell)| {
-        let valid = match cell {
-            Some(cell) if !cell.is_ascii() && str::from_utf8(cell).is_err() => {
-                Err("not UTF-8; save the input as UTF-8")
-            }
-            cell => Ok(cell),
-        };
-        let cell = or_fault(valid, row, &mut faults);
-        nulls.append(cell.is_some());
-        bytes.extend_from_slice(cell.unwrap_or_default());
-        cell.map_or(0, <[u8]>::len)
-    }));
-    Ok((Arc::new(StringArray::try_new(offsets, bytes.into(), nulls.finish())?), faults))
+fn text(cells: &[Option<&[u8]>]) -> Result<Column> {
+    if let Ok(array) = strings(cells) {
+        return Ok((Arc::new(array), Vec::new()));
+    }
+    let valid: Vec<_> = cells.iter().map(|cell| cell.filter(|cell| str::from_utf8(cell).is_ok())).collect();
+    let faults = (0..cells.len()).filter(|&row| valid[row].is_none() && cells[row].is_some());
+    Ok((
+        Arc::new(strings(&valid)?),
+        faults.map(|row| Fault { row, reason: "not UTF-8; save the input as UTF-8" }).collect(),
+    ))
+}
+
+/// Checks all the text for UTF-8 at once.
+fn strings(cells: &[Option<&[u8]>]) -> Result<StringArray, ArrowError> {
+    let offsets = OffsetBuffer::<i32>::from_lengths(cells.iter().map(|cell| cell.map_or(0, <[u8]>::len)));
+    let (mut bytes, mut nulls) = (Vec::with_capacity(offsets[cells.len()] as usize), Nulls::new(cells.len()));
+    for (row, cell) in cells.iter().enumerate() {
+        match cell {
+            Some(text) => bytes.extend_from_slice(text),
+            None => nulls.set(row),
+        }
+    }
+    StringArray::try_new(offsets, bytes.into(), nulls.finish())
 }
 
 fn json_column(data_type: &DataType, cells: &[json::Cell], times: &TimeOptions) -> Result<Column> {
-    read(data_type, cells.iter().map(Option::as_deref), times)
+    read(data_type, &cells.iter().map(Option::as_deref).collect::<Vec<_>>(), times)
 }
 
 fn structs(fields: &Fields, cells: &[Option<&[u8]>], times: &TimeOptions) -> Result<Column> {
     let (mut nulls, mut faults) = (NullBufferBuilder::new(cells.len()), Vec::new());
     let mut members = vec![Vec::with_capacity(cells.len()); fields.len()];
-    for (row, &cell) in cells.iter().enumerate() {
-        let object = value(cell, |cell| json::members(cell, fields).map_err(|_| "not a JSON object"));
-        let object = or_fault(object, row, &mut faults);
+    for cell in cells.iter().enumerate() {
+        let object = value(cell, &mut |cell| json::members(cell, fields).map_err(|_| "not a JSON object"), &mut faults);
         nulls.append(object.is_some());
         let mut values = object.into_iter().flatten();
         members.iter_mut().for_each(|column| column.push(values.next().flatten()));
@@ -160,8 +190,8 @@ fn structs(fields: &Fields, cells: &[Option<&[u8]>], times: &TimeOptions) -> Res
 fn lists(item: &FieldRef, cells: &[Option<&[u8]>], times: &TimeOptions) -> Result<Column> {
     let (mut nulls, mut faults) = (NullBufferBuilder::new(cells.len()), Vec::new());
     let mut items = Vec::new();
-    let offsets = OffsetBuffer::<i32>::from_lengths(cells.iter().enumerate().map(|(row, &cell)| {
-        let list = or_fault(value(cell, |cell| json::items(cell).map_err(|_| "not a JSON array")), row, &mut faults);
+    let offsets = OffsetBuffer::<i32>::from_lengths(cells.iter().enumerate().map(|cell| {
+        let list = value(cell, &mut |cell| json::items(cell).map_err(|_| "not a JSON array"), &mut faults);
         nulls.append(list.is_some());
         let before = items.len();
         items.extend(list.into_iter().flatten());

@@ -24,7 +24,7 @@ pub(super) fn conform(target: &Target, batch: &RecordBatch) -> Result<Decoded> {
             Some(column) => rows.add_column(column),
             None => {
                 let cells = column_cells(column)?;
-                rows.read_column(|row| cells[row].as_deref().map(str::as_bytes))?;
+                rows.read_column(&cells.iter().map(|cell| cell.as_deref().map(str::as_bytes)).collect::<Vec<_>>())?;
             }
         }
     }

@@ -1,6 +1,10 @@
 //! JSON lines. Values stay text until their column reads them, so a 64-bit integer never passes through a float.
 
-use std::{borrow::Cow, fmt};
+use std::{
+    borrow::Cow,
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+};
 
 use arrow::datatypes::Fields;
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, Visitor};
@@ -32,7 +36,7 @@ pub(super) fn decode(target: &Target, data: &[u8]) -> Result<Decoded> {
     }
     let mut rows = Rows::new(target, lines, rejected);
     for column in 0..fields.len() {
-        rows.read_column(|row| cells[row * fields.len() + column].as_deref())?;
+        rows.read_column(&cells.chunks_exact(fields.len()).map(|row| row[column].as_deref()).collect::<Vec<_>>())?;
     }
     rows.finish(line)
 }
@@ -111,4 +115,12 @@ impl Visitor<'_> for FieldIndex<'_> {
     fn visit_str<E>(self, key: &str) -> Result<Self::Value, E> {
         Ok(self.0.iter().position(|field| same_name(key, field.name())))
     }
+}
+
+/// The keys of the objects in the first lines of `data`.
+pub(super) fn first_keys(data: &[u8]) -> Vec<String> {
+    const LINES: usize = 100;
+    let objects =
+        data.split(|&byte| byte == b'\n').take(LINES).flat_map(serde_json::from_slice::<BTreeMap<String, IgnoredAny>>);
+    objects.flat_map(BTreeMap::into_keys).collect::<BTreeSet<_>>().into_iter().collect()
 }

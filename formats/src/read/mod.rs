@@ -44,6 +44,15 @@ impl Target {
         columnar::conform(self, batch)
     }
 
+    /// A warning if `keys` lack a declared column and have others, which is how a mistyped name looks.
+    fn absent_keys(&self, keys: &[String]) -> Option<String> {
+        let names = self.schema.fields().iter().map(|field| field.name().as_str());
+        let absent: Vec<&str> = names.clone().filter(|name| !keys.iter().any(|key| same_name(key, name))).collect();
+        let has_others = keys.iter().any(|key| !names.clone().any(|name| same_name(key, name)));
+        (has_others && !absent.is_empty())
+            .then(|| format!("missing from the first rows, and so NULL there: {}", absent.join(", ")))
+    }
+
     /// The place of each declared column among `names`, and a warning if some are not there.
     fn locate(&self, names: &[String]) -> Result<(Vec<Option<usize>>, Option<String>)> {
         let (mut places, mut missing) = (Vec::new(), Vec::new());
@@ -78,13 +87,15 @@ impl Source {
         Self { target, layout: None, begun: false }
     }
 
-    /// Takes the next `data`, which holds whole rows. This reads no more than its first row.
+    /// Takes the next `data`, which holds whole rows. This reads no more than its first rows.
     pub fn piece(&mut self, format: Format, data: Bytes) -> Result<Piece> {
         let first = !std::mem::replace(&mut self.begun, true);
-        if first && format != Format::Arrow && matches!(data[..], [0xff, 0xfe, ..] | [0xfe, 0xff, ..]) {
-            return Err(Error::Utf16);
+        if first && format != Format::Arrow {
+            refuse_other_formats(&data)?;
         }
-        let mut warning = None;
+        let mut warning = (first && format == Format::Json)
+            .then(|| self.target.absent_keys(&json::first_keys(without_bom(&data))))
+            .flatten();
         if format == Format::Csv
             && let Some((layout, found)) =
                 csv::Layout::detect(&self.target, without_bom(&data), self.layout.as_deref())?
@@ -109,7 +120,9 @@ impl Piece {
     pub fn decode(self) -> Result<Decoded> {
         match self.format {
             Format::Arrow => self.target.conform(&ipc::decode(self.data)?),
-            Format::Json => json::decode(&self.target, without_bom(&self.data)),
+            Format::Json => {
+                Ok(Decoded { warning: self.warning, ..json::decode(&self.target, without_bom(&self.data))? })
+            }
             Format::Csv => {
                 // Until a source has had a row, its pieces are empty lines, which any layout reads.
                 let layout = self.layout.unwrap_or_else(|| Arc::new(csv::Layout::by_position(&self.target, b',', 0)));
@@ -117,6 +130,19 @@ impl Piece {
             }
         }
     }
+}
+
+fn refuse_other_formats(start: &[u8]) -> Result<()> {
+    const MAGIC: [(&[u8], &str); 7] = [
+        (b"\xff\xff\xff\xff", "an Arrow stream"),
+        (b"ARROW1\0", "an Arrow file"),
+        (b"\xff\xfe", "UTF-16"),
+        (b"\xfe\xff", "UTF-16"),
+        (b"PAR1\x15", "Parquet"),
+        (b"PK\x03\x04", "a zip archive or a spreadsheet"),
+        (b"\x28\xb5\x2f\xfd", "zstd"),
+    ];
+    MAGIC.iter().find(|(magic, _)| start.starts_with(magic)).map_or(Ok(()), |(_, name)| Err(Error::OtherFormat(name)))
 }
 
 pub(crate) fn without_bom(text: &[u8]) -> &[u8] {

@@ -5,22 +5,26 @@ use super::column::Reason;
 const OUT_OF_RANGE: Reason = "out of the range of the column's type";
 
 /// `31`, `31.0` and `3.1e1` are integers; `31.5` is not.
-#[inline]
-pub(super) fn integer<T: TryFrom<i128>>(text: &[u8]) -> Result<T, Reason> {
-    let plain = text.strip_suffix(b".0").unwrap_or(text);
-    let value = match digits(plain) {
-        Some(value) => value.into(),
+#[inline(always)]
+pub(super) fn integer<T: TryFrom<i64> + TryFrom<i128>>(text: &[u8]) -> Result<T, Reason> {
+    match whole_number(text) {
+        Some(value) => T::try_from(value).map_err(|_| OUT_OF_RANGE),
         None => match scaled(text, 0) {
-            Ok((value, true)) => value,
-            Err(OUT_OF_RANGE) => return Err(OUT_OF_RANGE),
-            _ => return Err("not an integer"),
+            Ok((value, true)) => T::try_from(value).map_err(|_| OUT_OF_RANGE),
+            Err(OUT_OF_RANGE) => Err(OUT_OF_RANGE),
+            _ => Err("not an integer"),
         },
-    };
-    T::try_from(value).map_err(|_| OUT_OF_RANGE)
+    }
+}
+
+/// The commonest spellings of a number: `31`, and `31.0` as data frames write a column with gaps.
+#[inline(always)]
+fn whole_number(text: &[u8]) -> Option<i64> {
+    digits(text.strip_suffix(b".0").unwrap_or(text))
 }
 
 /// The value of 1 to 18 digits.
-#[inline]
+#[inline(always)]
 pub(super) fn digits(text: &[u8]) -> Option<i64> {
     if text.is_empty() || text.len() > 18 {
         return None;

@@ -7,7 +7,10 @@ use arrow::{
     compute::FilterBuilder,
 };
 
-use super::{Target, column::Fault};
+use super::{
+    Target,
+    column::{self, Fault},
+};
 use crate::Result;
 
 /// How many rejected rows of a piece are described; all are counted.
@@ -96,12 +99,11 @@ impl<'a> Rows<'a> {
     }
 
     /// Adds the next declared column, read from its `cells`.
-    pub(super) fn read_column<'c>(&mut self, cell: impl Fn(usize) -> Option<&'c [u8]>) -> Result<()> {
+    pub(super) fn read_column(&mut self, cells: &[Option<&[u8]>]) -> Result<()> {
         let data_type = self.target.schema.field(self.columns.len()).data_type();
-        let cells = (0..self.lines.len()).map(&cell);
-        let (array, faults) = super::column::read(data_type, cells, &self.target.times)?;
+        let (array, faults) = column::read(data_type, cells, &self.target.times)?;
         for Fault { row, reason } in faults {
-            self.reject(row, cell(row).unwrap_or_default(), reason);
+            self.reject(row, cells[row].unwrap_or_default(), reason);
         }
         self.add_column(array);
         Ok(())

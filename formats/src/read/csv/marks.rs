@@ -2,12 +2,32 @@
 
 use std::ops::Range;
 
-use wide::u8x16;
+use wide::{u8x16, u16x8};
+
+/// For each byte of marks, the places of its bits and their number. A table has no branch to mispredict.
+static PLACES: [(u16x8, u8); 256] = {
+    let mut table = [(u16x8::ZERO, 0); 256];
+    let mut byte = 0;
+    while byte < 256 {
+        let (mut places, mut count, mut bits) = ([0; 8], 0, byte as u8);
+        while bits != 0 {
+            (places[count], count, bits) = (bits.trailing_zeros() as u16, count + 1, bits & (bits - 1));
+        }
+        table[byte] = (u16x8::from_array(places), count as u8);
+        byte += 1;
+    }
+    table
+};
+
+/// Places in a line are 16 bits wide.
+const MAX_LINE_BYTES: usize = 65_000;
 
 pub(super) struct Marks {
-    delimiters: Vec<u64>,
+    delimiters: Vec<[u8; 8]>,
     /// Line ends and quotes, and the end of the data.
     stops: Vec<u64>,
+    /// The outcome of the last `split`, with room for a table's row after the last place.
+    ends: Vec<u16>,
 }
 
 impl Marks {
@@ -15,8 +35,12 @@ impl Marks {
         let (blocks, tail) = data.as_chunks::<64>();
         let mut last = [b'\n'; 64];
         last[..tail.len()].copy_from_slice(tail);
-        let (delimiters, stops) = blocks.iter().chain([&last]).map(|block| block_marks(block, delimiter)).unzip();
-        Self { delimiters, stops }
+        let (mut delimiters, mut stops) = (vec![[0; 8]; blocks.len() + 1], vec![0; blocks.len() + 1]);
+        for (block, marks) in blocks.iter().zip(delimiters.iter_mut().zip(&mut stops)) {
+            (*marks.0, *marks.1) = block_marks(block, delimiter);
+        }
+        (delimiters[blocks.len()], stops[blocks.len()]) = block_marks(&last, delimiter);
+        Self { delimiters, stops, ends: Vec::new() }
     }
 
     /// The first line end or quote at or after `from`, or the end of the data.
@@ -31,43 +55,42 @@ impl Marks {
         word * 64 + bits.trailing_zeros() as usize
     }
 
-    /// Counts the cells of `line`, and fills `starts` with where the first of them begin. The end of the line counts
-    /// as a delimiter, so that cell `n` always ends one byte before `starts[n + 1]`.
+    /// Where each cell of `line` ends, counted from the start of the line; nothing if the line is very long.
     #[inline]
-    pub(super) fn split(&self, line: Range<usize>, starts: &mut [u32]) -> usize {
-        let (first, last) = (line.start / 64, line.end / 64);
-        let mut slots = starts.iter_mut();
-        let mut cells = 0;
-        if let Some(slot) = slots.next() {
-            *slot = line.start as u32;
+    pub(super) fn split(&mut self, line: Range<usize>) -> &[u16] {
+        if line.len() > MAX_LINE_BYTES {
+            return &[];
+        } else if self.ends.len() < line.len() + 32 {
+            self.ends.resize(line.len() + 32, 0);
         }
-        for word in first..=last {
-            let mut bits = self.delimiters[word];
-            if word == first {
-                bits &= u64::MAX << (line.start % 64);
+        let (ends, mut count) = (self.ends.as_mut_slice(), 0);
+        let mut base = u16x8::splat(0_u16.wrapping_sub(line.start as u16 % 8));
+        let mut add = |marks: u8| {
+            let (places, found) = PLACES[usize::from(marks)];
+            ends[count..count + 8].copy_from_slice((places + base).as_array());
+            (count, base) = (count + usize::from(found), base + u16x8::splat(8));
+        };
+        // The end of the line counts as a delimiter.
+        let (inside, end) = (u8::MAX << (line.start % 8), 1 << (line.end % 8));
+        match &self.delimiters.as_flattened()[line.start / 8..=line.end / 8] {
+            [first, middle @ .., last] => {
+                add(first & inside);
+                middle.iter().for_each(|&marks| add(marks));
+                add(last & (end - 1) | end);
             }
-            if word == last {
-                let end = 1 << (line.end % 64);
-                bits = bits & (end - 1) | end;
-            }
-            let count = bits.count_ones() as usize;
-            cells += count;
-            for slot in slots.by_ref().take(count) {
-                *slot = (word * 64 + 1) as u32 + bits.trailing_zeros();
-                bits &= bits - 1;
-            }
+            only => add(only[0] & inside & (end - 1) | end),
         }
-        cells
+        &self.ends[..count]
     }
 }
 
 #[inline]
-fn block_marks(block: &[u8; 64], delimiter: u8) -> (u64, u64) {
-    let (mut delimiters, mut stops) = (0, 0);
+fn block_marks(block: &[u8; 64], delimiter: u8) -> ([u8; 8], u64) {
+    let (mut delimiters, mut stops) = (0_u64, 0);
     for (index, &bytes) in block.as_chunks::<16>().0.iter().enumerate() {
         let is = |byte| u8x16::from_array(bytes).simd_eq(u8x16::splat(byte));
         delimiters |= u64::from(is(delimiter).to_bitmask()) << (16 * index);
         stops |= u64::from((is(b'\n') | is(b'\r') | is(b'"')).to_bitmask()) << (16 * index);
     }
-    (delimiters, stops)
+    (delimiters.to_le_bytes(), stops)
 }

@@ -1,7 +1,6 @@
 //! CSV, in two passes: find the cells of the declared columns, then read them column by column.
 //!
-//! A line without quotes is split by the bitmaps of `marks`, and only up to its last declared column. A line with one
-//! goes through `quoted`.
+//! A line without quotes is split by the bitmaps of `marks`. A line with one goes through `quoted`.
 
 mod layout;
 mod marks;
@@ -20,19 +19,22 @@ use crate::Result;
 pub(super) fn decode(target: &Target, layout: &Layout, data: &[u8]) -> Result<Decoded> {
     let mut cells = Cells::new(layout, data);
     let line_count = cells.split();
-    let Cells { spans, unquoted, lines, rejected, .. } = cells;
+    let Cells { places, spans, unquoted, lines, rejected, .. } = cells;
 
-    let mut rows = Rows::new(target, lines, rejected);
-    for (spans, place) in spans.iter().zip(&layout.places) {
-        match place {
-            None => rows.read_column(|_| None)?,
-            Some(_) => rows.read_column(|row| {
-                let Range { start, end } = spans[row];
-                let (start, end) = (start as usize, end as usize);
-                (start < end)
-                    .then(|| data.get(start..end).unwrap_or_else(|| &unquoted[start - data.len()..end - data.len()]))
-            })?,
+    let cell = |span: &Range<u32>| {
+        let (start, end) = (span.start as usize, span.end as usize);
+        (start < end).then(|| data.get(start..end).unwrap_or_else(|| &unquoted[start - data.len()..end - data.len()]))
+    };
+    let (mut column, width) = (Vec::with_capacity(lines.len()), places.len());
+    let (count, mut rows, mut next) = (lines.len(), Rows::new(target, lines, rejected), 0);
+    for place in &layout.places {
+        column.clear();
+        if place.is_some() {
+            column.extend(spans.chunks_exact(width).map(|row| cell(&row[next])));
+            next += 1;
         }
+        column.resize(count, None);
+        rows.read_column(&column)?;
     }
     rows.finish(line_count)
 }
@@ -41,8 +43,10 @@ pub(super) fn decode(target: &Target, layout: &Layout, data: &[u8]) -> Result<De
 struct Cells<'a> {
     layout: &'a Layout,
     data: &'a [u8],
-    /// For each declared column, its cells: ranges of `data` or, past its end, of `unquoted`.
-    spans: Vec<Vec<Range<u32>>>,
+    /// The cells to keep of each row.
+    places: Vec<usize>,
+    /// Those cells, row after row: ranges of `data` or, past its end, of `unquoted`.
+    spans: Vec<Range<u32>>,
     unquoted: Vec<u8>,
     lines: Vec<u32>,
     rejected: Rejections,
@@ -50,28 +54,25 @@ struct Cells<'a> {
 
 impl<'a> Cells<'a> {
     fn new(layout: &'a Layout, data: &'a [u8]) -> Self {
-        let spans = vec![Vec::new(); layout.places.len()];
-        Self { layout, data, spans, unquoted: Vec::new(), lines: Vec::new(), rejected: Rejections::default() }
+        let (places, spans) = (layout.places.iter().flatten().copied().collect(), Vec::with_capacity(data.len() / 16));
+        Self { layout, data, places, spans, unquoted: Vec::new(), lines: Vec::new(), rejected: Rejections::default() }
     }
 
     /// Returns the number of lines.
     fn split(&mut self) -> u32 {
         let (data, layout) = (self.data, self.layout);
-        let marks = Marks::new(data, layout.delimiter);
-        // Where each cell begins, up to the one after the last declared.
-        let mut starts = vec![0; layout.places.iter().flatten().max().map_or(0, |last| last + 2)];
+        let mut marks = Marks::new(data, layout.delimiter);
         let (mut start, mut line) = (0, 0);
         while start < data.len() {
             let end = marks.next_stop(start);
-            let is_plain = data.get(end) != Some(&b'"')
-                && marks.split(start..end, &mut starts) == layout.width
-                && !layout.may_skip(&data[start..end]);
-            if is_plain {
-                for (spans, place) in self.spans.iter_mut().zip(&layout.places) {
-                    if let &Some(place) = place {
-                        spans.push(starts[place]..starts[place + 1] - 1);
-                    }
-                }
+            if data.get(end) != Some(&b'"')
+                && let ends = marks.split(start..end)
+                && ends.len() == layout.width
+                && !layout.may_skip(&data[start..end])
+            {
+                let at = |offset: u16| start as u32 + u32::from(offset);
+                let span = |&place: &usize| at(if place == 0 { 0 } else { ends[place - 1] + 1 })..at(ends[place]);
+                self.spans.extend(self.places.iter().map(span));
                 self.lines.push(line);
                 (start, line) = (quoted::after_line_end(data, end), line + 1);
             } else {
@@ -99,12 +100,10 @@ impl<'a> Cells<'a> {
             let cells = if found == 1 { "cell" } else { "cells" };
             return self.rejected.add(line, "", text, format_args!("the row has {found} {cells}, not {expected}"));
         }
-        for (spans, place) in self.spans.iter_mut().zip(&layout.places) {
-            if let &Some(place) = place {
-                let start = (self.data.len() + self.unquoted.len()) as u32;
-                self.unquoted.extend_from_slice(&cells[place]);
-                spans.push(start..start + cells[place].len() as u32);
-            }
+        for &place in &self.places {
+            let start = (self.data.len() + self.unquoted.len()) as u32;
+            self.unquoted.extend_from_slice(&cells[place]);
+            self.spans.push(start..start + cells[place].len() as u32);
         }
         self.lines.push(line);
     }
