@@ -104,6 +104,8 @@ impl From<DataFusionError> for Error {
             root @ DataFusionError::NotImplemented(_) => {
                 Self::unsupported(format!("not supported: {}", root.message()))
             }
+            // DataFusion also says this of some wrong arguments, and asks for a report to its own authors.
+            DataFusionError::Internal(message) => Self::invalid(message),
             root => Self::invalid(root.message()),
         };
         match first.diagnostic().and_then(|diagnostic| diagnostic.span) {

@@ -26,14 +26,16 @@ pub(crate) enum Error {
     Faulted(String),
     #[error("a bug in Weir: {0}")]
     Panicked(String),
+    #[error("{0}\nThe script's definitions are in force all the same.")]
+    AfterDefinitions(Box<Error>),
     /// The transport's own.
     #[error("{}", .0.message())]
     Status(#[from] Status),
 }
 
-impl From<Error> for Status {
-    fn from(error: Error) -> Self {
-        let code = match &error {
+impl Error {
+    fn code(&self) -> Code {
+        match self {
             Error::Engine(error) => match error.kind() {
                 ErrorKind::Invalid => Code::InvalidArgument,
                 ErrorKind::Unsupported => Code::Unimplemented,
@@ -48,11 +50,17 @@ impl From<Error> for Status {
             Error::OutOfRange { .. } => Code::OutOfRange,
             Error::Faulted(_) => Code::Aborted,
             Error::Panicked(_) => Code::Internal,
+            Error::AfterDefinitions(error) => error.code(),
             Error::Status(status) => status.code(),
-        };
+        }
+    }
+}
+
+impl From<Error> for Status {
+    fn from(error: Error) -> Self {
         // The message travels in a header, and clients refuse those past 8 KiB. An escaped byte takes three.
         let mut message = error.to_string();
         message.truncate(message.floor_char_boundary(2000));
-        Self::new(code, message)
+        Self::new(error.code(), message)
     }
 }

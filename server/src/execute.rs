@@ -32,7 +32,7 @@ pub(crate) async fn execute(namespace: Arc<Namespace>, request: ExecuteRequest) 
 
     let mut last_definition =
         steps.iter().rposition(|step| matches!(step, Step::Define(_))).map(|index| (index, catalog, defining));
-    let (mut outcomes, mut failure) = (Vec::new(), None);
+    let (mut outcomes, mut failure, has_definitions) = (Vec::new(), None, last_definition.is_some());
     for (index, step) in steps.into_iter().enumerate() {
         match step {
             Step::Define(changes) => outcomes.extend(run.define(&changes).await?.into_iter().map(Outcome::Message)),
@@ -40,6 +40,7 @@ pub(crate) async fn execute(namespace: Arc<Namespace>, request: ExecuteRequest) 
             Step::Act(_) if failure.is_some() => {}
             Step::Act(action) => match run.act(action).await {
                 Ok(outcome) => outcomes.push(outcome),
+                Err(error) if has_definitions => failure = Some(Error::AfterDefinitions(error.into())),
                 Err(error) => failure = Some(error),
             },
         }

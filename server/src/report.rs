@@ -82,7 +82,8 @@ fn waiting_for(namespace: &Namespace, query: &Query, progress: &Progress) -> Str
             format!("waits for a good row in {name}, which has rejected all so far")
         }
         None if stream_progress.accepted == 0 => format!("waits for a first row in {name}"),
-        None => "waits for rows that pass its filter".into(),
+        None if progress.rows == 0 => "waits for rows that pass its filter".into(),
+        None => "waits for more rows".into(),
         Some(_) if timeline.is_held(partition) => format!("waits for the backfill of {place} to end"),
         Some(_) if timeline.partition_watermark(partition) == NO_WATERMARK => {
             format!("waits for a first row in {place}")

@@ -43,7 +43,13 @@ pub fn load_scripts(mut script: Script, paths: &[PathBuf]) -> Result<Script> {
 }
 
 fn sql_files(path: &Path) -> Result<Vec<PathBuf>> {
-    if !path.is_dir() {
+    let is_data = |extension: &std::ffi::OsStr| ["csv", "json", "jsonl", "gz"].iter().any(|known| extension == *known);
+    if path.extension().is_some_and(is_data) {
+        return Err(Failure::Usage(format!(
+            "{} is data, not SQL; each file of rows needs an --input STREAM=FILE of its own",
+            path.display()
+        )));
+    } else if !path.is_dir() {
         return Ok(vec![path.into()]);
     }
     let entries = fs::read_dir(path).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());

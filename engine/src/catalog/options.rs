@@ -103,6 +103,11 @@ impl StreamOptions {
             "idle_timeout" => self.idle_timeout = Some(duration(1)?),
             "partition_idle_timeout" => self.partition_idle_timeout = Some(duration(1)?),
             "max_future" => self.max_future = duration(0)?,
+            "connector" => {
+                return Err(Error::unsupported(
+                    "connectors are not supported; leave the options of this one out, and send rows with `weir ingest`",
+                ));
+            }
             _ => {
                 let hint = suggestion(name, NAMES);
                 return Err(Error::invalid(format!(

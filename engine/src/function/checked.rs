@@ -21,7 +21,7 @@ pub(crate) fn checked(left: Expr, op: Operator, right: Expr, data_type: DataType
     call(Operation::Arithmetic(op), data_type, vec![left, right])
 }
 
-/// A sum that was accumulated as a decimal, as the integer that SQL promises.
+/// A sum that was accumulated in a wider type, in the type that SQL promises.
 pub(crate) fn narrowed_sum(sum: Expr, data_type: DataType) -> Expr {
     call(Operation::NarrowSum, data_type, vec![sum])
 }
@@ -76,9 +76,8 @@ impl ScalarUDFImpl for Checked {
             Operation::NarrowSum => {
                 let options = CastOptions { safe: false, ..CastOptions::default() };
                 let narrowed = cast_with_options(&args[0].to_array(call.number_rows)?, &self.data_type, &options);
-                let overflow = |_| {
-                    exec_datafusion_err!("integer overflow: a sum does not fit in 64 bits; cast to DOUBLE or DECIMAL")
-                };
+                let overflow =
+                    |_| exec_datafusion_err!("overflow: a sum does not fit in its type; cast its values to DOUBLE");
                 Ok(narrowed.map_err(overflow)?.into())
             }
         }

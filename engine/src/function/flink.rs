@@ -6,13 +6,15 @@ use arrow::{
     array::{
         Array, ArrayRef, AsArray, Int64Array, PrimitiveArray, StringArray, TimestampMicrosecondArray, timezone::Tz,
     },
-    datatypes::{ArrowPrimitiveType, DataType, Float64Type, Int64Type, TimestampMicrosecondType},
+    datatypes::{ArrowPrimitiveType, DataType, Field, FieldRef, Float64Type, Int64Type, TimestampMicrosecondType},
 };
 use chrono::{DateTime, Datelike, Months, NaiveDateTime};
 use datafusion::{
     common::{exec_datafusion_err, exec_err, plan_err},
     error::Result,
-    logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility},
+    logical_expr::{
+        ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+    },
 };
 
 use super::java_pattern;
@@ -81,6 +83,16 @@ impl ScalarUDFImpl for TimeFunction {
             Kind::ToTimestampLtz => TIMESTAMP,
             Kind::DateFormat => DataType::Utf8,
         })
+    }
+
+    fn return_field_from_args(&self, args: ReturnFieldArgs) -> Result<FieldRef> {
+        if matches!(self.kind, Kind::TimestampAdd | Kind::TimestampDiff)
+            && let Some(unit) = args.scalar_arguments[0].and_then(|unit| unit.try_as_str()?)
+        {
+            Unit::new(unit)?;
+        }
+        let types: Vec<DataType> = args.arg_fields.iter().map(|field| field.data_type().clone()).collect();
+        Ok(Arc::new(Field::new(self.name(), self.return_type(&types)?, true)))
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {

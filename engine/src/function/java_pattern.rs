@@ -1,9 +1,9 @@
-//! Java's date patterns, as Flink's `DATE_FORMAT` takes them.
+//! Java's date patterns, as Flink's functions take them.
 
 use datafusion::{common::exec_err, error::Result};
 
 /// `pattern` for chrono. One with a `%` is in that form already, as DataFusion's own `date_format` has it.
-pub(super) fn to_strftime(pattern: &str) -> Result<String> {
+pub(crate) fn to_strftime(pattern: &str) -> Result<String> {
     if pattern.contains('%') {
         return Ok(pattern.into());
     }
@@ -16,7 +16,7 @@ pub(super) fn to_strftime(pattern: &str) -> Result<String> {
             }
             letter if letter.is_ascii_alphabetic() && !is_quoted => match specifier(letter, run.len()) {
                 Some(specifier) => result.push_str(specifier),
-                None => return exec_err!("DATE_FORMAT does not know {} in '{pattern}'", String::from_iter(run)),
+                None => return exec_err!("{} is not known in the date pattern '{pattern}'", String::from_iter(run)),
             },
             _ => result.extend(run),
         }
@@ -47,6 +47,8 @@ fn specifier(letter: char, count: usize) -> Option<&'static str> {
         ('m', 2) => "%M",
         ('s', 1) => "%-S",
         ('s', 2) => "%S",
+        ('w', 2) => "%V",
+        ('Y', _) => "%G",
         ('S', 3) => "%3f",
         ('S', 6) => "%6f",
         ('S', 9) => "%9f",

@@ -3,7 +3,7 @@
 mod checked;
 mod fields;
 mod flink;
-mod java_pattern;
+pub(crate) mod java_pattern;
 
 use std::sync::Arc;
 

@@ -1,10 +1,6 @@
 //! An ordinary DataFusion plan, planned once and run on many small inputs.
 
-use std::{
-    fmt,
-    hash::{Hash, Hasher},
-    sync::Arc,
-};
+use std::sync::Arc;
 
 use arrow::{
     array::RecordBatch,
@@ -13,29 +9,19 @@ use arrow::{
 };
 use datafusion::{
     catalog::streaming::StreamingTable,
-    common::tree_node::{Transformed, TreeNode, TreeNodeRecursion},
+    common::tree_node::{TreeNode, TreeNodeRecursion},
     datasource::provider_as_source,
-    error::Result as DataFusionResult,
     execution::{SendableRecordBatchStream, TaskContext},
-    logical_expr::{ColumnarValue, LogicalPlan, LogicalPlanBuilder},
-    physical_expr::PhysicalExpr,
+    logical_expr::{DistinctHandling, LogicalPlan, LogicalPlanBuilder},
     physical_plan::{
-        ExecutionPlan,
-        aggregates::{AggregateExec, AggregateInputMode},
-        collect,
-        execution_plan::reset_plan_states,
-        filter::FilterExec,
-        stream::RecordBatchStreamAdapter,
-        streaming::PartitionStream,
+        ExecutionPlan, aggregates::AggregateExec, collect, execution_plan::reset_plan_states,
+        stream::RecordBatchStreamAdapter, streaming::PartitionStream,
     },
 };
 use parking_lot::Mutex;
 
-use super::evaluate::{computable, show_row};
-use crate::{
-    Result, rows,
-    session::{self, Expression},
-};
+use super::guard::Failures;
+use crate::{Error, Result, rows, session};
 
 /// A table of a [`BatchPlan`], whose rows are put in before each run.
 #[derive(Debug)]
@@ -85,6 +71,7 @@ impl BatchPlan {
         // For `now()` in a plain SELECT.
         state.mark_start_execution();
         let plan = session::block_on(state.create_physical_plan(plan))?;
+        plan.apply(check_aggregates)?;
         // The plan holds its functions, so its context needs none.
         let context = TaskContext::default().with_session_config(state.config().clone());
         let planned = Self { inputs: Mutex::new(inputs), plan, context: Arc::new(context) };
@@ -100,11 +87,11 @@ impl BatchPlan {
             *input.batches.lock() =
                 batches.iter().map(|batch| rows::named(batch, &input.schema)).collect::<Result<_>>()?;
         }
-        let failures = Arc::default();
-        let rows = self.collect(Arc::clone(&self.plan)).or_else(|_| self.collect(guarded(&self.plan, &failures)?));
+        let failures = Failures::default();
+        let rows =
+            self.collect(Arc::clone(&self.plan)).or_else(|_| self.collect(failures.guard(Arc::clone(&self.plan))?));
         inputs.iter().for_each(|input| input.batches.lock().clear());
-        let failures = std::mem::take(&mut *failures.lock());
-        Ok(Outcome { rows: rows?, failures })
+        Ok(Outcome { rows: rows?, failures: failures.take() })
     }
 
     fn collect(&self, plan: Arc<dyn ExecutionPlan>) -> Result<RecordBatch> {
@@ -113,81 +100,18 @@ impl BatchPlan {
     }
 }
 
-/// `plan` with a filter before each operator that takes out the rows on which its expressions would fail.
-fn guarded(plan: &Arc<dyn ExecutionPlan>, failures: &Arc<Mutex<Vec<String>>>) -> Result<Arc<dyn ExecutionPlan>> {
-    let guard = |node: Arc<dyn ExecutionPlan>| {
-        // The expressions of these are not about the rows of one input.
-        let merges = node
-            .downcast_ref::<AggregateExec>()
-            .is_some_and(|node| node.mode().input_mode() != AggregateInputMode::Raw);
-        if merges || node.children().len() != 1 {
-            return Ok(Transformed::no(node));
+/// Finds now what DataFusion would only refuse at the first group, or would get wrong.
+fn check_aggregates(node: &Arc<dyn ExecutionPlan>) -> datafusion::error::Result<TreeNodeRecursion> {
+    for call in node.downcast_ref::<AggregateExec>().into_iter().flat_map(AggregateExec::aggr_expr) {
+        if call.is_distinct() && call.fun().distinct_handling() == DistinctHandling::Unsupported {
+            let name = call.fun().name();
+            let message = format!(
+                "{name}(DISTINCT …) beside other aggregates is supported only in a window's first; select the distinct values in a subquery"
+            );
+            return Err(Error::unsupported(message).into());
+        } else if !call.groups_accumulator_supported() {
+            call.create_accumulator()?;
         }
-        let mut exprs = Vec::new();
-        node.apply_expressions(&mut |expr| {
-            exprs.extend((!expr.children().is_empty()).then(|| Arc::clone(expr)));
-            Ok(TreeNodeRecursion::Continue)
-        })?;
-        if exprs.is_empty() {
-            return Ok(Transformed::no(node));
-        }
-        let guard: Expression = Arc::new(Guard { exprs, failures: Arc::clone(failures) });
-        node.map_children(|child| Ok(Transformed::yes(Arc::new(FilterExec::try_new(Arc::clone(&guard), child)?) as _)))
-    };
-    Ok(Arc::clone(plan).transform_up(guard)?.data)
-}
-
-/// True for the rows on which `exprs` succeed. It notes the others in `failures`.
-#[derive(Debug)]
-struct Guard {
-    exprs: Vec<Expression>,
-    failures: Arc<Mutex<Vec<String>>>,
-}
-
-impl PhysicalExpr for Guard {
-    fn data_type(&self, _: &Schema) -> DataFusionResult<DataType> {
-        Ok(DataType::Boolean)
     }
-
-    fn nullable(&self, _: &Schema) -> DataFusionResult<bool> {
-        Ok(false)
-    }
-
-    fn evaluate(&self, batch: &RecordBatch) -> DataFusionResult<ColumnarValue> {
-        let mut note =
-            |row, error| self.failures.lock().push(format!("{error}, in the row ({})", show_row(batch.columns(), row)));
-        Ok(ColumnarValue::Array(Arc::new(computable(&self.exprs, batch, &mut note))))
-    }
-
-    fn children(&self) -> Vec<&Expression> {
-        self.exprs.iter().collect()
-    }
-
-    fn with_new_children(self: Arc<Self>, exprs: Vec<Expression>) -> DataFusionResult<Expression> {
-        Ok(Arc::new(Self { exprs, failures: Arc::clone(&self.failures) }))
-    }
-
-    fn fmt_sql(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        fmt::Display::fmt(self, f)
-    }
-}
-
-impl fmt::Display for Guard {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("computable")
-    }
-}
-
-impl PartialEq for Guard {
-    fn eq(&self, other: &Self) -> bool {
-        self.exprs == other.exprs
-    }
-}
-
-impl Eq for Guard {}
-
-impl Hash for Guard {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.exprs.hash(state);
-    }
+    Ok(TreeNodeRecursion::Continue)
 }

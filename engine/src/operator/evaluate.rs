@@ -6,12 +6,12 @@ use std::{
 };
 
 use arrow::{
-    array::{ArrayRef, BooleanArray, RecordBatch},
-    compute::filter_record_batch,
+    array::{ArrayRef, RecordBatch, new_empty_array},
+    compute::concat,
     util::display::{ArrayFormatter, FormatOptions},
 };
 
-use crate::{Error, Result, session::Expression};
+use crate::{Error, Result, rows, session::Expression};
 
 /// The rows of `batch` on which all of `exprs` succeed, and their values. `fail` hears of each other row.
 pub(crate) fn evaluate(
@@ -19,47 +19,52 @@ pub(crate) fn evaluate(
     batch: RecordBatch,
     fail: &mut dyn FnMut(usize, Error),
 ) -> Result<(RecordBatch, Vec<ArrayRef>)> {
-    if let Ok(values) = values(exprs, &batch) {
-        return Ok((batch, values));
+    let mut pieces = pieces(exprs, &batch, fail);
+    if let [whole] = pieces.as_mut_slice()
+        && whole.rows.len() == batch.num_rows()
+    {
+        return Ok((batch, std::mem::take(&mut whole.values)));
     }
-    let good = filter_record_batch(&batch, &computable(exprs, &batch, fail))?;
-    let values = values(exprs, &good)?;
-    Ok((good, values))
+    let good = rows::take(&batch, pieces.iter().flat_map(|piece| piece.rows.clone()).map(|row| row as u32).collect())?;
+    let column = |(index, expr): (usize, &Expression)| match pieces.is_empty() {
+        true => Ok(new_empty_array(&expr.data_type(batch.schema_ref())?)),
+        false => Ok(concat(&pieces.iter().map(|piece| piece.values[index].as_ref()).collect::<Vec<_>>())?),
+    };
+    Ok((good, exprs.iter().enumerate().map(column).collect::<Result<_>>()?))
 }
 
-/// For each row of `batch`, whether all of `exprs` succeed on it. One bad row fails a whole batch, so this halves the
-/// batch until each stands alone.
-pub(super) fn computable(
-    exprs: &[Expression],
-    batch: &RecordBatch,
-    fail: &mut dyn FnMut(usize, Error),
-) -> BooleanArray {
-    let mut good = vec![true; batch.num_rows()];
-    let mut suspects: Vec<Range<usize>> = Vec::from_iter(Some(0..batch.num_rows()));
+/// Neighbouring rows on which the expressions succeed.
+pub(super) struct Piece {
+    pub(super) rows: Range<usize>,
+    pub(super) values: Vec<ArrayRef>,
+}
+
+/// One bad row fails a whole batch, so this halves the batch until each stands alone. The good pieces cannot be
+/// evaluated again as one: in `v <> 0 AND 1 / v > 0`, DataFusion spares the division only in some batches.
+pub(super) fn pieces(exprs: &[Expression], batch: &RecordBatch, fail: &mut dyn FnMut(usize, Error)) -> Vec<Piece> {
+    let (mut pieces, mut suspects) =
+        (Vec::new(), Vec::from_iter((batch.num_rows() > 0).then_some(0..batch.num_rows())));
     while let Some(rows) = suspects.pop() {
-        match values(exprs, &batch.slice(rows.start, rows.len())) {
-            Err(error) if rows.len() == 1 => {
-                good[rows.start] = false;
-                fail(rows.start, error);
-            }
-            Err(_) if rows.len() > 1 => {
+        let outcome = if rows.len() == batch.num_rows() {
+            values(exprs, batch)
+        } else {
+            values(exprs, &batch.slice(rows.start, rows.len()))
+        };
+        match outcome {
+            Ok(values) => pieces.push(Piece { rows, values }),
+            Err(error) if rows.len() == 1 => fail(rows.start, error),
+            Err(_) => {
                 let middle = rows.start.midpoint(rows.end);
                 suspects.extend([middle..rows.end, rows.start..middle]);
             }
-            _ => {}
         }
     }
-    good.into()
+    pieces
 }
 
-fn values(exprs: &[Expression], batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
-    let value = |expr: &Expression| {
-        // A constant that cannot be computed fails even without rows.
-        if batch.num_rows() == 0 {
-            return Ok(arrow::array::new_empty_array(&expr.data_type(batch.schema_ref())?));
-        }
-        Ok(expr.evaluate(batch)?.into_array(batch.num_rows())?)
-    };
+/// The values of `exprs` on all of `batch`, or the first error.
+pub(super) fn values(exprs: &[Expression], batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
+    let value = |expr: &Expression| Ok(expr.evaluate(batch)?.into_array(batch.num_rows())?);
     // Some of DataFusion's functions panic on extreme values. They keep no state, so that is this row's failure too.
     catch_unwind(AssertUnwindSafe(|| exprs.iter().map(value).collect()))
         .unwrap_or_else(|_| Err(Error::invalid("a function cannot take these values")))

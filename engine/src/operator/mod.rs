@@ -2,6 +2,7 @@
 
 mod batch_plan;
 mod evaluate;
+mod guard;
 mod per_window;
 mod sessions;
 mod slices;

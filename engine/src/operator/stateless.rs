@@ -6,8 +6,9 @@ use arrow::{
     array::{ArrayRef, AsArray, RecordBatch},
     compute::filter_record_batch,
 };
+use datafusion::physical_expr::split_conjunction;
 
-use super::{BatchPlan, Blueprint, Cause, Dropped, Operator, Sink, evaluate, show_row};
+use super::{BatchPlan, Blueprint, Cause, Dropped, Operator, Sink, evaluate, evaluate::values, show_row};
 use crate::{
     Result,
     rows::{self, STAMPS},
@@ -59,8 +60,8 @@ impl Operator for Arc<Stateless> {
     fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Sink) -> Result<()> {
         match self.as_ref() {
             Stateless::Filter { predicate, hidden, .. } => {
-                let (good, passes) = evaluate_or_drop(std::slice::from_ref(predicate), *hidden, input, out)?;
-                out.rows(filter_record_batch(&good, passes[0].as_boolean())?)
+                let passing = filter(predicate, *hidden, input, out)?;
+                out.rows(passing)
             }
             Stateless::Project { exprs, hidden } => {
                 let (good, mut columns) = evaluate_or_drop(exprs, *hidden, input, out)?;
@@ -72,6 +73,17 @@ impl Operator for Arc<Stateless> {
             Stateless::Union => out.rows(input),
         }
     }
+}
+
+fn filter(predicate: &Expression, hidden: usize, input: RecordBatch, out: &mut dyn Sink) -> Result<RecordBatch> {
+    if let Ok(passes) = values(std::slice::from_ref(predicate), &input) {
+        return Ok(filter_record_batch(&input, passes[0].as_boolean())?);
+    }
+    // An earlier term often guards a later one, and then this is far quicker than a search for bad rows.
+    split_conjunction(predicate).into_iter().try_fold(input, |rows, term| {
+        let (good, passes) = evaluate_or_drop(std::slice::from_ref(term), hidden, rows, out)?;
+        Ok(filter_record_batch(&good, passes[0].as_boolean())?)
+    })
 }
 
 fn evaluate_or_drop(

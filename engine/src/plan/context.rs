@@ -2,7 +2,7 @@
 
 use std::{borrow::Cow, cell::RefCell, sync::Arc};
 
-use arrow::datatypes::{DataType, Field, FieldRef, SchemaRef};
+use arrow::datatypes::{DataType, Field, FieldRef, SchemaRef, TimeUnit};
 use datafusion::{
     common::{TableReference, config::ConfigOptions},
     error::Result,
@@ -144,11 +144,12 @@ struct Timestamps;
 
 impl TypePlanner for Timestamps {
     fn plan_type_field(&self, sql_type: &ast::DataType) -> Result<Option<FieldRef>> {
-        let is_timestamp = match sql_type {
-            ast::DataType::Timestamp(..) | ast::DataType::Datetime(_) => true,
-            ast::DataType::Custom(name, _) => name.to_string().eq_ignore_ascii_case("timestamp_ltz"),
-            _ => false,
+        let data_type = match sql_type {
+            ast::DataType::Timestamp(..) | ast::DataType::Datetime(_) => TIMESTAMP,
+            ast::DataType::Custom(name, _) if name.to_string().eq_ignore_ascii_case("timestamp_ltz") => TIMESTAMP,
+            ast::DataType::Time(Some(_), ast::TimezoneInfo::None) => DataType::Time64(TimeUnit::Nanosecond),
+            _ => return Ok(None),
         };
-        Ok(is_timestamp.then(|| Arc::new(Field::new("", TIMESTAMP, true))))
+        Ok(Some(Arc::new(Field::new("", data_type, true))))
     }
 }

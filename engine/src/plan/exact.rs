@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use datafusion::{
     common::{
         Column, DFSchema,
@@ -16,9 +16,6 @@ use datafusion::{
 };
 
 use crate::function::{checked, narrowed_sum};
-
-/// It holds any 64-bit integer, and its sum has ten digits more.
-const WIDE: DataType = DataType::Decimal128(20, 0);
 
 pub(super) fn plan(plan: LogicalPlan) -> Result<LogicalPlan> {
     let rewrite = |node: LogicalPlan| {
@@ -69,7 +66,7 @@ pub(super) fn expression(expr: Expr, schema: &DFSchema) -> Result<Transformed<Ex
     })
 }
 
-/// Sums integers as decimals, and narrows each total in a projection above, where one that overflows fails alone.
+/// Sums in a wider type, and narrows each total in a projection above, where one that overflows fails alone.
 fn widen_sums(node: LogicalPlan) -> Result<LogicalPlan> {
     let (LogicalPlan::Aggregate(Aggregate { aggr_expr: calls, .. })
     | LogicalPlan::Window(Window { window_expr: calls, .. })) = &node
@@ -82,14 +79,19 @@ fn widen_sums(node: LogicalPlan) -> Result<LogicalPlan> {
     for ((call, column), field) in
         calls.iter_mut().rev().zip(columns.iter_mut().rev()).zip(schema.fields().iter().rev())
     {
+        // A sum has ten digits more than its values, as far as their width allows.
+        let wide = match *field.data_type() {
+            DataType::Int64 | DataType::UInt64 => DataType::Decimal128(20, 0),
+            DataType::Decimal128(precision @ DECIMAL128_MAX_PRECISION, scale) => DataType::Decimal256(precision, scale),
+            _ => continue,
+        };
         let mut sum = call.clone().unalias();
         let argument = match &mut sum {
-            _ if !field.data_type().is_integer() => continue,
             Expr::AggregateFunction(call) if call.func.name() == "sum" => &mut call.params.args[0],
             Expr::WindowFunction(call) if call.fun.name() == "sum" => &mut call.params.args[0],
             _ => continue,
         };
-        *argument = cast(argument.clone(), WIDE);
+        *argument = cast(argument.clone(), wide);
         *call = sum.alias(field.name());
         *column = narrowed_sum(column.clone(), field.data_type().clone()).alias(field.name());
         is_changed = true;

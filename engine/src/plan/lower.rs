@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::datatypes::DataType;
 use datafusion::{
     common::{Column, ScalarValue},
-    logical_expr::{Expr, LogicalPlan, Operator, Unnest},
+    logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator, Unnest},
     physical_expr::expressions::{self, BinaryExpr, CastExpr, lit},
 };
 
@@ -110,15 +110,23 @@ impl Lowering {
         })
     }
 
+    /// The rows of `node`, which has a window, at the close of each.
+    fn closed(&mut self, node: &Shaped) -> Result<Stage> {
+        match node.flow {
+            Flow::Open { .. } => {
+                Ok(top_n::closed_rows(self, node, None)?.then(project((0..node.roles.len()).map(column), WINDOWED)))
+            }
+            _ => self.stage(node),
+        }
+    }
+
     pub(super) fn stage(&mut self, node: &Shaped) -> Result<Stage> {
         match (&node.flow, node.plan) {
             (Flow::Constant, _) => {
                 Err(Error::invalid("a continuous query must read a stream, a view or another query"))
             }
             (Flow::Closed { in_batch: true, .. }, _) => per_window::lower(self, node),
-            (Flow::Open { .. }, _) if node.flow.is_session() => {
-                Ok(top_n::closed_rows(self, node, None)?.then(project((0..node.roles.len()).map(column), WINDOWED)))
-            }
+            (Flow::Open { .. }, _) if node.flow.is_session() => self.closed(node),
             (_, LogicalPlan::TableScan(scan)) => {
                 let name = &Relation::of(scan)?.name;
                 let source = self.sources.iter().position(|source| source == name).unwrap_or_else(|| {
@@ -130,7 +138,11 @@ impl Lowering {
             }
             (_, LogicalPlan::Aggregate(call)) => aggregate::lower(self, call, node),
             (flow, LogicalPlan::Union(_)) => {
-                let input = |input| if matches!(flow, Flow::Rows) { self.rows(input) } else { self.stage(input) };
+                let input = |input| match flow {
+                    Flow::Rows => self.rows(input),
+                    Flow::Closed { .. } => self.closed(input),
+                    _ => self.stage(input),
+                };
                 Ok(Stage::Operator(Arc::new(Stateless::Union), node.inputs.iter().map(input).collect::<Result<_>>()?))
             }
             (_, plan) if let Some(window) = WindowNode::of(plan) => self.copied_into_windows(window, &node.inputs[0]),
@@ -225,7 +237,7 @@ fn step(stage: Stage, node: &Shaped, carried: &[DataType], is_sliced: bool) -> R
         LogicalPlan::Filter(filter) => {
             let sql = session::simplify(filter.predicate.clone(), input.plan.schema())?.human_display().to_string();
             stage.then(Stateless::Filter {
-                predicate: cast(compile(&filter.predicate)?, DataType::Boolean),
+                predicate: compile(&filter.predicate.clone().cast_to(&DataType::Boolean, input.plan.schema())?)?,
                 hidden,
                 sql,
             })

@@ -7,6 +7,7 @@
 mod aggregate;
 mod context;
 mod exact;
+mod lateral_unnest;
 mod lower;
 mod names;
 mod per_window;
@@ -69,9 +70,10 @@ pub(crate) struct Streaming {
 
 pub(crate) fn bind(mut query: Box<ast::Query>, relations: &[Arc<Relation>]) -> Result<Bound> {
     let spellings = names::fold_query(&mut query, relations)?;
-    sql::translate_query(&mut query);
+    sql::check_query(&query)?;
+    sql::translate(&mut query)?;
     let context = Context::new(relations);
-    let plan = context.planner().sql_statement_to_plan(ast::Statement::Query(query))?;
+    let plan = lateral_unnest::rewrite(context.planner().sql_statement_to_plan(ast::Statement::Query(query))?)?;
     let names = plan.schema().fields().iter().map(|field| spellings.of(field.name())).collect();
     Ok(Bound { plan, names, uses: context.into_uses() })
 }
@@ -155,7 +157,7 @@ fn refuse_changing_functions(expr: &Expr) -> datafusion::error::Result<TreeNodeR
 }
 
 fn expression(mut expr: ast::Expr, schema: &DFSchema) -> Result<Expr> {
-    sql::translate_expr(&mut expr);
+    sql::translate(&mut expr)?;
     Ok(Context::new(&[]).planner().sql_to_expr(expr, schema, &mut PlannerContext::new())?)
 }
 

@@ -9,7 +9,14 @@ pub(super) enum Role {
     EventTime,
     Bound(Bound),
     /// A bound from the side of an outer join that may be NULL.
-    BoundOrNull(Bound),
+    BoundOrNull(Bound, Option<Side>),
+}
+
+/// A side of the nearest FULL JOIN. One of the two is always there.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Side {
+    Left,
+    Right,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -40,8 +47,21 @@ impl Role {
         if self == Self::EventTime { Self::Plain } else { self }
     }
 
-    pub(super) fn or_null(self) -> Self {
-        self.bound().map_or(self, Self::BoundOrNull)
+    /// The role on a side of a join that may be missing.
+    pub(super) fn or_null(self, side: Option<Side>) -> Self {
+        match self {
+            Self::Bound(bound) => Self::BoundOrNull(bound, side),
+            Self::BoundOrNull(bound, _) => Self::BoundOrNull(bound, None),
+            other => other,
+        }
+    }
+
+    /// The bound that it is, unless it is NULL.
+    pub(super) fn bound_if_any(self) -> Option<Bound> {
+        match self {
+            Self::Bound(bound) | Self::BoundOrNull(bound, _) => Some(bound),
+            _ => None,
+        }
     }
 }
 
@@ -68,15 +88,14 @@ impl Columns<'_> {
     pub(super) fn role(self, expr: &Expr) -> Role {
         match expr {
             Expr::Alias(alias) => self.role(&alias.expr),
-            // One side of a FULL JOIN is always there.
-            Expr::ScalarFunction(call)
-                if call.name() == "coalesce" && call.args.len() > 1 && call.args[0] != call.args[1] =>
-            {
-                let roles: Vec<Role> = call.args.iter().map(|argument| self.role(argument).or_null()).collect();
-                match roles[0] {
-                    Role::BoundOrNull(bound) if roles.iter().all(|&role| role == roles[0]) => Role::Bound(bound),
-                    _ => Role::Plain,
-                }
+            Expr::ScalarFunction(call) if call.name() == "coalesce" => {
+                let roles: Vec<Role> = call.args.iter().map(|argument| self.role(argument)).collect();
+                let is_always_there = |bound| {
+                    let has = |side| roles.contains(&Role::BoundOrNull(bound, Some(side)));
+                    roles.contains(&Role::Bound(bound)) || (has(Side::Left) && has(Side::Right))
+                };
+                let shared = roles.iter().map(|role| role.bound_if_any()).reduce(|a, b| a.filter(|_| a == b)).flatten();
+                shared.filter(|&bound| is_always_there(bound)).map_or(Role::Plain, Role::Bound)
             }
             _ => self.index(expr).map_or(Role::Plain, |index| self.roles[index]),
         }

@@ -11,7 +11,7 @@ use datafusion::{
 
 use super::{
     Relation,
-    role::{Bound, Columns, Role},
+    role::{Bound, Columns, Role, Side},
     window_node::{WindowNode, WindowSpec},
 };
 use crate::{
@@ -208,6 +208,11 @@ fn aggregate(aggregate: &Aggregate, input: &Shaped) -> Result<(Flow, Vec<Role>)>
 fn join(join: &Join, left: &Shaped, right: &Shaped) -> Result<(Flow, Vec<Role>)> {
     use JoinType::*;
     let flow = match (&left.flow, &right.flow) {
+        (Flow::Rows, Flow::Constant) | (Flow::Constant, Flow::Rows) => {
+            return Err(Error::unsupported(
+                "a join with VALUES without a window is not supported; use CASE, or IN with a list",
+            ));
+        }
         (Flow::Rows, _) | (_, Flow::Rows) => {
             let way_out = "put the same window on both sides, and join ON window_start and window_end";
             return Err(Error::unsupported(format!(
@@ -227,13 +232,14 @@ fn join(join: &Join, left: &Shaped, right: &Shaped) -> Result<(Flow, Vec<Role>)>
         }
         _ => check_same_window(join, left, right).and_then(|()| left.in_batch(""))?,
     };
-    let side = |input: &Shaped, may_be_null: bool| -> Vec<Role> {
-        input.roles.iter().map(|&role| if may_be_null { role.or_null() } else { role }).collect()
-    };
+    let or_null = |input: &Shaped, side| input.roles.iter().map(|role| role.or_null(side)).collect::<Vec<_>>();
     let roles = match join.join_type {
-        LeftSemi | LeftAnti | LeftMark => side(left, false),
-        RightSemi | RightAnti | RightMark => side(right, false),
-        kind => [side(left, matches!(kind, Right | Full)), side(right, matches!(kind, Left | Full))].concat(),
+        LeftSemi | LeftAnti | LeftMark => left.roles.clone(),
+        RightSemi | RightAnti | RightMark => right.roles.clone(),
+        Inner => [&left.roles[..], &right.roles].concat(),
+        Left => [&left.roles[..], &or_null(right, None)].concat(),
+        Right => [&or_null(left, None)[..], &right.roles].concat(),
+        Full => [or_null(left, Some(Side::Left)), or_null(right, Some(Side::Right))].concat(),
     };
     Ok((flow, roles))
 }
@@ -244,10 +250,8 @@ fn check_same_window(join: &Join, left: &Shaped, right: &Shaped) -> Result<()> {
         return Err(Error::unsupported("a join of different windows is not supported; give both sides the same one"));
     }
     let is_equated = |bound| {
-        let is_it = |role| {
-            role == Role::Bound(bound)
-                || (role == Role::BoundOrNull(bound) && join.null_equality == NullEquality::NullEqualsNothing)
-        };
+        let nulls_differ = join.null_equality == NullEquality::NullEqualsNothing;
+        let is_it = |role: Role| Some(bound) == if nulls_differ { role.bound_if_any() } else { role.bound() };
         join.on
             .iter()
             .any(|(left_key, right_key)| is_it(left.columns().role(left_key)) && is_it(right.columns().role(right_key)))
@@ -279,7 +283,7 @@ fn union(inputs: &[Shaped]) -> Result<(Flow, Vec<Role>)> {
         Some(spec) if all(|flow| matches!(flow, Flow::Open { .. }) && !flow.is_session()) => {
             Flow::Open { spec, sliceable: false }
         }
-        Some(spec) if all(|flow| matches!(flow, Flow::Closed { .. })) => Flow::Closed { spec, in_batch: false },
+        Some(spec) if all(|_| true) => Flow::Closed { spec, in_batch: false },
         _ => Flow::Rows,
     };
     let role = |input: &Shaped, column: usize| match flow {

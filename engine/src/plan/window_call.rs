@@ -41,9 +41,6 @@ impl RelationPlanner for WindowPlanner {
                 (Some((name.to_string(), &list.args[..])), alias)
             }
             TableFactor::TableFunction { expr, alias } => (as_call(expr), alias),
-            TableFactor::MatchRecognize { .. } => {
-                return Err(Error::unsupported("MATCH_RECOGNIZE is not supported").at(relation.span().start).into());
-            }
             _ => (None, &None),
         };
         let Some((name, arguments)) = call else { return Ok(RelationPlanning::Original(relation.into())) };
@@ -240,9 +237,8 @@ impl<'a> Call<'a> {
     /// `None` if the argument is not given, and `Some(None)` if it is no constant.
     fn constant(&mut self, parameter: &str, convert: fn(Expr) -> Expr) -> Result<Option<Option<ScalarValue>>> {
         let Some(&argument) = self.arguments.get(parameter) else { return Ok(None) };
-        let Ok(expr) = self.context.sql_expr_to_logical_expr(argument.clone(), &DFSchema::empty()) else {
-            return Ok(Some(None));
-        };
+        let expr = self.context.sql_expr_to_logical_expr(argument.clone(), &DFSchema::empty());
+        let expr = expr.map_err(|error| Error::from(error).at(argument.span().start))?;
         super::refuse_changing_functions(&expr)?;
         Ok(Some(session::constant(convert(expr)).ok().flatten()))
     }
@@ -269,5 +265,5 @@ impl<'a> Call<'a> {
 
 /// An interval's value does not remember its unit, so this reads how it is written.
 fn is_in_weeks(length: &ast::Expr) -> bool {
-    length.to_string().to_lowercase().contains("week")
+    length.to_string().to_lowercase().split(|letter: char| !letter.is_alphabetic()).any(|word| word.starts_with('w'))
 }

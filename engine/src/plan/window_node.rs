@@ -4,14 +4,15 @@ use std::{cmp::Ordering, fmt, sync::Arc};
 
 use arrow::datatypes::Field;
 use datafusion::{
-    common::{DFSchema, DFSchemaRef, FunctionalDependence, FunctionalDependencies, TableReference},
+    common::{DFSchema, DFSchemaRef, TableReference},
     error::Result,
     logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNodeCore},
 };
 
-use crate::time::{Windows, timestamp_type};
-
-const BOUND_NAMES: [&str; 3] = ["window_start", "window_end", "window_time"];
+use crate::{
+    sql::BOUND_NAMES,
+    time::{Windows, timestamp_type},
+};
 
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub(super) struct WindowSpec {
@@ -41,12 +42,7 @@ impl WindowNode {
             columns.map(|(index, (table, field))| (index, (table.cloned(), Arc::clone(field)))).unzip();
         let bound = |name| (spec.table.clone(), Arc::new(Field::new(name, timestamp_type(spec.windows.zone()), false)));
         fields.extend(BOUND_NAMES.map(bound));
-
-        // Each bound determines the others, so grouping by one of them lets a query select all three.
-        let bounds: Vec<usize> = (kept.len()..fields.len()).collect();
-        let dependencies = bounds.iter().map(|&bound| FunctionalDependence::new(vec![bound], bounds.clone(), false));
-        let schema = DFSchema::new_with_metadata(fields, input.schema().metadata().clone())?
-            .with_functional_dependencies(FunctionalDependencies::new(dependencies.collect()))?;
+        let schema = DFSchema::new_with_metadata(fields, input.schema().metadata().clone())?;
         Ok(Self { spec, input, time, partition_by, kept, schema: Arc::new(schema) })
     }
 

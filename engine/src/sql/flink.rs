@@ -4,13 +4,14 @@ use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::{
     ast::{
-        CeilFloorKind, DateTimeField, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList,
-        FunctionArguments, Ident, ObjectName, Query, Select, Value, VisitMut, VisitorMut,
+        Expr, Fetch, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList, FunctionArguments, Ident,
+        LimitClause, ObjectName, Query, Select, SetExpr, Spanned, VisitMut, VisitorMut,
     },
     tokenizer::{Token, TokenWithSpan},
 };
 
-use super::{group_windows, tokens::is_word};
+use super::{flink_functions, group_windows, tokens::is_word};
+use crate::{Error, Result};
 
 const WINDOWS: &[&str] = &["tumble", "hop", "cumulate", "session"];
 
@@ -60,67 +61,45 @@ pub(super) fn translate_tokens(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan>
     result
 }
 
-/// Translates what parses, but DataFusion does not plan.
-pub(crate) fn translate_query(query: &mut Query) {
-    let _ = query.visit(&mut Translator);
-}
-
-/// The same for an expression on its own.
-pub(crate) fn translate_expr(expr: &mut Expr) {
-    let _ = expr.visit(&mut Translator);
+/// Translates what parses, but DataFusion does not plan. The names in `tree` are in lower case.
+pub(crate) fn translate(tree: &mut impl VisitMut) -> Result<()> {
+    tree.visit(&mut Translator).break_value().map_or(Ok(()), Err)
 }
 
 struct Translator;
 
 impl VisitorMut for Translator {
-    type Break = ();
+    type Break = Error;
 
-    fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<()> {
-        group_windows::translate_order_by(query);
-        ControlFlow::Continue(())
-    }
-
-    fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<()> {
-        group_windows::translate(select);
-        ControlFlow::Continue(())
-    }
-
-    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
-        let text = |text: String| Expr::value(Value::SingleQuotedString(text));
-        match expr {
-            // INTERVAL '100' DAY(3)
-            Expr::Interval(interval) => interval.leading_precision = None,
-            // FLOOR(ts TO HOUR)
-            Expr::Floor { expr: time, field: CeilFloorKind::DateTimeField(unit) }
-                if *unit != DateTimeField::NoDateTime =>
-            {
-                *expr = call("date_trunc", [text(unit.to_string()), (**time).clone()].map(positional).into());
-            }
-            // HOUR(ts)
-            Expr::Function(_) => {
-                if let Some((name, [argument])) = as_call(expr)
-                    && let Some(part) = date_part(&name)
-                {
-                    let value = call("date_part", vec![positional(text(part.into())), argument.clone()]);
-                    *expr = if part == "dow" { from_one(value) } else { value };
-                }
-            }
-            _ => {}
+    fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<Error> {
+        if let SetExpr::Select(select) = query.body.as_mut() {
+            group_windows::translate(select, &mut query.order_by);
+        }
+        // FETCH FIRST 3 ROWS ONLY
+        if let Some(Fetch { with_ties: false, percent: false, quantity: Some(_) }) = &query.fetch
+            && let LimitClause::LimitOffset { limit: limit @ None, .. } = query
+                .limit_clause
+                .get_or_insert(LimitClause::LimitOffset { limit: None, offset: None, limit_by: Vec::new() })
+        {
+            *limit = query.fetch.take().and_then(|fetch| fetch.quantity);
         }
         ControlFlow::Continue(())
     }
-}
 
-fn date_part(function: &str) -> Option<&'static str> {
-    let same = ["year", "quarter", "month", "week", "hour", "minute", "second"].map(|part| (part, part));
-    let renamed = [("dayofmonth", "day"), ("dayofyear", "doy"), ("dayofweek", "dow")];
-    same.into_iter().chain(renamed).find(|&(name, _)| name == function).map(|(_, part)| part)
-}
+    fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<Error> {
+        group_windows::translate(select, &mut None);
+        group_windows::add_bounds(select);
+        ControlFlow::Continue(())
+    }
 
-/// Flink counts the days of the week from Sunday as 1.
-fn from_one(day: Expr) -> Expr {
-    let one = Expr::value(Value::Number("1".into(), false));
-    Expr::Nested(Expr::BinaryOp { left: day.into(), op: super::ast::BinaryOperator::Plus, right: one.into() }.into())
+    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
+        // INTERVAL '100' DAY(3)
+        if let Expr::Interval(interval) = expr {
+            interval.leading_precision = None;
+        }
+        flink_functions::translate(expr)
+            .map_or_else(|error| ControlFlow::Break(error.at(expr.span().start)), ControlFlow::Continue)
+    }
 }
 
 /// The name, in lower case, and the arguments of a call.

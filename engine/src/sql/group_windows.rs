@@ -1,21 +1,44 @@
-//! Flink's older spelling of windows, `GROUP BY TUMBLE(ts, size)` with `TUMBLE_START(ts, size)`, as the table function.
+//! Windows in GROUP BY.
 
 use std::ops::ControlFlow;
 
 use super::{
     ast::{
-        Expr, FunctionArg, FunctionArgExpr, FunctionArgOperator, GroupByExpr, Ident, ObjectNamePart, Query, Select,
-        TableFactor, TableWithJoins, VisitMut, visit_expressions_mut,
+        Expr, FunctionArg, FunctionArgExpr, FunctionArgOperator, GroupByExpr, Ident, ObjectNamePart, OrderBy, Select,
+        SelectItem, TableFactor, TableWithJoins, VisitMut, visit_expressions_mut,
     },
     flink::{as_call, call, positional},
 };
 
-const WINDOWS: [&str; 3] = ["tumble", "hop", "session"];
+pub(crate) const BOUND_NAMES: [&str; 3] = ["window_start", "window_end", "window_time"];
+const OLD_WINDOWS: [&str; 3] = ["tumble", "hop", "session"];
 
+/// Grouping a window function by one of its bounds groups it by the window, so the query may select all three.
+pub(super) fn add_bounds(select: &mut Select) {
+    let GroupByExpr::Expressions(keys, _) = &mut select.group_by else { return };
+    let is_window = |table: &TableFactor| {
+        matches!(table, TableFactor::TableFunction { .. } | TableFactor::Table { args: Some(_), .. })
+    };
+    let last_name = |key: &Expr| match key {
+        Expr::Identifier(name) => Some(name.value.clone()),
+        Expr::CompoundIdentifier(parts) => parts.last().map(|name| name.value.clone()),
+        _ => None,
+    };
+    let names: Vec<String> = keys.iter().filter_map(last_name).collect();
+    let missing: Vec<&str> = BOUND_NAMES.into_iter().filter(|&bound| names.iter().all(|name| name != bound)).collect();
+    if missing.len() < BOUND_NAMES.len()
+        && matches!(select.from.as_slice(), [table] if table.joins.is_empty() && is_window(&table.relation))
+    {
+        keys.extend(missing.into_iter().map(|bound| Expr::Identifier(bound.into())));
+    }
+}
+
+/// Turns Flink's older spelling, `GROUP BY TUMBLE(ts, size)` with `TUMBLE_START(ts, size)`, into the table function.
 /// What is not of this form is left for the planner to refuse.
-pub(super) fn translate(select: &mut Select) -> Option<()> {
+pub(super) fn translate(select: &mut Select, order_by: &mut Option<OrderBy>) -> Option<()> {
     let GroupByExpr::Expressions(keys, _) = &mut select.group_by else { return None };
-    let place = keys.iter().position(|key| as_call(key).is_some_and(|(name, _)| WINDOWS.contains(&name.as_str())))?;
+    let place =
+        keys.iter().position(|key| as_call(key).is_some_and(|(name, _)| OLD_WINDOWS.contains(&name.as_str())))?;
     let [TableWithJoins { relation, joins }] = select.from.as_mut_slice() else { return None };
     let (data, alias) = match relation {
         TableFactor::Table { name, alias, args: None, .. } if joins.is_empty() => {
@@ -28,19 +51,20 @@ pub(super) fn translate(select: &mut Select) -> Option<()> {
         _ => return None,
     };
 
-    // The alias moves outside the call, where the arguments cannot see it.
-    let mut bare_keys = keys.clone();
+    // The arguments of the call see neither the aliases of the select list nor that of the table.
+    let mut bare_keys: Vec<Expr> =
+        keys.iter().map(|key| aliased(key, &select.projection).unwrap_or(key).clone()).collect();
     let _ = visit_expressions_mut(&mut bare_keys, |expr| {
         if let Expr::CompoundIdentifier(parts) = expr
             && let ([table, column], Some(alias)) = (parts.as_slice(), &alias)
-            && table.value.eq_ignore_ascii_case(&alias.name.value)
+            && table.value == alias.name.value
         {
             *expr = Expr::Identifier(column.clone());
         }
         ControlFlow::<()>::Continue(())
     });
-    let window = bare_keys.remove(place);
-    let (name, arguments) = as_call(&window)?;
+    let bare_window = bare_keys.remove(place);
+    let (name, arguments) = as_call(&bare_window)?;
     let mut arguments: Vec<FunctionArg> = [positional(data)].into_iter().chain(arguments.iter().cloned()).collect();
     if name == "session" {
         let arg = FunctionArgExpr::Expr(Expr::Tuple(bare_keys));
@@ -51,27 +75,30 @@ pub(super) fn translate(select: &mut Select) -> Option<()> {
         });
     }
     *relation = TableFactor::TableFunction { expr: call(&name, arguments), alias };
-    keys[place] = Expr::Identifier("window_start".into());
-    name_bounds(&mut select.projection);
-    name_bounds(&mut select.having);
+    let window = std::mem::replace(&mut keys[place], Expr::Identifier(BOUND_NAMES[0].into()));
+    name_bounds(&mut select.projection, &window);
+    name_bounds(&mut select.having, &window);
+    name_bounds(order_by, &window);
     Some(())
 }
 
-pub(super) fn translate_order_by(query: &mut Query) {
-    name_bounds(&mut query.order_by);
+fn aliased<'a>(key: &Expr, items: &'a [SelectItem]) -> Option<&'a Expr> {
+    items.iter().find_map(|item| match (item, key) {
+        (SelectItem::ExprWithAlias { expr, alias }, Expr::Identifier(name)) if alias.value == name.value => Some(expr),
+        _ => None,
+    })
 }
 
-fn name_bounds(tree: &mut impl VisitMut) {
+/// Replaces the calls that ask for a bound of `window`.
+fn name_bounds(tree: &mut impl VisitMut, window: &Expr) {
+    let Some((window, arguments)) = as_call(window) else { return };
     let _ = visit_expressions_mut(tree, |expr| {
-        let column = as_call(expr).and_then(|(name, _)| match name.split_once('_')? {
-            (window, _) if !WINDOWS.contains(&window) => None,
-            (_, "start") => Some("window_start"),
-            (_, "end") => Some("window_end"),
-            (_, "rowtime") => Some("window_time"),
-            _ => None,
+        let asked = as_call(expr).filter(|(_, own)| own.get(1..) == arguments.get(1..));
+        let bound = asked.and_then(|(name, _)| {
+            ["start", "end", "rowtime"].iter().position(|suffix| name == format!("{window}_{suffix}"))
         });
-        if let Some(column) = column {
-            *expr = Expr::Identifier(Ident::new(column));
+        if let Some(bound) = bound {
+            *expr = Expr::Identifier(Ident::new(BOUND_NAMES[bound]));
         }
         ControlFlow::<()>::Continue(())
     });

@@ -2,17 +2,21 @@
 
 mod column_type;
 mod flink;
+mod flink_functions;
 mod group_windows;
 mod parser;
 mod statement;
 mod tokens;
+mod unsupported;
 mod variables;
 
 pub(crate) use column_type::ColumnType;
 pub(crate) use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::{dialect::GenericDialect, parser::Parser, tokenizer::TokenWithSpan};
-pub(crate) use flink::{as_call, translate_expr, translate_query};
+pub(crate) use flink::{as_call, translate};
+pub(crate) use group_windows::BOUND_NAMES;
 pub(crate) use statement::*;
+pub(crate) use unsupported::check_query;
 pub(crate) use variables::Variables;
 
 use crate::Result;
@@ -44,6 +48,7 @@ pub(crate) fn for_each_statement(
                 let text = lexemes.iter().map(|lexeme| lexeme.text.as_str()).collect();
                 let tokens = tokens::significant(&lexemes);
                 tokens::check_size(&tokens)?;
+                unsupported::check_tokens(&tokens)?;
                 take(parser::statement(flink::translate_tokens(tokens))?, text)
             };
             parse().map_err(|error| error.at(start))?;

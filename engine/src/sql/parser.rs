@@ -151,6 +151,10 @@ impl Grammar {
             if self.eat("with") {
                 return self.unsupported("views and queries take no options");
             }
+            if self.parser.consume_token(&Token::LParen) {
+                return self
+                    .unsupported("a list of column names is not supported here; name them with AS in the SELECT");
+            }
             self.expect("as")?;
             let query = self.parser.parse_query()?;
             if kind == Kind::View { CreateBody::View(query) } else { CreateBody::Query(query) }
@@ -222,7 +226,8 @@ impl Grammar {
     }
 
     fn option(&mut self) -> Result<(Ident, Expr)> {
-        let name = self.name()?;
+        // A name in single quotes has no place of its own.
+        let name = Ident { span: self.parser.peek_token_ref().span, ..self.name()? };
         self.parser.expect_token(&Token::Eq)?;
         Ok((name, self.parser.parse_expr()?))
     }

@@ -58,3 +58,89 @@ impl Activity {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use arrow::array::{ArrayRef, RecordBatch, TimestampMicrosecondArray};
+    use weir_engine::{Body, Catalog, Script};
+
+    use super::*;
+
+    /// A stream of two partitions. All times are in seconds.
+    struct Clocked {
+        options: StreamOptions,
+        timeline: Timeline,
+        activity: Activity,
+        now: Instant,
+    }
+
+    impl Clocked {
+        fn new(option: &str) -> Self {
+            let sql = format!(
+                "CREATE STREAM e (ts TIMESTAMP, WATERMARK FOR ts AS ts) WITH (partitions = 2, {option} = '10 seconds')"
+            );
+            let (catalog, _) = Catalog::default().plan(&[Script { name: "", sql: &sql }], &[]).unwrap();
+            let Body::Stream(stream) = &catalog.get("e").unwrap().body else { panic!() };
+            let now = Instant::now();
+            Self {
+                options: stream.options().clone(),
+                timeline: stream.timeline(),
+                activity: Activity::new(2, now),
+                now,
+            }
+        }
+
+        fn row(&mut self, partition: usize, time: i64) {
+            let times: ArrayRef = Arc::new(TimestampMicrosecondArray::from(vec![time * 1_000_000]));
+            self.activity.begin(partition);
+            self.timeline.stamp(partition, &RecordBatch::try_from_iter([("ts", times)]).unwrap()).unwrap();
+            self.activity.end(partition, self.now);
+        }
+
+        /// The watermark afterwards.
+        fn wait(&mut self, seconds: u64) -> Option<i64> {
+            self.now += Duration::from_secs(seconds);
+            self.activity.apply_timeouts(&self.options, &mut self.timeline, self.now);
+            crate::wire::time(self.timeline.watermark()).map(|time| time / 1_000_000)
+        }
+    }
+
+    #[test]
+    fn a_quiet_stream_advances_by_the_quiet_time() {
+        let mut stream = Clocked::new("idle_timeout");
+        assert_eq!(stream.wait(60), None);
+        stream.row(0, 100);
+        stream.row(1, 105);
+        assert_eq!([stream.wait(9), stream.wait(1), stream.wait(5)], [100, 110, 115].map(Some));
+        stream.row(0, 116);
+        assert_eq!([stream.wait(9), stream.wait(1)], [115, 125].map(Some));
+    }
+
+    #[test]
+    fn an_idle_partition_comes_back_at_the_watermark_of_the_stream() {
+        let mut stream = Clocked::new("partition_idle_timeout");
+        stream.row(1, 50);
+        stream.wait(6);
+        stream.row(0, 100);
+        assert_eq!([stream.wait(3), stream.wait(1), stream.wait(60)], [50, 100, 100].map(Some));
+        stream.row(1, 60);
+        stream.row(0, 200);
+        assert_eq!(stream.wait(0), Some(100));
+    }
+
+    #[test]
+    fn a_partition_that_is_pushed_back_on_or_backfilled_is_not_quiet() {
+        for option in ["idle_timeout", "partition_idle_timeout"] {
+            let mut stream = Clocked::new(option);
+            stream.row(0, 100);
+            stream.row(1, 50);
+            stream.activity.begin(1);
+            assert_eq!(stream.wait(60), Some(50));
+            stream.activity.end(1, stream.now);
+            stream.timeline.hold(1);
+            assert_eq!(stream.wait(60), Some(50));
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! The state of a pipeline: what it holds, and that it can be exported and restored at any moment.
+#![allow(clippy::unwrap_used)]
+
+use std::sync::Arc;
+
+use arrow::{
+    array::{ArrayRef, Int64Array, RecordBatch, StringArray, TimestampMicrosecondArray},
+    util::display::array_value_to_string,
+};
+use fastrand::Rng;
+use weir_engine::{
+    Body, Catalog, Dropped, END_OF_TIME, Pipeline, Result, Script, Sink, Stream, Time, Timeline, without_stamps,
+};
+
+const STREAM: &str = "CREATE STREAM e (ts TIMESTAMP, k TEXT, v BIGINT, WATERMARK FOR ts AS ts - INTERVAL '3' SECOND)";
+
+const WINDOWS: [&str; 5] = [
+    "TUMBLE(e, ts, INTERVAL '10' SECOND)",
+    "HOP(e, ts, INTERVAL '4' SECOND, INTERVAL '10' SECOND)",
+    "CUMULATE(e, ts, INTERVAL '5' SECOND, INTERVAL '20' SECOND)",
+    "CUMULATE(e, ts, INTERVAL '10' SECOND)",
+    "SESSION(e, ts, INTERVAL '2' SECOND, partition_by => (k))",
+];
+
+const QUERIES: [&str; 4] = [
+    "SELECT window_start, window_end, k, count(*), sum(v), median(v), count(DISTINCT v), last_value(v ORDER BY ts), array_agg(v),
+            nth_value(v, 2), approx_distinct(v), round(welford_stddev(v), 6), tdigest_quantile(v, 1), top_failures(v, k, k)
+     FROM {} GROUP BY window_start, k",
+    "SELECT window_end, k, v, count(*) FROM {} GROUP BY window_end, ROLLUP (k, v > 2, v)",
+    "SELECT * FROM {} QUALIFY row_number() OVER (PARTITION BY window_end ORDER BY v DESC) <= 2",
+    "SELECT a.window_end, a.ts, b.ts AS other FROM {} a JOIN {} b USING (window_start, window_end, k, v)",
+];
+
+#[derive(Default)]
+struct Output {
+    rows: Vec<String>,
+    dropped: usize,
+}
+
+impl Sink for Output {
+    fn rows(&mut self, rows: RecordBatch) -> Result<()> {
+        self.rows.extend(lines(&without_stamps(&rows)?));
+        Ok(())
+    }
+
+    fn watermark(&mut self, _: Time) -> Result<()> {
+        Ok(())
+    }
+
+    fn dropped(&mut self, _: Dropped) {
+        self.dropped += 1;
+    }
+}
+
+fn lines(rows: &RecordBatch) -> Vec<String> {
+    let line = |row| {
+        rows.columns().iter().map(|column| array_value_to_string(column, row).unwrap()).collect::<Vec<_>>().join(" ")
+    };
+    sorted((0..rows.num_rows()).map(line).collect())
+}
+
+fn sorted(mut lines: Vec<String>) -> Vec<String> {
+    lines.sort();
+    lines
+}
+
+struct Run {
+    stream: Arc<Stream>,
+    timeline: Timeline,
+    pipeline: Pipeline,
+    output: Output,
+}
+
+impl Run {
+    fn new(query: &str) -> Self {
+        let (catalog, _) = Catalog::default()
+            .plan(&[Script { name: "", sql: &format!("{STREAM}; CREATE QUERY q AS {query}") }], &[])
+            .unwrap();
+        let (Body::Stream(stream), Body::Query(query)) =
+            (&catalog.get("e").unwrap().body, &catalog.get("q").unwrap().body)
+        else {
+            panic!()
+        };
+        Self {
+            stream: Arc::clone(stream),
+            timeline: stream.timeline(),
+            pipeline: query.start().unwrap(),
+            output: Output::default(),
+        }
+    }
+
+    /// Rows of seconds, key and value.
+    fn push(&mut self, rows: &[(i64, String, i64)]) {
+        let columns: Vec<ArrayRef> = vec![
+            Arc::new(TimestampMicrosecondArray::from_iter_values(rows.iter().map(|row| row.0 * 1_000_000))),
+            Arc::new(StringArray::from_iter_values(rows.iter().map(|row| &row.1))),
+            Arc::new(Int64Array::from_iter_values(rows.iter().map(|row| row.2))),
+        ];
+        let input = RecordBatch::try_new(Arc::clone(self.stream.input()), columns).unwrap();
+        let admitted = self.stream.admit(&input, 1 << 60, &mut |row| panic!("{row:?}")).unwrap();
+        self.pipeline.push(0, &self.timeline.stamp(0, &admitted).unwrap(), &mut self.output).unwrap();
+        self.pipeline.advance(0, self.timeline.watermark(), &mut self.output).unwrap();
+    }
+
+    fn finish(mut self) -> (Vec<String>, usize) {
+        self.pipeline.advance(0, END_OF_TIME, &mut self.output).unwrap();
+        assert_eq!(self.pipeline.next_close(), None);
+        (sorted(self.output.rows), self.output.dropped)
+    }
+
+    fn state_rows(&mut self) -> usize {
+        self.pipeline.export().unwrap().operators.iter().flatten().map(RecordBatch::num_rows).sum()
+    }
+}
+
+#[test]
+fn a_restore_or_a_preview_at_any_moment_changes_no_result() {
+    for (seed, (window, query)) in WINDOWS.iter().flat_map(|window| QUERIES.map(|query| (window, query))).enumerate() {
+        let (mut rng, sql) = (Rng::with_seed(seed as u64), query.replace("{}", window));
+        let rows: Vec<_> =
+            (0..80).map(|row| (row - rng.i64(0..9), rng.char('a'..='c').to_string(), rng.i64(0..5))).collect();
+        let (mut undisturbed, mut restored, mut previewed) = (Run::new(&sql), Run::new(&sql), Run::new(&sql));
+        undisturbed.push(&rows);
+        let mut preview = Vec::new();
+        for batch in rows.chunks(rng.usize(5..15)) {
+            restored.push(batch);
+            let state = restored.pipeline.export().unwrap();
+            restored.pipeline = restored.pipeline.restored(&state).unwrap();
+            previewed.push(batch);
+            preview = lines(&previewed.pipeline.preview(usize::MAX).unwrap().rows);
+        }
+        let expected = undisturbed.finish();
+        assert!(!expected.0.is_empty() && expected.1 > 0, "{sql} has results and late rows");
+        assert_eq!(sorted([preview, previewed.output.rows.clone()].concat()), expected.0, "the last preview of {sql}");
+        assert_eq!(restored.finish(), expected, "{sql}");
+        assert_eq!(previewed.finish(), expected, "{sql}");
+    }
+}
+
+fn many_rows(seconds: i64) -> Vec<(i64, String, i64)> {
+    (0..5000).map(|row| (row * seconds / 5000, (row % 2).to_string(), row)).collect()
+}
+
+#[test]
+fn state_follows_groups_and_slices_not_rows_or_windows() {
+    let mut run =
+        Run::new("SELECT k, sum(v) FROM HOP(e, ts, INTERVAL '1' SECOND, INTERVAL '1' HOUR) GROUP BY window_end, k");
+    run.push(&many_rows(3));
+    assert_eq!(run.state_rows(), 3 * 2);
+}
+
+#[test]
+fn a_top_n_keeps_n_rows() {
+    let from = "FROM TUMBLE(e, ts, INTERVAL '1' DAY)";
+    for (query, kept) in [
+        (
+            format!(
+                "SELECT * FROM (SELECT v, row_number() OVER (PARTITION BY window_start, k ORDER BY v) AS place {from}) WHERE place <= 3"
+            ),
+            6,
+        ),
+        (format!("SELECT v {from} QUALIFY rank() OVER (PARTITION BY window_start ORDER BY v + 1 DESC) < 3"), 2),
+        (format!("SELECT v {from} QUALIFY 1 = row_number() OVER (PARTITION BY window_end, k ORDER BY ts DESC)"), 2),
+        (format!("SELECT k {from} ORDER BY v LIMIT 4 OFFSET 1"), 5),
+    ] {
+        let mut run = Run::new(&query);
+        many_rows(100).chunks(700).for_each(|rows| run.push(rows));
+        assert_eq!(run.state_rows(), kept, "{query}");
+    }
+}
+
+#[test]
+fn closed_windows_leave_nothing_behind_however_long_the_gap() {
+    for window in WINDOWS.iter().filter(|&&window| window != "CUMULATE(e, ts, INTERVAL '10' SECOND)") {
+        let mut run = Run::new(&format!("SELECT count(*) FROM {window} GROUP BY window_end, v"));
+        many_rows(200).chunks(100).for_each(|rows| run.push(rows));
+        run.push(&[(200_000_000_000, "a".into(), 1)]);
+        assert_eq!(run.state_rows(), 1, "{window}");
+    }
+}
+
+#[test]
+fn a_preview_is_cut_at_its_limit() {
+    let mut run = Run::new("SELECT v FROM TUMBLE(e, ts, INTERVAL '1' DAY) GROUP BY window_start, v");
+    run.push(&many_rows(1));
+    let preview = run.pipeline.preview(10).unwrap();
+    assert_eq!((preview.rows.num_rows(), preview.truncated), (10, true));
+}

@@ -1,0 +1,12 @@
+//! Tests of Weir as a whole: the real binary, real sockets, and the service against plain DataFusion.
+//! They are one program because each that links DataFusion takes long to build.
+#![allow(clippy::unwrap_used)]
+
+mod batch_equivalence;
+mod command_line;
+mod grpc;
+mod quiet_streams;
+mod results;
+mod sql_files;
+mod support;
+mod window_model;

@@ -1,0 +1,163 @@
+//! Servers, commands and rows for the tests.
+
+use std::{
+    io::{BufRead, BufReader, Write},
+    path::Path,
+    process::{Child, Command, Stdio},
+};
+
+use arrow::array::RecordBatch;
+use futures::stream;
+use weir_client::{Ack, Batch, Client, Code, Error, Event, IngestOptions, Outcome, Subscription};
+use weir_server::{Config, Service};
+
+pub(crate) const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
+/// A stream of seconds and values, and a count for each ten seconds.
+pub(crate) const COUNTS: &str = "
+    CREATE STREAM e (ts TIMESTAMP, v BIGINT, WATERMARK FOR ts AS ts) WITH (epoch_unit = 's');
+    CREATE QUERY q AS SELECT to_unixtime(window_start) AS start, count(*) AS n
+    FROM TUMBLE(e, ts, INTERVAL '10' SECOND) GROUP BY window_start;";
+
+pub(crate) fn weir(folder: &Path, arguments: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_weir"));
+    command.args(arguments).current_dir(folder).env_remove("WEIR_SERVER");
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    command
+}
+
+#[derive(Debug)]
+pub(crate) struct Finished {
+    pub(crate) status: i32,
+    pub(crate) out: String,
+    pub(crate) errors: String,
+}
+
+impl Finished {
+    #[track_caller]
+    pub(crate) fn ok(self) -> String {
+        assert_eq!(self.status, 0, "{}{}", self.out, self.errors);
+        self.out
+    }
+
+    #[track_caller]
+    pub(crate) fn says(self, status: i32, message: &str) -> Self {
+        assert!(self.status == status && self.errors.contains(message), "{self:#?}");
+        self
+    }
+}
+
+pub(crate) fn finish(mut child: Child, input: &str) -> Finished {
+    // It may have ended without reading.
+    let _ = child.stdin.take().unwrap().write_all(input.as_bytes());
+    let output = child.wait_with_output().unwrap();
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    Finished { status: output.status.code().unwrap(), out: text(&output.stdout), errors: text(&output.stderr) }
+}
+
+pub(crate) fn run(folder: &Path, arguments: &[&str]) -> Finished {
+    finish(weir(folder, arguments).spawn().unwrap(), "")
+}
+
+/// `weir serve` on a free port. It is killed when dropped.
+pub(crate) struct Server {
+    process: Child,
+    pub(crate) url: String,
+}
+
+impl Server {
+    pub(crate) fn start(arguments: &[&str]) -> Self {
+        let mut process =
+            weir(ROOT.as_ref(), &["serve", "--in-memory", "--listen", "127.0.0.1:0"]).args(arguments).spawn().unwrap();
+        let mut log = BufReader::new(process.stderr.as_mut().unwrap()).lines();
+        let url = log.find_map(|line| Some(line.unwrap().split_once("listening on ")?.1.to_owned())).unwrap();
+        Self { process, url }
+    }
+
+    pub(crate) fn command(&self, folder: &Path, arguments: &[&str]) -> Child {
+        weir(folder, arguments).env("WEIR_SERVER", &self.url).spawn().unwrap()
+    }
+
+    pub(crate) fn run(&self, folder: &Path, arguments: &[&str]) -> Finished {
+        finish(self.command(folder, arguments), "")
+    }
+
+    pub(crate) async fn client(&self, sql: &str) -> Client {
+        let client = Client::connect(&self.url).await.unwrap();
+        client.execute(sql).await.unwrap();
+        client
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.process.kill().unwrap();
+        self.process.wait().unwrap();
+    }
+}
+
+/// A client of a new service in this process, which has run `sql`.
+pub(crate) async fn service(sql: &str, configure: impl FnOnce(&mut Config)) -> Client {
+    let mut config = Config::default();
+    configure(&mut config);
+    let client = Client::in_process(Service::new(config).unwrap());
+    client.execute(sql).await.unwrap();
+    client
+}
+
+/// Sends `batches` in one call.
+pub(crate) async fn send(
+    client: &Client,
+    options: IngestOptions,
+    batches: Vec<Batch>,
+) -> weir_client::Result<Vec<Ack>> {
+    let (mut acks, mut all) = (client.ingest("e", options, stream::iter(batches)).await?, Vec::new());
+    while let Some(ack) = acks.next().await? {
+        all.push(ack);
+    }
+    Ok(all)
+}
+
+pub(crate) async fn send_csv(client: &Client, partition: u32, text: &str) {
+    let acks =
+        send(client, IngestOptions::default().partition(partition), vec![Batch::csv(text.to_owned())]).await.unwrap();
+    assert_eq!(acks[0].rejected, 0);
+}
+
+/// Each row as its values with spaces between.
+pub(crate) fn lines(rows: &RecordBatch) -> Vec<String> {
+    let line = |row: Vec<Option<String>>| {
+        row.into_iter().map(|cell| cell.unwrap_or("NULL".into())).collect::<Vec<_>>().join(" ")
+    };
+    weir_formats::cells(rows).unwrap().into_iter().map(line).collect()
+}
+
+pub(crate) async fn select(client: &Client, sql: &str) -> Vec<String> {
+    match client.execute(sql).await.unwrap().pop() {
+        Some(Outcome::Rows(rows)) => lines(&rows),
+        other => panic!("{other:?}"),
+    }
+}
+
+/// The next `count` final rows, or all up to the end.
+pub(crate) async fn receive(subscription: &mut Subscription, count: usize) -> Vec<String> {
+    let mut all = Vec::new();
+    while all.len() < count
+        && let Some(event) = subscription.next().await.unwrap()
+    {
+        if let Event::Rows { rows, .. } = event {
+            all.extend(lines(&rows));
+        }
+    }
+    all
+}
+
+#[track_caller]
+pub(crate) fn assert_status<T>(outcome: weir_client::Result<T>, expected: Code, part: &str) {
+    match outcome.map(drop) {
+        Err(Error::Status { code, message }) => {
+            assert!(code == expected && message.contains(part), "{code:?}: {message}")
+        }
+        other => panic!("{other:?}"),
+    }
+}
