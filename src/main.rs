@@ -34,12 +34,21 @@ enum Weir {
     Client(cli::Command),
 }
 
-#[tokio::main]
-async fn main() -> ExitCode {
-    let outcome = match Weir::parse() {
-        Weir::Demo(demo) => demo.execute().await,
-        Weir::Serve(serve) => serve.execute().await,
-        Weir::Client(command) => command.execute(|| Ok(Client::in_process(Service::new(Config::default())?))).await,
-    };
+fn main() -> ExitCode {
+    let command = Weir::parse();
+    // These threads only wait and pass things on. More of them would take turns with the workers.
+    let io_threads = Config::default().workers.get().div_ceil(4);
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(io_threads).enable_all().build();
+    let outcome = runtime.map_err(cli::Failure::from).and_then(|runtime| runtime.block_on(command.execute()));
     outcome.map_or_else(|failure| failure.report(), |()| ExitCode::SUCCESS)
+}
+
+impl Weir {
+    async fn execute(self) -> cli::Result {
+        match self {
+            Self::Demo(demo) => demo.execute().await,
+            Self::Serve(serve) => serve.execute().await,
+            Self::Client(command) => command.execute(|| Ok(Client::in_process(Service::new(Config::default())?))).await,
+        }
+    }
 }

@@ -90,6 +90,15 @@ impl Sketch {
             // The sum only serves `TDigest::mean`.
             TDigest::new(self.centroids.clone(), 0.0, count, Some(greatest), Some(least), compression)
         };
-        merged.merge_unsorted(self.pending.clone())
+        merged.merge_sorted(sorted(&self.pending))
     }
+}
+
+/// Sorts the bits of `values` as integers, which spares `total_cmp` its conversion in each comparison.
+fn sorted(values: &[f64]) -> Vec<f64> {
+    // Negative floats grow with their bits falling. This is its own inverse.
+    let ordered = |bits: i64| bits ^ ((bits >> 63) & i64::MAX);
+    let mut keys: Vec<i64> = values.iter().map(|value| ordered(value.to_bits() as i64)).collect();
+    keys.sort_unstable();
+    keys.into_iter().map(|key| f64::from_bits(ordered(key) as u64)).collect()
 }

@@ -39,7 +39,7 @@ pub(super) fn read(data_type: &DataType, cells: &[Option<&[u8]>], times: &TimeOp
         DataType::UInt32 => primitives::<UInt32Type>(data_type, cells, number::integer),
         DataType::UInt64 => primitives::<UInt64Type>(data_type, cells, number::integer),
         DataType::Float32 => primitives::<Float32Type>(data_type, cells, number::float),
-        DataType::Float64 => primitives::<Float64Type>(data_type, cells, number::float),
+        DataType::Float64 => primitives::<Float64Type>(data_type, cells, number::double),
         &DataType::Decimal128(precision, scale) => {
             primitives::<Decimal128Type>(data_type, cells, |cell| number::decimal(cell, precision, scale))
         }

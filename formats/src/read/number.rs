@@ -64,7 +64,11 @@ fn signed(text: &[u8]) -> (bool, &[u8]) {
     }
 }
 
-#[inline]
+#[inline(always)]
+pub(super) fn double(text: &[u8]) -> Result<f64, Reason> {
+    whole_number(text).map_or_else(|| float(text), |value| Ok(value as f64))
+}
+
 pub(super) fn float<T: fast_float2::FastFloat + Into<f64>>(text: &[u8]) -> Result<T, Reason> {
     match fast_float2::parse::<T, _>(text) {
         Ok(value) if value.into().is_infinite() && text.iter().any(u8::is_ascii_digit) => Err(OUT_OF_RANGE),
