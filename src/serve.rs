@@ -9,7 +9,7 @@ use std::{
 use tokio::net::TcpListener;
 use weir_client::{
     Client, Outcome,
-    cli::{Failure, Result, Variables, load_scripts},
+    cli::{Failure, Result, Variables, execute, load_scripts},
 };
 use weir_server::{Config, Service};
 
@@ -59,7 +59,7 @@ impl Serve {
         config.workers = self.workers.unwrap_or(config.workers);
         let service = Service::new(config)?;
         let script = load_scripts(self.variables.script(), &self.sql)?;
-        for outcome in Client::in_process(service.clone()).execute(script).await? {
+        for outcome in execute(&Client::in_process(service.clone()), script, "".as_ref()).await? {
             if let Outcome::Message(message) = outcome {
                 tracing::info!("{message}");
             }

@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use arrow::array::RecordBatch;
+use bytes::Bytes;
 use futures::TryStreamExt;
 use weir_formats::ipc;
 use weir_proto::{Api, Messages, v1, v1::statement_result};
@@ -33,6 +34,23 @@ impl Script {
     pub fn variable(mut self, name: impl Into<String>, literal: impl Into<String>) -> Self {
         self.0.variables.insert(name.into(), literal.into());
         self
+    }
+
+    /// Adds the contents of the file that a static table has as its `path`.
+    pub fn file(mut self, path: impl Into<String>, contents: impl Into<Bytes>) -> Self {
+        self.0.files.insert(path.into(), contents.into());
+        self
+    }
+
+    /// Whether `text` stands as a string in its SQL or its variables.
+    pub(crate) fn has_string(&self, text: &str) -> bool {
+        let literal = format!("'{}'", text.replace('\'', "''"));
+        self.0
+            .scripts
+            .iter()
+            .map(|script| &script.sql)
+            .chain(self.0.variables.values())
+            .any(|sql| sql.contains(&literal))
     }
 
     pub(crate) fn max_batch_rows(mut self, rows: u32) -> Self {
@@ -79,6 +97,9 @@ impl Client {
     pub async fn execute(&self, script: impl Into<Script>) -> Result<Vec<Outcome>> {
         let response =
             self.api.execute(v1::ExecuteRequest { namespace: self.namespace.clone(), ..script.into().0 }).await?;
+        if !response.missing_files.is_empty() {
+            return Err(Error::MissingFiles(response.missing_files));
+        }
         let outcome = |result: v1::StatementResult| match present(result.outcome)? {
             statement_result::Outcome::Message(message) => Ok(Outcome::Message(message)),
             statement_result::Outcome::Rows(rows) => Ok(Outcome::Rows(ipc::decode(rows)?)),

@@ -25,6 +25,9 @@ pub enum Error {
         /// The cause, the place and the way out.
         message: String,
     },
+    /// Nothing was done. Add these files of static tables with [`Script::file`](crate::Script::file), and run it again.
+    #[error("the script needs the files {}", .0.join(", "))]
+    MissingFiles(Vec<String>),
     /// Rows could not be encoded, or the server's answer could not be decoded.
     #[error("cannot convert a message: {0}")]
     Encoding(String),

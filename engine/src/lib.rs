@@ -12,7 +12,7 @@
 //! batch sizes and the interleaving of partitions change no result.
 //!
 //! A module uses only those after it in this list: `catalog`, `plan`, `sql`, `pipeline`, `operator`, `table`,
-//! `session`, `function`, `time`, `rows`, `error`.
+//! `session` with its `function`s, `rows` and `time`, `error`.
 
 mod catalog;
 mod error;
@@ -27,7 +27,7 @@ mod table;
 mod time;
 
 pub use catalog::{
-    Action, Body, Catalog, Change, Command, Definition, Query, Rejection, Select, Stream, StreamOptions, View,
+    Action, Body, Catalog, Change, Command, Definition, Loader, Query, Rejection, Select, Stream, StreamOptions, View,
     type_name,
 };
 pub use error::{Error, ErrorKind, Result};

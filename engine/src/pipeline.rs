@@ -6,7 +6,7 @@ use arrow::{array::RecordBatch, datatypes::SchemaRef};
 
 use crate::{
     Cause, Dropped, END_OF_TIME, Error, NO_WATERMARK, Result, Sink, Time,
-    operator::{Blueprint, Operator},
+    operator::{Blueprint, Discard, Operator},
     rows,
 };
 
@@ -121,7 +121,7 @@ impl Pipeline {
         let mut restored = Self::new(Arc::clone(&self.plan))?;
         // While it is empty, this closes nothing.
         for (source, &watermark) in state.watermarks.iter().enumerate() {
-            restored.advance(source, watermark, &mut Collector::new(0))?;
+            restored.advance(source, watermark, &mut Discard)?;
         }
         let mut states = state.operators.iter();
         restored.root.for_each(&mut |operator| {

@@ -23,7 +23,7 @@ pub(crate) const STAMPS: usize = 2;
 /// The number of hidden columns of rows that have a window.
 pub(crate) const WINDOWED: usize = 2 + STAMPS;
 
-/// Marks the arrival of a window's result, which stands for no single input row.
+/// Marks the arrival of a result that stands for no single input row.
 const DERIVED: u64 = 1 << 63;
 const ROW_NUMBER_BITS: u32 = 48;
 
@@ -99,6 +99,32 @@ pub(crate) fn watermarks(rows: &RecordBatch) -> &[Time] {
     integers(rows, rows.num_columns() - 1)
 }
 
+/// The last column before the stamps, where the operators that work by time have it.
+pub(crate) fn times(rows: &RecordBatch) -> &[Time] {
+    integers(rows, rows.num_columns() - STAMPS - 1)
+}
+
+/// The `count` columns before the time.
+pub(crate) fn keys(rows: &RecordBatch, count: usize) -> &[ArrayRef] {
+    let time = rows.num_columns() - STAMPS - 1;
+    &rows.columns()[time - count..time]
+}
+
+/// `state` with a last column that tells which part of an operator's state it is.
+pub(crate) fn tagged(state: &RecordBatch, tag: i64) -> Result<RecordBatch> {
+    extended(state, [integer_column(vec![tag; state.num_rows()])])
+}
+
+pub(crate) fn untagged(state: &RecordBatch) -> Result<(RecordBatch, i64)> {
+    Ok((shortened(state, 1)?, integers(state, state.num_columns() - 1)[0]))
+}
+
+/// Results with their stamps. They stand for no single input row, and are never late.
+pub(crate) fn derived(results: &RecordBatch, arrivals: impl Iterator<Item = u64>) -> Result<RecordBatch> {
+    let arrivals = UInt64Array::from_iter_values(arrivals.map(|arrival| DERIVED | arrival));
+    extended(results, [Arc::new(arrivals), integer_column(vec![NO_WATERMARK; results.num_rows()])])
+}
+
 /// The starts and the ends of the windows of `rows`.
 pub(crate) fn bounds(rows: &RecordBatch) -> (&[Time], &[Time]) {
     let start = rows.num_columns() - WINDOWED;
@@ -113,11 +139,10 @@ pub(crate) fn integer_column(values: Vec<i64>) -> ArrayRef {
     Arc::new(Int64Array::from(values))
 }
 
-/// The results of closed windows with their hidden columns. They arrive in the order of their ends, and are never late.
+/// The results of closed windows with their hidden columns. They arrive in the order of their ends.
 pub(crate) fn closed(results: &RecordBatch, starts: Vec<Time>, ends: Vec<Time>) -> Result<RecordBatch> {
-    let arrivals = UInt64Array::from_iter_values(ends.iter().map(|&end| DERIVED | (end + (1 << 62)) as u64));
-    let watermarks = integer_column(vec![NO_WATERMARK; ends.len()]);
-    extended(results, [integer_column(starts), integer_column(ends), Arc::new(arrivals), watermarks])
+    let bounded = extended(results, [integer_column(starts), integer_column(ends)])?;
+    derived(&bounded, integers(&bounded, bounded.num_columns() - 1).iter().map(|&end| (end + (1 << 62)) as u64))
 }
 
 /// The same for the results of one window.

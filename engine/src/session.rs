@@ -32,7 +32,10 @@ static STATE: LazyLock<SessionState> = LazyLock::new(|| {
     let mut state = SessionStateBuilder::new()
         .with_config(config)
         .with_expr_planners(
-            [function::field_planner()].into_iter().chain(SessionStateDefaults::default_expr_planners()).collect(),
+            [function::field_planner(), function::interval_planner()]
+                .into_iter()
+                .chain(SessionStateDefaults::default_expr_planners())
+                .collect(),
         )
         .with_scalar_functions(SessionStateDefaults::default_scalar_functions())
         .with_higher_order_functions(SessionStateDefaults::default_higher_order_functions())

@@ -74,7 +74,11 @@ struct Run {
 impl Run {
     fn new(query: &str) -> Self {
         let (catalog, _) = Catalog::default()
-            .plan(&[Script { name: "", sql: &format!("{STREAM}; CREATE QUERY q AS {query}") }], &[])
+            .plan(
+                &[Script { name: "", sql: &format!("{STREAM}; CREATE QUERY q AS {query}") }],
+                &[],
+                &mut |_| unreachable!(),
+            )
             .unwrap();
         let (Body::Stream(stream), Body::Query(query)) =
             (&catalog.get("e").unwrap().body, &catalog.get("q").unwrap().body)

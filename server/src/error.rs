@@ -26,8 +26,10 @@ pub(crate) enum Error {
     Faulted(String),
     #[error("a bug in Weir: {0}")]
     Panicked(String),
-    #[error("{0}\nThe script's definitions are in force all the same.")]
-    AfterDefinitions(Box<Error>),
+    #[error(
+        "{error}\nThat was statement {number}, not counting SET. Those before it ran, and all definitions are in force."
+    )]
+    InScript { number: usize, error: Box<Error> },
     /// The transport's own.
     #[error("{}", .0.message())]
     Status(#[from] Status),
@@ -50,7 +52,7 @@ impl Error {
             Error::OutOfRange { .. } => Code::OutOfRange,
             Error::Faulted(_) => Code::Aborted,
             Error::Panicked(_) => Code::Internal,
-            Error::AfterDefinitions(error) => error.code(),
+            Error::InScript { error, .. } => error.code(),
             Error::Status(status) => status.code(),
         }
     }

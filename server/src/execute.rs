@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use weir_engine::{Action, Body, Catalog, Change, Command, END_OF_TIME, Script, Select};
-use weir_proto::v1::{ExecuteRequest, StatementResult, statement_result::Outcome};
+use weir_proto::v1::{ExecuteRequest, ExecuteResponse, StatementResult, statement_result::Outcome};
 
 use crate::{
     error::{Error, Result},
     namespace::Namespace,
-    report,
+    reading, report,
     stream::Append,
     wire::Encoding,
 };
@@ -20,7 +20,7 @@ enum Step {
     Act(Action),
 }
 
-pub(crate) async fn execute(namespace: Arc<Namespace>, request: ExecuteRequest) -> Result<Vec<StatementResult>> {
+pub(crate) async fn execute(namespace: Arc<Namespace>, request: ExecuteRequest) -> Result<ExecuteResponse> {
     let run = Execution {
         encoding: Encoding::of(request.format)?,
         max_batch_rows: request.max_batch_rows as usize,
@@ -28,11 +28,14 @@ pub(crate) async fn execute(namespace: Arc<Namespace>, request: ExecuteRequest) 
     };
     let defining = Arc::clone(&run.namespace.defining).lock_owned().await;
     let before = run.namespace.catalog();
-    let (catalog, steps) = run.namespace.workers.run(move || plan(&before, &request)).await?;
+    let (catalog, steps, missing_files) = run.namespace.workers.run(move || plan(&before, &request)).await?;
+    if !missing_files.is_empty() {
+        return Ok(ExecuteResponse { results: Vec::new(), missing_files });
+    }
 
     let mut last_definition =
         steps.iter().rposition(|step| matches!(step, Step::Define(_))).map(|index| (index, catalog, defining));
-    let (mut outcomes, mut failure, has_definitions) = (Vec::new(), None, last_definition.is_some());
+    let (mut outcomes, mut failure, is_one_of_many) = (Vec::new(), None, steps.len() > 1);
     for (index, step) in steps.into_iter().enumerate() {
         match step {
             Step::Define(changes) => outcomes.extend(run.define(&changes).await?.into_iter().map(Outcome::Message)),
@@ -40,7 +43,9 @@ pub(crate) async fn execute(namespace: Arc<Namespace>, request: ExecuteRequest) 
             Step::Act(_) if failure.is_some() => {}
             Step::Act(action) => match run.act(action).await {
                 Ok(outcome) => outcomes.push(outcome),
-                Err(error) if has_definitions => failure = Some(Error::AfterDefinitions(error.into())),
+                Err(error) if is_one_of_many => {
+                    failure = Some(Error::InScript { number: outcomes.len() + 1, error: error.into() })
+                }
                 Err(error) => failure = Some(error),
             },
         }
@@ -48,18 +53,23 @@ pub(crate) async fn execute(namespace: Arc<Namespace>, request: ExecuteRequest) 
             run.namespace.set_catalog(catalog);
         }
     }
-    failure.map_or_else(
-        || Ok(outcomes.into_iter().map(|outcome| StatementResult { outcome: Some(outcome) }).collect()),
-        Err,
-    )
+    let results = outcomes.into_iter().map(|outcome| StatementResult { outcome: Some(outcome) }).collect();
+    failure.map_or(Ok(ExecuteResponse { results, missing_files }), Err)
 }
 
-fn plan(catalog: &Catalog, request: &ExecuteRequest) -> Result<(Catalog, Vec<Step>)> {
+/// The catalog after the script, its steps, and the files that the request lacks, for which it planned empty tables.
+fn plan(catalog: &Catalog, request: &ExecuteRequest) -> Result<(Catalog, Vec<Step>, Vec<String>)> {
     let scripts: Vec<Script> =
         request.scripts.iter().map(|script| Script { name: &script.name, sql: &script.sql }).collect();
     let variables: Vec<(&str, &str)> =
         request.variables.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect();
-    let (catalog, commands) = catalog.plan(&scripts, &variables)?;
+    let mut missing_files = Vec::new();
+    let (catalog, commands) = catalog.plan(&scripts, &variables, &mut |rules| {
+        let path = rules.options().path.clone().unwrap_or_default();
+        let file = request.files.get(&path).cloned();
+        missing_files.extend(file.is_none().then(|| path.clone()));
+        reading::table(rules, file.unwrap_or_default()).map_err(|error| format!("cannot read {path}: {error}"))
+    })?;
     let mut steps = Vec::new();
     for command in commands {
         match (command, steps.last_mut()) {
@@ -68,7 +78,7 @@ fn plan(catalog: &Catalog, request: &ExecuteRequest) -> Result<(Catalog, Vec<Ste
             (Command::Action(action), _) => steps.push(Step::Act(action)),
         }
     }
-    Ok((catalog, steps))
+    Ok((catalog, steps, missing_files))
 }
 
 struct Execution {
@@ -133,11 +143,7 @@ impl Execution {
         let (_expected, reader) = (stream.expect(0), Arc::clone(&stream));
         let decoded = self.namespace.workers.run(move || reader.admit(reader.target.conform(&rows)?)).await?;
         if let Some(row) = decoded.rejected.first().first() {
-            let (number, column) = (row.line + 1, if row.column.is_empty() { "" } else { ", column " });
-            return Err(Error::BadRequest(format!(
-                "nothing was inserted: row {number}{column}{}, value {:?}: {}",
-                row.column, row.value, row.reason
-            )));
+            return Err(Error::BadRequest(format!("nothing was inserted: row {}", reading::describe(row, 1))));
         }
         stream
             .append(Append { partition: 0, once: None, decoded: &decoded, max_batch_rows: self.max_batch_rows })

@@ -60,7 +60,7 @@ struct Envelope {
 
 impl Call {
     async fn run(self, requests: Messages<IngestRequest>, responder: Responder<IngestResponse>) -> Result<()> {
-        let _hold = self.start.backfill.then(|| self.stream.hold(self.partition));
+        let hold = self.start.backfill.then(|| self.stream.hold(self.partition));
         responder.send(self.acknowledgement(self.stream.last_sequence(&self.start.producer_id, self.partition))).await;
 
         let mut source = None;
@@ -74,6 +74,7 @@ impl Call {
             responder.send(self.append(&envelope, &decoded, line).await?).await;
             line = line.saturating_add(decoded.line_count.into());
         }
+        hold.into_iter().for_each(Stream::release);
         Ok(())
     }
 

@@ -16,6 +16,7 @@ mod ingest;
 mod log;
 mod namespace;
 mod query;
+mod reading;
 mod report;
 mod service;
 mod stream;

@@ -109,6 +109,7 @@ impl Namespace {
                             .insert(key(definition.name()), Stream::start(Arc::clone(definition), Arc::clone(rules)));
                     }
                     Body::Query(plan) => self.start_query(&mut contents, &mut starts, definition, plan)?,
+                    Body::Table => contents.stop(definition.name()),
                     Body::View(_) => {}
                 }
                 Ok(format!(

@@ -29,6 +29,7 @@ pub(crate) fn stream(stream: &Stream) -> StreamInfo {
         accepted: progress.accepted,
         rejected: progress.rejected,
         watermark: wire::time(progress.timeline.watermark()),
+        has_idle_timeout: stream.options().idle_timeout.or(stream.options().partition_idle_timeout).is_some(),
         finished: progress.timeline.is_finished(),
     }
 }
@@ -85,7 +86,7 @@ fn waiting_for(namespace: &Namespace, query: &Query, progress: &Progress) -> Str
         None if progress.rows == 0 => "waits for rows that pass its filter".into(),
         None => "waits for more rows".into(),
         Some(_) if timeline.is_held(partition) => format!("waits for the backfill of {place} to end"),
-        Some(_) if timeline.partition_watermark(partition) == NO_WATERMARK => {
+        Some(_) if timeline.watermark() == NO_WATERMARK => {
             format!("waits for a first row in {place}")
         }
         Some(close) => format!("waits for a row in {place} at {} or later", show_time(close + timeline.delay())),

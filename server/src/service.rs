@@ -69,7 +69,7 @@ impl Api for Service {
     async fn execute(&self, request: ExecuteRequest) -> tonic::Result<ExecuteResponse> {
         // A task of its own, so that a client that goes away cannot leave the definitions half applied.
         let outcome = tokio::spawn(execute(self.namespace(&request.namespace)?, request)).await;
-        Ok(ExecuteResponse { results: outcome.map_err(|error| Error::Panicked(error.to_string()))?? })
+        Ok(outcome.map_err(|error| Error::Panicked(error.to_string()))??)
     }
 
     async fn list_streams(&self, request: ListStreamsRequest) -> tonic::Result<ListStreamsResponse> {

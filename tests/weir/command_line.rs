@@ -129,6 +129,36 @@ fn results_come_while_a_pipe_is_open_and_a_closed_one_ends_the_run_quietly() {
 }
 
 #[test]
+fn a_quiet_pipe_holds_no_other_stream_back() {
+    let folder = folder(&[("r.sql", "CREATE STREAM other (ts TIMESTAMP, WATERMARK FOR ts AS ts)"), ("e.csv", "1,1\n")]);
+    let mut child = weir(folder.path(), &words("run . --input other=- --input e=e.csv --input e=e.csv --format json"))
+        .spawn()
+        .unwrap();
+    let first = BufReader::new(child.stdout.as_mut().unwrap()).lines().next();
+    assert_eq!(first.unwrap().unwrap(), r#"{"start":0,"n":2}"#);
+    finish(child, "").ok();
+}
+
+#[test]
+fn a_run_gives_the_results_of_the_last_definition() {
+    let sql = "INSERT INTO e VALUES (1, 1), (10, 1); CREATE OR REPLACE QUERY q AS SELECT v FROM e";
+    let folder = folder(&[("r.sql", sql), ("e.csv", "11,7\n")]);
+    assert_eq!(run(folder.path(), &words("run . --input e=e.csv --format csv")).ok(), "v\n7\n");
+}
+
+#[test]
+fn an_ingest_that_breaks_off_says_what_was_taken_and_releases_no_backfill() {
+    let (folder, server) = (folder(&[("e.csv", "1,1\n25,1\n")]), Server::start(&[]));
+    fs::write(folder.path().join("cut.gz"), [0x1f, 0x8b, 8]).unwrap();
+    server.run(folder.path(), &words("sql -f q.sql")).ok();
+    server
+        .run(folder.path(), &words("ingest e e.csv cut.gz --backfill"))
+        .says(1, "cut.gz")
+        .says(1, "e accepted 2 rows");
+    assert_eq!(server.run(folder.path(), &["sql", "SELECT * FROM q", "--format", "json"]).ok(), "");
+}
+
+#[test]
 fn live_rows_are_marked_where_they_cannot_be_redrawn() {
     let (folder, server) = (folder(&[]), Server::start(&[]));
     server.run(folder.path(), &["sql", &format!("{COUNTS} INSERT INTO e VALUES (1, 1), (12, 1)")]).ok();

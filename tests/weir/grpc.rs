@@ -118,6 +118,16 @@ async fn a_backfill_holds_the_watermark_until_its_call_ends() {
 }
 
 #[tokio::test]
+async fn a_backfill_that_fails_closes_no_window() {
+    let server = Server::start(&[]);
+    let (client, backfill) = (server.client(COUNTS).await, || IngestOptions::default().backfill(true));
+    let batches = vec![Batch::csv("ts,v\n1,1\n25,1\n"), Batch::csv("v\n1\n").source("other", true)];
+    assert_status(send(&client, backfill(), batches).await, Code::InvalidArgument, "no column ts");
+    send(&client, backfill(), vec![Batch::csv("ts,v\n12,1\n2,1\n")]).await.unwrap();
+    assert_eq!(select(&client, "SELECT * FROM q").await, ["0 2"]);
+}
+
+#[tokio::test]
 async fn each_fault_has_its_status_code() {
     let server = Server::start(&[]);
     let client = server.client(COUNTS).await;

@@ -9,7 +9,7 @@ use std::{
 
 use futures::StreamExt;
 use indicatif::ProgressBar;
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use weir_formats::{Chunks, Format};
 
@@ -17,7 +17,7 @@ use super::{
     Failure, Result, count, is_stdin,
     report::{progress_bar, rejection, say},
 };
-use crate::{Batch, Client, IngestOptions};
+use crate::{Ack, Batch, Client, IngestOptions};
 
 /// How many rejected rows of each file are shown.
 const SHOWN_REJECTIONS: u64 = 5;
@@ -37,6 +37,20 @@ pub(super) struct Tally {
     pub(super) rejected: u64,
 }
 
+impl Tally {
+    fn add(&mut self, ack: &Ack, file: &str) {
+        ack.warnings.iter().for_each(|warning| say(format_args!("{file}: warning: {warning}")));
+        let shown = ack.rejected_rows.iter().take(SHOWN_REJECTIONS.saturating_sub(self.rejected) as usize);
+        shown.for_each(|row| say(rejection(row)));
+        self.accepted += ack.accepted;
+        self.rejected += ack.rejected;
+    }
+}
+
+pub(super) fn accepted(tallies: &[Tally]) -> u64 {
+    tallies.iter().map(|tally| tally.accepted).sum()
+}
+
 impl Feed {
     /// Fails now, before any row is sent, if a file is not there.
     pub(super) fn new(stream: String, files: Vec<PathBuf>) -> Result<Self> {
@@ -50,43 +64,66 @@ impl Feed {
         Ok(Self { stream, files, total_bytes })
     }
 
+    /// Whether its rows are all there, and do not come at someone else's pace.
+    pub(super) fn is_stored(&self) -> bool {
+        self.total_bytes.is_some()
+    }
+
     /// Sends all the files in one call, and reports warnings and rejected rows as they come.
     pub(super) async fn send(&self, client: &Client, options: IngestOptions, pace: Pace) -> Result<Vec<Tally>> {
+        let mut tallies: Vec<Tally> = self.files.iter().map(|_| Tally::default()).collect();
+        let outcome = self.tally(client, options, &pace, &mut tallies).await;
+        pace.reached(None);
+        match (outcome, accepted(&tallies)) {
+            (Ok(()), _) => Ok(tallies),
+            (Err(failure), 0) => Err(failure),
+            (Err(failure), rows) => {
+                Err(Failure::Error(format!("{failure}\nBefore that, {} accepted {}.", self.stream, count(rows, "row"))))
+            }
+        }
+    }
+
+    async fn tally(&self, client: &Client, options: IngestOptions, pace: &Pace, tallies: &mut [Tally]) -> Result {
         let bar = progress_bar(&self.stream, self.total_bytes);
         let (sender, batches) = mpsc::channel(1);
-        let (files, reader_bar, (done, outcome)) = (self.files.clone(), bar.clone(), oneshot::channel());
+        // The file of each batch that awaits its acknowledgement. The server bounds how many there can be.
+        let (note_file, mut sent) = mpsc::unbounded_channel();
+        let (files, reader_bar) = (self.files.clone(), bar.clone());
         // Not a task of the runtime, which would wait for it at exit while it waits for standard input.
-        thread::spawn(move || done.send(read_files(&files, &reader_bar, &sender)));
+        thread::spawn(move || {
+            read_files(&files, &reader_bar, &sender).map_err(|failure| sender.blocking_send(Err(failure))).ok()
+        });
 
-        // This holds one number for each batch in flight, which the server bounds.
-        let (note_file, file_of_batch) = std::sync::mpsc::channel();
         let turns = pace.clone();
-        let batches = ReceiverStream::new(batches).then(move |(file, batch)| {
-            let (turns, _) = (turns.clone(), note_file.send(file));
+        let batches = ReceiverStream::new(batches).then(move |read| {
+            let (turns, note_file) = (turns.clone(), note_file.clone());
             async move {
                 turns.wait_for_turn().await;
-                batch
+                match read {
+                    Ok((file, batch)) => {
+                        let _ = note_file.send(Ok(file));
+                        batch
+                    }
+                    // The call must not end as if the input were whole, which would release a backfill.
+                    Err(failure) => {
+                        let _ = note_file.send(Err(failure));
+                        std::future::pending().await
+                    }
+                }
             }
         });
         let mut acks = client.ingest(&self.stream, options, batches).await?;
-
-        let (mut tallies, mut rows): (Vec<Tally>, _) = (self.files.iter().map(|_| Tally::default()).collect(), 0);
-        while let Some(ack) = acks.next().await? {
-            let file = file_of_batch.try_recv().unwrap_or(0);
-            let (tally, name) = (&mut tallies[file], name(&self.files[file]));
-            ack.warnings.iter().for_each(|warning| say(format_args!("{name}: warning: {warning}")));
-            let shown = ack.rejected_rows.iter().take(SHOWN_REJECTIONS.saturating_sub(tally.rejected) as usize);
-            shown.for_each(|row| say(rejection(row)));
-            tally.accepted += ack.accepted;
-            tally.rejected += ack.rejected;
-            rows += ack.accepted;
-            bar.set_message(count(rows, "row"));
+        loop {
+            let (file, ack) = tokio::select! {
+                biased;
+                Some(file) = sent.recv() => (file?, acks.next().await?),
+                ack = acks.next() => (sent.try_recv().unwrap_or(Ok(0))?, ack?),
+            };
+            let Some(ack) = ack else { return Ok(()) };
+            tallies[file].add(&ack, &name(&self.files[file]));
+            bar.set_message(count(accepted(tallies), "row"));
             pace.reached(ack.watermark);
         }
-        pace.reached(None);
-        bar.finish_and_clear();
-        outcome.await.unwrap_or_else(|_| Err(Failure::Error("reading the input failed".into())))?;
-        Ok(tallies)
     }
 
     /// A file that gave nothing but rejections was not the right file, or the stream lacks an option.
@@ -104,7 +141,7 @@ fn name(path: &Path) -> String {
     if is_stdin(path) { "standard input".into() } else { path.display().to_string() }
 }
 
-fn read_files(files: &[PathBuf], bar: &ProgressBar, batches: &mpsc::Sender<(usize, Batch)>) -> Result {
+fn read_files(files: &[PathBuf], bar: &ProgressBar, batches: &mpsc::Sender<Result<(usize, Batch)>>) -> Result {
     for (index, path) in files.iter().enumerate() {
         let failed = |error: weir_formats::Error| Failure::Error(format!("cannot read {}: {error}", name(path)));
         let input: Box<dyn Read + Send> = match is_stdin(path) {
@@ -118,7 +155,7 @@ fn read_files(files: &[PathBuf], bar: &ProgressBar, batches: &mpsc::Sender<(usiz
         for (number, chunk) in chunks.map_err(failed)?.enumerate() {
             let (format, data) = chunk.map_err(failed)?;
             let batch = if format == Format::Json { Batch::json(data) } else { Batch::csv(data) };
-            if batches.blocking_send((index, batch.source(name(path), number == 0))).is_err() {
+            if batches.blocking_send(Ok((index, batch.source(name(path), number == 0)))).is_err() {
                 return Ok(());
             }
         }
@@ -135,10 +172,12 @@ pub(super) struct Pace {
 }
 
 impl Pace {
-    /// The paces of `count` feeds.
-    pub(super) fn group(count: usize) -> impl Iterator<Item = Self> {
-        let watermarks = watch::Sender::new(vec![Some(i64::MIN); count]);
-        (0..count).map(move |own| Self { watermarks: watermarks.clone(), own })
+    /// A pace for each feed. Those that are not `paced` neither wait nor are waited for.
+    pub(super) fn group(paced: &[bool]) -> Vec<Self> {
+        let watermarks = watch::Sender::new(paced.iter().map(|&is_paced| is_paced.then_some(i64::MIN)).collect());
+        (0..paced.len())
+            .map(|own| if paced[own] { Self { watermarks: watermarks.clone(), own } } else { Self::alone() })
+            .collect()
     }
 
     pub(super) fn alone() -> Self {

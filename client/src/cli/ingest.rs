@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::{
     BatchRows, Result, Server, count,
-    feed::{Feed, Pace},
+    feed::{Feed, Pace, accepted},
     report::{grouped, say},
 };
 use crate::{Client, IngestOptions};
@@ -44,8 +44,7 @@ impl Ingest {
             .backfill(self.backfill)
             .max_batch_rows(self.batch_rows.cap());
         let tallies = feed.send(&client, options, Pace::alone()).await?;
-        let (accepted, rejected) =
-            (tallies.iter().map(|tally| tally.accepted).sum(), tallies.iter().map(|tally| tally.rejected).sum());
+        let (accepted, rejected) = (accepted(&tallies), tallies.iter().map(|tally| tally.rejected).sum());
         say(format_args!("{}: {} accepted, {} rejected", feed.stream, count(accepted, "row"), grouped(rejected)));
         feed.check(&tallies)?;
         if self.finish { finish(&client, &feed.stream).await } else { Ok(()) }

@@ -18,7 +18,7 @@ mod test;
 use std::{fmt::Display, io, path::Path, process::ExitCode};
 
 pub use report::{count, say};
-pub use scripts::{Variables, load_scripts};
+pub use scripts::{Variables, execute, load_scripts};
 
 use crate::Client;
 

@@ -7,7 +7,7 @@ use futures::{Stream, TryStreamExt, future::try_join_all, stream};
 use weir_formats::Writer;
 
 use super::{
-    BatchRows, Failure, Result, Variables,
+    BatchRows, Failure, Result, Variables, execute,
     feed::{Feed, Pace, Tally},
     is_stdin, load_scripts,
     output::{Destination, Format, labelled, print},
@@ -65,17 +65,25 @@ impl Run {
             None => local()?,
         };
         let client = client.private().await?;
-        for outcome in client.execute(script).await? {
+        for outcome in execute(&client, script, "".as_ref()).await? {
             if let Outcome::Rows(rows) = outcome {
                 print(&rows, self.format.filter(|_| self.out.is_none()).unwrap_or(Format::Table))?;
             }
         }
 
-        let feeds = self.feeds(&client.streams().await?)?;
-        let names: Vec<String> = client.queries().await?.into_iter().map(|query| query.name).collect();
-        let subscriptions = try_join_all(names.iter().map(|name| client.subscribe(name, Start::Offset(0)))).await?;
-        let results = self.results(names, &subscriptions)?;
-        let sending = feeds.iter().zip(Pace::group(feeds.len())).map(|(feed, pace)| self.send(&client, feed, pace));
+        let (streams, queries) = (client.streams().await?, client.queries().await?);
+        let feeds = self.feeds(&streams)?;
+        // From the first result of the present definition, which is an error rather than a gap if it has gone.
+        let subscriptions =
+            queries.iter().map(|query| client.subscribe(&query.name, Start::Offset(query.next_offset - query.rows)));
+        let subscriptions = try_join_all(subscriptions).await?;
+        let results = self.results(queries.into_iter().map(|query| query.name).collect(), &subscriptions)?;
+        // Waiting for a pipe could last for ever, and a stream with an idle timeout would take it for quiet.
+        let may_wait = |feed: &Feed| {
+            feed.is_stored() && streams.iter().any(|stream| stream.name == feed.stream && !stream.has_idle_timeout)
+        };
+        let paces = Pace::group(&feeds.iter().map(may_wait).collect::<Vec<_>>());
+        let sending = feeds.iter().zip(paces).map(|(feed, pace)| self.send(&client, feed, pace));
         let (tallies, ()) = tokio::try_join!(try_join_all(sending), results.write_all(subscriptions))?;
 
         let summary = Summary { streams: client.streams().await?, queries: client.queries().await? };

@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{Failure, Result, is_stdin, pair};
-use crate::Script;
+use crate::{Client, Error, Outcome, Script};
 
 /// The `--var` option.
 #[derive(clap::Args)]
@@ -40,6 +40,20 @@ pub fn load_scripts(mut script: Script, paths: &[PathBuf]) -> Result<Script> {
         }
     }
     Ok(script)
+}
+
+/// Runs `script`, with the files of its static tables. Their paths are relative to `folder`.
+pub async fn execute(client: &Client, mut script: Script, folder: &Path) -> Result<Vec<Outcome>> {
+    let missing = match client.execute(script.clone()).await {
+        // A server gets no file that the user has not named.
+        Err(Error::MissingFiles(paths)) if paths.iter().all(|path| script.has_string(path)) => paths,
+        outcome => return Ok(outcome?),
+    };
+    for path in missing {
+        let file = folder.join(&path);
+        script = script.file(path, fs::read(&file).map_err(|error| Failure::file(&file, error))?);
+    }
+    Ok(client.execute(script).await?)
 }
 
 fn sql_files(path: &Path) -> Result<Vec<PathBuf>> {

@@ -5,12 +5,12 @@
 
 use std::path::PathBuf;
 
-use super::{Result, load_scripts};
+use super::{Result, execute, load_scripts};
 use crate::{Client, Outcome, Script};
 
 pub(super) struct Session {
     client: Client,
-    /// What the paths of `SOURCE` are relative to.
+    /// What the paths of `SOURCE` and of static tables are relative to.
     folder: PathBuf,
     /// What each piece is added to.
     prelude: Script,
@@ -28,9 +28,9 @@ impl Session {
             && let Some(path) = after_word(statement, "source")
         {
             let path = self.folder.join(path.trim().trim_matches('\''));
-            return Ok(self.client.execute(load_scripts(self.prelude.clone(), &[path])?).await?);
+            return execute(&self.client, load_scripts(self.prelude.clone(), &[path])?, &self.folder).await;
         }
-        let outcomes = self.client.execute(self.prelude.clone().source("", sql)).await?;
+        let outcomes = execute(&self.client, self.prelude.clone().source("", sql), &self.folder).await?;
         for set in statements.iter().filter(|statement| after_word(statement, "set").is_some()) {
             self.prelude = std::mem::take(&mut self.prelude).source("", set);
         }

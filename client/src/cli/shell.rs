@@ -49,7 +49,11 @@ pub(super) async fn open(client: Client, format: Format) -> Result {
             _ => {
                 let _ = editor.add_history_entry(&typed);
                 let _ = history.as_ref().map(|path| editor.append_history(path));
-                match session.execute(&typed).await {
+                let outcome = tokio::select! {
+                    outcome = session.execute(&typed) => outcome,
+                    _ = tokio::signal::ctrl_c() => Err(Failure::Error("interrupted; the server may still carry it out".into())),
+                };
+                match outcome {
                     Ok(outcomes) => show(outcomes, format)?,
                     Err(failure) => _ = failure.report(),
                 }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{
-    Failure, Result, Server, Variables, load_scripts,
+    Failure, Result, Server, Variables, execute, load_scripts,
     output::{Format, print},
     say, shell,
 };
@@ -47,7 +47,7 @@ impl Sql {
             }
             _ => load_scripts(script, &["-".into()])?,
         };
-        show(self.server.connect().await?.execute(script).await?, self.format)
+        show(execute(&self.server.connect().await?, script, "".as_ref()).await?, self.format)
     }
 }
 

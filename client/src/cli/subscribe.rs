@@ -15,7 +15,7 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 use weir_formats::Writer;
 
 use super::{
-    Failure, Result, Server,
+    Failure, Result, Server, count,
     output::{Destination, Format, labelled},
     say,
 };
@@ -90,7 +90,9 @@ impl Subscribe {
                             self.query
                         )));
                     }
-                    say(format_args!("{} was replaced; its new results begin at offset {offset}", self.query));
+                    printer.above_panel(|_| {
+                        say(format_args!("{} was replaced; its new results begin at offset {offset}", self.query))
+                    });
                     printer.writer = None;
                 }
             }
@@ -131,27 +133,29 @@ impl Printer {
             }
             _ => rows,
         };
-        let writer = match &mut self.writer {
-            Some(writer) => writer,
-            none => none.insert(self.format.writer(rows.schema())?),
-        };
-        if let Snapshots::Redrawn(panel) = &self.snapshots {
-            // It may show a window that has closed now.
-            panel.set_message("");
-            return panel.suspend(|| self.destination.write(|out| writer.write(rows, out)));
-        }
-        self.destination.write(|out| writer.write(rows, out))
+        let mut writer = self.writer.take().map_or_else(|| self.format.writer(rows.schema()), Ok)?;
+        let outcome = self.above_panel(|destination| destination.write(|out| writer.write(rows, out)));
+        self.writer = Some(writer);
+        outcome
+    }
+
+    fn above_panel<T>(&mut self, print: impl FnOnce(&mut Destination) -> T) -> T {
+        let Snapshots::Redrawn(panel) = &self.snapshots else { return print(&mut self.destination) };
+        // What it shows may be final now, or of another definition.
+        panel.set_message("");
+        panel.suspend(|| print(&mut self.destination))
     }
 
     fn snapshot(&mut self, rows: &RecordBatch, truncated: bool) -> Result {
         let Snapshots::Redrawn(panel) = &self.snapshots else { return self.rows(rows, true) };
         let mut table = Vec::new();
         Format::Table.writer(rows.schema())?.write(rows, &mut table)?;
-        let title = if truncated {
-            "provisional, the first rows of the open windows:"
-        } else {
-            "provisional, from the open windows:"
-        };
+        // A terminal that is too small shows only the top, so this says how much there is.
+        let title = format!(
+            "provisional, {}{} of the open windows:",
+            if truncated { "the first " } else { "" },
+            count(rows.num_rows() as u64, "row")
+        );
         panel.set_message(format!("\n{title}\n{}", String::from_utf8_lossy(&table).trim_end()));
         panel.force_draw();
         Ok(())

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 
-use super::{Catalog, Stream};
+use super::{Catalog, Loader, Stream, options::state_ttl};
 use crate::{
     Error, Pipeline, Result,
     pipeline::Plan,
@@ -29,6 +29,8 @@ pub struct Definition {
 pub enum Body {
     /// Rows come in here.
     Stream(Arc<Stream>),
+    /// Its rows were read from a file once.
+    Table,
     /// It runs as a part of each query that reads it.
     View(View),
     /// It runs on its own, and has results.
@@ -55,16 +57,28 @@ impl Query {
 }
 
 impl Definition {
-    pub(super) fn new(create: Create, sql: String, catalog: &Catalog) -> Result<Self> {
+    pub(super) fn new(create: Create, sql: String, catalog: &Catalog, load: &mut Loader) -> Result<Self> {
         check_name(&create.name)?;
         let relation =
             |columns, times, kind| Arc::new(Relation { name: create.name.value.clone(), columns, times, kind });
         let (relation, uses, body) = match create.body {
             CreateBody::Stream(syntax) => {
                 let stream = Stream::new(syntax)?;
-                let relation =
-                    relation(stream.columns(), stream.event_time().into_iter().collect(), RelationKind::Stream);
-                (relation, Vec::new(), Body::Stream(Arc::new(stream)))
+                match (&stream.options().path, stream.event_time()) {
+                    (None, time) => (
+                        relation(stream.columns(), time.into_iter().collect(), RelationKind::Stream),
+                        Vec::new(),
+                        Body::Stream(Arc::new(stream)),
+                    ),
+                    (Some(_), None) => {
+                        let rows = load(&stream).map_err(Error::invalid)?;
+                        (relation(stream.columns(), Vec::new(), Relation::static_rows(&rows)?), Vec::new(), Body::Table)
+                    }
+                    (Some(_), Some(_)) => {
+                        let way_out = "to read the file as a stream, leave out connector, path and format, and give it to --input";
+                        return Err(Error::unsupported(format!("a static table has no WATERMARK; {way_out}")));
+                    }
+                }
             }
             CreateBody::View(query) => {
                 let bound = plan::bind(query, &catalog.relations())?;
@@ -72,9 +86,9 @@ impl Definition {
                     relation(bound.view_columns()?, Vec::new(), RelationKind::View(bound.plan.clone().into()));
                 (relation, bound.uses.clone(), Body::View(View(bound.into())))
             }
-            CreateBody::Query(query) => {
+            CreateBody::Query(query, options) => {
                 let bound = plan::bind(query, &catalog.relations())?;
-                let streaming = bound.streaming()?;
+                let streaming = bound.streaming(state_ttl(options)?)?;
                 let relation = relation(streaming.columns, streaming.times, RelationKind::Query);
                 let query = Query(Arc::new(streaming.plan));
                 // What could keep it from starting must refuse the script instead.
@@ -97,12 +111,16 @@ impl Definition {
 
     /// Such as `stream disks`.
     pub fn title(&self) -> String {
-        format!("{} {}", self.kind(), self.name())
+        if matches!(self.body, Body::Table) {
+            format!("table {}", self.name())
+        } else {
+            format!("{} {}", self.kind(), self.name())
+        }
     }
 
     pub(super) fn kind(&self) -> Kind {
         match self.body {
-            Body::Stream(_) => Kind::Stream,
+            Body::Stream(_) | Body::Table => Kind::Stream,
             Body::View(_) => Kind::View,
             Body::Query(_) => Kind::Query,
         }
@@ -110,8 +128,8 @@ impl Definition {
 
     pub(super) fn explain(&self) -> Result<Vec<String>> {
         match &self.body {
-            Body::Stream(_) => Err(Error::invalid(format!("{} has no plan; try DESCRIBE", self.title()))),
-            Body::View(View(bound)) => Ok(bound.streaming()?.plan.explain()),
+            Body::Stream(_) | Body::Table => Err(Error::invalid(format!("{} has no plan; try DESCRIBE", self.title()))),
+            Body::View(View(bound)) => Ok(bound.streaming(None)?.plan.explain()),
             Body::Query(Query(plan)) => Ok(plan.explain()),
         }
     }

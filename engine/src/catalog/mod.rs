@@ -27,6 +27,9 @@ pub struct Catalog {
     definitions: Vec<Arc<Definition>>,
 }
 
+/// Gives the admitted rows of the file of a static table, which is declared like a stream, or says why it cannot.
+pub type Loader<'a> = dyn FnMut(&Stream) -> Result<RecordBatch, String> + 'a;
+
 /// One statement, checked and planned. Names are spelled as in their definitions.
 pub enum Command {
     /// It cannot fail.
@@ -68,10 +71,15 @@ pub enum Action {
 impl Catalog {
     /// The commands of `scripts`, and the catalog after them. Nothing has changed until the caller carries them out.
     /// `variables` are names and SQL literals that override `SET VARIABLE`.
-    pub fn plan(&self, scripts: &[Script], variables: &[(&str, &str)]) -> Result<(Self, Vec<Command>)> {
+    pub fn plan(
+        &self,
+        scripts: &[Script],
+        variables: &[(&str, &str)],
+        load: &mut Loader,
+    ) -> Result<(Self, Vec<Command>)> {
         let (mut planner, mut variables) = (script::Planner::new(self.clone()), Variables::new(variables)?);
         for &script in scripts {
-            sql::for_each_statement(script, &mut variables, |statement, text| planner.add(statement, text))?;
+            sql::for_each_statement(script, &mut variables, |statement, text| planner.add(statement, text, load))?;
         }
         variables.check_overrides()?;
         planner.finish()

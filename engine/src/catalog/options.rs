@@ -1,4 +1,4 @@
-//! The options of `CREATE STREAM … WITH (…)`.
+//! The options in `WITH (…)`.
 
 use std::time::Duration;
 
@@ -6,15 +6,9 @@ use arrow::{compute::kernels::cast_utils::parse_interval_month_day_nano, datatyp
 use chrono::format::StrftimeItems;
 use datafusion::common::ScalarValue;
 
-use crate::{
-    Error, Result,
-    error::suggestion,
-    plan,
-    sql::ast::{Expr, Ident},
-    time::Span,
-};
+use crate::{Error, Result, error::suggestion, plan, sql::Options, time::Span};
 
-const NAMES: [&str; 7] = [
+const NAMES: [&str; 10] = [
     "epoch_unit",
     "date_order",
     "timestamp_format",
@@ -22,6 +16,9 @@ const NAMES: [&str; 7] = [
     "idle_timeout",
     "partition_idle_timeout",
     "max_future",
+    "connector",
+    "path",
+    "format",
 ];
 const MAX_PARTITIONS: usize = 1024;
 
@@ -43,10 +40,15 @@ pub struct StreamOptions {
     pub partition_idle_timeout: Option<Duration>,
     /// A row further ahead of the clock is rejected.
     pub max_future: Duration,
+    /// The file of a static table.
+    pub path: Option<String>,
+    /// Whether that file is declared to be JSON rather than CSV.
+    pub is_json: Option<bool>,
+    has_file_connector: bool,
 }
 
 impl StreamOptions {
-    pub(super) fn new(given: Vec<(Ident, Expr)>) -> Result<Self> {
+    pub(super) fn new(given: Options) -> Result<Self> {
         let mut options = Self {
             epoch_unit: None,
             day_first: None,
@@ -55,18 +57,16 @@ impl StreamOptions {
             idle_timeout: None,
             partition_idle_timeout: None,
             max_future: Duration::from_hours(24),
+            path: None,
+            is_json: None,
+            has_file_connector: false,
         };
-        let mut seen = Vec::new();
-        for (option, value) in given {
-            let name = option.value.to_lowercase();
-            let outcome = match seen.contains(&name) {
-                true => Err(Error::invalid(format!("the option {name} is given twice"))),
-                false => {
-                    plan::constant(value).and_then(|value| options.set(&name, &value.unwrap_or(ScalarValue::Null)))
-                }
-            };
-            outcome.map_err(|error| error.at(option.span.start))?;
-            seen.push(name);
+        for_each(given, |name, value| options.set(name, value))?;
+        if options.has_file_connector != options.path.is_some() || (options.is_json.is_some() && options.path.is_none())
+        {
+            return Err(Error::invalid(
+                "a static table needs both connector = 'file' and a path, and only it has a format",
+            ));
         }
         Ok(options)
     }
@@ -103,10 +103,17 @@ impl StreamOptions {
             "idle_timeout" => self.idle_timeout = Some(duration(1)?),
             "partition_idle_timeout" => self.partition_idle_timeout = Some(duration(1)?),
             "max_future" => self.max_future = duration(0)?,
+            "connector" if choice(text, &[("file", ()), ("filesystem", ())]).is_some() => {
+                self.has_file_connector = true
+            }
             "connector" => {
-                return Err(Error::unsupported(
-                    "connectors are not supported; leave the options of this one out, and send rows with `weir ingest`",
-                ));
+                let way_out = "for a stream, leave its options out and send rows with `weir ingest`";
+                return Err(Error::unsupported(format!("the only connector is 'file', for a static table; {way_out}")));
+            }
+            "path" => self.path = Some(text.ok_or_else(|| must_be("the name of a file, in quotes"))?.into()),
+            "format" => {
+                self.is_json =
+                    Some(choice(text, &[("csv", false), ("json", true)]).ok_or_else(|| must_be("'csv' or 'json'"))?)
             }
             _ => {
                 let hint = suggestion(name, NAMES);
@@ -118,6 +125,37 @@ impl StreamOptions {
         }
         Ok(())
     }
+}
+
+/// The one option of a query, in microseconds.
+pub(super) fn state_ttl(given: Options) -> Result<Option<i64>> {
+    let mut ttl = None;
+    for_each(given, |name, value| {
+        if name != "state_ttl" {
+            return Err(Error::invalid(format!("a query has no option {name}; its only one is state_ttl")));
+        }
+        let micros = fixed_length(value).filter(|&micros| micros > 0);
+        ttl = Some(micros.ok_or_else(|| {
+            Error::invalid("the option state_ttl must be a positive length of time, such as INTERVAL '1' HOUR")
+        })?);
+        Ok(())
+    })?;
+    Ok(ttl)
+}
+
+/// Gives `set` the name, in lower case, and the value of each option.
+fn for_each(given: Options, mut set: impl FnMut(&str, &ScalarValue) -> Result<()>) -> Result<()> {
+    let mut seen = Vec::new();
+    for (option, value) in given {
+        let name = option.value.to_lowercase();
+        let outcome = match seen.contains(&name) {
+            true => Err(Error::invalid(format!("the option {name} is given twice"))),
+            false => plan::constant(value).and_then(|value| set(&name, &value.unwrap_or(ScalarValue::Null))),
+        };
+        outcome.map_err(|error| error.at(option.span.start))?;
+        seen.push(name);
+    }
+    Ok(())
 }
 
 fn choice<T: Copy>(text: Option<&str>, choices: &[(&str, T)]) -> Option<T> {

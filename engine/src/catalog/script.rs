@@ -5,7 +5,9 @@ use std::{collections::BTreeMap, sync::Arc};
 use arrow::array::{ArrayRef, RecordBatch, StringArray};
 use datafusion::common::ScalarValue;
 
-use super::{Action, Body, Catalog, Change, Command, Definition, Select, Stream, type_name};
+use super::{
+    Action, Body, Catalog, Change, Command, Definition, Loader, Select, Stream, options::state_ttl, type_name,
+};
 use crate::{
     Error, ErrorKind, Result,
     error::suggestion,
@@ -34,9 +36,9 @@ impl Planner {
         Ok((self.catalog, self.commands))
     }
 
-    pub(super) fn add(&mut self, statement: Statement, text: String) -> Result<()> {
+    pub(super) fn add(&mut self, statement: Statement, text: String, load: &mut Loader) -> Result<()> {
         let command = match statement {
-            Statement::Create(create) => Command::Change(self.create(create, text)?),
+            Statement::Create(create) => Command::Change(self.create(create, text, load)?),
             Statement::Drop { name, if_exists: true, .. } if self.find(&name).is_err() => {
                 Command::Change(Change::Nothing(format!("there is no {name}")))
             }
@@ -59,9 +61,10 @@ impl Planner {
             Request::ShowCreate(name) => texts([("sql", self.find(&name)?.sql.lines().map(Into::into).collect())])?,
             Request::Describe(name) => describe(self.find(&name)?)?,
             Request::ExplainName(name) => texts([("plan", self.find(&name)?.explain()?)])?,
-            Request::Explain(query) => {
-                texts([("plan", plan::bind(query, &self.catalog.relations())?.streaming()?.plan.explain())])?
-            }
+            Request::Explain(query, options) => texts([(
+                "plan",
+                plan::bind(query, &self.catalog.relations())?.streaming(state_ttl(options)?)?.plan.explain(),
+            )])?,
             Request::Select(query) => Action::Select(self.select(query)?),
             Request::Insert { stream, columns, rows } => self.insert(&stream, &columns, rows)?,
             Request::Advance { stream, to } => self.advance(&stream, *to)?,
@@ -83,11 +86,11 @@ impl Planner {
         let definition = self.find(name)?;
         match &definition.body {
             Body::Stream(stream) => Ok((definition.name().into(), stream)),
-            _ => Err(Error::invalid(format!("{name} is a {}, not a stream", definition.kind())).at(name.span.start)),
+            _ => Err(Error::invalid(format!("the {} is not a stream", definition.title())).at(name.span.start)),
         }
     }
 
-    fn create(&mut self, create: Create, text: String) -> Result<Change> {
+    fn create(&mut self, create: Create, text: String, load: &mut Loader) -> Result<Change> {
         let old = self.catalog.get(&create.name.value).ok().cloned();
         if let Some(old) = &old {
             let was_stale = create.or_replace && self.stale.remove(old.name()).is_some();
@@ -106,7 +109,7 @@ impl Planner {
             self.stale.extend(self.catalog.users(old.name()).into_iter().map(|user| (user, old.title())));
             self.catalog.remove(old.name());
         }
-        let definition = Arc::new(Definition::new(create, text, &self.catalog)?);
+        let definition = Arc::new(Definition::new(create, text, &self.catalog, load)?);
         // Using something stale could close a circle, and would break the order of the catalog.
         if let Some(used) = definition.uses.iter().find(|&used| self.is_or_uses_stale(used)) {
             return Err(Error::new(

@@ -7,7 +7,7 @@ use arrow::{
     compute::filter_record_batch,
     datatypes::{DataType, Field, Schema, SchemaRef, TimestampMicrosecondType},
 };
-use datafusion::{common::ScalarValue, physical_expr::expressions::Column};
+use datafusion::physical_expr::expressions::Column;
 
 use super::{StreamOptions, types};
 use crate::{
@@ -175,12 +175,7 @@ fn delay(column: &Ident, expr: Expr) -> Result<i64> {
         Expr::Nested(inner) => return delay(column, *inner),
         _ if is_column(&expr) => Some(0),
         Expr::BinaryOp { left, op: BinaryOperator::Minus, right } if is_column(&left) => {
-            match plan::constant(*right)? {
-                Some(ScalarValue::IntervalMonthDayNano(Some(interval))) => {
-                    Span::new(interval).filter(|span| span.months == 0).map(|span| span.micros)
-                }
-                _ => None,
-            }
+            plan::constant(*right)?.as_ref().and_then(Span::fixed)
         }
         _ => None,
     };
@@ -189,5 +184,5 @@ fn delay(column: &Ident, expr: Expr) -> Result<i64> {
             "the watermark must be {column}, or {column} less a fixed delay such as INTERVAL '5' SECOND or INTERVAL '30' DAY"
         )
     };
-    delay.filter(|&delay| delay >= 0).ok_or_else(|| Error::invalid(forms()))
+    delay.ok_or_else(|| Error::invalid(forms()))
 }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use arrow::{
-    array::{ArrayRef, RecordBatch, new_empty_array},
+    array::{ArrayRef, AsArray, RecordBatch, new_empty_array},
     compute::concat,
     util::display::{ArrayFormatter, FormatOptions},
 };
@@ -31,6 +31,15 @@ pub(crate) fn evaluate(
         false => Ok(concat(&pieces.iter().map(|piece| piece.values[index].as_ref()).collect::<Vec<_>>())?),
     };
     Ok((good, exprs.iter().enumerate().map(column).collect::<Result<_>>()?))
+}
+
+/// For each row of `batch`, whether `condition` is true. It is not for a row on which it fails.
+pub(super) fn holds(condition: &Expression, batch: &RecordBatch, fail: &mut dyn FnMut(usize, Error)) -> Vec<bool> {
+    let mut holds = vec![false; batch.num_rows()];
+    for piece in pieces(std::slice::from_ref(condition), batch, fail) {
+        piece.rows.zip(piece.values[0].as_boolean()).for_each(|(row, value)| holds[row] = value == Some(true));
+    }
+    holds
 }
 
 /// Neighbouring rows on which the expressions succeed.

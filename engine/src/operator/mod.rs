@@ -3,6 +3,12 @@
 mod batch_plan;
 mod evaluate;
 mod guard;
+mod interval_join;
+mod keyed;
+mod lookup;
+mod ordering;
+mod over;
+mod pattern;
 mod per_window;
 mod sessions;
 mod slices;
@@ -10,15 +16,20 @@ mod stateless;
 
 use std::{fmt, sync::Arc};
 
-use arrow::array::RecordBatch;
+use arrow::{array::RecordBatch, compute::filter_record_batch};
 pub(crate) use batch_plan::{BatchPlan, Input};
 pub(crate) use evaluate::{evaluate, show_row};
+pub(crate) use interval_join::{IntervalJoin, JoinSide};
+pub(crate) use lookup::{Index, Lookup, Yield};
+pub(crate) use ordering::Ordering;
+pub(crate) use over::{Frame, Over, Unit};
+pub(crate) use pattern::{Definition, Formula, Pattern, Pick, Program, Regex, Term};
 pub(crate) use per_window::PerWindow;
 pub(crate) use sessions::Sessions;
 pub(crate) use slices::{Locator, Slices};
 pub(crate) use stateless::Stateless;
 
-use crate::{Result, Time, show_time};
+use crate::{Result, Time, rows, show_time};
 
 /// A planned operator. It has no state, and starts any number of operators that do.
 pub(crate) trait Blueprint: Send + Sync {
@@ -77,10 +88,10 @@ pub struct Dropped {
 /// Why something was left out.
 #[derive(Debug)]
 pub enum Cause {
-    /// A window of the row had closed.
+    /// The watermark had closed a window of the row, or had passed it.
     Late {
-        /// The end of that window.
-        window_end: Time,
+        /// The end of that window or, for a query that orders its rows, the row's own time.
+        deadline: Time,
         /// The watermark of the row's partition.
         watermark: Time,
     },
@@ -89,9 +100,9 @@ pub enum Cause {
 }
 
 impl Dropped {
-    fn late(rows: &RecordBatch, row: usize, window_end: Time) -> Self {
-        let watermark = crate::rows::watermarks(rows)[row];
-        Self { origin: crate::rows::origin(rows, row), cause: Cause::Late { window_end, watermark } }
+    fn late(rows: &RecordBatch, row: usize, deadline: Time) -> Self {
+        let watermark = rows::watermarks(rows)[row];
+        Self { origin: rows::origin(rows, row), cause: Cause::Late { deadline, watermark } }
     }
 
     fn failed_window(error: &crate::Error, end: Time) -> Self {
@@ -102,11 +113,45 @@ impl Dropped {
 impl fmt::Display for Cause {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            &Self::Late { window_end, watermark } => {
-                let (end, watermark) = (show_time(window_end), show_time(watermark));
-                write!(f, "late: a row for the window that ends at {end} came when the watermark was {watermark}")
+            &Self::Late { deadline, watermark } => {
+                let (deadline, watermark) = (show_time(deadline), show_time(watermark));
+                write!(f, "late: a row that was due by {deadline} came when the watermark was {watermark}")
             }
             Self::Failed(reason) => write!(f, "failed: {reason}"),
         }
     }
+}
+
+/// `input` without the rows that are older than their partition's watermark, which are reported.
+fn on_time(input: RecordBatch, out: &mut dyn Sink) -> Result<RecordBatch> {
+    let times = rows::times(&input);
+    let is_on_time: Vec<bool> =
+        times.iter().zip(rows::watermarks(&input)).map(|(time, watermark)| time >= watermark).collect();
+    (0..times.len())
+        .filter(|&row| !is_on_time[row])
+        .for_each(|row| out.dropped(Dropped::late(&input, row, times[row])));
+    Ok(filter_record_batch(&input, &is_on_time.into())?)
+}
+
+/// The line of EXPLAIN for state that only `state_ttl` frees.
+fn freed_by_ttl(ttl: Option<i64>) -> String {
+    match ttl {
+        Some(_) => "freed: when a key has had no row for state_ttl".into(),
+        None => "freed: never: it grows with the keys, unless the query has WITH (state_ttl = …)".into(),
+    }
+}
+
+/// A sink that keeps nothing.
+pub(crate) struct Discard;
+
+impl Sink for Discard {
+    fn rows(&mut self, _: RecordBatch) -> Result<()> {
+        Ok(())
+    }
+
+    fn watermark(&mut self, _: Time) -> Result<()> {
+        Ok(())
+    }
+
+    fn dropped(&mut self, _: Dropped) {}
 }

@@ -74,13 +74,12 @@ impl Operator for Running {
     fn export(&mut self) -> Result<Vec<RecordBatch>> {
         let inputs = self.waiting.values().flat_map(|inputs| inputs.iter().enumerate());
         let batches = inputs.flat_map(|(input, batches)| batches.iter().map(move |batch| (input as i64, batch)));
-        batches
-            .map(|(input, batch)| rows::extended(batch, [rows::integer_column(vec![input; batch.num_rows()])]))
-            .collect()
+        batches.map(|(input, batch)| rows::tagged(batch, input)).collect()
     }
 
     fn restore(&mut self, state: &RecordBatch) -> Result<()> {
-        self.add(rows::integers(state, state.num_columns() - 1)[0] as usize, &rows::shortened(state, 1)?);
+        let (closed, input) = rows::untagged(state)?;
+        self.add(input as usize, &closed);
         Ok(())
     }
 

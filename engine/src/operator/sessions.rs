@@ -12,10 +12,12 @@ use std::{
 use arrow::{
     array::{ArrayRef, AsArray, BinaryArray, RecordBatch},
     datatypes::DataType,
-    row::{RowConverter, SortField},
 };
 
-use super::{Blueprint, Dropped, Operator, Sink};
+use super::{
+    Blueprint, Dropped, Operator, Sink,
+    keyed::{Key, KeyEncoder},
+};
 use crate::{
     END_OF_TIME, Result, Time,
     rows::{self, STAMPS},
@@ -36,8 +38,8 @@ pub(crate) struct Sessions {
 
 impl Blueprint for Sessions {
     fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {
-        let converter = RowConverter::new(self.partition_keys.iter().cloned().map(SortField::new).collect())?;
-        Ok(Box::new(Running { blueprint: self, converter, open: OpenSessions::default(), states: States::default() }))
+        let encoder = KeyEncoder::new(&self.partition_keys)?;
+        Ok(Box::new(Running { blueprint: self, encoder, open: OpenSessions::default(), states: States::default() }))
     }
 
     fn explain(&self) -> Vec<String> {
@@ -47,7 +49,6 @@ impl Blueprint for Sessions {
 }
 
 type Id = i64;
-type Key = Arc<[u8]>;
 
 #[derive(Debug, Clone, Copy)]
 struct Session {
@@ -161,7 +162,7 @@ fn with_first_key(keys: Vec<i64>, others: &[ArrayRef]) -> Result<RecordBatch> {
 
 struct Running {
     blueprint: Arc<Sessions>,
-    converter: RowConverter,
+    encoder: KeyEncoder,
     open: OpenSessions,
     states: States,
 }
@@ -197,11 +198,11 @@ impl Operator for Running {
         let blueprint = Arc::clone(&self.blueprint);
         let time = input.num_columns() - STAMPS - 1;
         let (values, keys) = input.columns()[..time].split_at(time - blueprint.partition_keys.len());
-        let keys = (!keys.is_empty()).then(|| self.converter.convert_columns(keys)).transpose()?;
+        let keys = self.encoder.encode(keys)?;
         let (times, watermarks) = (rows::integers(&input, time), rows::watermarks(&input));
 
         let (taken, ids) = self.add_all(input.num_rows(), |open, row| {
-            let (key, time) = (keys.as_ref().map_or(&[][..], |keys| keys.row(row).data()), times[row]);
+            let (key, time) = (keys.of(row), times[row]);
             if time < watermarks[row] && !open.covers(key, time, watermarks[row]) {
                 out.dropped(Dropped::late(&input, row, time + blueprint.gap));
                 return None;

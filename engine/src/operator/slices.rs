@@ -116,7 +116,7 @@ impl Running {
             }
         };
         // The event times, or the ends of the windows.
-        let times = rows::integers(input, input.num_columns() - STAMPS - 1);
+        let times = rows::times(input);
         let watermarks = rows::watermarks(input);
         let mut panes: BTreeMap<Pane, Vec<u32>> = BTreeMap::new();
         let mut row = 0;

@@ -2,12 +2,14 @@
 
 use std::{borrow::Cow, cell::RefCell, sync::Arc};
 
+use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Field, FieldRef, SchemaRef, TimeUnit};
 use datafusion::{
     common::{TableReference, config::ConfigOptions},
+    datasource::{MemTable, provider_as_source},
     error::Result,
     logical_expr::{
-        AggregateUDF, HigherOrderUDF, LogicalPlan, ScalarUDF, TableScan, TableSource, WindowUDF,
+        AggregateUDF, HigherOrderUDF, LogicalPlan, LogicalPlanBuilder, ScalarUDF, TableScan, TableSource, WindowUDF,
         planner::{ContextProvider, ExprPlanner, RelationPlanner, TypePlanner},
     },
     sql::planner::SqlToRel,
@@ -33,6 +35,15 @@ pub(crate) enum RelationKind {
 }
 
 impl Relation {
+    /// A static table is a view of its rows.
+    pub(crate) fn static_rows(rows: &RecordBatch) -> crate::Result<RelationKind> {
+        let schema = Arc::new(names::folded(rows.schema_ref()));
+        let table = MemTable::try_new(Arc::clone(&schema), vec![vec![crate::rows::named(rows, &schema)?]])?;
+        Ok(RelationKind::View(
+            LogicalPlanBuilder::scan("Static", provider_as_source(Arc::new(table)), None)?.build()?.into(),
+        ))
+    }
+
     pub(super) fn of(scan: &TableScan) -> crate::Result<&Self> {
         scan.source.downcast_ref().ok_or_else(|| Error::internal("a scan of something unknown"))
     }

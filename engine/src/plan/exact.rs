@@ -79,19 +79,7 @@ fn widen_sums(node: LogicalPlan) -> Result<LogicalPlan> {
     for ((call, column), field) in
         calls.iter_mut().rev().zip(columns.iter_mut().rev()).zip(schema.fields().iter().rev())
     {
-        // A sum has ten digits more than its values, as far as their width allows.
-        let wide = match *field.data_type() {
-            DataType::Int64 | DataType::UInt64 => DataType::Decimal128(20, 0),
-            DataType::Decimal128(precision @ DECIMAL128_MAX_PRECISION, scale) => DataType::Decimal256(precision, scale),
-            _ => continue,
-        };
-        let mut sum = call.clone().unalias();
-        let argument = match &mut sum {
-            Expr::AggregateFunction(call) if call.func.name() == "sum" => &mut call.params.args[0],
-            Expr::WindowFunction(call) if call.fun.name() == "sum" => &mut call.params.args[0],
-            _ => continue,
-        };
-        *argument = cast(argument.clone(), wide);
+        let Some(sum) = widened_sum(call, field.data_type()) else { continue };
         *call = sum.alias(field.name());
         *column = narrowed_sum(column.clone(), field.data_type().clone()).alias(field.name());
         is_changed = true;
@@ -104,4 +92,22 @@ fn widen_sums(node: LogicalPlan) -> Result<LogicalPlan> {
         unchanged => return Ok(unchanged),
     };
     Ok(LogicalPlan::Projection(Projection::try_new(columns, Arc::new(widened))?))
+}
+
+/// `call` over a wider type, if it is a sum of `data_type` that could wrap round.
+pub(super) fn widened_sum(call: &Expr, data_type: &DataType) -> Option<Expr> {
+    // A sum has ten digits more than its values, as far as their width allows.
+    let wide = match *data_type {
+        DataType::Int64 | DataType::UInt64 => DataType::Decimal128(20, 0),
+        DataType::Decimal128(precision @ DECIMAL128_MAX_PRECISION, scale) => DataType::Decimal256(precision, scale),
+        _ => return None,
+    };
+    let mut sum = call.clone().unalias();
+    let argument = match &mut sum {
+        Expr::AggregateFunction(call) if call.func.name() == "sum" => &mut call.params.args[0],
+        Expr::WindowFunction(call) if call.fun.name() == "sum" => &mut call.params.args[0],
+        _ => return None,
+    };
+    *argument = cast(argument.clone(), wide);
+    Some(sum)
 }

@@ -10,15 +10,17 @@ use datafusion::{
 };
 
 use super::{
-    Relation, aggregate, per_window,
+    Relation, aggregate, lookup, over,
+    pattern::PatternNode,
+    per_window,
     role::{Bound, Role},
     shape::{Flow, Shaped},
-    top_n,
+    stream_join, top_n,
     window_node::{WindowNode, WindowSpec},
 };
 use crate::{
     Error, Result,
-    operator::{BatchPlan, Input, Locator, Sessions, Slices, Stateless},
+    operator::{BatchPlan, Input, Locator, Ordering, Sessions, Slices, Stateless},
     pipeline::Stage,
     rows::{STAMPS, WINDOWED},
     session::{self, Expression},
@@ -26,9 +28,12 @@ use crate::{
     time::{Schedule, Windows, timestamp_type},
 };
 
+/// The number of hidden columns of ordered rows: the event time and the stamps.
+pub(super) const ORDERED: usize = 1 + STAMPS;
+
 /// The stage of a whole query, and the names of its sources.
-pub(super) fn query(root: &Shaped) -> Result<(Stage, Vec<String>)> {
-    let mut lowering = Lowering { sources: Vec::new() };
+pub(super) fn query(root: &Shaped, state_ttl: Option<i64>) -> Result<(Stage, Vec<String>)> {
+    let mut lowering = Lowering { sources: Vec::new(), state_ttl };
     Ok((lowering.rows(root)?, lowering.sources))
 }
 
@@ -36,11 +41,11 @@ pub(super) fn column(index: usize) -> Expression {
     Arc::new(expressions::Column::new("", index))
 }
 
-fn cast(expr: Expression, to: DataType) -> Expression {
+pub(super) fn cast(expr: Expression, to: DataType) -> Expression {
     Arc::new(CastExpr::new(expr, to, None))
 }
 
-fn project(exprs: impl IntoIterator<Item = Expression>, hidden: usize) -> Stateless {
+pub(super) fn project(exprs: impl IntoIterator<Item = Expression>, hidden: usize) -> Stateless {
     Stateless::Project { exprs: exprs.into_iter().collect(), hidden }
 }
 
@@ -56,6 +61,8 @@ fn bound(bound: Bound, start: usize, spec: &WindowSpec) -> Expression {
 
 pub(super) struct Lowering {
     sources: Vec<String>,
+    /// How long a key's state outlives its last row, where nothing else frees it.
+    pub(super) state_ttl: Option<i64>,
 }
 
 /// The open rows of a node on their way into a window operator.
@@ -101,13 +108,19 @@ impl Feed {
 
 impl Lowering {
     /// The rows of `node` as a stream, with no hidden columns but the stamps.
-    fn rows(&mut self, node: &Shaped) -> Result<Stage> {
+    pub(super) fn rows(&mut self, node: &Shaped) -> Result<Stage> {
         let stage = self.stage(node)?;
         Ok(if node.flow.spec().is_some() {
             stage.then(project((0..node.roles.len()).map(column), STAMPS))
         } else {
             stage
         })
+    }
+
+    /// The rows of `node` in the order of `time`, which they carry before the stamps.
+    pub(super) fn ordered(&mut self, node: &Shaped, time: &Expr) -> Result<Stage> {
+        let time = cast(session::compile(time, node.plan.schema())?, DataType::Int64);
+        Ok(self.rows(node)?.then(project((0..node.roles.len()).map(column).chain([time]), STAMPS)).then(Ordering))
     }
 
     /// The rows of `node`, which has a window, at the close of each.
@@ -137,6 +150,11 @@ impl Lowering {
                 Ok(Stage::Source(source).then(project(columns.into_iter().map(column), STAMPS)))
             }
             (_, LogicalPlan::Aggregate(call)) => aggregate::lower(self, call, node),
+            (_, LogicalPlan::Window(window)) => over::lower(self, window, node),
+            (_, LogicalPlan::Join(join)) if lookup::kind(join, &node.inputs[0], &node.inputs[1]).is_none() => {
+                stream_join::lower(self, join, node)
+            }
+            (_, plan) if let Some(pattern) = PatternNode::of(plan) => pattern.lower(self, &node.inputs[0]),
             (flow, LogicalPlan::Union(_)) => {
                 let input = |input| match flow {
                     Flow::Rows => self.rows(input),
@@ -148,7 +166,7 @@ impl Lowering {
             (_, plan) if let Some(window) = WindowNode::of(plan) => self.copied_into_windows(window, &node.inputs[0]),
             (flow, _) => {
                 let bounds = vec![DataType::Int64; if flow.spec().is_some() { WINDOWED - STAMPS } else { 0 }];
-                step(self.stage(&node.inputs[0])?, node, &bounds, false)
+                step(self.stage(node.streaming_input())?, node, &bounds, false)
             }
         }
     }
@@ -191,7 +209,7 @@ impl Lowering {
     /// and the event time, whose types this returns too.
     fn sliced(&mut self, node: &Shaped) -> Result<(Stage, Vec<DataType>)> {
         let Some(window) = WindowNode::of(node.plan) else {
-            let (stage, carried) = self.sliced(&node.inputs[0])?;
+            let (stage, carried) = self.sliced(node.streaming_input())?;
             return Ok((step(stage, node, &carried, true)?, carried));
         };
         let schema = window.input.schema();
@@ -209,7 +227,7 @@ fn event_time(window: &WindowNode) -> Result<Expression> {
 }
 
 /// The types of the columns of `node`, of those that it carries, and of the stamps.
-fn types(node: &Shaped, carried: &[DataType], is_sliced: bool) -> Vec<DataType> {
+pub(super) fn types(node: &Shaped, carried: &[DataType], is_sliced: bool) -> Vec<DataType> {
     let fields = node.plan.schema().fields().iter().zip(&node.roles);
     let visible =
         fields.map(
@@ -220,9 +238,14 @@ fn types(node: &Shaped, carried: &[DataType], is_sliced: bool) -> Vec<DataType> 
     visible.chain(carried.iter().cloned()).chain([DataType::UInt64, DataType::Int64]).collect()
 }
 
+/// The same for the ordered rows of `node`, once they have `width` columns. No expression reads those past its own.
+pub(super) fn ordered_types(node: &Shaped, width: usize) -> Vec<DataType> {
+    types(node, &[vec![DataType::Null; width - node.roles.len()], vec![DataType::Int64]].concat(), false)
+}
+
 /// Adds `node`, which works row by row, to the stage of its input.
 fn step(stage: Stage, node: &Shaped, carried: &[DataType], is_sliced: bool) -> Result<Stage> {
-    let (input, hidden) = (&node.inputs[0], carried.len() + STAMPS);
+    let (input, hidden) = (node.streaming_input(), carried.len() + STAMPS);
     let compile = |expr: &Expr| {
         input
             .columns()
@@ -231,6 +254,7 @@ fn step(stage: Stage, node: &Shaped, carried: &[DataType], is_sliced: bool) -> R
     };
     Ok(match node.plan {
         LogicalPlan::SubqueryAlias(_) => stage,
+        LogicalPlan::Join(join) => lookup::lower(stage, join, node, hidden)?,
         LogicalPlan::Projection(projection) => {
             stage.then(project(projection.expr.iter().map(compile).collect::<Result<Vec<_>>>()?, hidden))
         }

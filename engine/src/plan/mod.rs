@@ -5,15 +5,21 @@
 //! [`shape`] works out what flows through each node, and refuses what cannot stream. [`lower`] picks the operators.
 
 mod aggregate;
+mod calls;
 mod context;
 mod exact;
+mod frame_bounds;
 mod lateral_unnest;
+mod lookup;
 mod lower;
 mod names;
+mod over;
+mod pattern;
 mod per_window;
 mod role;
 mod select;
 mod shape;
+mod stream_join;
 mod top_n;
 mod window_call;
 mod window_node;
@@ -72,6 +78,7 @@ pub(crate) fn bind(mut query: Box<ast::Query>, relations: &[Arc<Relation>]) -> R
     let spellings = names::fold_query(&mut query, relations)?;
     sql::check_query(&query)?;
     sql::translate(&mut query)?;
+    frame_bounds::fold(&mut query)?;
     let context = Context::new(relations);
     let plan = lateral_unnest::rewrite(context.planner().sql_statement_to_plan(ast::Statement::Query(query))?)?;
     let names = plan.schema().fields().iter().map(|field| spellings.of(field.name())).collect();
@@ -95,7 +102,7 @@ impl Bound {
     }
 
     /// The plan with its subqueries as joins, exact arithmetic and only the columns that it needs.
-    fn normalized(&self) -> Result<LogicalPlan> {
+    fn normalized(&self, state_ttl: Option<i64>) -> Result<LogicalPlan> {
         let optimize = |plan, rules: Vec<Arc<dyn OptimizerRule + Send + Sync>>| {
             Optimizer::with_rules(rules).optimize(plan, session::state(), |_, _| {})
         };
@@ -112,21 +119,25 @@ impl Bound {
                 Arc::new(EliminateCrossJoin::new()),
             ],
         )?;
-        Ok(optimize(exact::plan(joined)?, vec![Arc::new(OptimizeProjections::new())])?)
+        Ok(optimize(
+            exact::plan(stream_join::prepare(joined, state_ttl)?)?,
+            vec![Arc::new(OptimizeProjections::new())],
+        )?)
     }
 
     /// The columns of the query as a view. It is refused if no query could read it.
     pub(crate) fn view_columns(&self) -> Result<SchemaRef> {
-        let plan = self.normalized()?;
+        // The query that reads it may set a `state_ttl`.
+        let plan = self.normalized(Some(1))?;
         shape::of(&plan)?;
         self.check_names().map(|()| self.columns(&plan))
     }
 
-    pub(crate) fn streaming(&self) -> Result<Streaming> {
+    pub(crate) fn streaming(&self, state_ttl: Option<i64>) -> Result<Streaming> {
         self.check_names()?;
-        let plan = self.normalized()?;
+        let plan = self.normalized(state_ttl)?;
         let shaped = shape::of(&plan)?;
-        let (root, sources) = lower::query(&shaped)?;
+        let (root, sources) = lower::query(&shaped, state_ttl)?;
         let columns = self.columns(&plan);
         let times =
             (0..shaped.roles.len()).filter(|&column| shaped.roles[column].as_rows() == Role::EventTime).collect();

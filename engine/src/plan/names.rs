@@ -153,8 +153,15 @@ impl VisitorMut for Spellings {
     }
 
     fn pre_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<()> {
-        use TableFactor::{Derived, Table, TableFunction, UNNEST};
-        if let Table { alias, .. } | Derived { alias, .. } | TableFunction { alias, .. } | UNNEST { alias, .. } = table
+        use TableFactor::{Derived, MatchRecognize, Table, TableFunction, UNNEST};
+        if let MatchRecognize { measures, .. } = table {
+            measures.iter().for_each(|measure| self.add(&measure.alias.value));
+        }
+        if let Table { alias, .. }
+        | Derived { alias, .. }
+        | TableFunction { alias, .. }
+        | UNNEST { alias, .. }
+        | MatchRecognize { alias, .. } = table
         {
             alias.iter().for_each(|alias| self.add_alias(alias));
         }

@@ -14,7 +14,7 @@ use datafusion::{
 };
 
 use super::{
-    aggregate::prefers_latest,
+    calls::prefers_latest,
     lower::Lowering,
     shape::{Flow, Shaped},
     top_n::{self, Demand},

@@ -8,7 +8,7 @@ use arrow::{
 };
 use datafusion::{common::tree_node::Transformed, logical_expr::LogicalPlan};
 
-use super::{Bound, Relation, RelationKind, exact, per_window::scan_like, window_node::WindowNode};
+use super::{Bound, Relation, RelationKind, exact, per_window::scan_like};
 use crate::{Error, Result, operator::BatchPlan, rows};
 
 /// A SELECT that runs once.
@@ -22,13 +22,14 @@ impl Select {
     pub(crate) fn new(bound: &Bound) -> Result<Self> {
         let (mut inputs, mut reads) = (Vec::new(), Vec::new());
         let mut with_input = |node: LogicalPlan| -> Result<Transformed<LogicalPlan>> {
-            if WindowNode::of(&node).is_some() {
+            if matches!(node, LogicalPlan::Extension(_)) {
                 return Err(Error::unsupported(
-                    "a plain SELECT has no windows; put it in a CREATE QUERY, or group by date_bin()",
+                    "a plain SELECT has no windows or patterns; put it in a CREATE QUERY, or group by date_bin()",
                 ));
             }
             let LogicalPlan::TableScan(scan) = &node else { return Ok(Transformed::no(node)) };
-            let Relation { name, kind, .. } = Relation::of(scan)?;
+            // A static table has its rows already.
+            let Ok(Relation { name, kind, .. }) = Relation::of(scan) else { return Ok(Transformed::no(node)) };
             if !matches!(kind, RelationKind::Query) {
                 let way_out = "write CREATE QUERY name AS SELECT …, and then SELECT from that name or subscribe to it";
                 return Err(Error::unsupported(format!("the stream {name} keeps no rows to select; {way_out}")));

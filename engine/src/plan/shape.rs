@@ -1,6 +1,6 @@
 //! What flows through each node of a logical plan, and the refusal of what cannot stream.
 //!
-//! The rule behind each refusal: a result row must be final once one window has closed.
+//! The rule behind each refusal: a result row must be final once the watermark has reached some time.
 
 use std::sync::Arc;
 
@@ -10,8 +10,10 @@ use datafusion::{
 };
 
 use super::{
-    Relation,
+    Relation, lookup, over,
+    pattern::PatternNode,
     role::{Bound, Columns, Role, Side},
+    stream_join,
     window_node::{WindowNode, WindowSpec},
 };
 use crate::{
@@ -21,7 +23,7 @@ use crate::{
 
 #[derive(Clone)]
 pub(super) enum Flow {
-    /// Rows that are written in the SQL.
+    /// Rows that are written in the SQL, or those of a static table.
     Constant,
     /// Rows as they come.
     Rows,
@@ -62,6 +64,15 @@ impl Shaped<'_> {
         exprs.into_iter().map(|expr| self.columns().role(expr)).collect()
     }
 
+    /// Its first input that is not constant.
+    pub(super) fn streaming_input(&self) -> &Self {
+        self.inputs.iter().find(|input| !matches!(input.flow, Flow::Constant)).unwrap_or(self)
+    }
+
+    fn stream_roles(&self) -> Vec<Role> {
+        self.roles.iter().map(|role| role.as_rows()).collect()
+    }
+
     fn has_bound(&self, exprs: &[Expr]) -> bool {
         self.roles_of(exprs).iter().any(|role| role.bound().is_some())
     }
@@ -97,13 +108,13 @@ pub(super) fn of(plan: &LogicalPlan) -> Result<Shaped<'_>> {
     }
     let inputs = plan.inputs().into_iter().map(of).collect::<Result<Vec<_>>>()?;
     let (flow, mut roles) = match plan {
-        LogicalPlan::TableScan(scan) => {
-            let relation = Relation::of(scan)?;
+        LogicalPlan::TableScan(scan) if let Ok(relation) = Relation::of(scan) => {
             let all = || (0..relation.columns.fields().len()).collect();
             let role = |column| if relation.times.contains(&column) { Role::EventTime } else { Role::Plain };
             (Flow::Rows, scan.projection.clone().unwrap_or_else(all).into_iter().map(role).collect())
         }
         _ if let Some(node) = WindowNode::of(plan) => window_function(node, &inputs[0])?,
+        _ if let Some(node) = PatternNode::of(plan) => (Flow::Rows, node.roles(&inputs[0])?),
         _ if inputs.iter().all(|input| matches!(input.flow, Flow::Constant)) => (Flow::Constant, Vec::new()),
         LogicalPlan::Join(join) => self::join(join, &inputs[0], &inputs[1])?,
         LogicalPlan::Union(_) => union(&inputs)?,
@@ -131,18 +142,17 @@ fn single_input(plan: &LogicalPlan, input: &Shaped) -> Result<(Flow, Vec<Role>)>
         }
         LogicalPlan::Aggregate(aggregate) => self::aggregate(aggregate, input)?,
         LogicalPlan::Window(window) => {
-            let flow = input.in_batch(&format!(
-                "OVER on a stream is not supported; {USE_A_WINDOW}, and PARTITION BY window_start"
-            ))?;
-            for call in &window.window_expr {
-                if !matches!(call.clone().unalias(), Expr::WindowFunction(call) if input.has_bound(&call.params.partition_by))
-                {
-                    return Err(Error::unsupported(
-                        "OVER across windows is not supported; add window_start to its PARTITION BY",
-                    ));
-                }
+            let is_within_window = |call: &Expr| matches!(call.clone().unalias(), Expr::WindowFunction(call) if input.has_bound(&call.params.partition_by));
+            if window.window_expr.iter().all(is_within_window) {
+                (input.in_batch("")?, same_roles)
+            } else if over::event_time(window, input).is_some() {
+                (Flow::Rows, input.stream_roles())
+            } else {
+                return Err(Error::unsupported(
+                    "OVER across windows, or on a stream, must be ordered by the event time alone, ascending; for any other \
+                     order, add a window and PARTITION BY window_start",
+                ));
             }
-            (flow, same_roles)
         }
         LogicalPlan::Sort(_) => {
             (input.in_batch(&format!("ORDER BY needs a window, as a stream has no end; {USE_A_WINDOW}"))?, same_roles)
@@ -208,16 +218,27 @@ fn aggregate(aggregate: &Aggregate, input: &Shaped) -> Result<(Flow, Vec<Role>)>
 fn join(join: &Join, left: &Shaped, right: &Shaped) -> Result<(Flow, Vec<Role>)> {
     use JoinType::*;
     let flow = match (&left.flow, &right.flow) {
+        _ if let Some((_, is_table_first)) = lookup::kind(join, left, right) => {
+            let stream = if is_table_first { right } else { left };
+            let mut exprs = join.on.iter().flat_map(|(left, right)| [left, right]).chain(&join.filter);
+            stream.row_by_row(exprs.any(|expr| stream.columns().uses_bounds(expr)))
+        }
         (Flow::Rows, Flow::Constant) | (Flow::Constant, Flow::Rows) => {
-            return Err(Error::unsupported(
-                "a join with VALUES without a window is not supported; use CASE, or IN with a list",
-            ));
+            let way_out = "use JOIN, LEFT JOIN, IN or NOT EXISTS, with the stream on the left";
+            return Err(Error::unsupported(format!(
+                "this join of a stream and static rows is not supported; {way_out}"
+            )));
         }
         (Flow::Rows, _) | (_, Flow::Rows) => {
-            let way_out = "put the same window on both sides, and join ON window_start and window_end";
-            return Err(Error::unsupported(format!(
-                "a join or a subquery without a window is not supported; {way_out}"
-            )));
+            stream_join::bounds(join, left, right)?;
+            let side = |input: &Shaped, missed_in| {
+                if [missed_in, Full].contains(&join.join_type) {
+                    vec![Role::Plain; input.roles.len()]
+                } else {
+                    input.stream_roles()
+                }
+            };
+            return Ok((Flow::Rows, [side(left, Right), side(right, Left)].concat()));
         }
         (_, Flow::Constant) if matches!(join.join_type, Inner | Left | LeftSemi | LeftAnti | LeftMark) => {
             left.in_batch("")?
@@ -227,7 +248,7 @@ fn join(join: &Join, left: &Shaped, right: &Shaped) -> Result<(Flow, Vec<Role>)>
         }
         (Flow::Constant, _) | (_, Flow::Constant) => {
             return Err(Error::unsupported(
-                "a join that keeps the unmatched rows of VALUES is not supported; CROSS JOIN them to the windows first",
+                "a join that keeps the unmatched rows of a static table is not supported; CROSS JOIN them to the windows first",
             ));
         }
         _ => check_same_window(join, left, right).and_then(|()| left.in_batch(""))?,

@@ -9,7 +9,7 @@ use datafusion::{
 };
 
 use super::{
-    aggregate::prefers_latest,
+    calls::prefers_latest,
     lower::{Lowering, column},
     role::Role,
     shape::Shaped,

@@ -10,7 +10,10 @@ use datafusion::{
     },
 };
 
-use super::window_node::{WindowNode, WindowSpec};
+use super::{
+    pattern,
+    window_node::{WindowNode, WindowSpec},
+};
 use crate::{
     Error, Result,
     error::suggestion,
@@ -36,6 +39,10 @@ impl RelationPlanner for WindowPlanner {
         relation: TableFactor,
         context: &mut dyn RelationPlannerContext,
     ) -> datafusion::error::Result<RelationPlanning> {
+        if let TableFactor::MatchRecognize { alias, .. } = &relation {
+            let plan = pattern::plan(&relation, context).map_err(|error| error.at(relation.span().start))?;
+            return Ok(RelationPlanning::Planned(PlannedRelation::new(plan, alias.clone()).into()));
+        }
         let (call, alias) = match &relation {
             TableFactor::Table { name, args: Some(list), alias, .. } => {
                 (Some((name.to_string(), &list.args[..])), alias)

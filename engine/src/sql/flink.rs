@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use datafusion::sql::sqlparser::{
     ast::{
         Expr, Fetch, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList, FunctionArguments, Ident,
-        LimitClause, ObjectName, Query, Select, SetExpr, Spanned, VisitMut, VisitorMut,
+        LimitClause, ObjectName, Query, Select, SetExpr, Spanned, TableFactor, VisitMut, VisitorMut,
     },
     tokenizer::{Token, TokenWithSpan},
 };
@@ -13,6 +13,10 @@ use datafusion::sql::sqlparser::{
 use super::{flink_functions, group_windows, tokens::is_word};
 use crate::{Error, Result};
 
+/// sqlparser has no WITHIN, so it becomes the definition of a pattern variable with this name.
+pub(crate) const WITHIN: &str = "(within)";
+
+const SUBQUERY: &str = "(subquery)";
 const WINDOWS: &[&str] = &["tumble", "hop", "cumulate", "session"];
 
 /// Translates what does not parse. `tokens` has no spaces.
@@ -20,7 +24,7 @@ pub(super) fn translate_tokens(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan>
     let mut result: Vec<TokenWithSpan> = Vec::with_capacity(tokens.len());
     // For each open parenthesis, whether it is that of a window function.
     let mut in_window = Vec::new();
-    let mut index = 0;
+    let (mut index, mut has_within) = (0, false);
     while let Some(TokenWithSpan { token, span }) = tokens.get(index) {
         let word_at = |offset: isize, words: &[&str]| {
             index
@@ -45,6 +49,20 @@ pub(super) fn translate_tokens(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan>
                 used = 2;
                 vec![Token::Comma, Token::make_word("partition_by", None), Token::RArrow]
             }
+            // PATTERN (…) WITHIN length DEFINE …
+            _ if word_at(0, &["within"])
+                && !word_at(1, &["group"])
+                && index > 0
+                && tokens[index - 1] == Token::RParen =>
+            {
+                has_within = true;
+                ["DEFINE", WITHIN, "AS"].map(|word| Token::make_word(word, (word == WITHIN).then_some('`'))).into()
+            }
+            _ if word_at(0, &["define"]) && std::mem::take(&mut has_within) => vec![Token::Comma],
+            _ if word_at(0, &["match_recognize"]) => {
+                wrap_subquery(&mut result);
+                vec![token.clone()]
+            }
             // TIMESTAMP WITH LOCAL TIME ZONE
             _ if word_at(0, &["local"]) && word_at(-1, &["with"]) && word_at(1, &["time"]) => Vec::new(),
             // TIMESTAMPDIFF(HOUR, …)
@@ -59,6 +77,27 @@ pub(super) fn translate_tokens(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan>
         index += used;
     }
     result
+}
+
+/// sqlparser takes MATCH_RECOGNIZE only after a name or a call, so a subquery at the end of `tokens`, with or without
+/// an alias, becomes the argument of one for a while.
+fn wrap_subquery(tokens: &mut Vec<TokenWithSpan>) -> Option<()> {
+    let alias = tokens.iter().rev().take(3).position(|token| *token == Token::RParen)?;
+    let (close, mut depth) = (tokens.len() - 1 - alias, 0);
+    let open = tokens[..=close].iter().rposition(|token| {
+        depth += i32::from(*token == Token::RParen) - i32::from(*token == Token::LParen);
+        depth == 0
+    })?;
+    let is_last_table =
+        tokens[close + 1..].iter().all(|token| *token != Token::Comma && !is_word(&token.token, &["from", "join"]));
+    if is_last_table && is_word(&tokens[open + 1].token, &["select", "with"]) {
+        tokens.insert(close, tokens[close].clone());
+        tokens.splice(
+            open..open,
+            [TokenWithSpan::new(Token::make_word(SUBQUERY, Some('`')), tokens[open].span), tokens[open].clone()],
+        );
+    }
+    Some(())
 }
 
 /// Translates what parses, but DataFusion does not plan. The names in `tree` are in lower case.
@@ -89,6 +128,17 @@ impl VisitorMut for Translator {
     fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<Error> {
         group_windows::translate(select, &mut None);
         group_windows::add_bounds(select);
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<Error> {
+        if let TableFactor::Table { name, alias, args: Some(call), .. } = table
+            && name.0[0].as_ident().is_some_and(|name| name.value == SUBQUERY)
+            && let [FunctionArg::Unnamed(FunctionArgExpr::Expr(Expr::Subquery(subquery)))] = call.args.as_slice()
+        {
+            *table =
+                TableFactor::Derived { lateral: false, subquery: subquery.clone(), alias: alias.take(), sample: None };
+        }
         ControlFlow::Continue(())
     }
 

@@ -13,7 +13,7 @@ mod variables;
 pub(crate) use column_type::ColumnType;
 pub(crate) use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::{dialect::GenericDialect, parser::Parser, tokenizer::TokenWithSpan};
-pub(crate) use flink::{as_call, translate};
+pub(crate) use flink::{WITHIN, as_call, translate};
 pub(crate) use group_windows::BOUND_NAMES;
 pub(crate) use statement::*;
 pub(crate) use unsupported::check_query;

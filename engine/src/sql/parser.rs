@@ -8,7 +8,8 @@ use datafusion::sql::sqlparser::{
 };
 
 use super::{
-    ColumnSyntax, ColumnType, Create, CreateBody, Kind, Request, Statement, StreamSyntax, parser_of, tokens::is_word,
+    ColumnSyntax, ColumnType, Create, CreateBody, Kind, Options, Request, Statement, StreamSyntax, parser_of,
+    tokens::is_word,
 };
 use crate::{Error, Result};
 
@@ -125,13 +126,14 @@ impl Grammar {
     fn explain(&mut self) -> Result<Request> {
         if self.eat("create") {
             return match self.create()?.body {
-                CreateBody::View(query) | CreateBody::Query(query) => Ok(Request::Explain(query)),
+                CreateBody::View(query) => Ok(Request::Explain(query, Options::new())),
+                CreateBody::Query(query, options) => Ok(Request::Explain(query, options)),
                 CreateBody::Stream(_) => Err(Error::invalid("a stream has no plan; EXPLAIN takes a query")),
             };
         }
         self.eat("plan for");
         Ok(match self.is_at_query() {
-            true => Request::Explain(self.parser.parse_query()?),
+            true => Request::Explain(self.parser.parse_query()?, Options::new()),
             false => Request::ExplainName(self.name_after_any_kind()?),
         })
     }
@@ -148,22 +150,20 @@ impl Grammar {
         let body = if kind == Kind::Stream {
             CreateBody::Stream(self.stream()?)
         } else {
-            if self.eat("with") {
-                return self.unsupported("views and queries take no options");
-            }
+            let options = if kind == Kind::Query { self.options()? } else { Options::new() };
             if self.parser.consume_token(&Token::LParen) {
                 return self
                     .unsupported("a list of column names is not supported here; name them with AS in the SELECT");
             }
             self.expect("as")?;
             let query = self.parser.parse_query()?;
-            if kind == Kind::View { CreateBody::View(query) } else { CreateBody::Query(query) }
+            if kind == Kind::View { CreateBody::View(query) } else { CreateBody::Query(query, options) }
         };
         Ok(Create { name, or_replace, if_not_exists, body, fingerprint })
     }
 
     fn stream(&mut self) -> Result<StreamSyntax> {
-        let (mut columns, mut watermark, mut options) = (Vec::new(), None, Vec::new());
+        let (mut columns, mut watermark) = (Vec::new(), None);
         self.list(|this| {
             if this.eat("watermark for") {
                 let column = this.name()?;
@@ -179,10 +179,15 @@ impl Grammar {
             Ok(())
         })?;
         self.skip_comment()?;
+        Ok(StreamSyntax { columns, watermark, options: self.options()? })
+    }
+
+    fn options(&mut self) -> Result<Options> {
+        let mut options = Options::new();
         if self.eat("with") {
             self.list(|this| this.option().map(|option| options.push(option)))?;
         }
-        Ok(StreamSyntax { columns, watermark, options })
+        Ok(options)
     }
 
     fn list(&mut self, mut item: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {

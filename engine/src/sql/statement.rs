@@ -19,7 +19,7 @@ pub(crate) enum Request {
     ShowCreate(Ident),
     Describe(Ident),
     ExplainName(Ident),
-    Explain(Box<Query>),
+    Explain(Box<Query>, Options),
     Insert { stream: Ident, columns: Vec<Ident>, rows: Box<Query> },
     Advance { stream: Ident, to: Box<Expr> },
     Finish(Ident),
@@ -56,7 +56,8 @@ pub(crate) struct Create {
 pub(crate) enum CreateBody {
     Stream(StreamSyntax),
     View(Box<Query>),
-    Query(Box<Query>),
+    /// With its options.
+    Query(Box<Query>, Options),
 }
 
 impl CreateBody {
@@ -64,7 +65,7 @@ impl CreateBody {
         match self {
             Self::Stream(_) => Kind::Stream,
             Self::View(_) => Kind::View,
-            Self::Query(_) => Kind::Query,
+            Self::Query(..) => Kind::Query,
         }
     }
 }
@@ -73,10 +74,13 @@ pub(crate) struct StreamSyntax {
     pub(crate) columns: Vec<(Ident, ColumnSyntax)>,
     /// `WATERMARK FOR column AS expression`.
     pub(crate) watermark: Option<(Ident, Box<Expr>)>,
-    pub(crate) options: Vec<(Ident, Expr)>,
+    pub(crate) options: Options,
 }
 
 pub(crate) enum ColumnSyntax {
     Read { data_type: ColumnType, not_null: bool },
     Computed(Box<Expr>),
 }
+
+/// The names and values in `WITH (…)`.
+pub(crate) type Options = Vec<(Ident, Expr)>;

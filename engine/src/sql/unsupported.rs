@@ -21,10 +21,8 @@ fn refusal(construct: &str, way_out: &str) -> Error {
 pub(super) fn check_tokens(tokens: &[TokenWithSpan]) -> Result<()> {
     for pair in tokens.windows(2) {
         let (first, second) = (&pair[0].token, &pair[1].token);
-        let error = if is_word(first, &["match_recognize"]) && *second == Token::LParen {
-            refusal("MATCH_RECOGNIZE", "within a window, use lag and lead")
-        } else if is_word(first, &["for"]) && is_word(second, &["system_time"]) {
-            refusal("FOR SYSTEM_TIME AS OF", "join on a window")
+        let error = if is_word(first, &["for"]) && is_word(second, &["system_time"]) {
+            refusal("FOR SYSTEM_TIME AS OF", "join on a window, or with time bounds")
         } else if is_word(first, &["map", "multiset"]) && *second == Token::Lt {
             refusal(&format!("the type {first}"), "declare a STRUCT, or read it as TEXT")
         } else {

@@ -42,9 +42,15 @@ impl Variables {
     pub(super) fn substitute(&mut self, statement: &[Lexeme]) -> Result<Vec<Lexeme>> {
         let mut result: Vec<Lexeme> = Vec::new();
         for lexeme in statement {
-            let TokenWithSpan { token: Token::Placeholder(placeholder), span } = &lexeme.token else {
-                result.push(lexeme.clone());
-                continue;
+            let (placeholder, span) = match &lexeme.token {
+                // A question mark is a quantifier in a PATTERN.
+                TokenWithSpan { token: Token::Placeholder(placeholder), span } if placeholder != "?" => {
+                    (placeholder, span)
+                }
+                _ => {
+                    result.push(lexeme.clone());
+                    continue;
+                }
             };
             let name = placeholder.trim_start_matches('$').to_lowercase();
             let Some(value) = self.values.get(&name) else {

@@ -1,9 +1,9 @@
 //! A table of groups and their partial aggregates.
 
-use std::{ops::Range, sync::Arc};
+use std::sync::Arc;
 
 use arrow::{
-    array::{ArrayRef, AsArray, RecordBatch, StructArray, new_null_array},
+    array::{ArrayRef, RecordBatch, new_null_array},
     datatypes::{DataType, Field, Schema},
 };
 use datafusion::{
@@ -15,10 +15,7 @@ use datafusion::{
     },
 };
 
-use super::{
-    Read, Reducer, Table,
-    fold::{Fold, FoldKind},
-};
+use super::{Call, Folds, Read, Reducer, Table};
 use crate::{Result, rows};
 
 /// A GROUP BY. Its input is the keys, then the columns of the calls; its state and its result are the keys, the id of
@@ -38,18 +35,11 @@ pub(crate) struct GroupingSet {
     pub(crate) id: ScalarValue,
 }
 
-pub(crate) struct Call {
-    pub(crate) kind: FoldKind,
-    /// The input columns of its arguments and of its ORDER BY.
-    pub(crate) inputs: Range<usize>,
-    pub(crate) filter: Option<usize>,
-}
-
 impl Reducer for Aggregation {
     fn table(self: Arc<Self>) -> Result<Box<dyn Table>> {
         let key_types = self.keys.iter().cloned().chain(self.sets.first().map(|set| set.id.data_type()));
         let keys = Keys::new(key_types)?;
-        let folds = self.calls.iter().map(|call| call.kind.start()).collect::<Result<_>>()?;
+        let folds = Folds::new(&self.calls)?;
         Ok(Box::new(Groups { aggregation: self, keys, folds }))
     }
 
@@ -96,26 +86,22 @@ impl Keys {
 struct Groups {
     aggregation: Arc<Aggregation>,
     keys: Keys,
-    folds: Vec<Box<dyn Fold>>,
+    folds: Folds,
 }
 
 impl Groups {
     fn update_by(&mut self, keys: &[ArrayRef], input: &RecordBatch) -> Result<()> {
         let groups = self.keys.intern(keys, input.num_rows())?;
-        for (call, fold) in self.aggregation.calls.iter().zip(&mut self.folds) {
-            let filter = call.filter.map(|column| input.column(column).as_boolean());
-            fold.update(&input.columns()[call.inputs.clone()], &groups, filter, self.keys.len())?;
-        }
-        Ok(())
+        self.folds.update(input, &groups, self.keys.len())
     }
 
-    fn read(&mut self, read: Read, column: impl Fn(&mut dyn Fold, usize) -> Result<ArrayRef>) -> Result<RecordBatch> {
+    fn read(
+        &mut self,
+        read: Read,
+        columns: fn(&mut Folds, usize, Read) -> Result<Vec<ArrayRef>>,
+    ) -> Result<RecordBatch> {
         let total = self.keys.len();
-        let mut columns = self.keys.columns(read)?;
-        for fold in &mut self.folds {
-            columns.push(column(fold.as_mut(), total)?);
-        }
-        rows::batch(columns, total)
+        rows::batch([self.keys.columns(read)?, columns(&mut self.folds, total, read)?].concat(), total)
     }
 }
 
@@ -138,19 +124,16 @@ impl Table for Groups {
     }
 
     fn merge(&mut self, state: &RecordBatch) -> Result<()> {
-        let (keys, states) = state.columns().split_at(state.num_columns() - self.folds.len());
+        let (keys, states) = state.columns().split_at(state.num_columns() - self.aggregation.calls.len());
         let groups = self.keys.intern(keys, state.num_rows())?;
-        for (fold, state) in self.folds.iter_mut().zip(states) {
-            fold.merge(state.as_struct().columns(), &groups, self.keys.len())?;
-        }
-        Ok(())
+        self.folds.merge(states, &groups, self.keys.len())
     }
 
     fn state(&mut self, read: Read) -> Result<RecordBatch> {
-        self.read(read, |fold, total| Ok(Arc::new(StructArray::from(rows::batch(fold.state(total, read)?, total)?))))
+        self.read(read, Folds::state)
     }
 
     fn result(&mut self, read: Read) -> Result<RecordBatch> {
-        self.read(read, |fold, total| fold.result(total, read))
+        self.read(read, Folds::result)
     }
 }

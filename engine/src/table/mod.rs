@@ -3,15 +3,19 @@
 mod distinct;
 mod first_last;
 mod fold;
+mod folds;
 mod groups;
 mod presorted;
+mod ranges;
 mod top_rows;
 
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 pub(crate) use fold::FoldKind;
-pub(crate) use groups::{Aggregation, Call, GroupingSet};
+pub(crate) use folds::{Call, Folds};
+pub(crate) use groups::{Aggregation, GroupingSet};
+pub(crate) use ranges::Ranges;
 pub(crate) use top_rows::{Ranking, Selection, Top};
 
 use crate::Result;

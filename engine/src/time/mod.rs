@@ -8,6 +8,7 @@ use std::{ops::Range, sync::Arc};
 
 use arrow::datatypes::{DataType, IntervalMonthDayNano, TimeUnit};
 use chrono::DateTime;
+use datafusion::common::ScalarValue;
 pub(crate) use grid::{Grid, Zone};
 pub use timeline::Timeline;
 pub(crate) use windows::{Schedule, Slice, Windows};
@@ -56,6 +57,12 @@ impl Span {
         let span = Self { months: interval.months.into(), micros };
         let fits = span.months.abs() <= 12 * Self::MAX_YEARS && micros.abs() <= 366 * DAY * Self::MAX_YEARS;
         (fits && interval.nanoseconds % 1000 == 0).then_some(span)
+    }
+
+    /// The microseconds of `value`, if it is an interval without months and not negative.
+    pub(crate) fn fixed(value: &ScalarValue) -> Option<i64> {
+        let ScalarValue::IntervalMonthDayNano(interval) = value else { return None };
+        Self::new((*interval)?).filter(|span| span.months == 0 && span.micros >= 0).map(|span| span.micros)
     }
 
     /// Its length with months of average length.

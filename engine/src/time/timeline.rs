@@ -96,6 +96,13 @@ impl Timeline {
         self.settle();
     }
 
+    /// Ends one hold whose rows are incomplete. They do not move the watermark, so that the rest can still come.
+    pub fn abandon(&mut self, partition: usize) {
+        let held = &mut self.partitions[partition];
+        held.unheld = held.watermark;
+        self.release(partition);
+    }
+
     /// Lets the others go on without `partition`, until its next row. One that is held is never idle.
     pub fn set_idle(&mut self, partition: usize) {
         self.partitions[partition].idle = !self.is_held(partition);

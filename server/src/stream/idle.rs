@@ -81,7 +81,8 @@ mod tests {
             let sql = format!(
                 "CREATE STREAM e (ts TIMESTAMP, WATERMARK FOR ts AS ts) WITH (partitions = 2, {option} = '10 seconds')"
             );
-            let (catalog, _) = Catalog::default().plan(&[Script { name: "", sql: &sql }], &[]).unwrap();
+            let (catalog, _) =
+                Catalog::default().plan(&[Script { name: "", sql: &sql }], &[], &mut |_| unreachable!()).unwrap();
             let Body::Stream(stream) = &catalog.get("e").unwrap().body else { panic!() };
             let now = Instant::now();
             Self {

@@ -8,13 +8,14 @@ use std::{sync::Arc, time::Duration};
 use arrow::{array::RecordBatch, compute::concat_batches};
 use parking_lot::Mutex;
 use tokio::{sync::Notify, time::Instant};
-use weir_engine::{Definition, Time, Timeline};
-use weir_formats::{DateOrder, Decoded, Target, TimeOptions};
+use weir_engine::{Definition, StreamOptions, Time, Timeline};
+use weir_formats::{Decoded, Target};
 
 use self::{idle::Activity, producers::Producers};
 use crate::{
     error::{Error, Result},
     log::{End, Log},
+    reading::{admit, target},
     task::Task,
 };
 
@@ -66,13 +67,6 @@ impl Stream {
     /// The stream, and the tasks that keep its time.
     pub(crate) fn start(definition: Arc<Definition>, rules: Arc<weir_engine::Stream>) -> (Arc<Self>, Task) {
         let options = rules.options();
-        let date_order =
-            options.day_first.map(|day_first| if day_first { DateOrder::DayFirst } else { DateOrder::MonthFirst });
-        let times = TimeOptions {
-            epoch_unit: options.epoch_unit,
-            date_order,
-            timestamp_format: options.timestamp_format.clone(),
-        };
         let state = State {
             timeline: rules.timeline(),
             pending: Vec::new(),
@@ -83,7 +77,7 @@ impl Stream {
             activity: Activity::new(options.partitions, Instant::now()),
         };
         let stream = Arc::new(Self {
-            target: Arc::new(Target { schema: Arc::clone(rules.input()), times }),
+            target: target(&rules),
             log: Log::new(Arc::clone(definition.columns()), 0, 0),
             state: Mutex::new(state),
             has_pending: Notify::new(),
@@ -98,17 +92,17 @@ impl Stream {
         self.definition.name()
     }
 
+    pub(crate) fn options(&self) -> &StreamOptions {
+        self.rules.options()
+    }
+
     pub(crate) fn partitions(&self) -> usize {
         self.rules.options().partitions
     }
 
     /// Computes the columns of decoded rows and checks their times. This is work for a worker.
-    pub(crate) fn admit(&self, mut decoded: Decoded) -> Result<Decoded> {
-        let now = chrono::Utc::now().timestamp_micros();
-        decoded.batch = self.rules.admit(&decoded.batch, now, &mut |row| {
-            decoded.rejected.add(decoded.lines[row.row], &row.column, row.value.as_bytes(), row.reason);
-        })?;
-        Ok(decoded)
+    pub(crate) fn admit(&self, decoded: Decoded) -> Result<Decoded> {
+        admit(&self.rules, decoded)
     }
 
     pub(crate) fn check_open(&self) -> Result<()> {
@@ -174,14 +168,18 @@ impl Stream {
         self.update(|state| state.timeline.advance(watermark));
     }
 
-    /// Holds the watermark of `partition` until the result is dropped.
+    /// Holds the watermark of `partition`. Unless the result is given to `release`, the rows until then never move it.
     pub(crate) fn hold(self: &Arc<Self>, partition: usize) -> Guard {
         self.update(|state| state.timeline.hold(partition));
         Guard {
             stream: Arc::clone(self),
             partition,
-            undo: |stream, partition| stream.update(|state| state.timeline.release(partition)),
+            undo: |stream, partition| stream.update(|state| state.timeline.abandon(partition)),
         }
+    }
+
+    pub(crate) fn release(mut hold: Guard) {
+        hold.undo = |stream, partition| stream.update(|state| state.timeline.release(partition));
     }
 
     /// Keeps `partition` from counting as quiet until the result is dropped: a batch for it is on its way in.

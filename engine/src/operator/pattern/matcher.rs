@@ -1,0 +1,97 @@
+//! The partial matches of one key, which all take each row together.
+
+use std::collections::BTreeMap;
+
+use super::{
+    formula::Step,
+    program::{Program, Target},
+};
+
+/// A match that can go on.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Partial {
+    /// Its first row.
+    pub(super) start: usize,
+    /// The state that its next row must satisfy.
+    pub(super) state: usize,
+    /// Its last step so far.
+    pub(super) step: Option<usize>,
+}
+
+#[derive(Default)]
+pub(super) struct Matcher {
+    /// By their start, and then in the order of preference.
+    pub(super) partials: Vec<Partial>,
+    /// By its start, the best whole match so far. A partial match that is preferred may yet take its place.
+    pub(super) found: BTreeMap<usize, Step>,
+}
+
+impl Matcher {
+    /// Lets a match begin at `row`.
+    pub(super) fn begin(&mut self, row: usize, program: &Program) {
+        self.partials.extend(program.first.iter().flatten().map(|&state| Partial { start: row, state, step: None }));
+    }
+
+    /// Moves on the partial matches that `accepts` lets take `row`, by their index, and ends the others.
+    /// With `is_forgetful`, conditions see no earlier rows, so two that are in the same state will fare the same.
+    pub(super) fn take(
+        &mut self,
+        row: usize,
+        program: &Program,
+        is_forgetful: bool,
+        steps: &mut Vec<Step>,
+        accepts: impl Fn(usize, usize) -> bool,
+    ) {
+        let (mut next, mut settled): (Vec<Partial>, _) = (Vec::new(), None);
+        for (index, Partial { start, state, step }) in self.partials.drain(..).enumerate() {
+            let state = &program.states[state];
+            if settled == Some(start) || !accepts(index, state.variable) {
+                continue;
+            }
+            let step = Step { row, variable: state.variable, previous: step };
+            steps.push(step);
+            for &target in &state.next {
+                let is_known = |target: Target| {
+                    next.iter().rev().take_while(|other| other.start == start).any(|other| Some(other.state) == target)
+                };
+                match target {
+                    Some(_) if is_forgetful && is_known(target) => {}
+                    Some(state) => next.push(Partial { start, state, step: Some(steps.len() - 1) }),
+                    // All that would follow is less preferred than this match.
+                    None => {
+                        self.found.insert(start, step);
+                        settled = Some(start);
+                        break;
+                    }
+                }
+            }
+        }
+        self.partials = next;
+    }
+
+    /// Moves the matches that no further row can change to `certain`.
+    pub(super) fn resolve(&mut self, skips_past_last_row: bool, certain: &mut Vec<Step>) {
+        if !skips_past_last_row {
+            let is_certain = |start: &usize, _: &mut Step| {
+                self.partials.binary_search_by_key(start, |partial| partial.start).is_err()
+            };
+            return certain.extend(self.found.extract_if(.., is_certain).map(|(_, last)| last));
+        }
+        // A match that begins earlier goes first, and may swallow this one.
+        while let Some(first) = self
+            .found
+            .first_entry()
+            .filter(|first| self.partials.first().is_none_or(|partial| partial.start > *first.key()))
+        {
+            let last = first.remove();
+            certain.push(last);
+            self.partials.retain(|partial| partial.start > last.row);
+            self.found.retain(|&start, _| start > last.row);
+        }
+    }
+
+    /// The rows at which something that is not settled begins.
+    pub(super) fn open_starts(&self) -> impl Iterator<Item = usize> {
+        self.partials.iter().map(|partial| partial.start).chain(self.found.keys().copied())
+    }
+}

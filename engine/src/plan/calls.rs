@@ -1,0 +1,132 @@
+//! Aggregate calls, for a window, an OVER or a pattern.
+
+use std::{ops::Range, sync::Arc};
+
+use arrow::{
+    compute::SortOptions,
+    datatypes::{DataType, Field, Schema},
+};
+use datafusion::{
+    logical_expr::{
+        Expr, SortExpr,
+        expr::{AggregateFunction, NullTreatment},
+    },
+    physical_expr::{PhysicalSortExpr, aggregate::AggregateExprBuilder},
+};
+
+use super::{lower::column, role::Role, shape::Shaped};
+use crate::{
+    Error, Result,
+    session::{self, Expression},
+    table::{Call, FoldKind},
+};
+
+/// The aggregates whose result depends on the order of their rows.
+const ORDER_DEPENDENT: [&str; 6] = ["first_value", "last_value", "any_value", "nth_value", "array_agg", "string_agg"];
+
+/// Collects the expressions whose values an operator takes.
+pub(super) struct Inputs<'a> {
+    input: &'a Shaped<'a>,
+    /// Of the input, hidden columns too.
+    schema: Arc<Schema>,
+    /// The columns that order the rows where the SQL does not.
+    natural_order: Range<usize>,
+    /// The column that the first of `exprs` is to the operator.
+    first: usize,
+    pub(super) exprs: Vec<Expression>,
+}
+
+impl<'a> Inputs<'a> {
+    pub(super) fn new(input: &'a Shaped<'a>, types: &[DataType], natural_order: Range<usize>, first: usize) -> Self {
+        let fields: Vec<Field> = types.iter().map(|data_type| Field::new("", data_type.clone(), true)).collect();
+        Self { input, schema: Arc::new(Schema::new(fields)), natural_order, first, exprs: Vec::new() }
+    }
+
+    /// Adds the values of `exprs`. Returns their types.
+    pub(super) fn add_values<'e>(&mut self, exprs: impl IntoIterator<Item = &'e Expr>) -> Result<Vec<DataType>> {
+        let exprs = exprs.into_iter().map(|expr| self.compile(expr)).collect::<Result<Vec<_>>>()?;
+        let types = self.types(&exprs);
+        self.add(exprs);
+        types
+    }
+
+    fn compile(&self, expr: &Expr) -> Result<Expression> {
+        session::compile(expr, self.input.plan.schema())
+    }
+
+    fn add(&mut self, exprs: impl IntoIterator<Item = Expression>) -> Range<usize> {
+        let start = self.first + self.exprs.len();
+        self.exprs.extend(exprs);
+        start..self.first + self.exprs.len()
+    }
+
+    fn types(&self, exprs: &[Expression]) -> Result<Vec<DataType>> {
+        Ok(exprs.iter().map(|expr| expr.data_type(&self.schema)).collect::<Result<_, _>>()?)
+    }
+
+    /// The ORDER BY of a call, made total where the result depends on it.
+    fn order(
+        &self,
+        AggregateFunction { func, params }: &AggregateFunction,
+        arguments: &[Expression],
+    ) -> Result<Vec<PhysicalSortExpr>> {
+        let sort = |sort: &SortExpr| {
+            Ok(PhysicalSortExpr::new(self.compile(&sort.expr)?, SortOptions::new(!sort.asc, sort.nulls_first)))
+        };
+        let mut order = params.order_by.iter().map(sort).collect::<Result<Vec<_>>>()?;
+        if ORDER_DEPENDENT.contains(&func.name()) {
+            let last_keys = if params.distinct {
+                arguments[..1].to_vec()
+            } else {
+                self.natural_order.clone().map(column).collect()
+            };
+            let descending = prefers_latest(&params.order_by, self.input);
+            order.extend(
+                last_keys.into_iter().map(|key| PhysicalSortExpr::new(key, SortOptions::new(descending, descending))),
+            );
+        }
+        Ok(order)
+    }
+
+    pub(super) fn add_call(&mut self, function: &AggregateFunction) -> Result<Call> {
+        let AggregateFunction { func, params } = function;
+        let mut inputs = params.args.iter().map(|argument| self.compile(argument)).collect::<Result<Vec<_>>>()?;
+        let order = self.order(function, &inputs)?;
+        let ignores_nulls = params.null_treatment == Some(NullTreatment::IgnoreNulls) || func.name() == "any_value";
+
+        let mut kind = if matches!(func.name(), "first_value" | "last_value" | "any_value") {
+            inputs.extend(order.iter().map(|sort| Arc::clone(&sort.expr)));
+            let order = order.iter().map(|sort| sort.options).collect();
+            FoldKind::FirstLast {
+                inputs: self.types(&inputs)?,
+                order,
+                is_last: func.name() == "last_value",
+                ignores_nulls,
+            }
+        } else {
+            let builder = AggregateExprBuilder::new(Arc::clone(func), inputs.clone()).schema(Arc::clone(&self.schema));
+            let native = builder.order_by(order).with_ignore_nulls(ignores_nulls).alias(func.name()).build()?;
+            inputs.extend(native.order_bys().iter().map(|sort| Arc::clone(&sort.expr)));
+            FoldKind::Native(Arc::new(native))
+        };
+        if params.distinct {
+            if params.order_by.iter().any(|sort| !params.args.contains(&sort.expr))
+                && ORDER_DEPENDENT.contains(&func.name())
+            {
+                return Err(Error::invalid(format!(
+                    "with DISTINCT, {} can only be ordered by its argument",
+                    func.name()
+                )));
+            }
+            kind = FoldKind::Distinct { inputs: self.types(&inputs)?, inner: Arc::new(kind) };
+        }
+        kind.check()?;
+        let filter = params.filter.as_ref().map(|filter| self.compile(&filter.clone().is_true())).transpose()?;
+        Ok(Call { kind, inputs: self.add(inputs), filter: self.add(filter).next() })
+    }
+}
+
+/// Whether `order` goes back in event time, so that among equal rows the one that came last is first.
+pub(super) fn prefers_latest(order: &[SortExpr], input: &Shaped) -> bool {
+    order.iter().any(|sort| !sort.asc && input.columns().role(&sort.expr) == Role::EventTime)
+}

@@ -1,0 +1,66 @@
+//! A join with rows that never change: a static table, or VALUES.
+
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use datafusion::{
+    common::NullEquality,
+    logical_expr::{Expr, ExprSchemable, Join, JoinType},
+};
+
+use super::{
+    lower::{column, project},
+    shape::{Flow, Shaped},
+};
+use crate::{
+    Error, Result,
+    operator::{BatchPlan, Index, Lookup, Yield, evaluate},
+    pipeline::Stage,
+    session::{self, Expression},
+};
+
+/// What `join` gives of each row of its stream, and whether its table is on the left; `None` if it is no lookup.
+pub(super) fn kind(join: &Join, left: &Shaped, right: &Shaped) -> Option<(Yield, bool)> {
+    use JoinType::*;
+    let is_table_first = matches!(left.flow, Flow::Constant);
+    let is_plain = !join.null_aware && join.null_equality == NullEquality::NullEqualsNothing;
+    let yields = match (join.join_type, is_table_first) {
+        (Inner, _) => Yield::Pairs,
+        (Left, false) | (Right, true) => Yield::PairsOrAlone,
+        (LeftSemi, false) | (RightSemi, true) => Yield::Matched,
+        (LeftAnti, false) | (RightAnti, true) => Yield::Unmatched,
+        _ => return None,
+    };
+    (is_plain && is_table_first != matches!(right.flow, Flow::Constant)).then_some((yields, is_table_first))
+}
+
+/// The condition of `join` beyond its keys, on the columns of both sides.
+pub(super) fn condition(join: &Join) -> Result<Option<Expression>> {
+    let schema = Arc::new(join.left.schema().join(join.right.schema())?);
+    join.filter
+        .clone()
+        .map(|filter| session::compile(&filter.cast_to(&DataType::Boolean, &schema)?, &schema))
+        .transpose()
+}
+
+/// Adds `node`, which is `join`, to the stage of its stream.
+pub(super) fn lower(stage: Stage, join: &Join, node: &Shaped, hidden: usize) -> Result<Stage> {
+    let (yields, is_table_first) =
+        kind(join, &node.inputs[0], &node.inputs[1]).ok_or_else(|| Error::internal("no lookup"))?;
+    let keys = |is_left: bool| {
+        let schema = if is_left { join.left.schema() } else { join.right.schema() };
+        let key = |(left, right): &(Expr, Expr)| session::compile(if is_left { left } else { right }, schema);
+        join.on.iter().map(key).collect::<Result<Vec<_>>>()
+    };
+    let table = BatchPlan::new(if is_table_first { &join.left } else { &join.right }, Vec::new())?.run(&[])?;
+    let mut failures = table.failures;
+    let (table, table_keys) =
+        evaluate(&keys(is_table_first)?, table.rows, &mut |_, error| failures.push(error.to_string()))?;
+    if let Some(failure) = failures.first() {
+        return Err(Error::invalid(format!("a row of the static side of a join fails: {failure}")));
+    }
+    let width = node.streaming_input().roles.len();
+    let lookup =
+        Lookup { index: Index::new(table, &table_keys)?, width, is_table_first, condition: condition(join)?, yields };
+    Ok(stage.then(project((0..width).map(column).chain(keys(!is_table_first)?), hidden)).then(lookup))
+}

@@ -1,0 +1,205 @@
+//! OVER on a stream. Each function becomes an aggregate over a frame, and those with the same keys and frame share an
+//! operator.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, FieldRef};
+use datafusion::{
+    common::ScalarValue,
+    functions_aggregate::{
+        count::count_udaf,
+        first_last::{first_value_udaf, last_value_udaf},
+        nth_value::nth_value_udaf,
+    },
+    logical_expr::{
+        Expr, Operator, Window, WindowFrame, WindowFrameBound, WindowFrameUnits, WindowFunctionDefinition,
+        expr::{AggregateFunction, NullTreatment, WindowFunction},
+        lit,
+    },
+    physical_expr::expressions::{self, BinaryExpr, CaseExpr},
+};
+
+use super::{
+    calls::Inputs,
+    lower::{Lowering, ORDERED, cast, column, ordered_types, project},
+    role::Role,
+    shape::Shaped,
+};
+use crate::{
+    Error, Result,
+    operator::{Frame, Over, Unit},
+    pipeline::Stage,
+    rows::STAMPS,
+    session::{self, Expression},
+    time::Span,
+};
+
+/// The event time that all the functions of `window` are ordered by, if they are so.
+pub(super) fn event_time(window: &Window, input: &Shaped) -> Option<Expr> {
+    let time_of = |call: &Expr| match function(call).ok()?.params.order_by.as_slice() {
+        [sort] if sort.asc && input.columns().role(&sort.expr).as_rows() == Role::EventTime => Some(sort.expr.clone()),
+        _ => None,
+    };
+    window.window_expr.iter().map(time_of).reduce(|first, other| first.filter(|first| other.as_ref() == Some(first)))?
+}
+
+fn function(call: &Expr) -> Result<WindowFunction> {
+    match call.clone().unalias_nested().data {
+        Expr::WindowFunction(function) => Ok(*function),
+        other => Err(Error::internal(format!("{other} is no window function"))),
+    }
+}
+
+/// The aggregates of one operator.
+struct Share {
+    keys: Vec<Expr>,
+    frame: Frame,
+    aggregates: Vec<AggregateFunction>,
+    names: Vec<String>,
+}
+
+/// Where the value of a function is: its share, and its aggregate there. With a default, the next counts the frame.
+struct Output {
+    share: usize,
+    aggregate: usize,
+    default: Option<Expr>,
+}
+
+pub(super) fn lower(lowering: &mut Lowering, window: &Window, node: &Shaped) -> Result<Stage> {
+    let input = &node.inputs[0];
+    let (mut shares, mut outputs): (Vec<Share>, _) = (Vec::new(), Vec::new());
+    for call in &window.window_expr {
+        let function = function(call)?;
+        let ((aggregate, frame, default), keys) = (as_aggregate(&function, input)?, function.params.partition_by);
+        let share = shares.iter().position(|share| share.keys == keys && share.frame == frame).unwrap_or_else(|| {
+            shares.push(Share { keys, frame, aggregates: Vec::new(), names: Vec::new() });
+            shares.len() - 1
+        });
+        let Share { aggregates, names, .. } = &mut shares[share];
+        let counted = default.as_ref().map(|_| count_all());
+        outputs.push(Output { share, aggregate: aggregates.len(), default });
+        aggregates.extend([aggregate].into_iter().chain(counted));
+        names.push(function.fun.name().into());
+    }
+
+    let time = event_time(window, input).ok_or_else(|| Error::internal("OVER without an event time"))?;
+    let (mut stage, mut passed, mut firsts) = (lowering.ordered(input, &time)?, input.roles.len(), Vec::new());
+    for Share { keys, frame, aggregates, names } in shares {
+        let mut inputs = Inputs::new(input, &ordered_types(input, passed), passed..passed + 2, 0);
+        let calls = aggregates.iter().map(|aggregate| inputs.add_call(aggregate)).collect::<Result<Vec<_>>>()?;
+        let over = Over {
+            passed,
+            calls,
+            keys: inputs.add_values(&keys)?,
+            frame,
+            ttl: lowering.state_ttl,
+            description: names.join(", "),
+        };
+        stage = stage.then(project((0..passed).map(column).chain(inputs.exprs), ORDERED)).then(over);
+        firsts.push(passed);
+        passed += aggregates.len();
+    }
+    let value = |(Output { share, aggregate, default }, field): (Output, &FieldRef)| {
+        let (index, data_type) = (firsts[share] + aggregate, field.data_type());
+        let value = cast(column(index), data_type.clone());
+        default.map_or(Ok(value.clone()), |default| or_default(value, index + 1, &default, data_type, input))
+    };
+    let values =
+        outputs.into_iter().zip(&window.schema.fields()[input.roles.len()..]).map(value).collect::<Result<Vec<_>>>()?;
+    Ok(stage.then(project((0..input.roles.len()).map(column).chain(values), STAMPS)))
+}
+
+fn or_default(
+    value: Expression,
+    count: usize,
+    default: &Expr,
+    data_type: &DataType,
+    input: &Shaped,
+) -> Result<Expression> {
+    let is_empty = Arc::new(BinaryExpr::new(column(count), Operator::Eq, expressions::lit(0_i64)));
+    let default = cast(session::compile(default, input.plan.schema())?, data_type.clone());
+    Ok(Arc::new(CaseExpr::try_new(None, vec![(is_empty, default)], Some(value))?))
+}
+
+fn count_all() -> AggregateFunction {
+    AggregateFunction::new_udf(count_udaf(), vec![lit(1)], false, None, Vec::new(), None)
+}
+
+/// The aggregate and the frame that give `function`, and its value for an empty frame if that is not the aggregate's.
+fn as_aggregate(
+    WindowFunction { fun, params }: &WindowFunction,
+    input: &Shaped,
+) -> Result<(AggregateFunction, Frame, Option<Expr>)> {
+    let call = |function, args: &[Expr]| {
+        AggregateFunction::new_udf(
+            function,
+            args.to_vec(),
+            params.distinct,
+            params.filter.clone(),
+            Vec::new(),
+            params.null_treatment,
+        )
+    };
+    let aggregate = match (fun, fun.name()) {
+        (WindowFunctionDefinition::AggregateUDF(function), _) => call(function.clone(), &params.args),
+        (_, "first_value") => call(first_value_udaf(), &params.args),
+        (_, "last_value") => call(last_value_udaf(), &params.args),
+        (_, "nth_value") => call(nth_value_udaf(), &params.args),
+        (_, "row_number") => return Ok((count_all(), Frame { unit: Unit::Rows, start: None, end: 0 }, None)),
+        (_, "lag") => {
+            let offset = params
+                .args
+                .get(1)
+                .map_or(Ok(lit(1)), |offset| session::simplify(offset.clone(), input.plan.schema()))?;
+            let offset = offset
+                .as_literal()
+                .and_then(count)
+                .ok_or_else(|| Error::invalid("the offset of lag must be a constant, 0 or more"))?;
+            let start = match (params.null_treatment, offset, params.args.len()) {
+                (Some(NullTreatment::IgnoreNulls), 1, ..=2) => None,
+                (Some(NullTreatment::IgnoreNulls), ..) => {
+                    return Err(Error::unsupported("lag with IGNORE NULLS takes no offset and no default on a stream"));
+                }
+                _ => Some(offset),
+            };
+            return Ok((
+                call(last_value_udaf(), &params.args[..1]),
+                Frame { unit: Unit::Rows, start, end: offset },
+                params.args.get(2).cloned(),
+            ));
+        }
+        (_, name) => {
+            return Err(Error::unsupported(format!(
+                "{name} is not supported on a stream; add a window, and PARTITION BY window_start"
+            )));
+        }
+    };
+    Ok((aggregate, frame(&params.window_frame)?, None))
+}
+
+fn count(value: &ScalarValue) -> Option<i64> {
+    value.to_string().parse::<u32>().ok().map(i64::from)
+}
+
+fn frame(frame: &WindowFrame) -> Result<Frame> {
+    let unit = match frame.units {
+        WindowFrameUnits::Rows => Unit::Rows,
+        WindowFrameUnits::Range => Unit::Microseconds,
+        WindowFrameUnits::Groups => {
+            return Err(Error::unsupported("a GROUPS frame is not supported on a stream; use ROWS or RANGE"));
+        }
+    };
+    let distance = |bound: &WindowFrameBound| match (bound, unit) {
+        (WindowFrameBound::CurrentRow, _) => Ok(0),
+        (WindowFrameBound::Following(_), _) => {
+            Err(Error::unsupported("FOLLOWING is not supported on a stream; a frame ends at the current row or before"))
+        }
+        (WindowFrameBound::Preceding(rows), Unit::Rows) => {
+            count(rows).ok_or_else(|| Error::invalid("a ROWS frame is too long"))
+        }
+        (WindowFrameBound::Preceding(length), Unit::Microseconds) => Span::fixed(length)
+            .ok_or_else(|| Error::invalid("a RANGE frame needs an interval without months, such as INTERVAL '30' DAY")),
+    };
+    let start = (!frame.start_bound.is_unbounded()).then(|| distance(&frame.start_bound)).transpose()?;
+    Ok(Frame { unit, start, end: distance(&frame.end_bound)? })
+}

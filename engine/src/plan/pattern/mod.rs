@@ -1,0 +1,184 @@
+//! MATCH_RECOGNIZE in the logical plan, and its operator.
+//!
+//! Its conditions and measures speak of several rows. Each is split into terms, which are expressions or aggregates on
+//! single rows of the input and so can be planned like any other, and a formula on their values.
+
+mod clause;
+mod terms;
+
+use std::{
+    cmp::Ordering,
+    fmt,
+    hash::{Hash, Hasher},
+    ops::Range,
+    sync::Arc,
+};
+
+pub(super) use clause::plan;
+use datafusion::{
+    common::DFSchemaRef,
+    logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNodeCore},
+};
+
+use super::{
+    calls::Inputs,
+    lower::{Lowering, ORDERED, ordered_types, project},
+    role::Role,
+    shape::Shaped,
+};
+use crate::{
+    Error, Result,
+    operator::{Definition, Formula, Pattern, Pick, Program, Term},
+    pipeline::Stage,
+    session::Expression,
+};
+
+/// Which rows of a match a term reads.
+#[derive(Debug, Clone, Copy, Default)]
+struct Scope {
+    variable: Option<usize>,
+    pick: Pick,
+}
+
+/// Expressions on some of the terms.
+#[derive(Clone)]
+struct Sketch {
+    terms: Range<usize>,
+    exprs: Vec<Expression>,
+}
+
+/// All that the optimizer has no say in.
+struct Spec {
+    program: Arc<Program>,
+    /// For each term.
+    scopes: Vec<Scope>,
+    /// For each variable, the parts of its condition on the row and on the match.
+    definitions: Vec<[Option<Sketch>; 2]>,
+    measures: Sketch,
+    /// The columns that are MATCH_ROWTIME().
+    times: Vec<usize>,
+    skips_past_last_row: bool,
+    within: Option<i64>,
+    schema: DFSchemaRef,
+    sql: String,
+}
+
+pub(super) struct PatternNode {
+    spec: Arc<Spec>,
+    input: LogicalPlan,
+    /// The event time, the terms, then the keys.
+    exprs: Vec<Expr>,
+}
+
+impl PatternNode {
+    pub(super) fn of(plan: &LogicalPlan) -> Option<&Self> {
+        match plan {
+            LogicalPlan::Extension(Extension { node }) => node.as_any().downcast_ref(),
+            _ => None,
+        }
+    }
+
+    pub(super) fn roles(&self, input: &Shaped) -> Result<Vec<Role>> {
+        if input.columns().role(&self.exprs[0]).as_rows() != Role::EventTime {
+            return Err(Error::invalid("MATCH_RECOGNIZE must be ordered by the event time, unchanged"));
+        }
+        let role = |column| if self.spec.times.contains(&column) { Role::EventTime } else { Role::Plain };
+        Ok((0..self.spec.schema.fields().len()).map(role).collect())
+    }
+
+    pub(super) fn lower(&self, lowering: &mut Lowering, input: &Shaped) -> Result<Stage> {
+        let (spec, width) = (self.spec.as_ref(), input.roles.len());
+        let (terms, keys) = self.exprs[1..].split_at(spec.scopes.len());
+        let mut inputs = Inputs::new(input, &ordered_types(input, width), width..width + 2, 0);
+        let mut formula = |sketch: &Sketch| -> Result<Formula> {
+            let term = |index: usize| {
+                let Scope { variable, pick } = spec.scopes[index];
+                match terms[index].clone().unalias_nested().data {
+                    Expr::AggregateFunction(function) => {
+                        Ok(Term::Aggregate { call: inputs.add_call(&function)?, variable })
+                    }
+                    value => inputs.add_values([&value]).map(|_| Term::Row {
+                        column: inputs.exprs.len() - 1,
+                        variable,
+                        pick,
+                    }),
+                }
+            };
+            Ok(Formula { terms: sketch.terms.clone().map(term).collect::<Result<_>>()?, exprs: sketch.exprs.clone() })
+        };
+        let definition = |[on_row, on_match]: &[Option<Sketch>; 2]| {
+            Ok(Definition {
+                on_row: on_row.as_ref().map(&mut formula).transpose()?,
+                on_match: on_match.as_ref().map(&mut formula).transpose()?,
+            })
+        };
+        let pattern = Pattern {
+            definitions: spec.definitions.iter().map(definition).collect::<Result<_>>()?,
+            measures: formula(&spec.measures)?,
+            keys: inputs.add_values(keys)?,
+            program: Arc::clone(&spec.program),
+            skips_past_last_row: spec.skips_past_last_row,
+            within: spec.within,
+            ttl: lowering.state_ttl,
+            look_back: spec.scopes.iter().map(|scope| scope.pick.back).max().unwrap_or(0),
+            sql: spec.sql.clone(),
+        };
+        Ok(lowering.ordered(input, &self.exprs[0])?.then(project(inputs.exprs, ORDERED)).then(pattern))
+    }
+}
+
+impl UserDefinedLogicalNodeCore for PatternNode {
+    fn name(&self) -> &str {
+        "MatchRecognize"
+    }
+
+    fn inputs(&self) -> Vec<&LogicalPlan> {
+        vec![&self.input]
+    }
+
+    fn schema(&self) -> &DFSchemaRef {
+        &self.spec.schema
+    }
+
+    fn expressions(&self) -> Vec<Expr> {
+        self.exprs.clone()
+    }
+
+    fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.spec.sql)
+    }
+
+    fn with_exprs_and_inputs(&self, exprs: Vec<Expr>, mut inputs: Vec<LogicalPlan>) -> datafusion::error::Result<Self> {
+        Ok(Self { spec: Arc::clone(&self.spec), input: inputs.remove(0), exprs })
+    }
+
+    fn necessary_children_exprs(&self, _: &[usize]) -> Option<Vec<Vec<usize>>> {
+        Some(vec![Vec::new()])
+    }
+}
+
+impl fmt::Debug for PatternNode {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        UserDefinedLogicalNodeCore::fmt_for_explain(self, f)
+    }
+}
+
+impl PartialEq for PatternNode {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.spec, &other.spec) && self.input == other.input && self.exprs == other.exprs
+    }
+}
+
+impl Eq for PatternNode {}
+
+impl PartialOrd for PatternNode {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        (self == other).then_some(Ordering::Equal)
+    }
+}
+
+impl Hash for PatternNode {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (&self.input, &self.exprs).hash(state);
+    }
+}

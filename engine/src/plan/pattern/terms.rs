@@ -1,0 +1,242 @@
+//! Splitting the expressions of DEFINE and MEASURES into terms and formulas.
+
+use std::{ops::ControlFlow, sync::Arc};
+
+use arrow::datatypes::{DataType, Field, Schema};
+use datafusion::{
+    common::{
+        DFSchema, DFSchemaRef,
+        tree_node::{Transformed, TreeNode},
+    },
+    logical_expr::{self, ExprSchemable, planner::RelationPlannerContext},
+};
+
+use super::{Scope, Sketch};
+use crate::{
+    Error, Result,
+    function::narrowed_sum,
+    operator::Pick,
+    plan::{exact, refuse_changing_functions},
+    session,
+    sql::{
+        as_call,
+        ast::{
+            BinaryOperator, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, Spanned, VisitMut,
+            VisitorMut, visit_expressions_mut,
+        },
+    },
+};
+
+pub(super) struct Terms<'a> {
+    context: &'a mut dyn RelationPlannerContext,
+    input: DFSchemaRef,
+    variables: &'a [String],
+    time: &'a Expr,
+    found: Vec<Found>,
+    /// The variable whose condition is being read.
+    defined: Option<usize>,
+}
+
+struct Found {
+    scope: Scope,
+    expr: logical_expr::Expr,
+    /// The type in which the operator gives it, and for a widened sum the one that the formula expects.
+    types: (DataType, Option<DataType>),
+}
+
+impl Found {
+    /// Whether it is the same for every partial match that takes a row.
+    fn is_of_row(&self) -> bool {
+        let Scope { variable, pick } = self.scope;
+        variable.is_none()
+            && !pick.is_first
+            && pick.skipped == 0
+            && !matches!(self.expr, logical_expr::Expr::AggregateFunction(_))
+    }
+}
+
+impl<'a> Terms<'a> {
+    pub(super) fn new(
+        context: &'a mut dyn RelationPlannerContext,
+        input: DFSchemaRef,
+        variables: &'a [String],
+        time: &'a Expr,
+    ) -> Self {
+        Self { context, input, variables, time, found: Vec::new(), defined: None }
+    }
+
+    pub(super) fn finish(self) -> (Vec<Scope>, Vec<logical_expr::Expr>) {
+        self.found.into_iter().map(|term| (term.scope, term.expr)).unzip()
+    }
+
+    /// The part of `condition` that is about the row alone, and the rest.
+    pub(super) fn condition(&mut self, condition: &Expr, variable: usize) -> Result<[Option<Sketch>; 2]> {
+        self.defined = Some(variable);
+        let (mut parts, first): ([Option<Expr>; 2], _) = (Default::default(), self.found.len());
+        for term in conjuncts(condition) {
+            self.split(term)?;
+            let part = &mut parts[usize::from(!self.found.drain(first..).all(|found| found.is_of_row()))];
+            *part = Some(part.take().map_or(term.clone(), |left| Expr::BinaryOp {
+                left: left.into(),
+                op: BinaryOperator::And,
+                right: term.clone().into(),
+            }));
+        }
+        let mut sketch = |part: Option<Expr>| match part.map(|part| self.sketch(&[&part])).transpose()? {
+            Some((_, types)) if types != [DataType::Boolean] => {
+                Err(Error::invalid("a condition in DEFINE must be true or false").at(condition.span().start))
+            }
+            other => Ok(other.map(|(sketch, _)| sketch)),
+        };
+        let [on_row, on_match] = parts;
+        Ok([sketch(on_row)?, sketch(on_match)?])
+    }
+
+    pub(super) fn measures(&mut self, measures: &[&Expr]) -> Result<(Sketch, Vec<DataType>)> {
+        self.defined = None;
+        self.sketch(measures)
+    }
+
+    fn sketch(&mut self, exprs: &[&Expr]) -> Result<(Sketch, Vec<DataType>)> {
+        let first = self.found.len();
+        let formulas = exprs.iter().map(|expr| self.split(expr)).collect::<Result<Vec<_>>>()?;
+        let (terms, found) = (first..self.found.len(), &self.found[first..]);
+        let schema_with = |type_of: fn(&Found) -> &DataType| {
+            let fields = terms
+                .clone()
+                .zip(found)
+                .map(|(index, term)| Field::new(format!("term{index}"), type_of(term).clone(), true));
+            DFSchema::try_from(Schema::new(fields.collect::<Vec<_>>())).map(Arc::new)
+        };
+        let (seen, given) =
+            (schema_with(|term| term.types.1.as_ref().unwrap_or(&term.types.0))?, schema_with(|term| &term.types.0)?);
+        let narrow = |expr: logical_expr::Expr| {
+            let narrow =
+                expr.try_as_col().and_then(|column| found[given.maybe_index_of_column(column)?].types.1.clone());
+            Ok(narrow
+                .map_or(Transformed::no(expr.clone()), |data_type| Transformed::yes(narrowed_sum(expr, data_type))))
+        };
+        let compile = |formula: Expr| {
+            let formula = session::coerce(self.context.sql_to_expr(formula, &seen)?, &seen)?;
+            refuse_changing_functions(&formula)?;
+            let compiled =
+                session::compile(&exact::expression(formula, &seen)?.data.transform_up(narrow)?.data, &given)?;
+            Ok((compiled.data_type(given.as_arrow())?, compiled))
+        };
+        let (types, exprs) = formulas.into_iter().map(compile).collect::<Result<(Vec<_>, Vec<_>)>>()?;
+        Ok((Sketch { terms, exprs }, types))
+    }
+
+    /// `expr` with a column in the place of each term.
+    fn split(&mut self, expr: &Expr) -> Result<Expr> {
+        let mut formula = expr.clone();
+        formula.visit(self).break_value().map_or(Ok(formula), Err)
+    }
+
+    /// The expression on one row and the pick of that row, if `expr` is a term.
+    fn term(&self, expr: &Expr) -> Result<Option<(Expr, Pick)>> {
+        let Some((name, arguments)) = as_call(expr) else {
+            return Ok(matches!(expr, Expr::Identifier(_) | Expr::CompoundIdentifier(_))
+                .then(|| (expr.clone(), Pick::default())));
+        };
+        if name == "match_rowtime" {
+            return Ok(Some((self.time.clone(), Pick::default())));
+        } else if !["first", "last", "prev"].contains(&name.as_str()) {
+            return Ok(session::state()
+                .aggregate_functions()
+                .contains_key(&name)
+                .then(|| (expr.clone(), Pick::default())));
+        }
+        let wrong = || Error::invalid(format!("write {}(value) or with a constant offset", name.to_uppercase()));
+        let (value, offset) = match arguments {
+            [FunctionArg::Unnamed(FunctionArgExpr::Expr(value))] => (value, usize::from(name == "prev")),
+            [FunctionArg::Unnamed(FunctionArgExpr::Expr(value)), offset] => {
+                (value, offset.to_string().parse::<u16>().map_err(|_| wrong())?.into())
+            }
+            _ => return Err(wrong()),
+        };
+        Ok(Some(match name.as_str() {
+            "prev" if as_call(value).is_some_and(|(inner, _)| inner == "first" || inner == "last") => {
+                self.term(value)?.map(|(value, pick)| (value, Pick { back: offset, ..pick })).ok_or_else(wrong)?
+            }
+            "prev" => (value.clone(), Pick { back: offset, ..Pick::default() }),
+            _ => (value.clone(), Pick { is_first: name == "first", skipped: offset, back: 0 }),
+        }))
+    }
+
+    /// Takes the pattern variable off the columns in `expr`, and returns it.
+    fn strip_variable(&self, expr: &mut Expr) -> Result<Option<usize>> {
+        let (mut used, variable) =
+            (Vec::new(), |name: &str| self.variables.iter().position(|variable| variable == name));
+        let _ = visit_expressions_mut(expr, |expr| {
+            match expr {
+                Expr::CompoundIdentifier(parts) if let Some(variable) = variable(&parts[0].value) => {
+                    used.push(variable);
+                    *expr = if parts.len() == 2 {
+                        Expr::Identifier(parts.remove(1))
+                    } else {
+                        Expr::CompoundIdentifier(parts.split_off(1))
+                    };
+                }
+                // COUNT(B.*)
+                Expr::Function(Function { args: FunctionArguments::List(list), .. }) => {
+                    if let [FunctionArg::Unnamed(argument)] = list.args.as_mut_slice()
+                        && let FunctionArgExpr::QualifiedWildcard(name) = argument
+                        && let Some(variable) = variable(&name.to_string())
+                    {
+                        used.push(variable);
+                        *argument = FunctionArgExpr::Wildcard;
+                    }
+                }
+                _ => {}
+            }
+            ControlFlow::<()>::Continue(())
+        });
+        used.dedup();
+        if used.len() > 1 {
+            Err(Error::invalid("FIRST, LAST, PREV and an aggregate each read one pattern variable"))
+        } else {
+            Ok(used.pop())
+        }
+    }
+
+    fn add(&mut self, mut value: Expr, pick: Pick) -> Result<Expr> {
+        let variable = self.strip_variable(&mut value)?;
+        let expr = session::coerce(self.context.sql_to_expr(value, &self.input)?.unalias(), &self.input)?;
+        let data_type = expr.get_type(&self.input)?;
+        let mut found = match exact::widened_sum(&expr, &data_type) {
+            Some(expr) => {
+                Found { scope: Scope { variable, pick }, types: (expr.get_type(&self.input)?, Some(data_type)), expr }
+            }
+            None => Found { scope: Scope { variable, pick }, types: (data_type, None), expr },
+        };
+        // In its own condition, the last row of a variable is the row at hand.
+        found.scope.variable = None;
+        if variable != self.defined || !found.is_of_row() {
+            found.scope.variable = variable;
+        }
+        self.found.push(found);
+        Ok(Expr::Identifier(Ident::new(format!("term{}", self.found.len() - 1))))
+    }
+}
+
+impl VisitorMut for Terms<'_> {
+    type Break = Error;
+
+    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
+        match self.term(expr).and_then(|term| term.map(|(value, pick)| self.add(value, pick)).transpose()) {
+            Ok(Some(column)) => *expr = column,
+            Ok(None) => {}
+            Err(error) => return ControlFlow::Break(error.at(expr.span().start)),
+        }
+        ControlFlow::Continue(())
+    }
+}
+
+fn conjuncts(expr: &Expr) -> Vec<&Expr> {
+    match expr {
+        Expr::BinaryOp { left, op: BinaryOperator::And, right } => [conjuncts(left), conjuncts(right)].concat(),
+        Expr::Nested(inner) => conjuncts(inner),
+        other => vec![other],
+    }
+}

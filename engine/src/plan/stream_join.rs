@@ -1,0 +1,187 @@
+//! Joins of streams without a window, which need bounds on the distance between the times of their rows.
+
+use std::{ops::RangeInclusive, sync::Arc};
+
+use arrow::datatypes::{DataType, IntervalMonthDayNano};
+use datafusion::{
+    common::{
+        Column, NullEquality, ScalarValue,
+        tree_node::{Transformed, TreeNode},
+    },
+    logical_expr::{
+        BinaryExpr, Expr, Filter, Join, JoinType, LogicalPlan, Operator, lit,
+        utils::{conjunction, split_conjunction},
+    },
+};
+
+use super::{
+    calls::Inputs,
+    lookup,
+    lower::{Lowering, cast, column, project, types},
+    role::{Columns, Role},
+    shape::{self, Flow, Shaped},
+};
+use crate::{
+    Error, Result,
+    operator::{IntervalJoin, JoinSide},
+    pipeline::Stage,
+    rows::STAMPS,
+    session,
+    time::{DAY, Span, TIMESTAMP},
+};
+
+/// Moves the WHERE of each inner join of streams into the join or below it, where its bounds can be found. With
+/// `state_ttl`, a join that still has none matches rows that are at most that far apart.
+pub(super) fn prepare(plan: LogicalPlan, state_ttl: Option<i64>) -> Result<LogicalPlan> {
+    let plan = plan.transform_down(push_filter)?.data;
+    let Some(ttl) = state_ttl else { return Ok(plan) };
+    Ok(plan.transform_up(|node| Ok(bound_by_ttl(node, ttl)?))?.data)
+}
+
+fn push_filter(node: LogicalPlan) -> datafusion::error::Result<Transformed<LogicalPlan>> {
+    // A side without a shape is such a join itself, which has yet to get its part of the filter.
+    let is_stream = |side: &Arc<LogicalPlan>| !shape::of(side).is_ok_and(|side| !matches!(side.flow, Flow::Rows));
+    let LogicalPlan::Filter(Filter { predicate, input, .. }) = &node else { return Ok(Transformed::no(node)) };
+    let mut join = match input.as_ref() {
+        LogicalPlan::Join(join)
+            if join.join_type == JoinType::Inner && (is_stream(&join.left) || is_stream(&join.right)) =>
+        {
+            join.clone()
+        }
+        _ => return Ok(Transformed::no(node)),
+    };
+    let mut terms = split_conjunction(predicate);
+    for side in [&mut join.left, &mut join.right] {
+        let own = terms.extract_if(.., |term| term.column_refs().iter().all(|column| side.schema().has_column(column)));
+        if let Some(predicate) = conjunction(own.cloned()) {
+            *side = Arc::new(LogicalPlan::Filter(Filter::try_new(predicate, Arc::clone(side))?));
+        }
+    }
+    join.filter = conjunction(join.filter.into_iter().chain(terms.into_iter().cloned()));
+    Ok(Transformed::yes(LogicalPlan::Join(join)))
+}
+
+fn bound_by_ttl(node: LogicalPlan, ttl: i64) -> Result<Transformed<LogicalPlan>> {
+    let LogicalPlan::Join(join @ Join { join_type: JoinType::Inner, .. }) = &node else {
+        return Ok(Transformed::no(node));
+    };
+    let sides = [shape::of(&join.left)?, shape::of(&join.right)?];
+    let time_of = |side: &Shaped| {
+        let index = side.roles.iter().position(|role| role.as_rows() == Role::EventTime)?;
+        Some(Expr::Column(Column::from(side.plan.schema().qualified_field(index))))
+    };
+    if sides.iter().any(|side| matches!(side.flow, Flow::Rows))
+        && sides.iter().all(|side| !matches!(side.flow, Flow::Constant))
+        && bounds(join, &sides[0], &sides[1]).is_err()
+        && let [Some(left), Some(right)] = sides.each_ref().map(time_of)
+    {
+        let ttl = lit(ScalarValue::IntervalMonthDayNano(Some(IntervalMonthDayNano::new(
+            0,
+            (ttl / DAY) as i32,
+            ttl % DAY * 1000,
+        ))));
+        let is_near = right.between(left.clone() - ttl.clone(), left + ttl);
+        return Ok(Transformed::yes(LogicalPlan::Join(Join {
+            filter: conjunction(join.filter.iter().cloned().chain([is_near])),
+            ..join.clone()
+        })));
+    }
+    Ok(Transformed::no(node))
+}
+
+/// The event time column of each side, and how much later the right one can be.
+pub(super) struct Bounds {
+    times: [usize; 2],
+    distance: RangeInclusive<i64>,
+}
+
+pub(super) fn bounds(join: &Join, left: &Shaped, right: &Shaped) -> Result<Bounds> {
+    let schema = Arc::new(left.plan.schema().join(right.plan.schema())?);
+    let roles: Vec<Role> = left.roles.iter().chain(&right.roles).map(|role| role.as_rows()).collect();
+    let (columns, width) = (Columns { schema: &schema, roles: &roles }, left.roles.len());
+    let filter = join.filter.clone().map(|filter| session::simplify(filter, &schema)).transpose()?;
+    let equalities = join.on.iter().map(|(left, right)| session::simplify(left.clone().eq(right.clone()), &schema));
+    let equalities = equalities.collect::<Result<Vec<_>>>()?;
+
+    // Each says: the right time, less the left, stands in this relation to this constant.
+    let comparison = |term: &Expr| {
+        let Expr::BinaryExpr(BinaryExpr { left, op, right }) = term else { return None };
+        match (shifted_time(left, columns)?, shifted_time(right, columns)?) {
+            ((a, plus_a), (b, plus_b)) if a >= width && b < width => Some(([b, a - width], *op, plus_b - plus_a)),
+            ((a, plus_a), (b, plus_b)) if a < width && b >= width => {
+                Some(([a, b - width], op.swap()?, plus_a - plus_b))
+            }
+            _ => None,
+        }
+    };
+    let comparisons: Vec<_> =
+        filter.iter().flat_map(split_conjunction).chain(&equalities).filter_map(comparison).collect();
+    let both_bounds = |&(times, ..): &([usize; 2], Operator, i64)| {
+        let limits = |operators: [Operator; 3]| {
+            comparisons
+                .iter()
+                .filter(move |other| other.0 == times && operators.contains(&other.1))
+                .map(|other| other.2)
+        };
+        let least = limits([Operator::Eq, Operator::Gt, Operator::GtEq]).max()?;
+        Some(Bounds { times, distance: least..=limits([Operator::Eq, Operator::Lt, Operator::LtEq]).min()? })
+    };
+    let is_supported = matches!(join.join_type, JoinType::Inner | JoinType::Left | JoinType::Right | JoinType::Full)
+        && join.null_equality == NullEquality::NullEqualsNothing;
+    if !is_supported {
+        return Err(Error::unsupported(
+            "a subquery, a semi join or an anti join needs a window on both sides; or write a LEFT JOIN with time bounds",
+        ));
+    }
+    comparisons.iter().find_map(both_bounds).ok_or_else(|| {
+        Error::unsupported(
+            "a join of streams without time bounds would keep every row; add AND b.ts BETWEEN a.ts AND a.ts + INTERVAL '1' MINUTE \
+             on their event times, join on a window, or give an inner join's query WITH (state_ttl = INTERVAL '1' HOUR)",
+        )
+    })
+}
+
+/// The column and the constant of an event time plus a constant.
+fn shifted_time(expr: &Expr, columns: Columns) -> Option<(usize, i64)> {
+    let shifted = |time: &Expr, by: &Expr, sign: i64| {
+        let ScalarValue::IntervalMonthDayNano(Some(interval)) = by.as_literal()? else { return None };
+        let ((column, shift), span) =
+            (shifted_time(time, columns)?, Span::new(*interval).filter(|span| span.months == 0)?);
+        Some((column, shift + sign * span.micros))
+    };
+    match expr {
+        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Plus, right }) => {
+            shifted(left, right, 1).or_else(|| shifted(right, left, 1))
+        }
+        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Minus, right }) => shifted(left, right, -1),
+        // In a time zone, a day has no fixed length.
+        _ => columns
+            .index(expr)
+            .filter(|&index| {
+                columns.roles[index] == Role::EventTime && *columns.schema.field(index).data_type() == TIMESTAMP
+            })
+            .map(|index| (index, 0)),
+    }
+}
+
+pub(super) fn lower(lowering: &mut Lowering, join: &Join, node: &Shaped) -> Result<Stage> {
+    let [left, right] = [&node.inputs[0], &node.inputs[1]];
+    let Bounds { times, distance } = bounds(join, left, right)?;
+    let (left_keys, right_keys): (Vec<_>, Vec<_>) = join.on.iter().map(|(left, right)| (left, right)).unzip();
+    let mut side = |input: &Shaped, keys: Vec<&Expr>, time: usize, kept_by: JoinType| -> Result<_> {
+        let mut columns = types(input, &[], false);
+        let mut inputs = Inputs::new(input, &columns, 0..0, 0);
+        let key_types = inputs.add_values(keys)?;
+        columns.truncate(input.roles.len());
+        let exprs = (0..columns.len()).map(column).chain(inputs.exprs).chain([cast(column(time), DataType::Int64)]);
+        let is_outer = [kept_by, JoinType::Full].contains(&join.join_type);
+        Ok((lowering.rows(input)?.then(project(exprs, STAMPS)), JoinSide { columns, is_outer }, key_types))
+    };
+    let (left_stage, left_side, keys) = side(left, left_keys, times[0], JoinType::Left)?;
+    let (right_stage, right_side, _) = side(right, right_keys, times[1], JoinType::Right)?;
+    let condition = lookup::condition(join)?;
+    Ok(Stage::Operator(
+        Arc::new(IntervalJoin { sides: [left_side, right_side], keys, distance, condition }),
+        vec![left_stage, right_stage],
+    ))
+}

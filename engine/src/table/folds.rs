@@ -1,0 +1,53 @@
+//! Several aggregate calls over groups that the caller numbers.
+
+use std::{ops::Range, sync::Arc};
+
+use arrow::array::{ArrayRef, AsArray, RecordBatch, StructArray};
+
+use super::{
+    Read,
+    fold::{Fold, FoldKind},
+};
+use crate::{Result, rows};
+
+#[derive(Clone)]
+pub(crate) struct Call {
+    pub(crate) kind: FoldKind,
+    /// The input columns of its arguments and of its ORDER BY.
+    pub(crate) inputs: Range<usize>,
+    pub(crate) filter: Option<usize>,
+}
+
+/// `total` is the number of groups so far. A state and a result have one column for each call.
+pub(crate) struct Folds(Vec<(Call, Box<dyn Fold>)>);
+
+impl Folds {
+    pub(crate) fn new(calls: &[Call]) -> Result<Self> {
+        calls.iter().map(|call| Ok((call.clone(), call.kind.start()?))).collect::<Result<_>>().map(Self)
+    }
+
+    pub(crate) fn update(&mut self, input: &RecordBatch, groups: &[usize], total: usize) -> Result<()> {
+        self.0.iter_mut().try_for_each(|(call, fold)| {
+            let filter = call.filter.map(|column| input.column(column).as_boolean());
+            fold.update(&input.columns()[call.inputs.clone()], groups, filter, total)
+        })
+    }
+
+    pub(crate) fn merge(&mut self, states: &[ArrayRef], groups: &[usize], total: usize) -> Result<()> {
+        self.0
+            .iter_mut()
+            .zip(states)
+            .try_for_each(|((_, fold), state)| fold.merge(state.as_struct().columns(), groups, total))
+    }
+
+    pub(crate) fn state(&mut self, total: usize, read: Read) -> Result<Vec<ArrayRef>> {
+        self.0
+            .iter_mut()
+            .map(|(_, fold)| Ok(Arc::new(StructArray::from(rows::batch(fold.state(total, read)?, total)?)) as _))
+            .collect()
+    }
+
+    pub(crate) fn result(&mut self, total: usize, read: Read) -> Result<Vec<ArrayRef>> {
+        self.0.iter_mut().map(|(_, fold)| fold.result(total, read)).collect()
+    }
+}
