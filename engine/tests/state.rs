@@ -31,6 +31,17 @@ const QUERIES: [&str; 4] = [
     "SELECT a.window_end, a.ts, b.ts AS other FROM {} a JOIN {} b USING (window_start, window_end, k, v)",
 ];
 
+const ORDERED: [&str; 7] = [
+    "SELECT ts, count(DISTINCT v) OVER f, first_value(v) OVER f, lag(v) OVER f FROM e WINDOW f AS (PARTITION BY k ORDER BY ts)",
+    "SELECT ts, sum(v) OVER (ORDER BY ts RANGE INTERVAL '9' SECOND PRECEDING) FROM e",
+    "SELECT ts, sum(v) OVER (PARTITION BY k ORDER BY ts ROWS BETWEEN UNBOUNDED PRECEDING AND 2 PRECEDING) FROM e",
+    "SELECT a.ts, b.v FROM e a FULL JOIN e b ON a.v = b.v AND b.ts > a.ts AND b.ts < a.ts + INTERVAL '6' SECOND",
+    "SELECT * FROM e MATCH_RECOGNIZE (PARTITION BY k ORDER BY ts MEASURES MATCH_ROWTIME() AS t, sum(v) AS n PATTERN (a b+) DEFINE b AS v >= PREV(v))",
+    "SELECT * FROM e MATCH_RECOGNIZE (ORDER BY ts MEASURES count(*) AS n AFTER MATCH SKIP PAST LAST ROW PATTERN (a+ b?) WITHIN INTERVAL '7' SECOND DEFINE a AS v > 0)",
+    "SELECT window_end, sum(n) FROM TUMBLE((SELECT * FROM e MATCH_RECOGNIZE (PARTITION BY k ORDER BY ts MEASURES MATCH_ROWTIME() AS t, count(*) AS n
+     PATTERN (a+) DEFINE a AS v > 1)), t, INTERVAL '4' SECOND) GROUP BY window_end",
+];
+
 #[derive(Default)]
 struct Output {
     rows: Vec<String>,
@@ -75,7 +86,13 @@ impl Run {
     fn new(query: &str) -> Self {
         let (catalog, _) = Catalog::default()
             .plan(
-                &[Script { name: "", sql: &format!("{STREAM}; CREATE QUERY q AS {query}") }],
+                &[Script {
+                    name: "",
+                    sql: &format!(
+                        "{STREAM}; CREATE QUERY q {} {query}",
+                        if query.starts_with("WITH (") { "" } else { "AS" }
+                    ),
+                }],
                 &[],
                 &mut |_| unreachable!(),
             )
@@ -119,8 +136,9 @@ impl Run {
 
 #[test]
 fn a_restore_or_a_preview_at_any_moment_changes_no_result() {
-    for (seed, (window, query)) in WINDOWS.iter().flat_map(|window| QUERIES.map(|query| (window, query))).enumerate() {
-        let (mut rng, sql) = (Rng::with_seed(seed as u64), query.replace("{}", window));
+    let windowed = WINDOWS.iter().flat_map(|window| QUERIES.map(|query| query.replace("{}", window)));
+    for (seed, sql) in windowed.chain(ORDERED.map(String::from)).enumerate() {
+        let mut rng = Rng::with_seed(seed as u64);
         let rows: Vec<_> =
             (0..80).map(|row| (row - rng.i64(0..9), rng.char('a'..='c').to_string(), rng.i64(0..5))).collect();
         let (mut undisturbed, mut restored, mut previewed) = (Run::new(&sql), Run::new(&sql), Run::new(&sql));
@@ -189,4 +207,42 @@ fn a_preview_is_cut_at_its_limit() {
     run.push(&many_rows(1));
     let preview = run.pipeline.preview(10).unwrap();
     assert_eq!((preview.rows.num_rows(), preview.truncated), (10, true));
+}
+
+/// The rows of state after 5,000 rows, once the watermark has passed them all by far.
+fn state_after(query: &str, keys: i64) -> usize {
+    let mut run = Run::new(query);
+    let rows: Vec<_> = (0..5000).map(|row| (row / 10, (row % keys).to_string(), 1)).collect();
+    rows.chunks(300).for_each(|rows| run.push(rows));
+    run.pipeline.advance(0, 10_000_000_000, &mut run.output).unwrap();
+    run.state_rows()
+}
+
+#[test]
+fn an_unbounded_frame_keeps_one_state_for_each_key() {
+    assert_eq!(state_after("SELECT avg(v) OVER (PARTITION BY k ORDER BY ts) FROM e", 7), 7);
+    assert_eq!(state_after("SELECT avg(v) OVER (PARTITION BY k ORDER BY ts ROWS 2 PRECEDING) FROM e", 7), 2 * 7);
+}
+
+#[test]
+fn state_is_freed_by_the_watermark_by_within_or_by_state_ttl() {
+    let pattern = |within| {
+        format!(
+            "SELECT * FROM e MATCH_RECOGNIZE (PARTITION BY k ORDER BY ts MEASURES b.v AS v PATTERN (a b) {within} DEFINE b AS v = 2)"
+        )
+    };
+    let with_ttl = |query: &str| format!("WITH (state_ttl = '1 minute') AS {query}");
+    assert_eq!(state_after(&pattern(""), 5000), 5000);
+    for query in [
+        "SELECT sum(v) OVER (PARTITION BY k ORDER BY ts RANGE INTERVAL '1' MINUTE PRECEDING) FROM e".into(),
+        "SELECT a.v FROM e a LEFT JOIN e b ON a.k = b.k AND b.ts BETWEEN a.ts AND a.ts + INTERVAL '1' MINUTE".into(),
+        pattern("WITHIN INTERVAL '1' MINUTE"),
+        with_ttl(&pattern("")),
+        with_ttl(
+            "SELECT row_number() OVER (PARTITION BY k ORDER BY ts), lag(v) OVER (PARTITION BY k ORDER BY ts) FROM e",
+        ),
+        with_ttl("SELECT a.v FROM e a JOIN e b USING (k)"),
+    ] {
+        assert_eq!(state_after(&query, 5000), 0, "{query}");
+    }
 }

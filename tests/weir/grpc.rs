@@ -159,6 +159,20 @@ async fn each_fault_has_its_status_code() {
 }
 
 #[tokio::test]
+async fn the_server_opens_no_file_for_a_static_table() {
+    let server = Server::start(&[]);
+    let client = server.client("").await;
+    let script = Script::from("CREATE TABLE t (id INT) WITH (connector = 'file', path = 'tests/sql/labels.csv')");
+    let missing = client.execute(script.clone()).await.unwrap_err();
+    assert!(
+        matches!(&missing, weir_client::Error::MissingFiles(paths) if paths == &["tests/sql/labels.csv"]),
+        "{missing}"
+    );
+    client.execute(script.file("tests/sql/labels.csv", "id\n7\n")).await.unwrap();
+    assert_eq!(select(&client, "SELECT * FROM t").await, ["7"]);
+}
+
+#[tokio::test]
 async fn deep_sql_is_refused_or_runs_but_never_ends_the_server() {
     let server = Server::start(&[]);
     let client = server.client(COUNTS).await;

@@ -5,7 +5,10 @@
 mod batch_equivalence;
 mod command_line;
 mod grpc;
+mod ordered_equivalence;
+mod pattern_model;
 mod quiet_streams;
+mod random_input;
 mod results;
 mod sql_files;
 mod support;

@@ -6,16 +6,7 @@ use arrow::array::timezone::Tz;
 use chrono::{Datelike, Days, Months, NaiveDate, NaiveTime, TimeZone};
 use fastrand::Rng;
 
-/// Times are in seconds.
-#[derive(Debug, Clone)]
-pub(crate) struct Row {
-    pub(crate) partition: usize,
-    pub(crate) time: i64,
-    pub(crate) key: Option<String>,
-    pub(crate) value: Option<i64>,
-    /// Its partition's watermark when it came.
-    pub(crate) watermark: i64,
-}
+use crate::random_input::Row;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Window {
