@@ -1,7 +1,7 @@
 """The cheap form of the disk pack in DuckDB: one filtered scan, then tumbling windows of 1, 3 and all the days.
 
 duckdb_disks.py run CSV DAYS            prints the seconds that the SQL took, without Python's start
-duckdb_disks.py check CSV DAYS RESULTS  compares its answers with Weir's results in that folder
+duckdb_disks.py check RESULTS CSV DAYS  compares its answers with Weir's results in that folder
 """
 
 import sys
@@ -98,7 +98,7 @@ def misplaced_quartiles(days: int) -> str:
 
 
 def main() -> None:
-    command, csv, days, *results = sys.argv[1:]
+    command, *results, csv, days = sys.argv[1:]
     began = time.perf_counter()
     database = answer(csv, int(days))
     print(time.perf_counter() - began if command == "run" else check(database, int(days), Path(results[0])))
