@@ -49,21 +49,28 @@ pub(super) fn expression(expr: Expr, schema: &DFSchema) -> Result<Transformed<Ex
             Expr::Negative(value) if let Some(data_type) = integer() => {
                 checked(cast(lit(0), data_type.clone()), Operator::Minus, (**value).clone(), data_type)
             }
-            // The arguments are computed before FILTER applies, yet must not fail on the rows that it leaves out.
             Expr::AggregateFunction(call) if let Some(filter) = &call.params.filter => {
                 let mut call = call.clone();
-                let arguments =
-                    call.params.args.iter_mut().chain(call.params.order_by.iter_mut().map(|sort| &mut sort.expr));
-                for argument in
-                    arguments.filter(|argument| argument.try_as_col().is_none() && argument.any_column_refs())
-                {
-                    *argument = when((**filter).clone(), argument.clone()).end()?;
-                }
+                let order = call.params.order_by.iter_mut().map(|sort| &mut sort.expr);
+                guard(call.params.args.iter_mut().chain(order), filter)?;
                 Expr::AggregateFunction(call)
+            }
+            Expr::WindowFunction(call) if let Some(filter) = &call.params.filter => {
+                let mut call = call.clone();
+                guard(call.params.args.iter_mut(), filter)?;
+                Expr::WindowFunction(call)
             }
             _ => return Ok(Transformed::no(expr)),
         }))
     })
+}
+
+/// The arguments of an aggregate are computed before FILTER applies, yet must not fail on the rows that it leaves out.
+fn guard<'a>(arguments: impl Iterator<Item = &'a mut Expr>, filter: &Expr) -> Result<()> {
+    for argument in arguments.filter(|argument| argument.try_as_col().is_none() && argument.any_column_refs()) {
+        *argument = when(filter.clone(), argument.clone()).end()?;
+    }
+    Ok(())
 }
 
 /// Sums in a wider type, and narrows each total in a projection above, where one that overflows fails alone.

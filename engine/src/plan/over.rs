@@ -140,7 +140,7 @@ fn as_aggregate(
             params.null_treatment,
         )
     };
-    let aggregate = match (fun, fun.name()) {
+    let mut aggregate = match (fun, fun.name()) {
         (WindowFunctionDefinition::AggregateUDF(function), _) => call(function.clone(), &params.args),
         (_, "first_value") => call(first_value_udaf(), &params.args),
         (_, "last_value") => call(last_value_udaf(), &params.args),
@@ -174,6 +174,12 @@ fn as_aggregate(
             )));
         }
     };
+    // DataFusion's aggregate takes IGNORE NULLS and does nothing with it.
+    if fun.name() == "nth_value" && params.null_treatment == Some(NullTreatment::IgnoreNulls) {
+        let is_present = params.args[0].clone().is_not_null();
+        let filter = params.filter.iter().fold(is_present, |all, filter| all.and((**filter).clone()));
+        aggregate.params.filter = Some(Box::new(filter));
+    }
     Ok((aggregate, frame(&params.window_frame)?, None))
 }
 

@@ -12,6 +12,7 @@ use datafusion::{
         BinaryExpr, Expr, Filter, Join, JoinType, LogicalPlan, Operator, lit,
         utils::{conjunction, split_conjunction},
     },
+    optimizer::{OptimizerContext, OptimizerRule, push_down_filter::PushDownFilter},
 };
 
 use super::{
@@ -47,6 +48,12 @@ fn push_filter(node: LogicalPlan) -> datafusion::error::Result<Transformed<Logic
             if join.join_type == JoinType::Inner && (is_stream(&join.left) || is_stream(&join.right)) =>
         {
             join.clone()
+        }
+        // Only a join further down that still lacks its bounds is a reason to move a filter.
+        LogicalPlan::Join(_) | LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) | LogicalPlan::Filter(_)
+            if shape::of(input).is_err() =>
+        {
+            return PushDownFilter::new().rewrite(node, &OptimizerContext::new());
         }
         _ => return Ok(Transformed::no(node)),
     };
