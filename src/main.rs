@@ -9,7 +9,7 @@ use clap::Parser;
 use weir_client::{Client, cli};
 use weir_server::{Config, Service};
 
-/// Batches are allocated on one thread and freed on another, where the system's allocator keeps returning their pages.
+/// Batches are allocated on one thread and freed on another, which is what mimalloc is designed for.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
