@@ -6,7 +6,7 @@ use unicode_width::UnicodeWidthStr;
 use super::cells;
 use crate::Result;
 
-/// The rule under a header is no longer, so that one long cell does not wrap it.
+/// The longest rule under a header, so that one long cell does not wrap it.
 const MAX_LAST_RULE: usize = 40;
 
 #[derive(Default)]
