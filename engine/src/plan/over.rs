@@ -174,7 +174,7 @@ fn as_aggregate(
             )));
         }
     };
-    // DataFusion's aggregate takes IGNORE NULLS and does nothing with it.
+    // DataFusion has IGNORE NULLS for the window function, but not for the aggregate.
     if fun.name() == "nth_value" && params.null_treatment == Some(NullTreatment::IgnoreNulls) {
         let is_present = params.args[0].clone().is_not_null();
         let filter = params.filter.iter().fold(is_present, |all, filter| all.and((**filter).clone()));
