@@ -33,12 +33,12 @@ before(async () => {
 });
 after(() => browser.close());
 
-class Server {
+export class Server {
   #process;
   #address = "127.0.0.1:0";
   #tokens;
 
-  constructor(folder, tokens) {
+  constructor(folder, tokens = {}) {
     this.folder = folder;
     this.#tokens = tokens;
   }
@@ -93,10 +93,12 @@ class Server {
 
 /**
  * Runs `body` with a new server and page. Unless the page is `foreign`, the test also fails if it throws, breaks its
- * content security policy, or sends a request to any other origin.
+ * content security policy, or sends a request to any other origin. `storage` replaces the server's options
+ * for a data directory.
  */
-export function browserTest(name, body, { tokens = {}, foreign = false, ...contextOptions } = {}) {
-  test(name, { timeout: 120_000 }, async (t) => {
+export function browserTest(name, body, options = {}) {
+  const { tokens = {}, foreign = false, storage, skip = false, timeout = 120_000, ...contextOptions } = options;
+  test(name, { skip, timeout }, async (t) => {
     const server = new Server(await mkdtemp(join(tmpdir(), "weir-console-")), tokens);
     // Far from UTC, so that a time that is taken as local shows.
     const context = await browser.newContext({ timezoneId: "Asia/Tokyo", ...contextOptions });
@@ -105,7 +107,7 @@ export function browserTest(name, body, { tokens = {}, foreign = false, ...conte
       await server.kill();
       await rm(server.folder, { recursive: true });
     });
-    await server.start();
+    await server.start(storage);
 
     const faults = [];
     context.on("weberror", (error) => faults.push(error.error().stack));
@@ -118,8 +120,8 @@ export function browserTest(name, body, { tokens = {}, foreign = false, ...conte
 }
 
 /** Waits until `read` gives `expected`, and otherwise fails with what it gave last. */
-export async function eventually(read, expected) {
-  for (const deadline = Date.now() + 30_000; ; await new Promise((resolve) => setTimeout(resolve, 50))) {
+export async function eventually(read, expected, milliseconds = 30_000) {
+  for (const deadline = Date.now() + milliseconds; ; await new Promise((resolve) => setTimeout(resolve, 50))) {
     const actual = await read();
     try {
       return assert.deepEqual(actual, expected);

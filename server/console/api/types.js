@@ -34,4 +34,6 @@
  * @property {string | null} next_close
  */
 
+/** @typedef {{node: string, host: string, slots: number, tasks: number, is_this: boolean}} ClusterNode */
+
 export {};

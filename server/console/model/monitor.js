@@ -1,14 +1,20 @@
-// The one poll of the server's streams, queries and metrics, which all pages share.
+// The one poll of the server's streams, queries, metrics and nodes, which all pages share.
 
-import { request, toApiError } from "../api/http.js";
+import { request, runSql, toApiError } from "../api/http.js";
 import { parseMetrics } from "../api/prometheus.js";
 import { History } from "./history.js";
 import { sleep, untilVisible } from "./wait.js";
 
-/** @import {Query, Stream} from "../api/types.js" */
+/** @import {ClusterNode, Query, Stream} from "../api/types.js" */
 
 const PERIOD_MS = 2000;
 const TIMEOUT_MS = 10_000;
+
+/** @param {"NODES" | "TASKS"} what */
+export async function show(what) {
+  const [result] = await runSql(`SHOW ${what}`, AbortSignal.timeout(TIMEOUT_MS));
+  return "rows" in result ? result.rows : [];
+}
 
 export class Monitor {
   /** @type {Stream[]} */
@@ -20,8 +26,17 @@ export class Monitor {
   updated;
   /** @type {import("../api/http.js").ApiError | undefined} Why the last poll failed. */
   error;
+  /** @type {ClusterNode[]} A single server has none. */
+  nodes = [];
+  /** @type {import("../api/http.js").ApiError | undefined} Why `nodes` is out of date. */
+  nodesError;
+  #wantsNodes = true;
   #changes = new EventTarget();
   #polls = 0;
+
+  get isCluster() {
+    return this.nodes.length > 0;
+  }
 
   /**
    * Calls `listener` now, and after each poll until `signal` aborts.
@@ -57,8 +72,23 @@ export class Monitor {
       this.updated = new Date();
       this.error = undefined;
       this.history.add(this.updated.getTime() / 1000, parseMetrics(metrics));
+      if (this.#wantsNodes) void this.#pollNodes();
     } catch (error) {
       this.error = toApiError(error);
+    }
+    this.#changes.dispatchEvent(new Event("change"));
+  }
+
+  /** Apart from the rest, which neither waits for it nor fails with it. An empty answer is the last one. */
+  async #pollNodes() {
+    this.#wantsNodes = false;
+    try {
+      this.nodes = /** @type {ClusterNode[]} */ (await show("NODES"));
+      this.nodesError = undefined;
+      this.#wantsNodes = this.isCluster;
+    } catch (error) {
+      this.nodesError = toApiError(error);
+      this.#wantsNodes = true;
     }
     this.#changes.dispatchEvent(new Event("change"));
   }

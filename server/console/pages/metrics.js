@@ -13,7 +13,8 @@ import { card } from "../ui/parts.js";
 /**
  * A panel's headline is its first line's latest value, or with `isSum`, that of all its lines together.
  * @typedef {[label: string, name: string, figure: Figure]} Source
- * @typedef {{title: string, about: string, look: Look, absent: string, isSum?: boolean, sources: () => Source[]}} Panel
+ * @typedef {{title: string, about: string, look: Look, absent: string, isSum?: boolean, notInCluster?: boolean}} Kind
+ * @typedef {Kind & {sources: () => Source[]}} Panel
  */
 
 const MAX_RANKED = 3;
@@ -41,6 +42,7 @@ const PANELS = {
     about: "From the arrival that closes a window to its delivery",
     look: SECONDS,
     absent: "Measured when a window closes and a subscriber or a sink takes it",
+    notInCluster: true,
   },
   lag: {
     title: "Watermark lag",
@@ -54,6 +56,7 @@ const PANELS = {
     about: "The latest one's size, and the part written anew",
     look: BYTES,
     absent: "None so far. A server with --in-memory takes none",
+    notInCluster: true,
   },
   dropped: { title: "Drop rate", about: "Rows dropped a second", isSum: true, look: RATE, absent: "No rows so far" },
   backlog: { title: "Backlog", about: "Rows of input that wait for the query", look: ROWS, absent: "No rows so far" },
@@ -112,10 +115,12 @@ export const streamPanels = (name) => [
  * @param {import("./routes.js").Context} context
  */
 export function metricCharts(panels, { monitor, signal }) {
-  const cards = panels.map(({ title, about, look, absent, isSum, sources }) => {
+  const cards = panels.map(({ title, about, look, absent, isSum, notInCluster, sources }) => {
     const chart = new Chart(`${title}: ${about}`, signal);
     const headline = h("span", { class: "headline" });
+    const element = card(title, [headline], h("p", { class: "about" }, about), chart.element);
     monitor.watch(() => {
+      element.hidden = monitor.isCluster && notInCluster === true;
       const { history } = monitor;
       const xs = history.points.map((point) => point.time);
       const lines = sources()
@@ -129,7 +134,7 @@ export function metricCharts(panels, { monitor, signal }) {
       const span = Math.min(SPAN_SECONDS, Math.max(LEAST_SPAN_SECONDS, max - xs[0]));
       chart.draw(xs, lines, look, { min: max - span, max });
     }, signal);
-    return card(title, [headline], h("p", { class: "about" }, about), chart.element);
+    return element;
   });
   return h("div", { class: "metrics" }, ...cards);
 }

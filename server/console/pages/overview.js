@@ -4,6 +4,7 @@ import { SERVER } from "../model/history.js";
 import { h, patch } from "../ui/dom.js";
 import { bytes, count, duration, optional, percent, rate, time } from "../ui/format.js";
 import { badge, card, droppedCount, empty, facts, notice, stateTone, streamState, table } from "../ui/parts.js";
+import { nodesCard } from "./cluster.js";
 import { metricCharts, serverPanels } from "./metrics.js";
 import { href } from "./routes.js";
 
@@ -22,7 +23,7 @@ export function overviewPage(context) {
     charts.hidden = isBare;
     lists.hidden = isBare;
     if (!monitor.updated) return patch(summary, empty("Connecting to the server…"));
-    patch(summary, ...troubles(monitor), isBare ? welcome() : totals(monitor));
+    patch(summary, ...troubles(monitor), isBare ? welcome() : totals(monitor), monitor.isCluster && nodesCard(monitor));
     patch(lists, card("Streams", [], streamTable(monitor)), card("Queries", [], queryTable(monitor)));
   }, signal);
   return h("div", { class: "stack" }, h("header", { class: "title" }, h("h1", {}, "Overview")), summary, charts, lists);
@@ -48,7 +49,7 @@ function welcome() {
 }
 
 /** @param {Monitor} monitor */
-function totals({ streams, queries, history }) {
+function totals({ streams, queries, history, nodes, isCluster }) {
   const sum = (/** @type {number[]} */ values) => count(values.reduce((total, value) => total + value, 0));
   const running = queries.filter((query) => query.state === "running");
   const dropped = [...streams.map((stream) => stream.rejected), ...queries.map((query) => query.late + query.failed)];
@@ -58,8 +59,8 @@ function totals({ streams, queries, history }) {
     ["Rows in", sum(streams.map((stream) => stream.accepted))],
     ["Results", sum(queries.map((query) => query.rows))],
     ["Dropped", sum(dropped)],
-    ["Checkpoint time", optional(checkpointTime, duration)],
-    ["Memory · CPU", `${optional(memory, bytes)} · ${optional(cpu, percent)}`],
+    isCluster ? ["Nodes", count(nodes.length)] : ["Checkpoint time", optional(checkpointTime, duration)],
+    [isCluster ? "Node's memory · CPU" : "Memory · CPU", `${optional(memory, bytes)} · ${optional(cpu, percent)}`],
   ]);
 }
 

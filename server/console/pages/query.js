@@ -3,6 +3,7 @@
 import { h } from "../ui/dom.js";
 import { bytes, count, optional, sentence, time } from "../ui/format.js";
 import { badge, droppedCount, facts, notice, stateTone } from "../ui/parts.js";
+import { tasksTab } from "./cluster.js";
 import { planTab } from "./definition.js";
 import { droppedTab } from "./dropped.js";
 import { metricCharts, queryPanels } from "./metrics.js";
@@ -26,6 +27,7 @@ export function queryPage(name, tab, context) {
     tabs: [
       { id: "", title: "Results", open: resultsTab },
       { id: "plan", title: "Plan", open: planTab },
+      { id: "tasks", title: "Tasks", open: tasksTab, needsCluster: true },
       { id: "metrics", title: "Metrics", open: (_query, context) => metricCharts(queryPanels(name), context) },
       { id: "dropped", title: "Dropped rows", open: droppedTab },
     ],

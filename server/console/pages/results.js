@@ -15,7 +15,7 @@ import { resultsChart } from "./results-chart.js";
  * @param {Query} query
  * @param {import("./routes.js").Context} context
  */
-export function resultsTab(query, { signal }) {
+export function resultsTab(query, { monitor, signal }) {
   const chart = resultsChart(query, signal);
   /** @type {(feed: Feed, table: import("../ui/rows.js").PagedTable) => void} */
   const draw = (feed, table) => {
@@ -32,7 +32,7 @@ export function resultsTab(query, { signal }) {
       note: note(feed, final.length),
     });
   };
-  const rows = feedCard({ title: "Results", log: query.name, provisional: true, draw, signal });
+  const rows = feedCard({ title: "Results", log: query.name, provisional: !monitor.isCluster, draw, signal });
   return h("div", { class: "stack" }, chart.element, rows);
 }
 

@@ -13,7 +13,12 @@ import { href } from "./routes.js";
  * @property {() => Item[]} items
  * @property {(item: Item) => boolean} hasEnded
  * @property {(item: Item) => import("../ui/dom.js").Child[]} summary
- * @property {{id: string, title: string, open: (item: Item, context: Context) => HTMLElement}[]} tabs
+ * @property {Tab<Item>[]} tabs
+ */
+
+/**
+ * @template Item
+ * @typedef {{id: string, title: string, open: (item: Item, context: Context) => HTMLElement, needsCluster?: true}} Tab
  */
 
 /**
@@ -24,15 +29,12 @@ import { href } from "./routes.js";
  * @param {Context} context
  */
 export function tabbedPage({ section, items, hasEnded, summary, tabs }, name, tabId, { monitor, signal }) {
-  const tab = tabs.find(({ id }) => id === tabId) ?? tabs[0];
-  const links = tabs.map(({ id, title }) =>
-    h("a", { href: href(section, name, id), "aria-current": id === tab.id && "page" }, title),
-  );
   const head = h("div", { class: "stack" });
-  const bar = h("nav", { class: "tabs", "aria-label": "Tabs" }, ...links);
+  const bar = h("nav", { class: "tabs", "aria-label": "Tabs" });
   const body = h("div");
   /** @type {Item | undefined} */
   let shown;
+  let wasCluster = monitor.isCluster;
   let opened = new AbortController();
   signal.addEventListener("abort", () => opened.abort());
 
@@ -42,15 +44,22 @@ export function tabbedPage({ section, items, hasEnded, summary, tabs }, name, ta
       head,
       ...(item ? summary(item) : [monitor.updated ? missing(section, name) : empty("Connecting to the server…")]),
     );
+    const offered = tabs.filter(({ needsCluster }) => !needsCluster || monitor.isCluster);
+    const tab = offered.find(({ id }) => id === tabId) ?? offered[0];
+    const links = offered.map(({ id, title }) =>
+      h("a", { href: href(section, name, id), "aria-current": id === tab.id && "page" }, title),
+    );
+    patch(bar, ...links);
     bar.hidden = !item;
     // One that had ended and runs again has been replaced, even if its SQL is the same.
     const isRevived = item && shown && hasEnded(shown) && !hasEnded(item);
-    if (item?.sql !== shown?.sql || isRevived) {
+    if (item?.sql !== shown?.sql || isRevived || wasCluster !== monitor.isCluster) {
       opened.abort();
       opened = new AbortController();
       body.replaceChildren(item ? tab.open(item, { monitor, signal: opened.signal }) : "");
     }
     shown = item;
+    wasCluster = monitor.isCluster;
   }, signal);
   return h("div", { class: "stack" }, head, bar, body);
 }
