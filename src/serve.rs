@@ -4,7 +4,7 @@ use std::{
     env, fs,
     io::{self, IsTerminal},
     net::SocketAddr,
-    num::NonZeroUsize,
+    num::{NonZeroU8, NonZeroUsize},
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -15,13 +15,14 @@ use weir_client::{
     Client, Outcome,
     cli::{Failure, Result, Variables, execute, load_scripts, stop_signal},
 };
-use weir_server::{Access, Config, Service, StorageConfig, parse_duration, parse_size};
+use weir_server::{Access, ClusterConfig, Config, Service, StorageConfig, parse_duration, parse_size};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   weir serve --in-memory
   weir serve --data-dir /var/lib/weir --retention 30days --retention-size 20GiB
-  weir serve queries/disks --listen 127.0.0.1:9000 --workers 4")]
+  weir serve queries/disks --listen 127.0.0.1:9000 --workers 4
+  weir serve queries/disks --cluster disks --brokers kafka:9092")]
 pub(crate) struct Serve {
     /// Files of SQL to apply at the start, or folders whose .sql files apply in name order
     sql: Vec<PathBuf>,
@@ -47,6 +48,8 @@ pub(crate) struct Serve {
     variables: Variables,
     #[command(flatten)]
     storage: Storage,
+    #[command(flatten)]
+    cluster: Cluster,
     #[command(flatten)]
     guards: Guards,
 }
@@ -125,6 +128,46 @@ struct Storage {
     retention_size: Option<u64>,
 }
 
+#[derive(clap::Args)]
+#[command(next_help_heading = "Cluster")]
+struct Cluster {
+    /// Be a node of the cluster with this name, which keeps everything in Kafka and needs no data folder
+    #[arg(long, value_name = "NAME", requires = "brokers", conflicts_with_all = ["in_memory", "restore", "memory_limit"], env = "WEIR_CLUSTER")]
+    cluster: Option<String>,
+    /// Its Kafka brokers, with commas between them
+    #[arg(long, value_name = "HOST:PORT", requires = "cluster", env = "WEIR_CLUSTER_BROKERS")]
+    brokers: Option<String>,
+    /// A setting for them, such as security.protocol=SASL_SSL; in the variable, one on each line
+    #[arg(
+        long,
+        value_name = "NAME=VALUE",
+        requires = "cluster",
+        value_delimiter = '\n',
+        env = "WEIR_BROKER_PROPERTIES",
+        hide_env_values = true
+    )]
+    broker_property: Vec<String>,
+    /// The most nodes that can share the work; the cluster's first node fixes it for good [default: 6]
+    #[arg(long, value_name = "N", requires = "cluster", env = "WEIR_SLOTS")]
+    slots: Option<NonZeroU8>,
+}
+
+impl Cluster {
+    fn config(self, address: SocketAddr, storage: &StorageConfig) -> Result<Option<ClusterConfig>> {
+        let Some((name, brokers)) = self.cluster.zip(self.brokers) else { return Ok(None) };
+        let mut config = ClusterConfig::new(name, brokers);
+        for property in self.broker_property.iter().map(|line| line.trim()).filter(|line| !line.is_empty()) {
+            // It may be a password, and so is not quoted.
+            let (name, value) =
+                property.split_once('=').ok_or(Failure::Usage("a --broker-property must be NAME=VALUE".into()))?;
+            config.properties.insert(name.into(), value.into());
+        }
+        (config.node, config.slots) = (address.to_string(), self.slots.unwrap_or(config.slots));
+        (config.retention, config.retention_bytes) = (storage.retention, storage.retention_bytes);
+        Ok(Some(config))
+    }
+}
+
 fn duration(text: &str) -> Result<Duration, &'static str> {
     parse_duration(text).ok_or("it must be a length of time, such as 500ms, 30s or 7days")
 }
@@ -164,8 +207,12 @@ impl Serve {
         let real = |folder: PathBuf| folder.canonicalize().map_err(|error| Failure::file(&folder, error));
         config.allowed_folder = self.allow_dir.map(real).transpose()?;
         let script = load_scripts(self.variables.script(), &self.sql)?;
-        let service =
-            if self.in_memory { Service::new(config)? } else { Service::open(config, self.storage.config()).await? };
+        let storage = self.storage.config();
+        let service = match self.cluster.config(address, &storage)? {
+            Some(cluster) => Service::join(config, cluster).await?,
+            None if self.in_memory => Service::new(config)?,
+            None => Service::open(config, storage).await?,
+        };
         let serving = weir_server::serve(service.clone(), listener, access)?;
         for outcome in execute(&Client::in_process(service.clone()), script, "".as_ref()).await? {
             if let Outcome::Message(message) = outcome {

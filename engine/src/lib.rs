@@ -6,17 +6,19 @@
 //! 2. `catalog` checks each against a copy of the [`Catalog`], and gives the [`Command`]s for a server to carry out.
 //! 3. `plan` has DataFusion make a logical plan, refuses what cannot stream, and lowers the rest to stages.
 //! 4. A [`Pipeline`] is those stages, running. Each is an `operator`; a window keeps its partial results in `table`s.
+//! 5. For a cluster, a [`Layout`] cuts the stages into fragments, each with a pipeline of its own.
 //!
 //! The way of a row: its [`Stream`] admits it, the stream's [`Timeline`] stamps it with its order of arrival and its
 //! partition's watermark, and it is pushed into each pipeline. The stamps alone decide ties and lateness, which is why
 //! batch sizes and the interleaving of partitions change no result.
 //!
-//! A module uses only those after it in this list: `catalog`, `plan`, `sql`, `pipeline`, `operator`, `table`,
+//! A module uses only those after it in this list: `catalog`, `plan`, `sql`, `layout`, `pipeline`, `operator`, `table`,
 //! `session` with its `function`s, `rows` and `time`, `error`.
 
 mod catalog;
 mod error;
 mod function;
+mod layout;
 mod operator;
 mod pipeline;
 mod plan;
@@ -32,6 +34,7 @@ pub use catalog::{
     Stream, StreamOptions, Topic, View, dropped_columns, parse_duration, parse_size, type_name,
 };
 pub use error::{Error, ErrorKind, Result};
+pub use layout::{Exchange, Fragment, Layout, Spread};
 pub use operator::{Cause, Dropped, Sink};
 pub use pipeline::{OperatorState, Pipeline, PipelineState, Preview};
 pub use rows::{bytes as batch_bytes, stamps, with_stamps, without_stamps};

@@ -27,8 +27,10 @@ pub(crate) struct Plan {
     pub(crate) root: Stage,
     /// The names of the streams and queries that it reads.
     pub(crate) sources: Vec<String>,
-    /// The columns of its result, then the stamps.
-    pub(crate) output: SchemaRef,
+    /// How many of those give rows that do not tell their source yet. The others are a cluster's exchanges.
+    pub(crate) numbered: usize,
+    /// The columns of its result, then the stamps; `None` if its rows go on to an exchange.
+    pub(crate) output: Option<SchemaRef>,
 }
 
 impl Plan {
@@ -96,7 +98,7 @@ impl Pipeline {
 
     /// Takes stamped rows from the source with that index.
     pub fn push(&mut self, source: usize, rows: &RecordBatch, sink: &mut dyn Sink) -> Result<()> {
-        let rows = if source == 0 { rows } else { &rows::from_source(rows, source)? };
+        let rows = if (1..self.plan.numbered).contains(&source) { &rows::from_source(rows, source)? } else { rows };
         self.deliver(source, &|input| input.rows(rows.clone()), sink)
     }
 
@@ -163,12 +165,17 @@ impl Pipeline {
         if !collector.is_full {
             outcome?;
         }
-        let rows = arrow::compute::concat_batches(&self.plan.output, &collector.batches)?;
+        let output = self.plan.output.as_ref().ok_or_else(|| Error::internal("a preview of a fragment"))?;
+        let rows = arrow::compute::concat_batches(output, &collector.batches)?;
         Ok(Preview { rows: rows::without_stamps(&rows)?, truncated: collector.is_full })
     }
 
     fn deliver(&mut self, source: usize, event: Event, sink: &mut dyn Sink) -> Result<()> {
-        self.root.deliver(source, event, &mut Exit { schema: &self.plan.output, sink, reported: HashSet::new() })
+        self.root.deliver(
+            source,
+            event,
+            &mut Exit { schema: self.plan.output.as_ref(), sink, reported: HashSet::new() },
+        )
     }
 }
 
@@ -257,14 +264,18 @@ impl Sink for Inlet<'_> {
 
 /// The top of the tree: it names the columns, and reports each dropped row of one event once.
 struct Exit<'a> {
-    schema: &'a SchemaRef,
+    schema: Option<&'a SchemaRef>,
     sink: &'a mut dyn Sink,
     reported: HashSet<(u64, bool)>,
 }
 
 impl Sink for Exit<'_> {
     fn rows(&mut self, rows: RecordBatch) -> Result<()> {
-        if rows.num_rows() == 0 { Ok(()) } else { self.sink.rows(rows::named(&rows, self.schema)?) }
+        match self.schema {
+            _ if rows.num_rows() == 0 => Ok(()),
+            Some(schema) => self.sink.rows(rows::named(&rows, schema)?),
+            None => self.sink.rows(rows),
+        }
     }
 
     fn watermark(&mut self, watermark: Time) -> Result<()> {

@@ -25,6 +25,8 @@ pub(crate) const WINDOWED: usize = 2 + STAMPS;
 
 /// Marks the arrival of a result that stands for no single input row.
 pub(crate) const DERIVED: u64 = 1 << 63;
+/// Makes the end of any window positive.
+const END_SHIFT: i64 = 1 << 62;
 const ROW_NUMBER_BITS: u32 = 48;
 /// Ten bits are the partition's.
 const SOURCE_SHIFT: u32 = ROW_NUMBER_BITS + 10;
@@ -177,7 +179,12 @@ pub(crate) fn integer_column(values: Vec<i64>) -> ArrayRef {
 /// The results of closed windows with their hidden columns. They arrive in the order of their ends.
 pub(crate) fn closed(results: &RecordBatch, starts: Vec<Time>, ends: Vec<Time>) -> Result<RecordBatch> {
     let bounded = extended(results, [integer_column(starts), integer_column(ends)])?;
-    derived(&bounded, integers(&bounded, bounded.num_columns() - 1).iter().map(|&end| (end + (1 << 62)) as u64))
+    derived(&bounded, integers(&bounded, bounded.num_columns() - 1).iter().map(|&end| (end + END_SHIFT) as u64))
+}
+
+/// The end of the window whose results have this arrival.
+pub(crate) fn window_end(arrival: u64) -> Time {
+    (arrival & !DERIVED) as i64 - END_SHIFT
 }
 
 /// The same for the results of one window.

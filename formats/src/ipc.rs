@@ -146,7 +146,7 @@ fn text_lengths(values: &ArrayRef) -> Option<Vec<usize>> {
 }
 
 /// A slice without the text of the other rows, which a view array would carry along.
-pub(crate) fn compacted(slice: &RecordBatch) -> Result<RecordBatch> {
+pub fn compacted(slice: &RecordBatch) -> Result<RecordBatch> {
     let compact =
         |column: &ArrayRef| column.as_string_view_opt().map_or_else(|| Arc::clone(column), |text| Arc::new(text.gc()));
     let options = RecordBatchOptions::new().with_row_count(Some(slice.num_rows()));

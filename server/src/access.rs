@@ -27,6 +27,8 @@ impl Role {
             | Action::ShowStreams
             | Action::ShowQueries
             | Action::ShowCheckpoints
+            | Action::ShowNodes
+            | Action::ShowTasks
             | Action::Select(_) => Self::Read,
         }
     }

@@ -50,7 +50,7 @@ impl Chain {
     }
 
     /// The chain after a link for `snapshot`, with that link and its number.
-    fn extended(&self, snapshot: &Snapshot, is_full: bool) -> Result<(Self, u32, Bytes)> {
+    pub(crate) fn extended(&self, snapshot: &Snapshot, is_full: bool) -> Result<(Self, u32, Bytes)> {
         let base =
             self.rows.as_ref().filter(|_| !is_full && self.links < MAX_LINKS && self.bytes < 2 * self.first_bytes);
         let (link, rows) = delta::encode(snapshot, base.map_or(&[], Vec::as_slice))?;

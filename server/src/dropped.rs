@@ -1,6 +1,6 @@
 //! The rows of a log of dropped rows.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use arrow::array::{ArrayRef, RecordBatch, StringArray, UInt64Array};
 use weir_engine::{NO_WATERMARK, dropped_columns, with_stamps};
@@ -53,4 +53,13 @@ pub(crate) fn rejected(decoded: &Decoded, source: &str, first_line: u64) -> Resu
         data: row.text,
     });
     batch(&rows.collect::<Vec<_>>())
+}
+
+/// Tells of the `offsets` of `source` that retention took before `stream` had read them, in the log too.
+pub(crate) fn lost(stream: &str, source: String, offsets: &Range<i64>) -> DroppedRow {
+    let (first, last) = (offsets.start, offsets.end - 1);
+    let reason =
+        format!("Kafka deleted the offsets {first} to {last} before they were read; give the topic a longer retention");
+    tracing::warn!(stream, "{source}: {reason}");
+    DroppedRow { kind: "lost", source, line: Some(first as u64), reason, ..DroppedRow::default() }
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use tonic::{Code, Status};
-use weir_engine::ErrorKind;
+use weir_engine::{Catalog, ErrorKind};
 
 use crate::access::Role;
 
@@ -42,6 +42,9 @@ pub(crate) enum Error {
         "the topic {0} ends before what has been read of it, as when it is deleted and made again; replace the stream"
     )]
     TopicRewound(String),
+    /// Kafka or the other nodes are away. The call can be tried again.
+    #[error("{0}")]
+    Cluster(String),
     #[error("{0}")]
     Limit(String),
     #[error("{0}; the CLI takes it from WEIR_TOKEN or --token-file")]
@@ -52,6 +55,8 @@ pub(crate) enum Error {
     Stopping,
     #[error("this server keeps nothing on disk; start it without --in-memory")]
     InMemory,
+    #[error("a cluster has no savepoints: all that it knows is in its Kafka topics")]
+    InCluster,
     #[error("a bug in Weir: {0}")]
     Panicked(String),
     #[error(
@@ -64,6 +69,14 @@ pub(crate) enum Error {
 }
 
 impl Error {
+    /// `name` is unknown, or is not of this `kind`.
+    pub(crate) fn not_a(catalog: &Catalog, name: &str, kind: &str) -> Self {
+        match catalog.get(name) {
+            Ok(other) => Self::NotFound(format!("there is no {kind} named {name}, only the {}", other.title())),
+            Err(error) => error.into(),
+        }
+    }
+
     fn code(&self) -> Code {
         match self {
             Error::Engine(error) => match error.kind() {
@@ -80,6 +93,7 @@ impl Error {
             Error::Finished(_)
             | Error::SequenceGap { .. }
             | Error::InMemory
+            | Error::InCluster
             | Error::Connector(_)
             | Error::NoTopic(_)
             | Error::TopicRewound(_) => Code::FailedPrecondition,
@@ -89,7 +103,7 @@ impl Error {
             Error::Unauthenticated(_) => Code::Unauthenticated,
             Error::Forbidden { .. } => Code::PermissionDenied,
             Error::Damaged { .. } => Code::DataLoss,
-            Error::Stopping => Code::Unavailable,
+            Error::Stopping | Error::Cluster(_) => Code::Unavailable,
             Error::Panicked(_) => Code::Internal,
             Error::InScript { error, .. } => error.code(),
             Error::Status(status) => status.code(),

@@ -1,31 +1,21 @@
 //! Carrying out a script.
 
-use std::{
-    collections::BTreeSet,
-    path::Path,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{path::Path, sync::Arc, time::Instant};
 
 use arrow::array::RecordBatch;
-use futures::future::join_all;
-use tokio::time::timeout;
-use weir_engine::{Action, Body, Catalog, Change, Command, DROPPED_PREFIX, Script, Select};
-use weir_proto::v1::{ExecuteRequest, ExecuteResponse, StatementResult, statement_result::Outcome};
+use weir_engine::{Action, Catalog, Change, Command, END_OF_TIME, Script, Select};
+use weir_proto::v1::{ExecuteRequest, ExecuteResponse, IngestStart, StatementResult, statement_result::Outcome};
 
 use crate::{
     access::Role,
     connector,
     error::{Error, Result},
-    namespace::Namespace,
-    reading, report,
+    intake::{Intake, StreamIntake},
+    reading, show,
+    space::Space,
     stream::Delivery,
     wire::Encoding,
 };
-
-/// How long a definition waits for a connector: for one that it ends to deliver, and for a new one to be tried.
-const CONNECTOR_PATIENCE: Duration = Duration::from_secs(5);
-const RETRY_PERIOD: Duration = Duration::from_secs(1);
 
 /// The commands of a script, with neighbouring changes taken together.
 enum Step {
@@ -39,16 +29,13 @@ impl Step {
     }
 }
 
-pub(crate) async fn execute(namespace: Arc<Namespace>, request: ExecuteRequest, role: Role) -> Result<ExecuteResponse> {
-    let run = Execution {
-        encoding: Encoding::of(request.format)?,
-        max_batch_rows: request.max_batch_rows as usize,
-        namespace,
-    };
-    let defining = Arc::clone(&run.namespace.defining).lock_owned().await;
-    let (before, folder) = (run.namespace.catalog(), run.namespace.resources.allowed_folder.clone());
+pub(crate) async fn execute(space: Space, request: ExecuteRequest, role: Role) -> Result<ExecuteResponse> {
+    let run =
+        Execution { encoding: Encoding::of(request.format)?, max_batch_rows: request.max_batch_rows as usize, space };
+    let defining = Arc::clone(run.space.defining()).lock_owned().await;
+    let (before, folder) = (run.space.catalog().await, run.space.resources().allowed_folder.clone());
     let (catalog, steps, missing_files) =
-        run.namespace.resources.workers.run(move || plan(&before, &request, role, folder.as_deref())).await?;
+        run.space.resources().workers.run(move || plan(&before, &request, role, folder.as_deref())).await?;
     if !missing_files.is_empty() {
         return Ok(ExecuteResponse { results: Vec::new(), missing_files });
     }
@@ -62,7 +49,12 @@ pub(crate) async fn execute(namespace: Arc<Namespace>, request: ExecuteRequest, 
         match step {
             Step::Define(changes) => {
                 let later: Vec<&Change> = steps.as_slice().iter().flat_map(Step::changes).collect();
-                let messages = run.define(&changes, &later, std::mem::replace(&mut has_defined, true)).await?;
+                let messages = match &run.space {
+                    Space::Local(namespace) => {
+                        namespace.define(&changes, &later, std::mem::replace(&mut has_defined, true)).await?
+                    }
+                    Space::Cluster(cluster) => cluster.define(&changes, later.is_empty()).await?,
+                };
                 outcomes.extend(messages.into_iter().map(Outcome::Message));
             }
             // After a failure only the definitions go on, since they apply all or none.
@@ -75,8 +67,10 @@ pub(crate) async fn execute(namespace: Arc<Namespace>, request: ExecuteRequest, 
                 Err(error) => failure = Some(error),
             },
         }
-        if let Some((_, catalog, _defining)) = last_definition.take_if(|(last, ..)| *last == index) {
-            run.namespace.set_catalog(catalog);
+        if let Some((_, catalog, _defining)) = last_definition.take_if(|(last, ..)| *last == index)
+            && let Space::Local(namespace) = &run.space
+        {
+            namespace.set_catalog(catalog);
         }
     }
     let results = outcomes.into_iter().map(|outcome| StatementResult { outcome: Some(outcome) }).collect();
@@ -120,109 +114,55 @@ fn plan(
 }
 
 struct Execution {
-    namespace: Arc<Namespace>,
+    space: Space,
     encoding: Encoding,
     max_batch_rows: usize,
 }
 
 impl Execution {
-    /// Once a script `has_defined` something the rest must follow, so it waits for a disk that refuses them.
-    async fn define(&self, changes: &[Change], later: &[&Change], has_defined: bool) -> Result<Vec<String>> {
-        // A row that came between the last of a query and the first of its replacement would belong to neither.
-        let replaced = changes.iter().filter_map(|change| match change {
-            Change::Replace(definition) => self.namespace.query(definition.name()).ok(),
-            _ => None,
-        });
-        let read: BTreeSet<String> = replaced.flat_map(|query| query.streams.clone()).collect();
-        let streams: Vec<_> = read.iter().filter_map(|name| self.namespace.stream(name).ok()).collect();
-        let pauses = join_all(streams.iter().map(|stream| stream.pause())).await;
-        // Rows from before a definition belong to the query that it replaces, and not to one that it starts.
-        for change in changes {
-            if let Change::Create(definition) | Change::Replace(definition) = change
-                && let Body::Query(plan) = &definition.body
-            {
-                for stream in plan.sources().iter().filter_map(|name| self.namespace.stream(name).ok()) {
-                    let _ = stream.flush().await;
-                }
-                let names = plan.sources().iter().map(String::as_str).chain([definition.name()]);
-                for query in names.filter_map(|name| self.namespace.query(name).ok()) {
-                    self.namespace.settle(&query).await;
-                }
-            }
-        }
-        let ending = changes.iter().filter_map(|change| match change {
-            Change::Drop(definition) | Change::Replace(definition) => self.namespace.query(definition.name()).ok(),
-            _ => None,
-        });
-        let ending: Vec<_> = ending.filter(|query| query.sink.is_some()).collect();
-        let _ = timeout(CONNECTOR_PATIENCE, join_all(ending.iter().map(|query| self.namespace.drain(query)))).await;
-        let messages = loop {
-            match self.namespace.apply(changes, later).await {
-                Err(Error::Disk(_)) if has_defined => tokio::time::sleep(RETRY_PERIOD).await,
-                outcome => break outcome?,
-            }
-        };
-        drop(pauses);
-        Ok(join_all(changes.iter().zip(messages).map(|(change, message)| self.with_trouble(change, message))).await)
-    }
-
-    /// Adds why a new connector does not work yet. A source that works has found where it starts.
-    async fn with_trouble(&self, change: &Change, message: String) -> String {
-        let (Change::Create(definition) | Change::Replace(definition)) = change else { return message };
-        let (stream, query) = (self.namespace.stream(definition.name()), self.namespace.query(definition.name()));
-        let source = stream.as_ref().ok().and_then(|stream| Some(&stream.source.as_ref()?.link));
-        let Some(link) = source.or(query.as_ref().ok().and_then(|query| Some(&query.sink.as_ref()?.link))) else {
-            return message;
-        };
-        let _ = timeout(CONNECTOR_PATIENCE, link.started()).await;
-        link.trouble().map_or(message.clone(), |trouble| format!("{message}, which keeps trying: {trouble}"))
-    }
-
     async fn act(&self, action: Action) -> Result<Outcome> {
+        let space = &self.space;
         let rows = match action {
             Action::Answer(rows) => rows,
-            Action::ShowStreams => report::stream_table(&report::streams(&self.namespace))?,
-            Action::ShowQueries => {
-                report::query_table(&report::queries(&self.namespace, self.namespace.queries()).await)?
-            }
-            Action::ShowCheckpoints => report::checkpoint_table(&self.namespace)?,
+            Action::ShowStreams => show::streams(&space.streams(None).await?)?,
+            Action::ShowQueries => show::queries(&space.queries(None, true).await?)?,
+            Action::ShowCheckpoints => show::checkpoints(space.resources().persistence.as_deref())?,
+            Action::ShowNodes => show::nodes(&space.nodes().await)?,
+            Action::ShowTasks => show::tasks(&space.tasks().await)?,
             Action::Select(select) => self.select(select).await?,
-            Action::Insert(stream, select) => return self.insert(&stream, self.select(select).await?).await,
+            Action::Insert(stream, select) => {
+                let (rows, start) = (self.select(select).await?, IngestStart { stream, ..IngestStart::default() });
+                return match space {
+                    Space::Local(namespace) => self.insert(StreamIntake::open(namespace, &start).await?, rows).await,
+                    Space::Cluster(cluster) => self.insert(cluster.intake(&start).await?, rows).await,
+                };
+            }
             Action::Advance(name, watermark) => {
-                let stream = self.namespace.stream(&name)?;
-                stream.check_open()?;
-                stream.advance(watermark).await?;
+                space.advance(&name, watermark).await?;
                 return Ok(Outcome::Message(format!("advanced stream {name}")));
             }
             Action::Finish(name) => {
-                self.namespace.stream(&name)?.finish().await?;
+                space.advance(&name, END_OF_TIME).await?;
                 return Ok(Outcome::Message(format!("finished stream {name}")));
             }
         };
         let encoding = self.encoding;
-        Ok(Outcome::Rows(self.namespace.resources.workers.run(move || encoding.encode(&rows)).await?))
+        Ok(Outcome::Rows(space.resources().workers.run(move || encoding.encode(&rows)).await?))
     }
 
     async fn select(&self, select: Select) -> Result<RecordBatch> {
         let mut results = Vec::new();
         for name in select.reads() {
-            let readable = self.namespace.readable(name)?;
-            // Either wait ends early only if the disk fails, and what is stored can still be read.
-            match &readable.query {
-                Some(query) => self.namespace.settle(query).await,
-                None => _ = self.namespace.stream(&name[DROPPED_PREFIX.len()..])?.flush().await,
-            }
-            results.push(readable.ledger.log(readable.channel).retained().await?);
+            results.push(self.space.readable(name, true).await?.log.retained().await?);
         }
-        self.namespace.resources.workers.run(move || Ok(select.run(&results)?)).await
+        self.space.resources().workers.run(move || Ok(select.run(&results)?)).await
     }
 
     /// Unlike a file, a statement is taken whole or not at all.
-    async fn insert(&self, name: &str, rows: RecordBatch) -> Result<Outcome> {
-        let stream = self.namespace.stream(name)?;
-        stream.check_takes_producers()?;
-        let (_expected, reader) = (stream.expect(0), Arc::clone(&stream));
-        let decoded = self.namespace.resources.workers.run(move || reader.admit(reader.target.conform(&rows)?)).await?;
+    async fn insert(&self, intake: impl Intake, rows: RecordBatch) -> Result<Outcome> {
+        let (_expected, rules) = (intake.expect(0), Arc::clone(intake.rules()));
+        let admit = move || reading::admit(&rules, reading::target(&rules).conform(&rows)?);
+        let decoded = self.space.resources().workers.run(admit).await?;
         if let Some(row) = decoded.rejected.described().first() {
             return Err(Error::BadRequest(format!("nothing was inserted: row {}", reading::describe(row))));
         }
@@ -239,10 +179,10 @@ impl Execution {
             max_batch_rows,
             is_atomic: true,
         };
-        stream.append(&delivery, 0..count, &mut receipt).await?;
-        stream.hurry();
+        intake.append(&delivery, 0..count, &mut receipt).await?;
+        intake.hurry();
         if let Some(receipt) = receipt {
-            receipt.stored().await?;
+            intake.confirm(receipt).await?;
         }
         Ok(Outcome::Message(format!("inserted {count} {}", if count == 1 { "row" } else { "rows" })))
     }

@@ -1,13 +1,10 @@
 //! One producer's call: its batches are decoded side by side, appended in order, and acknowledged once they are stored.
 
-use std::{
-    sync::{Arc, atomic::Ordering},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, TryStreamExt};
 use tokio::{sync::mpsc, time::Instant};
-use weir_formats::{Decoded, Piece, Source};
+use weir_formats::{Decoded, Piece, Source, Target};
 use weir_proto::{
     Messages,
     v1::{IngestBatch, IngestRequest, IngestResponse, IngestStart, RejectedRow, ingest_request::Message},
@@ -16,62 +13,47 @@ use weir_proto::{
 use crate::{
     dropped,
     error::{Error, Result},
-    ledger::Receipt,
-    namespace::Namespace,
+    intake::{Intake, StreamIntake},
     pace::{Pace, due_rows},
-    stream::{Delivery, Guard, Stream},
+    reading,
+    space::Space,
+    stream::{Delivery, Guard},
     task::{Responder, respond},
     wire,
     workers::Workers,
 };
 
-const MAX_PRODUCER_ID_BYTES: usize = 256;
 /// How many batches of one call may wait for a sync.
 const WAITING_ACKS: usize = 1024;
 const MAX_REJECTED_ROWS_IN_ACK: usize = 100;
 
-pub(crate) fn ingest(
-    namespace: &Namespace,
+pub(crate) async fn ingest(
+    space: Space,
     start: IngestStart,
     requests: Messages<IngestRequest>,
 ) -> Result<Messages<IngestResponse>> {
-    let (stream, partition) = (namespace.stream(&start.stream)?, start.partition as usize);
-    stream.check_takes_producers()?;
-    if partition >= stream.partitions() {
-        let (name, last) = (stream.name(), stream.partitions() - 1);
-        return Err(Error::BadRequest(format!(
-            "the stream {name} has no partition {partition}; its last is {last}, as set by WITH (partitions = …)"
-        )));
-    } else if start.producer_id.len() > MAX_PRODUCER_ID_BYTES {
-        return Err(Error::BadRequest(format!("a producer id has {MAX_PRODUCER_ID_BYTES} bytes at most")));
+    let workers = space.resources().workers.clone();
+    match &space {
+        Space::Local(namespace) => Call::begin(StreamIntake::open(namespace, &start).await?, start, workers, requests),
+        Space::Cluster(cluster) => Call::begin(cluster.intake(&start).await?, start, workers, requests),
     }
-    let pace = pace(&start, &stream)?;
-    // A producer that lost its last acknowledgement may still ask for it.
-    if stream.last_sequence(&start.producer_id, partition) == 0 {
-        stream.check_open()?;
-    }
-    let call = Call { stream, partition, start, workers: namespace.resources.workers.clone() };
-    Ok(respond(|responder| call.run(requests, pace, responder)))
 }
 
-fn pace(start: &IngestStart, stream: &Stream) -> Result<Option<Pace>> {
+fn pace(start: &IngestStart, rules: &weir_engine::Stream) -> Result<Option<Pace>> {
     if start.speed == 0.0 && start.jitter_ms == 0 {
         Ok(None)
     } else if !(start.speed > 0.0 && start.speed.is_finite()) {
         Err(Error::BadRequest("a speed must be a positive number, and a jitter needs one".into()))
-    } else if stream.rules.event_time().is_none() {
-        Err(Error::BadRequest(format!(
-            "the stream {} has no WATERMARK, and so no event time to pace by",
-            stream.name()
-        )))
+    } else if rules.event_time().is_none() {
+        Err(Error::BadRequest(format!("the stream {} has no WATERMARK, and so no event time to pace by", start.stream)))
     } else {
         Ok(Some(Pace::new(start.speed, Duration::from_millis(start.jitter_ms.into()))))
     }
 }
 
-struct Call {
-    stream: Arc<Stream>,
-    partition: usize,
+struct Call<I> {
+    intake: I,
+    target: Arc<Target>,
     start: IngestStart,
     workers: Workers,
 }
@@ -84,27 +66,35 @@ struct Envelope {
     first_line: Option<u64>,
     has_header: bool,
     arrived: Instant,
-    _expected: Guard,
+    _expected: Option<Guard>,
 }
 
-impl Call {
+impl<I: Intake> Call<I> {
+    fn begin(
+        intake: I,
+        start: IngestStart,
+        workers: Workers,
+        requests: Messages<IngestRequest>,
+    ) -> Result<Messages<IngestResponse>> {
+        let (pace, target) = (pace(&start, intake.rules())?, reading::target(intake.rules()));
+        Ok(respond(|responder| Self { intake, target, start, workers }.run(requests, pace, responder)))
+    }
+
     async fn run(
         self,
         requests: Messages<IngestRequest>,
         pace: Option<Pace>,
         responder: Responder<IngestResponse>,
     ) -> Result<()> {
-        let hold = self.start.backfill.then(|| self.stream.hold(self.partition, &self.start.producer_id));
-        let last_sequence = self.stream.last_sequence(&self.start.producer_id, self.partition);
-        self.stream.flush().await?;
-        responder.send(self.acknowledgement(last_sequence)).await;
+        responder.send(self.acknowledgement(self.intake.last_sequence())).await;
 
-        let (waiting, mut acks) = mpsc::channel::<(IngestResponse, Option<Receipt>)>(WAITING_ACKS);
+        let (waiting, mut acks) = mpsc::channel::<(IngestResponse, Option<I::Receipt>)>(WAITING_ACKS);
         let acknowledge = async {
-            while let Some((ack, receipt)) = acks.recv().await {
-                // Without a disk, a batch is as safe as it will get.
-                if let Some(receipt) = receipt.filter(|_| self.stream.ledger.segments.is_some()) {
-                    receipt.stored().await?;
+            while let Some((mut ack, receipt)) = acks.recv().await {
+                if let Some(receipt) = receipt
+                    && let Some(watermark) = self.intake.confirm(receipt).await?
+                {
+                    ack.watermark = wire::time(watermark);
                 }
                 responder.send(ack).await;
             }
@@ -113,17 +103,14 @@ impl Call {
         // A batch that fails does not take the acknowledgements of those before it along.
         let take = async { Ok::<_, Error>(self.take_all(requests, pace, waiting).await) };
         tokio::try_join!(take, acknowledge)?.0?;
-        match hold {
-            Some(hold) => self.stream.release(hold).await,
-            None => Ok(()),
-        }
+        self.intake.close().await
     }
 
     async fn take_all(
         &self,
         requests: Messages<IngestRequest>,
         mut pace: Option<Pace>,
-        waiting: mpsc::Sender<(IngestResponse, Option<Receipt>)>,
+        waiting: mpsc::Sender<(IngestResponse, Option<I::Receipt>)>,
     ) -> Result<()> {
         let mut source = None;
         let pieces = requests.map(|request| self.open(request?, &mut source));
@@ -137,7 +124,7 @@ impl Call {
             line = ack.next_line;
             let _ = waiting.send((ack, receipt.clone())).await;
         }
-        self.stream.hurry();
+        self.intake.hurry();
         Ok(())
     }
 
@@ -149,19 +136,17 @@ impl Call {
         if sequence == 0 && !self.start.producer_id.is_empty() {
             return Err(Error::BadRequest("with a producer id, each batch needs a sequence number, from 1".into()));
         }
-        let arrived = Instant::now();
-        self.stream.received_bytes.fetch_add(data.len() as u64, Ordering::Relaxed);
+        let (arrived, _expected) = (Instant::now(), self.intake.expect(data.len()));
         current.take_if(|(name, _)| *name != source || first_line == 1);
         let first_line = Some(first_line.max(current.is_none().into())).filter(|&line| line > 0);
-        let (_, reader) = current.get_or_insert_with(|| (source.clone(), Source::new(Arc::clone(&self.stream.target))));
+        let (_, reader) = current.get_or_insert_with(|| (source.clone(), Source::new(Arc::clone(&self.target))));
         let piece = reader.piece(wire::input_format(format)?, data).map_err(|error| unreadable(&source, error))?;
-        let (has_header, _expected) = (piece.has_header(), self.stream.expect(self.partition));
-        Ok((Envelope { sequence, source, first_line, has_header, arrived, _expected }, piece))
+        Ok((Envelope { sequence, source, first_line, has_header: piece.has_header(), arrived, _expected }, piece))
     }
 
     async fn decode(&self, (envelope, piece): (Envelope, Piece)) -> Result<(Envelope, Decoded)> {
-        let stream = Arc::clone(&self.stream);
-        match self.workers.run(move || stream.admit(piece.decode()?)).await {
+        let rules = Arc::clone(self.intake.rules());
+        match self.workers.run(move || reading::admit(&rules, piece.decode()?)).await {
             Ok(decoded) => Ok((envelope, decoded)),
             Err(Error::Format(error)) => Err(unreadable(&envelope.source, error)),
             Err(other) => Err(other),
@@ -174,10 +159,10 @@ impl Call {
         decoded: &Decoded,
         first_line: u64,
         pace: Option<&mut Pace>,
-        receipt: &mut Option<Receipt>,
+        receipt: &mut Option<I::Receipt>,
     ) -> Result<IngestResponse> {
         let mut delivery = Delivery {
-            partition: self.partition,
+            partition: self.start.partition as usize,
             once: (!self.start.producer_id.is_empty()).then_some((self.start.producer_id.as_str(), sequence)),
             next_offset: None,
             decoded,
@@ -188,16 +173,16 @@ impl Call {
             max_batch_rows: self.start.max_batch_rows as usize,
             is_atomic: false,
         };
-        let (taken, count) = (self.stream.taken_rows(&delivery)?, decoded.batch.num_rows());
+        let (taken, count) = (self.intake.taken_rows(&delivery)?, decoded.batch.num_rows());
         match pace.zip(taken.filter(|&taken| taken < count)) {
-            None => self.stream.append(&delivery, 0..count, receipt).await?,
+            None => self.intake.append(&delivery, 0..count, receipt).await?,
             Some((pace, taken)) => {
-                let schedule = pace.schedule(&self.stream.rules.times(&decoded.batch)[taken..], Instant::now());
+                let schedule = pace.schedule(&self.intake.rules().times(&decoded.batch)[taken..], Instant::now());
                 let mut done = 0;
                 while done < schedule.len() {
                     let due = due_rows(&schedule, done).await;
                     delivery.arrived = Instant::now().into_std();
-                    self.stream.append(&delivery, taken + due.start..taken + due.end, receipt).await?;
+                    self.intake.append(&delivery, taken + due.start..taken + due.end, receipt).await?;
                     done = due.end;
                 }
             }
@@ -223,11 +208,7 @@ impl Call {
     }
 
     fn acknowledgement(&self, sequence: u64) -> IngestResponse {
-        IngestResponse {
-            sequence,
-            watermark: wire::time(self.stream.partition_watermark(self.partition)),
-            ..IngestResponse::default()
-        }
+        IngestResponse { sequence, watermark: wire::time(self.intake.watermark()), ..IngestResponse::default() }
     }
 }
 

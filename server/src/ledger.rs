@@ -137,7 +137,8 @@ impl Ledger {
         let segments = journal.as_ref().map(|journal| Arc::clone(&journal.segments));
         let mut log = |channel: Channel, columns, memory_bytes| {
             let head = Position { offset: *channel.offset(&mut head), watermark: head.watermark };
-            Log::new(id, columns, head, Keeping { memory_bytes, disk: segments.clone().map(|disk| (disk, channel)) })
+            let archive = segments.clone().map(|segments| Arc::new((segments, channel)) as _);
+            Log::new(id, columns, head, Keeping { memory_bytes, archive })
         };
         Arc::new(Self {
             rows: log(Channel::Rows, columns, kept_bytes[0]),

@@ -11,12 +11,14 @@
 //! A `connector` takes the place of the first step, or of the last.
 //!
 //! A `namespace` has the streams and the queries. With `persistence` it takes a `checkpoint` now and then, and can recover.
+//! A `cluster` takes its place where several servers are one service. Calls reach either as a `space`.
 //!
-//! Tasks on the I/O runtime only wait and pass things on. Whatever costs time for each row runs on the workers.
+//! Decoding, queries and encoding run on the workers. Tasks on the I/O runtime only wait, stamp and pass things on.
 
 mod access;
 mod budget;
 mod checkpoint;
+mod cluster;
 mod connector;
 mod dropped;
 mod error;
@@ -24,6 +26,7 @@ mod execute;
 mod grpc;
 mod http;
 mod ingest;
+mod intake;
 mod ledger;
 mod log;
 mod meters;
@@ -37,7 +40,9 @@ mod reading;
 mod report;
 mod savepoint;
 mod service;
+mod show;
 mod socket;
+mod space;
 mod storage;
 mod stream;
 mod subscribe;
@@ -46,6 +51,7 @@ mod wire;
 mod workers;
 
 pub use access::Tokens;
+pub use cluster::ClusterConfig;
 pub use persistence::StorageConfig;
 pub use service::{Config, Service};
 pub use socket::{Access, serve};

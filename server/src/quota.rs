@@ -22,11 +22,14 @@ impl Quota {
     }
 
     /// Opens a call if there is a place for it, which it keeps until its responses are dropped.
-    pub(crate) fn admit<T: 'static>(&self, open: impl FnOnce() -> Result<Messages<T>>) -> Result<Messages<T>> {
+    pub(crate) async fn admit<T: 'static>(
+        &self,
+        open: impl Future<Output = Result<Messages<T>>>,
+    ) -> Result<Messages<T>> {
         let full = |_| {
             Error::Limit(format!("the server has {} {}, which is its limit; end some of them", self.limit, self.what))
         };
         let place = Arc::clone(&self.places).try_acquire_owned().map_err(full)?;
-        Ok(open()?.inspect(move |_| _ = &place).boxed())
+        Ok(open.await?.inspect(move |_| _ = &place).boxed())
     }
 }

@@ -6,7 +6,10 @@ use arrow::array::RecordBatch;
 use bytes::Bytes;
 use weir_formats::{DateOrder, Decoded, Piece, Rejection, Target, TimeOptions};
 
-use crate::error::{Error, Result};
+use crate::{
+    error::{Error, Result},
+    storage::now,
+};
 
 pub(crate) fn target(rules: &weir_engine::Stream) -> Arc<Target> {
     let options = rules.options();
@@ -24,8 +27,7 @@ pub(crate) fn target(rules: &weir_engine::Stream) -> Arc<Target> {
 
 /// Computes the columns of decoded rows and checks their times.
 pub(crate) fn admit(rules: &weir_engine::Stream, mut decoded: Decoded) -> Result<Decoded> {
-    let now = chrono::Utc::now().timestamp_micros();
-    decoded.batch = rules.admit(&decoded.batch, now, &mut |row| {
+    decoded.batch = rules.admit(&decoded.batch, now(), &mut |row| {
         decoded.rejected.add(decoded.lines[row.row], &row.column, row.value.as_bytes(), row.reason);
     })?;
     Ok(decoded.settled())

@@ -1,81 +1,119 @@
 //! The progress of streams and queries, for the API and for SHOW.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
-use arrow::array::{
-    ArrayRef, BooleanArray, Float64Array, RecordBatch, StringArray, TimestampMicrosecondArray, UInt64Array,
-};
 use futures::future::join_all;
-use weir_engine::{NO_WATERMARK, show_time};
+use weir_engine::{Definition, NO_WATERMARK, Time, show_time};
 use weir_proto::v1::{QueryInfo, QueryState, StreamInfo};
 
 use crate::{
     error::Result,
     log::End,
     namespace::Namespace,
-    query::{Activity, Progress, Query},
-    stream::Stream,
+    query::{Activity, Query},
+    storage::Channel,
+    stream::{Progress, Stream},
     wire,
 };
 
 /// A report waits this long for a query that is behind, and then gives the figures as they are.
-const PATIENCE: Duration = Duration::from_secs(5);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(5);
+
+/// A stream that a query reads, directly or not.
+pub(crate) struct Source {
+    pub(crate) name: String,
+    pub(crate) progress: Progress,
+    /// Why it cannot read Kafka now.
+    pub(crate) trouble: Option<String>,
+}
 
 pub(crate) fn stream(stream: &Stream) -> StreamInfo {
-    let progress = stream.progress();
     StreamInfo {
-        name: stream.name().into(),
-        sql: stream.definition.shown_sql.clone(),
-        columns: wire::columns(stream.definition.columns()),
-        partitions: stream.partitions() as u32,
-        accepted: progress.accepted,
-        rejected: progress.rejected,
-        watermark: wire::time(progress.timeline.watermark()),
-        has_idle_timeout: stream.options().idle_timeout.or(stream.options().partition_idle_timeout).is_some(),
-        finished: progress.timeline.is_finished(),
-        delay: progress.timeline.delay(),
         detail: stream.source.as_ref().map(|source| source.detail(stream)).unwrap_or_default(),
         connector_fails: stream.source.as_ref().is_some_and(|source| source.link.trouble().is_some()),
-        has_connector: stream.source.is_some(),
+        ..stream_info(&stream.definition, &stream.rules, &stream.progress())
     }
 }
 
-pub(crate) fn streams(namespace: &Namespace) -> Vec<StreamInfo> {
-    namespace.streams().iter().map(|each| stream(each)).collect()
+/// Without how its connector is doing.
+pub(crate) fn stream_info(definition: &Definition, rules: &weir_engine::Stream, progress: &Progress) -> StreamInfo {
+    StreamInfo {
+        name: definition.name().into(),
+        sql: definition.shown_sql.clone(),
+        columns: wire::columns(definition.columns()),
+        partitions: progress.timeline.partitions().count() as u32,
+        accepted: progress.accepted,
+        rejected: progress.rejected,
+        watermark: wire::time(progress.timeline.watermark()),
+        has_idle_timeout: rules.options().has_timeout(),
+        finished: progress.timeline.is_finished(),
+        delay: progress.timeline.delay(),
+        has_connector: rules.options().kafka.is_some(),
+        ..StreamInfo::default()
+    }
 }
 
-pub(crate) async fn queries(namespace: &Namespace, queries: Vec<Arc<Query>>) -> Vec<QueryInfo> {
-    let _ = tokio::time::timeout(PATIENCE, join_all(queries.iter().map(|query| namespace.settle(query)))).await;
-    queries.iter().map(|each| query(namespace, each)).collect()
+/// It has no `lag` until it begins to read.
+pub(crate) fn source_detail(
+    topic: &str,
+    has_ended: bool,
+    trouble: Option<String>,
+    lag: Option<u64>,
+    lost: u64,
+) -> String {
+    let doing = match (trouble, lag) {
+        _ if has_ended => format!("has read the topic {topic}"),
+        (Some(trouble), _) => format!("keeps trying: {trouble}"),
+        (None, None) => format!("reads the topic {topic} once it has a query"),
+        (None, Some(lag)) => format!("reads the topic {topic}, {lag} behind its end"),
+    };
+    if lost > 0 { format!("{doing}; Kafka deleted {lost} offsets before they were read") } else { doing }
+}
+
+pub(crate) fn sink_detail(undelivered: u64, trouble: Option<&String>) -> String {
+    match trouble {
+        Some(trouble) => format!("keeps trying, with {undelivered} results for its sink: {trouble}"),
+        None => format!("has {undelivered} results left for its sink"),
+    }
+}
+
+pub(crate) async fn queries(namespace: &Namespace, name: Option<&str>, settles: bool) -> Result<Vec<QueryInfo>> {
+    let queries =
+        name.map_or_else(|| Ok(namespace.queries()), |name| namespace.query(name).map(|query| vec![query]))?;
+    if settles {
+        let _ = tokio::time::timeout(PATIENCE, join_all(queries.iter().map(|query| namespace.settle(query)))).await;
+    }
+    Ok(queries.iter().map(|each| query(namespace, each)).collect())
 }
 
 pub(crate) fn query(namespace: &Namespace, query: &Query) -> QueryInfo {
     let progress = query.progress();
     let (end, trouble) = (query.results().end(), query.sink.as_ref().and_then(|sink| sink.link.trouble()));
+    let source = |name: &String| {
+        let stream = namespace.stream(name).ok()?;
+        let trouble = stream.source.as_ref().and_then(|source| source.link.trouble());
+        Some(Source { name: name.clone(), progress: stream.progress(), trouble })
+    };
     let (state, detail) = match end {
         Some(End::Faulted(fault)) => (QueryState::Faulted, fault),
         None if let Activity::Suspended(why) = &progress.activity => {
             (QueryState::Suspended, format!("{why}; it resumes when there is room"))
         }
-        _ if let Some(trouble) = &trouble => {
-            (QueryState::Running, format!("keeps trying, with {} results for its sink: {trouble}", query.undelivered()))
-        }
+        _ if trouble.is_some() => (QueryState::Running, sink_detail(query.undelivered(), trouble.as_ref())),
         None if progress.activity == Activity::Recovering => {
             (QueryState::Running, "replays the log after its last checkpoint".into())
         }
         None if let Some(failure) = query.ledger.failure() => {
             (QueryState::Running, format!("waits for the disk: {failure}"))
         }
-        None => (QueryState::Running, waiting_for(namespace, query, &progress)),
-        Some(_) if let count @ 1.. = query.undelivered() => {
-            (QueryState::Running, format!("has {count} results left for its sink"))
+        None => {
+            let sources: Vec<Source> = query.streams.iter().filter_map(source).collect();
+            (QueryState::Running, waiting_for(&sources, progress.next_close, progress.note.rows))
         }
+        Some(_) if let count @ 1.. = query.undelivered() => (QueryState::Running, sink_detail(count, None)),
         Some(_) => (QueryState::Finished, String::new()),
     };
     QueryInfo {
-        name: query.name().into(),
-        sql: query.definition.shown_sql.clone(),
-        columns: wire::columns(query.definition.columns()),
         streams: query.streams.clone(),
         state: state.into(),
         detail,
@@ -85,110 +123,44 @@ pub(crate) fn query(namespace: &Namespace, query: &Query) -> QueryInfo {
         watermark: wire::time(progress.watermark()),
         next_close: progress.next_close,
         first_dropped: progress.note.first_dropped,
-        earliest_offset: earliest_offset(query),
+        earliest_offset: query.readable(Channel::Rows).earliest(),
         next_offset: query.results().head().offset,
         missing_delay: progress.note.missing_delay,
         connector_fails: trouble.is_some(),
+        ..query_info(&query.definition)
     }
+}
+
+/// Without any progress.
+pub(crate) fn query_info(definition: &Definition) -> QueryInfo {
+    let (name, sql, columns) =
+        (definition.name().into(), definition.shown_sql.clone(), wire::columns(definition.columns()));
+    QueryInfo { name, sql, columns, ..QueryInfo::default() }
 }
 
 pub(crate) fn state_name(state: QueryState) -> String {
     state.as_str_name().trim_start_matches("QUERY_STATE_").to_lowercase()
 }
 
-/// With the results of the definitions that it replaced.
-pub(crate) fn earliest_offset(query: &Query) -> u64 {
-    let mut earliest = query.results().earliest();
-    for log in query.earlier.iter().rev().map(|ledger| &ledger.rows) {
-        if log.head().offset == earliest {
-            earliest = log.earliest();
-        }
-    }
-    earliest
-}
-
-/// The answer to "why is there no output?".
-fn waiting_for(namespace: &Namespace, query: &Query, progress: &Progress) -> String {
-    let streams =
-        query.streams.iter().filter_map(|name| namespace.stream(name).ok()).map(|stream| (stream.progress(), stream));
-    let Some((stream_progress, stream)) = streams.min_by_key(|(progress, _)| progress.timeline.watermark()) else {
+/// The answer to "why is there no output?", for a query that has given `rows`.
+pub(crate) fn waiting_for(sources: &[Source], next_close: Option<Time>, rows: u64) -> String {
+    let slowest = sources.iter().min_by_key(|source| source.progress.timeline.watermark());
+    let Some(Source { name, progress: Progress { accepted, rejected, timeline }, trouble }) = slowest else {
         return String::new();
     };
-    let (timeline, name) = (&stream_progress.timeline, stream.name());
     let partition = timeline.slowest();
-    let place = if stream.partitions() > 1 { format!("partition {partition} of {name}") } else { name.into() };
-    match progress.next_close {
-        _ if let Some(trouble) = stream.source.as_ref().and_then(|source| source.link.trouble()) => {
-            format!("waits for {name}: {trouble}")
-        }
-        None if stream_progress.accepted == 0 && stream_progress.rejected > 0 => {
+    let place =
+        if timeline.partitions().count() > 1 { format!("partition {partition} of {name}") } else { name.clone() };
+    match next_close {
+        _ if let Some(trouble) = trouble => format!("waits for {name}: {trouble}"),
+        None if *accepted == 0 && *rejected > 0 => {
             format!("waits for a good row in {name}, which has rejected all so far")
         }
-        None if stream_progress.accepted == 0 => format!("waits for a first row in {name}"),
-        None if progress.note.rows == 0 => "waits for rows that pass its filter".into(),
+        None if *accepted == 0 => format!("waits for a first row in {name}"),
+        None if rows == 0 => "waits for rows that pass its filter".into(),
         None => "waits for more rows".into(),
         Some(_) if timeline.is_held(partition) => format!("waits for the backfill of {place} to end"),
-        Some(_) if timeline.watermark() == NO_WATERMARK => {
-            format!("waits for a first row in {place}")
-        }
+        Some(_) if timeline.watermark() == NO_WATERMARK => format!("waits for a first row in {place}"),
         Some(close) => format!("waits for a row in {place} at {} or later", show_time(close + timeline.delay())),
     }
-}
-
-pub(crate) fn stream_table(streams: &[StreamInfo]) -> Result<RecordBatch> {
-    let each = || streams.iter();
-    table([
-        ("name", texts(each().map(|stream| stream.name.clone()))),
-        ("partitions", counts(each().map(|stream| stream.partitions.into()))),
-        ("accepted", counts(each().map(|stream| stream.accepted))),
-        ("rejected", counts(each().map(|stream| stream.rejected))),
-        ("watermark", times(each().map(|stream| stream.watermark))),
-        ("finished", Arc::new(BooleanArray::from(each().map(|stream| stream.finished).collect::<Vec<_>>()))),
-        ("detail", texts(each().map(|stream| stream.detail.clone()))),
-    ])
-}
-
-pub(crate) fn query_table(queries: &[QueryInfo]) -> Result<RecordBatch> {
-    let each = || queries.iter();
-    table([
-        ("name", texts(each().map(|query| query.name.clone()))),
-        ("state", texts(each().map(|query| state_name(query.state())))),
-        ("rows", counts(each().map(|query| query.rows))),
-        ("late", counts(each().map(|query| query.late))),
-        ("failed", counts(each().map(|query| query.failed))),
-        ("watermark", times(each().map(|query| query.watermark))),
-        ("next_close", times(each().map(|query| query.next_close))),
-        ("detail", texts(each().map(|query| query.detail.clone()))),
-    ])
-}
-
-pub(crate) fn checkpoint_table(namespace: &Namespace) -> Result<RecordBatch> {
-    let checkpoints =
-        namespace.resources.persistence.as_ref().map(|persistence| persistence.checkpoints.borrow().clone());
-    let each = || checkpoints.iter().flatten();
-    let milliseconds = each().map(|checkpoint| checkpoint.micros.map(|micros| micros as f64 / 1000.0));
-    table([
-        ("number", counts(each().map(|checkpoint| checkpoint.number))),
-        ("taken_at", times(each().map(|checkpoint| Some(checkpoint.taken_at)))),
-        ("kind", texts(each().map(|checkpoint| if checkpoint.is_full { "full" } else { "incremental" }.into()))),
-        ("written_bytes", counts(each().map(|checkpoint| checkpoint.written_bytes))),
-        ("total_bytes", counts(each().map(|checkpoint| checkpoint.total_bytes))),
-        ("duration_ms", Arc::new(milliseconds.collect::<Float64Array>())),
-    ])
-}
-
-fn table<const N: usize>(columns: [(&str, ArrayRef); N]) -> Result<RecordBatch> {
-    Ok(RecordBatch::try_from_iter(columns).map_err(weir_engine::Error::from)?)
-}
-
-fn texts(values: impl Iterator<Item = String>) -> ArrayRef {
-    Arc::new(StringArray::from(values.collect::<Vec<_>>()))
-}
-
-fn counts(values: impl Iterator<Item = u64>) -> ArrayRef {
-    Arc::new(UInt64Array::from_iter_values(values))
-}
-
-fn times(values: impl Iterator<Item = Option<i64>>) -> ArrayRef {
-    Arc::new(values.collect::<TimestampMicrosecondArray>())
 }

@@ -1,4 +1,4 @@
-//! The calls of the API, on namespaces.
+//! The calls of the API.
 
 use std::{
     collections::HashMap,
@@ -15,10 +15,11 @@ use parking_lot::Mutex;
 use weir_proto::{Api, Messages, v1::*};
 
 use crate::{
-    StorageConfig,
+    ClusterConfig, StorageConfig,
     access::Role,
     budget::Budget,
     checkpoint,
+    cluster::Cluster,
     error::{Error, Result},
     execute::execute,
     ingest::ingest,
@@ -26,7 +27,8 @@ use crate::{
     persistence::Persistence,
     query::Resources,
     quota::Quota,
-    report, savepoint,
+    savepoint,
+    space::Space,
     subscribe::subscribe,
     task::{Task, respond},
     workers::Workers,
@@ -68,7 +70,7 @@ impl Default for Config {
 pub struct Service {
     config: Config,
     pub(crate) started: SystemTime,
-    pub(crate) shared: Arc<Namespace>,
+    pub(crate) shared: Space,
     private: Namespaces,
     /// That of whoever calls this clone.
     pub(crate) role: Role,
@@ -83,23 +85,29 @@ type Namespaces = Arc<Mutex<HashMap<String, Arc<Namespace>>>>;
 impl Service {
     /// A service that keeps everything in memory.
     pub fn new(config: Config) -> io::Result<Self> {
-        Ok(Self::of(Namespace::new(resources(&config)?, config.result_log_bytes), config))
+        Ok(Self::of(Space::Local(Namespace::new(resources(&config)?, config.result_log_bytes).into()), config))
     }
 
     /// A service that goes on from what its data folder has.
     pub async fn open(config: Config, storage: StorageConfig) -> io::Result<Self> {
         let persistence = Persistence::open(storage).await.map_err(io::Error::other)?;
         let recovered = Namespace::recover(resources(&config)?, persistence.into(), config.result_log_bytes).await;
-        let service = Self::of(recovered.map_err(io::Error::other)?, config);
-        let housekeeping = Task::spawn(checkpoint::keep_house(Arc::clone(&service.shared)));
-        Ok(Self { _housekeeping: Some(Arc::new(housekeeping)), ..service })
+        let namespace = Arc::new(recovered.map_err(io::Error::other)?);
+        let housekeeping = Task::spawn(checkpoint::keep_house(Arc::clone(&namespace)));
+        Ok(Self { _housekeeping: Some(Arc::new(housekeeping)), ..Self::of(Space::Local(namespace), config) })
     }
 
-    fn of(shared: Namespace, config: Config) -> Self {
+    /// A node of a cluster, which keeps everything in Kafka.
+    pub async fn join(config: Config, cluster: ClusterConfig) -> io::Result<Self> {
+        let cluster = Cluster::join(cluster, resources(&config)?).await.map_err(io::Error::other)?;
+        Ok(Self::of(Space::Cluster(cluster.into()), config))
+    }
+
+    fn of(shared: Space, config: Config) -> Self {
         Self {
             config,
             started: SystemTime::now(),
-            shared: Arc::new(shared),
+            shared,
             private: Arc::default(),
             role: Role::Admin,
             subscribers: Quota::new(MAX_SUBSCRIBERS, "subscribers"),
@@ -113,9 +121,17 @@ impl Service {
         Self { role, ..self.clone() }
     }
 
-    /// Takes no more rows, lets the queries catch up with those that it has, and takes a last checkpoint.
+    /// Takes no more rows, lets the queries catch up with those that it has, and takes a last checkpoint. A node of
+    /// a cluster hands its work over.
     pub async fn shut_down(&self) -> io::Result<()> {
-        let (namespace, streams, queries) = (&self.shared, self.shared.streams(), self.shared.queries());
+        let namespace = match &self.shared {
+            Space::Local(namespace) => namespace,
+            Space::Cluster(cluster) => {
+                cluster.leave().await;
+                return Ok(());
+            }
+        };
+        let (streams, queries) = (namespace.streams(), namespace.queries());
         join_all(streams.iter().map(|stream| stream.stop())).await;
         let _ = tokio::time::timeout(DRAIN_TIME, join_all(queries.iter().map(|query| namespace.drain(query)))).await;
         let Some(persistence) = &namespace.resources.persistence else { return Ok(()) };
@@ -130,7 +146,7 @@ impl Service {
             persistence: None,
             history: fastrand::u64(..),
             is_private: true,
-            ..self.shared.resources.clone()
+            ..self.shared.resources().clone()
         };
         self.private.lock().insert(id.clone(), Namespace::new(resources, self.config.result_log_bytes).into());
         let lease = Lease { namespaces: Arc::clone(&self.private), id };
@@ -141,8 +157,12 @@ impl Service {
         })
     }
 
-    fn namespace(&self, id: &str) -> Result<Arc<Namespace>> {
-        let found = if id.is_empty() { Some(Arc::clone(&self.shared)) } else { self.private.lock().get(id).cloned() };
+    fn space(&self, id: &str) -> Result<Space> {
+        let found = if id.is_empty() {
+            Some(self.shared.clone())
+        } else {
+            self.private.lock().get(id).cloned().map(Space::Local)
+        };
         found.ok_or_else(|| {
             Error::NotFound("there is no such namespace; one lasts only as long as its OpenNamespace call".into())
         })
@@ -164,28 +184,25 @@ fn resources(config: &Config) -> io::Result<Resources> {
 impl Api for Service {
     async fn execute(&self, request: ExecuteRequest) -> tonic::Result<ExecuteResponse> {
         // A task of its own, so that a client that goes away cannot leave the definitions half applied.
-        let outcome = tokio::spawn(execute(self.namespace(&request.namespace)?, request, self.role)).await;
+        let outcome = tokio::spawn(execute(self.space(&request.namespace)?, request, self.role)).await;
         Ok(outcome.map_err(|error| Error::Panicked(error.to_string()))??)
     }
 
     async fn list_streams(&self, request: ListStreamsRequest) -> tonic::Result<ListStreamsResponse> {
-        Ok(ListStreamsResponse { streams: report::streams(&*self.namespace(&request.namespace)?) })
+        Ok(ListStreamsResponse { streams: self.space(&request.namespace)?.streams(None).await? })
     }
 
     async fn describe_stream(&self, request: DescribeStreamRequest) -> tonic::Result<DescribeStreamResponse> {
-        let stream = self.namespace(&request.namespace)?.stream(&request.name)?;
-        Ok(DescribeStreamResponse { stream: Some(report::stream(&stream)) })
+        Ok(DescribeStreamResponse { stream: self.space(&request.namespace)?.streams(Some(&request.name)).await?.pop() })
     }
 
     async fn list_queries(&self, request: ListQueriesRequest) -> tonic::Result<ListQueriesResponse> {
-        let namespace = self.namespace(&request.namespace)?;
-        Ok(ListQueriesResponse { queries: report::queries(&namespace, namespace.queries()).await })
+        Ok(ListQueriesResponse { queries: self.space(&request.namespace)?.queries(None, true).await? })
     }
 
     async fn describe_query(&self, request: DescribeQueryRequest) -> tonic::Result<DescribeQueryResponse> {
-        let namespace = self.namespace(&request.namespace)?;
         Ok(DescribeQueryResponse {
-            query: report::queries(&namespace, vec![namespace.query(&request.name)?]).await.pop(),
+            query: self.space(&request.namespace)?.queries(Some(&request.name), true).await?.pop(),
         })
     }
 
@@ -196,21 +213,22 @@ impl Api for Service {
         else {
             return Err(Error::BadRequest("the first message of Ingest must be its start".into()).into());
         };
-        Ok(self.producers.admit(|| ingest(&*self.namespace(&start.namespace)?, start, requests))?)
+        Ok(self.producers.admit(ingest(self.space(&start.namespace)?, start, requests)).await?)
     }
 
     async fn subscribe(&self, request: SubscribeRequest) -> tonic::Result<Messages<SubscribeResponse>> {
-        Ok(self.subscribers.admit(|| subscribe(self.namespace(&request.namespace)?, request))?)
+        Ok(self.subscribers.admit(subscribe(self.space(&request.namespace)?, request)).await?)
     }
 
     async fn savepoint(&self, _: SavepointRequest) -> tonic::Result<Messages<SavepointResponse>> {
         self.role.check(Role::Admin)?;
-        Ok(respond(|responder| savepoint::send(Arc::clone(&self.shared), responder)))
+        let Space::Local(namespace) = self.shared.clone() else { return Err(Error::InCluster.into()) };
+        Ok(respond(|responder| savepoint::send(namespace, responder)))
     }
 
     async fn open_namespace(&self, _: OpenNamespaceRequest) -> tonic::Result<Messages<OpenNamespaceResponse>> {
         self.role.check(Role::Admin)?;
-        Ok(self.namespaces.admit(|| Ok(self.lease()))?)
+        Ok(self.namespaces.admit(async { Ok(self.lease()) }).await?)
     }
 }
 

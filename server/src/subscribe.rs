@@ -17,9 +17,7 @@ use crate::{
     error::{Error, Result},
     log::{End, Item, Position, Reader, Start},
     meters::Follower,
-    namespace::{Namespace, Readable},
-    report,
-    storage::Channel,
+    space::Space,
     task::{Responder, respond},
     wire::{self, Encoding},
 };
@@ -29,23 +27,22 @@ const MAX_MESSAGE_ROWS: usize = 8192;
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
 const MIN_LIVE_INTERVAL: Duration = Duration::from_millis(20);
 
-pub(crate) fn subscribe(namespace: Arc<Namespace>, request: SubscribeRequest) -> Result<Messages<SubscribeResponse>> {
-    let Readable { ledger, channel, query } = namespace.readable(&request.query)?;
+pub(crate) async fn subscribe(space: Space, request: SubscribeRequest) -> Result<Messages<SubscribeResponse>> {
+    let readable = space.readable(&request.query, false).await?;
     let (earlier, start) = match request.from {
         // At the very end of an earlier log, the subscriber has yet to hear of the replacement.
         Some(From::Offset(offset)) => {
-            let earlier = query.iter().flat_map(|query| &query.earlier).map(|ledger| ledger.log(channel));
-            (earlier.into_iter().find(|log| offset <= log.head().offset), Start::Offset(offset))
+            (readable.earlier.iter().find(|log| offset <= log.head().offset), Start::Offset(offset))
         }
         Some(From::Latest(true)) => (None, Start::Latest),
         Some(From::Latest(false)) | None => (None, Start::Earliest),
     };
-    let reader = earlier.unwrap_or(ledger.log(channel)).reader(start, namespace.resources.is_private);
-    reader.check().map_err(|error| match (error, &query) {
-        (Error::OutOfRange { offset, .. }, Some(query)) if channel == Channel::Rows => {
-            Error::OutOfRange { offset, earliest: report::earliest_offset(query), next: query.results().head().offset }
+    let reader = earlier.unwrap_or(&readable.log).reader(start, space.resources().is_private);
+    reader.check().map_err(|error| match error {
+        Error::OutOfRange { offset, .. } => {
+            Error::OutOfRange { offset, earliest: readable.earliest(), next: readable.log.head().offset }
         }
-        (error, _) => error,
+        error => error,
     })?;
     let interval = Duration::from_millis(request.live_interval_ms.into());
     let live = (!interval.is_zero()).then(|| Live {
@@ -55,11 +52,11 @@ pub(crate) fn subscribe(namespace: Arc<Namespace>, request: SubscribeRequest) ->
     });
     let encoding = Encoding::of(request.format)?;
     let (name, follower) = (request.query, None);
-    Ok(respond(|responder| Subscription { namespace, name, reader, follower, encoding, live, responder }.run()))
+    Ok(respond(|responder| Subscription { space, name, reader, follower, encoding, live, responder }.run()))
 }
 
 struct Subscription {
-    namespace: Arc<Namespace>,
+    space: Space,
     name: String,
     reader: Reader,
     /// `None` for dropped rows.
@@ -99,8 +96,7 @@ impl Subscription {
     }
 
     fn follow(&mut self) {
-        self.follower =
-            self.namespace.query(&self.name).ok().map(|query| query.meters.subscribe(self.reader.position().offset));
+        self.follower = self.space.meters(&self.name).map(|meters| meters.subscribe(self.reader.position().offset));
     }
 
     async fn forward(&mut self, item: Item) -> Result<()> {
@@ -108,7 +104,7 @@ impl Subscription {
             Item::Rows { offset, part } => {
                 let encoding = self.encoding;
                 let encode = move || parts(offset, &without_stamps(&part.rows)?, encoding);
-                let parts = self.namespace.resources.workers.run(encode).await?;
+                let parts = self.space.resources().workers.run(encode).await?;
                 let bytes = parts.iter().map(|part| part.data.len()).sum();
                 for part in parts {
                     self.send(Message::Rows(part)).await;
@@ -123,7 +119,7 @@ impl Subscription {
             Item::Watermark(_) | Item::End(End::Finished) => {}
             Item::End(End::Replaced(next)) => {
                 self.reader =
-                    next.reader(Start::Offset(self.reader.position().offset), self.namespace.resources.is_private);
+                    next.reader(Start::Offset(self.reader.position().offset), self.space.resources().is_private);
                 self.live.iter_mut().for_each(|live| live.seen.clear());
                 self.follow();
                 self.send(Message::Replaced(self.schema()?)).await;
@@ -136,8 +132,12 @@ impl Subscription {
 
     /// Sends a snapshot if the query has read anything since the last, after the final results that came before it.
     async fn send_snapshot(&mut self) -> Result<()> {
-        let query =
-            self.namespace.query(&self.name).ok().filter(|query| Arc::ptr_eq(query.results(), self.reader.log()));
+        // In a cluster, the open windows are with other nodes.
+        let Space::Local(namespace) = &self.space else {
+            self.live = None;
+            return Ok(());
+        };
+        let query = namespace.query(&self.name).ok().filter(|query| Arc::ptr_eq(query.results(), self.reader.log()));
         let Some(live) = &mut self.live else { return Ok(()) };
         let (began, mut preview) = (Instant::now(), None);
         if let Some(query) = query
@@ -158,7 +158,7 @@ impl Subscription {
             }
         }
         let (encoding, truncated) = (self.encoding, preview.truncated);
-        let data = self.namespace.resources.workers.run(move || encoding.encode(&preview.rows)).await?;
+        let data = self.space.resources().workers.run(move || encoding.encode(&preview.rows)).await?;
         self.send(Message::Snapshot(Snapshot { data, truncated })).await;
         Ok(())
     }
@@ -167,7 +167,7 @@ impl Subscription {
         let columns = &self.reader.log().columns;
         let arrow_schema = Encoding::Arrow.encode(&RecordBatch::new_empty(Arc::clone(columns)))?;
         let (offset, definition, history) =
-            (self.reader.position().offset, self.reader.log().id, self.namespace.resources.history);
+            (self.reader.position().offset, self.reader.log().id, self.space.resources().history);
         Ok(ResultSchema { offset, columns: wire::columns(columns), arrow_schema, definition, history })
     }
 

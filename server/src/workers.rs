@@ -46,15 +46,15 @@ impl Workers {
     /// A panic in `work` is its error, and costs no thread.
     pub(crate) async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
         let (sender, outcome) = oneshot::channel();
-        let job = move || {
-            let outcome = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
-                let message =
-                    panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
-                Err(Error::Panicked(message.unwrap_or("a worker panicked").into()))
-            });
-            let _ = sender.send(outcome);
-        };
-        let _ = self.jobs.send(Box::new(job)).await;
+        let _ = self.jobs.send(Box::new(move || _ = sender.send(guarded(work)))).await;
         outcome.await.unwrap_or_else(|_| Err(Error::Panicked("the workers have stopped".into())))
     }
+}
+
+/// A panic in `work` is its error.
+pub(crate) fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
+        let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+        Err(Error::Panicked(message.unwrap_or("a thread panicked").into()))
+    })
 }

@@ -104,8 +104,13 @@ impl Server {
     }
 
     #[cfg(unix)]
+    pub(crate) fn signal(&self, name: &str) {
+        signal(&self.process, name);
+    }
+
+    #[cfg(unix)]
     pub(crate) fn terminate(mut self) {
-        signal(&self.process, "TERM");
+        self.signal("TERM");
         assert!(self.process.wait().unwrap().success());
     }
 

@@ -15,7 +15,7 @@ use crate::{Client, Script};
 const HELP: &str = "\
 Statements end with a semicolon, and may span lines.
   CREATE [OR REPLACE] STREAM | VIEW | QUERY …    DROP STREAM | VIEW | QUERY name;
-  SHOW STREAMS;  SHOW QUERIES;  SHOW CHECKPOINTS;
+  SHOW STREAMS | QUERIES | CHECKPOINTS | NODES | TASKS;
   SHOW CREATE name;  DESCRIBE name;  EXPLAIN name;
   INSERT INTO stream VALUES (…);                 SELECT … FROM query;
   ADVANCE STREAM stream TO TIMESTAMP '…';        FINISH STREAM stream;

@@ -6,7 +6,7 @@ use arrow::{array::RecordBatch, datatypes::SchemaRef};
 
 use super::{Catalog, Loader, QueryOptions, Retention, Stream};
 use crate::{
-    Error, Pipeline, Result,
+    Error, Layout, Pipeline, Result,
     pipeline::Plan,
     plan::{self, Bound, Relation, RelationKind},
     sql::{Create, CreateBody, Kind, Text, ast::Ident},
@@ -31,8 +31,8 @@ pub struct Definition {
 pub enum Body {
     /// Rows come in here.
     Stream(Arc<Stream>),
-    /// Its rows were read from a file once.
-    Table(RecordBatch),
+    /// Its rows were read once from the file with this path.
+    Table(String, RecordBatch),
     /// It runs as a part of each query that reads it.
     View(View),
     /// It runs on its own, and has results.
@@ -61,6 +61,11 @@ impl Query {
     pub fn start(&self) -> Result<Pipeline> {
         Pipeline::new(Arc::clone(&self.0))
     }
+
+    /// How a cluster runs it.
+    pub fn layout(&self) -> Layout {
+        Layout::new(&self.0)
+    }
 }
 
 impl Definition {
@@ -77,12 +82,12 @@ impl Definition {
                         Vec::new(),
                         Body::Stream(Arc::new(stream)),
                     ),
-                    (Some(_), None) => {
+                    (Some(path), None) => {
                         let rows = load(&stream).map_err(Error::invalid)?;
                         (
                             relation(stream.columns(), Vec::new(), Relation::static_rows(&rows)?),
                             Vec::new(),
-                            Body::Table(rows),
+                            Body::Table(path.clone(), rows),
                         )
                     }
                     (Some(_), Some(_)) => {
@@ -123,7 +128,7 @@ impl Definition {
 
     /// Such as `stream disks`.
     pub fn title(&self) -> String {
-        if matches!(self.body, Body::Table(_)) {
+        if matches!(self.body, Body::Table(..)) {
             format!("table {}", self.name())
         } else {
             format!("{} {}", self.kind(), self.name())
@@ -135,25 +140,25 @@ impl Definition {
         match &self.body {
             Body::Stream(stream) => stream.options().retention,
             Body::Query(query) => query.options().retention,
-            Body::Table(_) | Body::View(_) => Retention::default(),
+            Body::Table(..) | Body::View(_) => Retention::default(),
         }
     }
 
     pub(super) fn kind(&self) -> Kind {
         match self.body {
-            Body::Stream(_) | Body::Table(_) => Kind::Stream,
+            Body::Stream(_) | Body::Table(..) => Kind::Stream,
             Body::View(_) => Kind::View,
             Body::Query(_) => Kind::Query,
         }
     }
 
-    pub(super) fn explain(&self) -> Result<Vec<String>> {
+    pub(super) fn explain(&self, catalog: &Catalog) -> Result<Vec<String>> {
         match &self.body {
-            Body::Stream(_) | Body::Table(_) => {
+            Body::Stream(_) | Body::Table(..) => {
                 Err(Error::invalid(format!("{} has no plan; try DESCRIBE", self.title())))
             }
-            Body::View(View(bound)) => Ok(bound.streaming(None)?.plan.explain()),
-            Body::Query(Query(plan, _)) => Ok(plan.explain()),
+            Body::View(View(bound)) => Ok(catalog.explain(&bound.streaming(None)?.plan)),
+            Body::Query(Query(plan, _)) => Ok(catalog.explain(plan)),
         }
     }
 }

@@ -8,7 +8,7 @@ mod script;
 mod stream;
 mod types;
 
-use std::sync::Arc;
+use std::{fmt, sync::Arc};
 
 use arrow::array::RecordBatch;
 pub use connector::{KafkaSource, KafkaStart, MessageFormat, Metadata, SinkOptions, SinkPlace, Topic};
@@ -20,7 +20,8 @@ pub use types::type_name;
 
 pub use crate::plan::Select;
 use crate::{
-    Error, ErrorKind, Result, Script, Time,
+    Error, ErrorKind, Layout, Result, Script, Time,
+    pipeline::Plan,
     plan::Relation,
     sql::{self, Variables},
 };
@@ -33,6 +34,7 @@ const MAX_DEFINITIONS: usize = 2000;
 #[derive(Clone, Default)]
 pub struct Catalog {
     definitions: Vec<Arc<Definition>>,
+    is_of_cluster: bool,
 }
 
 /// Gives the admitted rows of the file of a static table, which is declared like a stream, or says why it cannot.
@@ -46,7 +48,8 @@ pub enum Command {
     Action(Action),
 }
 
-/// What a CREATE or a DROP does.
+/// What a CREATE or a DROP does. It shows as what to tell the user afterwards.
+#[derive(Clone)]
 pub enum Change {
     /// Start this.
     Create(Arc<Definition>),
@@ -68,6 +71,10 @@ pub enum Action {
     ShowQueries,
     /// List the latest checkpoints.
     ShowCheckpoints,
+    /// List a cluster's nodes.
+    ShowNodes,
+    /// List its tasks.
+    ShowTasks,
     /// Run a plain SELECT.
     Select(Select),
     /// Append the rows of a SELECT, whose columns are named as in the stream.
@@ -78,7 +85,38 @@ pub enum Action {
     Finish(String),
 }
 
+impl Change {
+    /// What it starts.
+    pub fn made(&self) -> Option<&Arc<Definition>> {
+        if let Self::Create(definition) | Self::Replace(definition) = self { Some(definition) } else { None }
+    }
+
+    /// SQL that makes it, and that does nothing if it has been made.
+    pub fn statement(&self) -> Option<String> {
+        match self {
+            Self::Drop(definition) => Some(format!("DROP {} IF EXISTS `{}`", definition.kind(), definition.name())),
+            _ => self.made().map(|definition| definition.sql.clone()),
+        }
+    }
+}
+
+impl fmt::Display for Change {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Create(definition) => write!(f, "created {}", definition.title()),
+            Self::Replace(definition) => write!(f, "replaced {}", definition.title()),
+            Self::Drop(definition) => write!(f, "dropped {}", definition.title()),
+            Self::Nothing(reason) => f.write_str(reason),
+        }
+    }
+}
+
 impl Catalog {
+    /// One whose EXPLAIN shows how a cluster runs a query. Each of `definitions` comes after all that it uses.
+    pub fn of_cluster(definitions: Vec<Arc<Definition>>) -> Self {
+        Self { definitions, is_of_cluster: true }
+    }
+
     /// The commands of `scripts`, and the catalog after them. Nothing has changed until the caller carries them out.
     /// `variables` are names and SQL literals that override `SET VARIABLE`.
     pub fn plan(
@@ -110,6 +148,10 @@ impl Catalog {
     /// The definition that was made last.
     pub fn newest(&self) -> Option<&Arc<Definition>> {
         self.definitions.last()
+    }
+
+    fn explain(&self, plan: &Plan) -> Vec<String> {
+        if self.is_of_cluster { Layout::new(plan).explain() } else { plan.explain() }
     }
 
     fn relations(&self) -> Vec<Arc<Relation>> {

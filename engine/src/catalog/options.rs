@@ -57,7 +57,7 @@ pub struct StreamOptions {
     /// A partition that is this quiet stops holding the others back.
     pub partition_idle_timeout: Option<Duration>,
     /// A row further ahead of the clock is rejected.
-    pub max_future: Duration,
+    pub(super) max_future: Duration,
     /// How long its events are kept.
     pub retention: Retention,
     /// The file of a static table.
@@ -67,6 +67,11 @@ pub struct StreamOptions {
 }
 
 impl StreamOptions {
+    /// Whether the clock can move its watermark.
+    pub fn has_timeout(&self) -> bool {
+        self.idle_timeout.or(self.partition_idle_timeout).is_some()
+    }
+
     pub(super) fn new(given: Options) -> Result<Self> {
         let mut options = Self {
             epoch_unit: None,

@@ -59,18 +59,17 @@ impl Planner {
                 texts([("name", views.map(|view| view.name().into()).collect())])?
             }
             Request::ShowCheckpoints => Action::ShowCheckpoints,
+            Request::ShowNodes => Action::ShowNodes,
+            Request::ShowTasks => Action::ShowTasks,
             Request::ShowCreate(name) => {
                 texts([("sql", self.find(&name)?.shown_sql.lines().map(Into::into).collect())])?
             }
             Request::Describe(name) => describe(self.find(&name)?)?,
-            Request::ExplainName(name) => texts([("plan", self.find(&name)?.explain()?)])?,
-            Request::Explain(query, options) => texts([(
-                "plan",
-                plan::bind(query, &self.catalog.relations())?
-                    .streaming(QueryOptions::new(options)?.state_ttl)?
-                    .plan
-                    .explain(),
-            )])?,
+            Request::ExplainName(name) => texts([("plan", self.find(&name)?.explain(&self.catalog)?)])?,
+            Request::Explain(query, options) => {
+                let bound = plan::bind(query, &self.catalog.relations())?;
+                texts([("plan", self.catalog.explain(&bound.streaming(QueryOptions::new(options)?.state_ttl)?.plan))])?
+            }
             Request::Select(query) => Action::Select(self.select(query)?),
             Request::Insert { stream, columns, rows } => self.insert(&stream, &columns, rows)?,
             Request::Advance { stream, to } => self.advance(&stream, *to)?,

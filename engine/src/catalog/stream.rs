@@ -122,7 +122,8 @@ impl Stream {
         Timeline::new(self.event_time, self.options.partitions)
     }
 
-    pub(super) fn columns(&self) -> SchemaRef {
+    /// Those of its admitted rows.
+    pub fn columns(&self) -> SchemaRef {
         Arc::clone(&self.columns)
     }
 

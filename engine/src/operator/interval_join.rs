@@ -9,7 +9,7 @@ use arrow::{
 };
 
 use super::{
-    Blueprint, Cause, Dropped, Operator, Sink,
+    Blueprint, Cause, Dropped, Junction, Key, Meeting, Operator, Sharing, Sink,
     evaluate::holds,
     join_rows::{JoinRows, Row},
     keyed::{KeyEncoder, MAX_PAIRS},
@@ -45,6 +45,11 @@ impl Blueprint for IntervalJoin {
     fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {
         let encoder = KeyEncoder::new(&self.keys)?;
         Ok(Box::new(Running { encoder, blueprint: self, sides: Default::default(), watermark: NO_WATERMARK }))
+    }
+
+    fn sharing(self: Arc<Self>) -> Sharing {
+        let keys = self.sides.iter().map(|side| Key::run(side.columns.len(), &self.keys)).collect();
+        Sharing::Meeting(Meeting { before: Some(Arc::new(Junction::OnTime)), keys, ..Meeting::default() })
     }
 
     fn explain(&self) -> Vec<String> {

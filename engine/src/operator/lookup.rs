@@ -10,7 +10,7 @@ use arrow::{
 use datafusion::common::HashMap;
 
 use super::{
-    Blueprint, Cause, Dropped, Operator, Sink,
+    Blueprint, Cause, Dropped, Operator, Sharing, Sink,
     evaluate::holds,
     keyed::{Key, KeyEncoder, MAX_PAIRS},
     show_row,
@@ -60,6 +60,10 @@ impl Index {
 impl Blueprint for Lookup {
     fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {
         Ok(Box::new(self))
+    }
+
+    fn sharing(self: Arc<Self>) -> Sharing {
+        Sharing::InPlace
     }
 
     fn explain(&self) -> Vec<String> {

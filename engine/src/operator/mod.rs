@@ -1,6 +1,7 @@
 //! The operators. Batches have the layout that `rows` describes.
 
 mod batch_plan;
+mod by_window;
 mod evaluate;
 mod guard;
 mod histories;
@@ -12,9 +13,12 @@ mod open_sessions;
 mod ordering;
 mod over;
 mod overlap;
+mod panes;
+mod partial;
 mod pattern;
 mod per_window;
 mod sessions;
+mod sharing;
 mod slices;
 mod stateless;
 
@@ -22,6 +26,7 @@ use std::{fmt, sync::Arc};
 
 use arrow::{array::RecordBatch, compute::filter_record_batch};
 pub(crate) use batch_plan::{BatchPlan, Input};
+pub(crate) use by_window::ByWindow;
 pub(crate) use evaluate::{evaluate, show_row};
 pub(crate) use interval_join::{IntervalJoin, JoinSide};
 pub(crate) use lookup::{Index, Lookup, Yield};
@@ -30,6 +35,7 @@ pub(crate) use over::{Frame, Over, Unit};
 pub(crate) use pattern::{Definition, Formula, Pattern, Pick, Program, Reading, Regex, Term};
 pub(crate) use per_window::PerWindow;
 pub(crate) use sessions::Sessions;
+pub(crate) use sharing::{Junction, Key, Meeting, Sharing, split};
 pub(crate) use slices::{Locator, Slices};
 pub(crate) use stateless::Stateless;
 
@@ -41,6 +47,11 @@ pub(crate) trait Blueprint: Send + Sync {
 
     /// Its lines in EXPLAIN; none if it is only plumbing.
     fn explain(&self) -> Vec<String>;
+
+    /// How the tasks of a cluster can share its work.
+    fn sharing(self: Arc<Self>) -> Sharing {
+        Sharing::Meeting(Meeting::default())
+    }
 }
 
 pub(crate) trait Operator: Send {

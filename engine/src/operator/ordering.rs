@@ -11,7 +11,7 @@ use arrow::{
     row::{RowConverter, SortField},
 };
 
-use super::{Blueprint, Operator, Sink, on_time};
+use super::{Blueprint, Junction, Key, Meeting, Operator, Sharing, Sink, on_time};
 use crate::{
     Result, Time,
     rows::{self, STAMPS},
@@ -22,11 +22,21 @@ use crate::{
 pub(crate) struct Ordering {
     /// Whether a result can depend on the order among rows of equal time.
     pub(crate) breaks_ties: bool,
+    /// Rows that differ in these need no order among them.
+    pub(crate) keys: Vec<Key>,
 }
 
 impl Blueprint for Ordering {
     fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {
         Ok(Box::new(Running { breaks_ties: self.breaks_ties, runs: BTreeMap::new(), count: 0 }))
+    }
+
+    fn sharing(self: Arc<Self>) -> Sharing {
+        Sharing::Meeting(Meeting {
+            before: Some(Arc::new(Junction::OnTime)),
+            keys: vec![self.keys.clone()],
+            ..Meeting::default()
+        })
     }
 
     fn explain(&self) -> Vec<String> {

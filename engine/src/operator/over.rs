@@ -11,7 +11,7 @@ use arrow::{
 };
 
 use super::{
-    Blueprint, Operator, Sink, freed_by_ttl,
+    Blueprint, Operator, Sharing, Sink, freed_by_ttl,
     histories::{Histories, Layout},
     keyed::{Place, Shelf},
 };
@@ -84,6 +84,11 @@ impl Blueprint for Over {
     fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {
         let keys = Histories::new(&self.keys)?;
         Ok(Box::new(Running { blueprint: self, keys, summaries: Shelf::default(), watermark: NO_WATERMARK }))
+    }
+
+    fn sharing(self: Arc<Self>) -> Sharing {
+        // The ordering below has brought the rows of each key together.
+        Sharing::InPlace
     }
 
     fn explain(&self) -> Vec<String> {

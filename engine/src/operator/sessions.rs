@@ -14,7 +14,7 @@ use datafusion::common::HashMap;
 use smallvec::SmallVec;
 
 use super::{
-    Blueprint, Dropped, Operator, Sink,
+    Blueprint, Dropped, Key, Meeting, Operator, Sharing, Sink,
     keyed::{KeyEncoder, Place},
     open_sessions::{Id, OpenSessions, Session},
 };
@@ -33,6 +33,8 @@ const SESSION_BYTES: usize = 350;
 pub(crate) struct Sessions {
     pub(crate) gap: i64,
     pub(crate) partition_keys: Vec<DataType>,
+    /// Those of them that the reducer groups by. Sessions that differ in these never make one result.
+    pub(crate) grouped_keys: Vec<Key>,
     /// Its first key is a `BIGINT` that this operator adds and takes away.
     pub(crate) reducer: Arc<dyn Reducer>,
     pub(crate) sql: String,
@@ -42,6 +44,10 @@ impl Blueprint for Sessions {
     fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {
         let encoder = KeyEncoder::new(&self.partition_keys)?;
         Ok(Box::new(Running { blueprint: self, encoder, open: OpenSessions::default(), states: States::default() }))
+    }
+
+    fn sharing(self: Arc<Self>) -> Sharing {
+        Sharing::Meeting(Meeting { keys: vec![self.grouped_keys.clone()], gives_windows: true, ..Meeting::default() })
     }
 
     fn explain(&self) -> Vec<String> {

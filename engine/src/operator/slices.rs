@@ -3,20 +3,21 @@
 //! A row goes into one table, that of its pane, however many windows it is in. A window merges the panes that it
 //! covers. Only panes with rows exist, so a gap in time costs nothing.
 
-use std::{
-    collections::{BTreeMap, btree_map::Entry},
-    ops::Range,
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
 
 use arrow::array::RecordBatch;
 
-use super::{Blueprint, Dropped, Operator, Sink, overlap::Overlap};
+use super::{
+    Blueprint, Dropped, Key, Meeting, Operator, Sharing, Sink,
+    overlap::Overlap,
+    panes::{Contents, Pane, table_of},
+    partial::Partial,
+};
 use crate::{
     END_OF_TIME, NO_WATERMARK, Result, Time,
-    rows::{self, STAMPS, WINDOWED},
-    table::{Read, Reducer, Table},
-    time::{Schedule, Slice},
+    rows::{self, STAMPS},
+    table::{Read, Reducer},
+    time::Schedule,
 };
 
 /// Its input is the reducer's, then the columns of the locator, then the stamps.
@@ -38,14 +39,18 @@ pub(crate) enum Locator {
 
 impl Blueprint for Slices {
     fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {
-        let overlap = Overlap::new(Arc::clone(&self.reducer));
-        Ok(Box::new(Running {
-            blueprint: self,
-            panes: BTreeMap::new(),
-            overlap,
-            following: 0,
-            watermark: NO_WATERMARK,
-        }))
+        Ok(Box::new(Running::new(self, false)))
+    }
+
+    fn sharing(self: Arc<Self>) -> Sharing {
+        // Whether a step since the start has a result depends on the rows of all groups.
+        let keys = if matches!(self.schedule, Schedule::SinceStart { .. }) { &[] } else { self.reducer.keys() };
+        Sharing::Meeting(Meeting {
+            keys: vec![Key::run(0, keys)],
+            before: Some(Arc::new(Partial(Arc::clone(&self)))),
+            instead: Some(Arc::new(Merging(self))),
+            gives_windows: true,
+        })
     }
 
     fn explain(&self) -> Vec<String> {
@@ -64,13 +69,17 @@ impl Blueprint for Slices {
     }
 }
 
-/// Rows that count in the same windows, `first` to `last`. That is a slice, less the windows that they were late for.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Pane {
-    first: i64,
-    last: i64,
-    /// In a window since the start, the earliest step in which its rows lie; else 0.
-    step: i64,
+/// The same operator, on what [`Partial`] gives.
+struct Merging(Arc<Slices>);
+
+impl Blueprint for Merging {
+    fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {
+        Ok(Box::new(Running::new(Arc::clone(&self.0), true)))
+    }
+
+    fn explain(&self) -> Vec<String> {
+        self.0.explain()
+    }
 }
 
 /// The `first` of the pane that holds all the closed steps of a window since the start. It closes nothing itself.
@@ -78,39 +87,9 @@ const HISTORY: i64 = i64::MAX;
 /// In an export, the `first` of a pane that moves on with each window, so that its rows need not be stored again.
 const FIRST_OPEN: i64 = i64::MIN;
 
-/// A pane's table, or its state once only windows read it.
-enum Contents {
-    Table(Box<dyn Table>),
-    State(RecordBatch),
-}
-
-impl Contents {
-    fn table(&mut self, reducer: &Arc<dyn Reducer>) -> Result<&mut dyn Table> {
-        match self {
-            Self::Table(table) => Ok(table.as_mut()),
-            Self::State(state) => {
-                let mut table = Arc::clone(reducer).table()?;
-                table.merge(state)?;
-                *self = Self::Table(table);
-                self.table(reducer)
-            }
-        }
-    }
-
-    fn state(&mut self, read: Read) -> Result<RecordBatch> {
-        let state = match self {
-            Self::Table(table) => table.state(read)?,
-            Self::State(state) => return Ok(state.clone()),
-        };
-        if read == Read::Take {
-            *self = Self::State(state.clone());
-        }
-        Ok(state)
-    }
-}
-
 struct Running {
     blueprint: Arc<Slices>,
+    takes_states: bool,
     panes: BTreeMap<Pane, Contents>,
     /// The panes of a HOP that were in the last closed window, and are also in the one `following`.
     overlap: Overlap,
@@ -119,38 +98,9 @@ struct Running {
 }
 
 impl Running {
-    /// The runs of rows of each pane. Late rows are reported, and kept for those of their windows that are still open.
-    fn sort_into_panes(&self, input: &RecordBatch, out: &mut dyn Sink) -> BTreeMap<Pane, Vec<Range<u32>>> {
-        let Slices { schedule, locator, .. } = self.blueprint.as_ref();
-        let locate = |at: Time| match locator {
-            Locator::Time => schedule.slice(at),
-            Locator::Bounds => {
-                let window = schedule.first_after(at - 1);
-                Slice { times: at..at + 1, first: window, last: window, first_end: at }
-            }
-        };
-        // The event times, or the ends of the windows.
-        let times = rows::times(input);
-        let watermarks = rows::watermarks(input);
-        let mut panes: BTreeMap<Pane, Vec<Range<u32>>> = BTreeMap::new();
-        let mut row = 0;
-        while row < times.len() {
-            let slice = locate(times[row]);
-            let is_on_time = |&(time, &watermark): &(_, _)| slice.times.contains(time) && watermark < slice.first_end;
-            let run = times[row..].iter().zip(&watermarks[row..]).take_while(is_on_time).count();
-            let mut first = slice.first;
-            if run == 0 && first <= slice.last {
-                out.dropped(Dropped::late(input, row, slice.first_end, slice.first_end - 1));
-                first = schedule.first_after(watermarks[row]);
-            }
-            let next = row + run.max(1);
-            if first <= slice.last {
-                let step = if matches!(schedule, Schedule::SinceStart { .. }) { slice.first } else { 0 };
-                panes.entry(Pane { first, last: slice.last, step }).or_default().push(row as u32..next as u32);
-            }
-            row = next;
-        }
-        panes
+    fn new(blueprint: Arc<Slices>, takes_states: bool) -> Self {
+        let overlap = Overlap::new(Arc::clone(&blueprint.reducer));
+        Self { blueprint, takes_states, panes: BTreeMap::new(), overlap, following: 0, watermark: NO_WATERMARK }
     }
 
     /// Adds `contents` to `pane`. What is there already is taken to be the smaller.
@@ -227,41 +177,17 @@ impl Running {
     }
 }
 
-fn table_of<'a>(
-    panes: &'a mut BTreeMap<Pane, Contents>,
-    pane: Pane,
-    reducer: &Arc<dyn Reducer>,
-) -> Result<&'a mut dyn Table> {
-    match panes.entry(pane) {
-        Entry::Occupied(entry) => entry.into_mut(),
-        Entry::Vacant(entry) => entry.insert(Contents::Table(Arc::clone(reducer).table()?)),
-    }
-    .table(reducer)
-}
-
 impl Operator for Running {
     fn state_bytes(&self) -> usize {
-        let bytes = |contents: &Contents| match contents {
-            Contents::Table(table) => table.bytes(),
-            Contents::State(state) => rows::bytes(state),
-        };
-        self.panes.values().map(bytes).sum::<usize>() + self.overlap.bytes()
+        self.panes.values().map(Contents::bytes).sum::<usize>() + self.overlap.bytes()
     }
 
     fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Sink) -> Result<()> {
-        let hidden = match self.blueprint.locator {
-            Locator::Time => 1 + STAMPS,
-            Locator::Bounds => WINDOWED,
-        };
-        let values = rows::shortened(&input, hidden)?;
-        for (pane, runs) in self.sort_into_panes(&input, out) {
-            let values = match &runs[..] {
-                [run] => values.slice(run.start as usize, run.len()),
-                _ => rows::take(&values, runs.into_iter().flatten().collect())?,
-            };
-            table_of(&mut self.panes, pane, &self.blueprint.reducer)?.update(&values)?;
+        if !self.takes_states {
+            return self.blueprint.reduce_into(&mut self.panes, &input, out);
         }
-        Ok(())
+        let (state, pane) = Pane::split_off(&rows::shortened(&input, STAMPS)?)?;
+        table_of(&mut self.panes, pane, &self.blueprint.reducer)?.merge(&state)
     }
 
     fn advance(&mut self, watermark: Time, out: &mut dyn Sink) -> Result<()> {
@@ -295,9 +221,7 @@ impl Operator for Running {
     fn export(&mut self) -> Result<Vec<RecordBatch>> {
         let first_open = self.first_open_window();
         let export = |pane: Pane, state: &RecordBatch| {
-            let column = |value| rows::integer_column(vec![value; state.num_rows()]);
-            let first = if Some(pane.first) == first_open { FIRST_OPEN } else { pane.first };
-            rows::extended(state, [first, pane.last, pane.step].map(column))
+            Pane { first: if Some(pane.first) == first_open { FIRST_OPEN } else { pane.first }, ..pane }.after(state)
         };
         let shared =
             self.overlap.panes().map(|(last, state)| export(Pane { first: self.following, last, step: 0 }, state));
@@ -307,9 +231,9 @@ impl Operator for Running {
     }
 
     fn restore(&mut self, state: &RecordBatch) -> Result<()> {
-        let [first, last, step] = [3, 2, 1].map(|back| rows::integers(state, state.num_columns() - back)[0]);
-        let first = self.first_open_window().filter(|_| first == FIRST_OPEN).unwrap_or(first);
-        self.absorb(Pane { first, last, step }, Contents::State(rows::shortened(state, 3)?))
+        let (state, pane) = Pane::split_off(state)?;
+        let first = self.first_open_window().filter(|_| pane.first == FIRST_OPEN).unwrap_or(pane.first);
+        self.absorb(Pane { first, ..pane }, Contents::State(state))
     }
 
     fn next_close(&self) -> Option<Time> {

@@ -8,7 +8,9 @@ use arrow::{
 };
 use datafusion::physical_expr::split_conjunction;
 
-use super::{BatchPlan, Blueprint, Cause, Dropped, Operator, Sink, evaluate, evaluate::values, show_row};
+use super::{
+    BatchPlan, Blueprint, Cause, Dropped, Meeting, Operator, Sharing, Sink, evaluate, evaluate::values, show_row,
+};
 use crate::{
     Result,
     rows::{self, STAMPS},
@@ -43,6 +45,10 @@ pub(crate) enum Stateless {
 impl Blueprint for Stateless {
     fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {
         Ok(Box::new(self))
+    }
+
+    fn sharing(self: Arc<Self>) -> Sharing {
+        if matches!(*self, Self::Union) { Sharing::Meeting(Meeting::default()) } else { Sharing::InPlace }
     }
 
     fn explain(&self) -> Vec<String> {

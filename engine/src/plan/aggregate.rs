@@ -4,23 +4,25 @@ use std::sync::Arc;
 
 use datafusion::{
     common::ScalarValue,
-    logical_expr::{self, Aggregate, Expr, expr::AggregateFunction, utils::grouping_set_to_exprlist},
+    logical_expr::{self, Aggregate, Expr, LogicalPlan, expr::AggregateFunction, utils::grouping_set_to_exprlist},
 };
 
 use super::{
     calls::Inputs,
     lower::Lowering,
     shape::{Shaped, aggregate_needs_bounds},
+    window_node::WindowNode,
 };
 use crate::{
     Error, Result,
+    operator::Key,
     pipeline::Stage,
     table::{Aggregation, GroupingSet, Reducer},
 };
 
 pub(super) fn lower(lowering: &mut Lowering, aggregate: &Aggregate, node: &Shaped) -> Result<Stage> {
     let input = &node.inputs[0];
-    let feed = lowering.feed(input, aggregate_needs_bounds(aggregate, input)?)?;
+    let mut feed = lowering.feed(input, aggregate_needs_bounds(aggregate, input)?)?;
     let mut keys = feed.added_keys();
     let (added, arrival) = (keys.len(), feed.arrival());
     let mut inputs = Inputs::new(input, &feed.types, vec![arrival], added);
@@ -30,6 +32,11 @@ pub(super) fn lower(lowering: &mut Lowering, aggregate: &Aggregate, node: &Shape
         all_keys.iter().copied().filter(|key| input.columns().role(key).bound().is_none()).collect();
     keys.extend(inputs.add_values(plain_keys.iter().copied())?);
     let sets = grouping_sets(aggregate, &all_keys, &plain_keys, added)?;
+    if sets.is_empty() {
+        let parts_sessions =
+            |key: &Key| input.columns().index(plain_keys[key.0]).is_some_and(|column| is_session_key(input, column));
+        feed.grouped_keys = Key::run(0, &keys[added..]).into_iter().filter(parts_sessions).collect();
+    }
     let functions = aggregate.aggr_expr.iter().map(|call| match call.clone().unalias_nested().data {
         Expr::AggregateFunction(function) => Ok(function),
         other => Err(Error::internal(format!("{other} is no aggregate"))),
@@ -42,6 +49,21 @@ pub(super) fn lower(lowering: &mut Lowering, aggregate: &Aggregate, node: &Shape
     // This finds keys of a type that cannot be grouped by.
     Arc::clone(&aggregation).table()?;
     Ok(feed.reduce(inputs.exprs, aggregation, width, &node.roles))
+}
+
+/// Whether a column of `node` is, unchanged, in the `partition_by` of the window below.
+fn is_session_key(node: &Shaped, column: usize) -> bool {
+    let input = node.streaming_input();
+    match node.plan {
+        LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => is_session_key(input, column),
+        LogicalPlan::Projection(projection) => {
+            input.columns().index(&projection.expr[column]).is_some_and(|column| is_session_key(input, column))
+        }
+        plan => WindowNode::of(plan).is_some_and(|window| {
+            let mut keys = window.partition_by.iter().filter_map(|key| input.columns().index(key));
+            keys.any(|key| window.kept.get(column) == Some(&key))
+        }),
+    }
 }
 
 fn describe(keys: &[&Expr], functions: &[AggregateFunction]) -> String {

@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     Error, Result,
-    operator::{BatchPlan, Input, Locator, Ordering, Sessions, Slices, Stateless},
+    operator::{BatchPlan, Input, Key, Locator, Ordering, Sessions, Slices, Stateless},
     pipeline::Stage,
     rows::{STAMPS, WINDOWED},
     session::{self, Expression},
@@ -73,6 +73,8 @@ pub(super) struct Feed {
     spec: Arc<WindowSpec>,
     locator: Locator,
     partition_keys: Vec<DataType>,
+    /// As in [`Sessions`].
+    pub(super) grouped_keys: Vec<Key>,
     /// The types of the node's columns and of the hidden ones.
     pub(super) types: Vec<DataType>,
     hidden: usize,
@@ -100,7 +102,13 @@ impl Feed {
         let (stage, sql) = (self.stage.then(project(inputs, self.hidden)), self.spec.sql.clone());
         let stage = match self.spec.windows.clone() {
             Windows::Scheduled(schedule) => stage.then(Slices { schedule, locator: self.locator, reducer, sql }),
-            Windows::Session { gap } => stage.then(Sessions { gap, partition_keys: self.partition_keys, reducer, sql }),
+            Windows::Session { gap } => stage.then(Sessions {
+                gap,
+                partition_keys: self.partition_keys,
+                grouped_keys: self.grouped_keys,
+                reducer,
+                sql,
+            }),
         };
         let mut results = (0..width).map(column);
         let output = |role: &Role| role.bound().map(|which| bound(which, width, &self.spec)).or_else(|| results.next());
@@ -119,13 +127,16 @@ impl Lowering {
         })
     }
 
-    /// The rows of `node` in the order of `time`. They carry their rank among equal times, then the time.
-    pub(super) fn ordered(&mut self, node: &Shaped, time: &Expr, breaks_ties: bool) -> Result<Stage> {
+    /// The rows of `node` in the order of `time`, at least within equal `keys`. They carry their rank among equal times,
+    /// then the time.
+    pub(super) fn ordered(&mut self, node: &Shaped, time: &Expr, keys: &[Expr], breaks_ties: bool) -> Result<Stage> {
+        let columns = keys.iter().filter_map(|key| node.columns().index(key));
+        let keys = columns.map(|column| Key(column, node.plan.schema().field(column).data_type().clone())).collect();
         let time = cast(session::compile(time, node.plan.schema())?, DataType::Int64);
         Ok(self
             .rows(node)?
             .then(project((0..node.roles.len()).map(column).chain([time]), STAMPS))
-            .then(Ordering { breaks_ties }))
+            .then(Ordering { breaks_ties, keys }))
     }
 
     /// The rows of `node`, which has a window, at the close of each.
@@ -207,7 +218,15 @@ impl Lowering {
         let hidden = carried.len() + STAMPS;
         carried.pop();
         let locator = if is_sliced { Locator::Time } else { Locator::Bounds };
-        Ok(Feed { stage, spec: Arc::clone(spec), locator, partition_keys: carried, types, hidden })
+        Ok(Feed {
+            stage,
+            spec: Arc::clone(spec),
+            locator,
+            partition_keys: carried,
+            grouped_keys: Vec::new(),
+            types,
+            hidden,
+        })
     }
 
     /// The rows of `node` once each, with NULL for their bounds. Before the stamps they carry the keys of a session

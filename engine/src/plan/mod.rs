@@ -141,7 +141,8 @@ impl Bound {
         let columns = self.columns(&plan);
         let times =
             (0..shaped.roles.len()).filter(|&column| shaped.roles[column].as_rows() == Role::EventTime).collect();
-        Ok(Streaming { plan: Plan { root, sources, output: rows::stamped_schema(&columns) }, columns, times })
+        let plan = Plan { root, numbered: sources.len(), sources, output: Some(rows::stamped_schema(&columns)) };
+        Ok(Streaming { plan, columns, times })
     }
 
     fn check_names(&self) -> Result<()> {

@@ -87,7 +87,9 @@ pub(super) fn lower(lowering: &mut Lowering, window: &Window, node: &Shaped) -> 
         share.frame.unit == Unit::Rows
             || share.aggregates.iter().any(|call| ORDER_DEPENDENT.contains(&call.func.name()))
     });
-    let mut stage = lowering.ordered(input, &time, breaks_ties)?;
+    let mut common_keys = shares[0].keys.clone();
+    common_keys.retain(|key| shares.iter().all(|share| share.keys.contains(key)));
+    let mut stage = lowering.ordered(input, &time, &common_keys, breaks_ties)?;
     let (mut passed, mut firsts) = (input.roles.len() + 1, Vec::new());
     for Share { keys, frame, aggregates, names } in shares {
         let mut inputs = ordered_inputs(input, passed);

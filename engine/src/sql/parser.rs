@@ -120,7 +120,9 @@ impl Grammar {
         match kinds.into_iter().find(|(word, _)| self.eat(word)) {
             Some((_, kind)) => Ok(Request::Show(kind)),
             None if self.eat("checkpoints") => Ok(Request::ShowCheckpoints),
-            None => self.expected("STREAMS, VIEWS, QUERIES, CHECKPOINTS or CREATE"),
+            None if self.eat("nodes") => Ok(Request::ShowNodes),
+            None if self.eat("tasks") => Ok(Request::ShowTasks),
+            None => self.expected("STREAMS, VIEWS, QUERIES, CHECKPOINTS, NODES, TASKS or CREATE"),
         }
     }
 

@@ -17,6 +17,8 @@ pub(crate) enum Statement {
 pub(crate) enum Request {
     Show(Kind),
     ShowCheckpoints,
+    ShowNodes,
+    ShowTasks,
     ShowCreate(Ident),
     Describe(Ident),
     ExplainName(Ident),

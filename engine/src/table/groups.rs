@@ -39,6 +39,10 @@ impl Reducer for Aggregation {
     fn keeps(&self) -> String {
         self.description.clone()
     }
+
+    fn keys(&self) -> &[DataType] {
+        &self.keys
+    }
 }
 
 struct Groups {

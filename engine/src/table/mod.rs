@@ -12,7 +12,7 @@ mod top_rows;
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::{array::RecordBatch, datatypes::DataType};
 pub(crate) use fold::FoldKind;
 pub(crate) use folds::{Call, Folds};
 pub(crate) use groups::{Aggregation, GroupingSet};
@@ -27,6 +27,11 @@ pub(crate) trait Reducer: Send + Sync {
 
     /// For EXPLAIN: what a table holds.
     fn keeps(&self) -> String;
+
+    /// The types of the first columns of a state, such that rows which differ in them are never merged.
+    fn keys(&self) -> &[DataType] {
+        &[]
+    }
 }
 
 /// Whether a table is needed after it is read.

@@ -7,8 +7,9 @@
 //! Each works in sessions. Whatever goes wrong ends the session, is shown by the `link`, and is mended by the next one,
 //! which begins just as after a crash.
 
+mod decoder;
 mod file;
-mod kafka;
+pub(crate) mod kafka;
 mod link;
 mod paths;
 mod remote;
@@ -20,14 +21,18 @@ use std::path::Path;
 use weir_engine::{Body, Definition, SinkPlace};
 
 use self::link::Link;
-pub(crate) use self::{sink::Sink, source::Source};
+pub(crate) use self::{
+    decoder::Decoder,
+    sink::{Results, Sink},
+    source::Source,
+};
 use crate::error::Result;
 
 /// Refuses a connector that could never work. It reaches out to nothing.
 pub(crate) fn check(definition: &Definition, allowed_folder: Option<&Path>) -> Result<()> {
     match &definition.body {
         Body::Stream(rules) if let Some(kafka) = &rules.options().kafka => {
-            source::codec(&kafka.format)?;
+            decoder::codec(&kafka.format)?;
             kafka::config(&kafka.topic, allowed_folder).map(drop)
         }
         Body::Query(query) if let Some(sink) = &query.options().sink => match &sink.place {

@@ -18,8 +18,10 @@ use super::{Link, file::FileOutlet, kafka, paths, remote::Remote};
 use crate::{
     error::{Error, Result},
     log::{Item, Log, Reader, Start},
-    query::{Query, Resources},
+    meters::Meters,
+    query::Resources,
     storage::stored::Mark,
+    task::Task,
 };
 
 /// A delivery takes what there is, up to about this much.
@@ -33,9 +35,17 @@ pub(super) trait Outlet {
     fn deliver(&mut self, batches: &[RecordBatch], offset: u64) -> Result<(Mark, usize)>;
 }
 
+/// Those of one definition of a query.
+pub(crate) struct Results {
+    pub(crate) log: Arc<Log>,
+    pub(crate) first_offset: u64,
+    pub(crate) meters: Arc<Meters>,
+}
+
 pub(crate) struct Sink {
     pub(crate) link: Link,
     options: SinkOptions,
+    results: Results,
     /// How far it has come. Checkpoints store this.
     mark: watch::Sender<Mark>,
     /// No delivery from this data folder can have gone past this offset.
@@ -45,12 +55,13 @@ pub(crate) struct Sink {
 }
 
 impl Sink {
-    pub(crate) fn new(name: &str, options: SinkOptions, mark: Mark, head: u64) -> Self {
+    pub(crate) fn new(name: &str, options: SinkOptions, results: Results, mark: Mark, offered: u64) -> Self {
         Self {
             link: Link::new(name),
             options,
+            results,
             mark: watch::Sender::new(mark),
-            offered: head.into(),
+            offered: offered.into(),
             is_in_force: watch::Sender::default(),
         }
     }
@@ -63,30 +74,37 @@ impl Sink {
         *self.mark.borrow()
     }
 
-    /// Waits until it has delivered all that `results` has now, or has had a while to get out of trouble.
-    pub(crate) async fn catch_up(&self, results: &Log) {
-        let (head, mut mark) = (results.head().offset, self.mark.subscribe());
+    pub(crate) fn undelivered(&self) -> u64 {
+        self.results.log.head().offset.saturating_sub(self.mark().offset)
+    }
+
+    /// Waits until it has delivered all the results that there are now, or has had a while to get out of trouble.
+    pub(crate) async fn catch_up(&self) {
+        let (head, mut mark) = (self.results.log.head().offset, self.mark.subscribe());
         tokio::select! {
             _ = mark.wait_for(|mark| mark.offset >= head) => {}
             () = self.link.troubled().then(|()| tokio::time::sleep(BRIEF_TROUBLE)) => {}
         }
     }
 
-    /// Runs for as long as `query` does. `anchor` pins its results at the mark.
-    pub(crate) async fn run(&self, query: &Query, mut anchor: Reader, resources: &Resources) {
-        let _ = self.is_in_force.subscribe().wait_for(|&is| is).await;
-        while let Err(error) = self.session(query, &mut anchor, resources).await {
-            self.link.pause_after(error).await;
-        }
+    /// The task that delivers. It pins the results at the mark.
+    pub(crate) fn start(self: &Arc<Self>, resources: Resources) -> Task {
+        let (this, mut anchor) = (Arc::clone(self), self.results.log.reader(Start::Offset(self.mark().offset), true));
+        Task::spawn(async move {
+            let _ = this.is_in_force.subscribe().wait_for(|&is| is).await;
+            while let Err(error) = this.session(&mut anchor, &resources).await {
+                this.link.pause_after(error).await;
+            }
+        })
     }
 
-    async fn session(&self, query: &Query, anchor: &mut Reader, resources: &Resources) -> Result<()> {
-        let (results, before) = (query.results(), self.mark());
-        if results.end().is_some() && query.undelivered() == 0 && before.offset > query.first_offset {
+    async fn session(&self, anchor: &mut Reader, resources: &Resources) -> Result<()> {
+        let (Results { log: results, first_offset, meters }, before) = (&self.results, self.mark());
+        if results.end().is_some() && self.undelivered() == 0 && before.offset > *first_offset {
             self.link.works();
             return Ok(());
         }
-        let (outlet, mark) = self.open(query, resources).await?;
+        let (outlet, mark) = self.open(resources).await?;
         // Where a file ended before must be known after a crash.
         if let Some(persistence) = resources.persistence.as_ref().filter(|_| mark.length != before.length) {
             let keeper = persistence.lock().await?;
@@ -101,12 +119,11 @@ impl Sink {
             self.mark.send_replace(mark);
         };
         advance(mark);
-        if query.undelivered() == 0 {
+        if self.undelivered() == 0 {
             self.link.works();
         }
 
-        let (mut reader, follower) =
-            (results.reader(Start::Offset(mark.offset), false), query.meters.follow(mark.offset));
+        let (mut reader, follower) = (results.reader(Start::Offset(mark.offset), false), meters.follow(mark.offset));
         loop {
             let (mut batches, mut arrivals, mut size) = (Vec::new(), Vec::new(), 0);
             while size < DELIVERY_BYTES {
@@ -132,11 +149,11 @@ impl Sink {
     }
 
     /// The outlet, and how far it says that the sink has come.
-    async fn open(&self, query: &Query, resources: &Resources) -> Result<(Remote<Box<dyn Outlet>>, Mark)> {
+    async fn open(&self, resources: &Resources) -> Result<(Remote<Box<dyn Outlet>>, Mark)> {
         let (SinkOptions { place, is_csv, .. }, mark) = (self.options.clone(), self.mark());
-        let (columns, folder) = (Arc::clone(query.definition.columns()), resources.allowed_folder.clone());
+        let (columns, folder) = (Arc::clone(&self.results.log.columns), resources.allowed_folder.clone());
         // Offsets hold within one history, and for one definition.
-        let id = format!("weir-sink-{:x}-{}", resources.history, query.results().id);
+        let id = format!("weir-sink-{:x}-{}", resources.history, self.results.log.id);
         let style = move |exact_text| match (is_csv, exact_text) {
             (false, _) => Style::Json,
             (true, false) => Style::Csv,

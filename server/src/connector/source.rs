@@ -1,6 +1,7 @@
 //! Reading a topic into a stream: its messages are decoded side by side, and appended in order.
 
 use std::{
+    ops::Range,
     sync::{Arc, atomic::Ordering},
     time::{Duration, Instant},
 };
@@ -8,19 +9,20 @@ use std::{
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, watch};
-use weir_engine::{END_OF_TIME, KafkaSource, KafkaStart, MessageFormat, Metadata};
-use weir_formats::{Avro, Codec, Decoded, MessageDecoder, MessagePart};
+use weir_engine::{END_OF_TIME, KafkaSource, KafkaStart};
+use weir_formats::Decoded;
 
 use super::{
-    Link,
+    Decoder, Link,
     kafka::{self, Event, Reader, Resumption},
     remote::Remote,
 };
 use crate::{
-    dropped::{self, DroppedRow},
+    dropped,
     error::{Error, Result},
     ledger::Receipt,
     query::Resources,
+    report,
     stream::{Delivery, Stream},
 };
 
@@ -77,15 +79,10 @@ impl Source {
 
     /// For people.
     pub(crate) fn detail(&self, stream: &Stream) -> String {
-        let (topic, lost) = (&self.options.topic.name, stream.lost());
-        let doing = match (self.link.trouble(), self.lags(stream).iter().sum::<u64>()) {
-            _ if stream.ledger.rows.end().is_some() => format!("has read the topic {topic}"),
-            (Some(trouble), _) => format!("keeps trying: {trouble}"),
-            _ if *self.wish.borrow() == Wish::Wait => format!("reads the topic {topic} once it has a query"),
-            (None, lag) => format!("reads the topic {topic}, {lag} behind its end"),
-        };
-        let lost = (lost > 0).then(|| format!("Kafka deleted {lost} offsets before they were read"));
-        [doing].into_iter().chain(lost).chain(self.warning.lock().clone()).collect::<Vec<_>>().join("; ")
+        let lag = (*self.wish.borrow() > Wish::Wait).then(|| self.lags(stream).iter().sum());
+        let (topic, has_ended) = (&self.options.topic.name, stream.ledger.rows.end().is_some());
+        let detail = report::source_detail(topic, has_ended, self.link.trouble(), lag, stream.lost());
+        [detail].into_iter().chain(self.warning.lock().clone()).collect::<Vec<_>>().join("; ")
     }
 
     /// Runs until `stream` is finished or the server stops.
@@ -111,7 +108,7 @@ impl Source {
 
     /// Ends well when the stream is finished, or when it has to begin again with other partitions or readers.
     async fn session(&self, stream: &Arc<Stream>, start: KafkaStart, resources: &Resources) -> Result<()> {
-        let decoder = Arc::new(decoder(stream, &self.options.format)?);
+        let decoder = Arc::new(Decoder::new(&stream.rules, &self.options)?);
         let (reader, mut receipt) = self.resume(stream, start, resources).await?;
         if *self.wish.borrow() == Wish::Wait {
             self.link.works();
@@ -131,16 +128,11 @@ impl Source {
             }
         };
         let decode = |event| {
-            let (decoder, stream) = (Arc::clone(&decoder), Arc::clone(stream));
+            let decoder = Arc::clone(&decoder);
             async move {
                 let Event::Messages(messages, _) = &event else { return Ok::<_, Error>((event, None)) };
                 let messages = Arc::clone(messages);
-                let decode = move || {
-                    let mut decoded = stream.admit(decoder.decode(&messages)?)?;
-                    messages.quote(&mut decoded);
-                    Ok(decoded)
-                };
-                Ok((event, Some(resources.workers.run(decode).await?)))
+                Ok((event, Some(resources.workers.run(move || decoder.decode(&messages)).await?)))
             }
         };
         let mut events = stream::poll_fn(|context| events.poll_recv(context))
@@ -205,23 +197,13 @@ impl Source {
         let private = if resources.is_private { "run-" } else { "" };
         let group = group_id.clone().unwrap_or_else(|| format!("weir-{private}{}", stream.name().to_lowercase()));
         let (name, stored) = (topic.name.clone(), stream.offsets());
-        let has_timeouts = stream.options().partition_idle_timeout.or(stream.options().idle_timeout).is_some();
+        let has_timeouts = stream.options().has_timeout();
         let (reader, Resumption { offsets, ends, lost }) =
             Remote::open(move || Reader::open(config, name, &group, start, &stored, has_timeouts)).await?;
 
-        let describe = |(partition, offsets): &(usize, std::ops::Range<i64>)| DroppedRow {
-            kind: "lost",
-            source: self.place(*partition),
-            line: Some(offsets.start as u64),
-            reason: format!(
-                "Kafka deleted the offsets {} to {} before they were read; give the topic a longer retention",
-                offsets.start,
-                offsets.end - 1
-            ),
-            ..DroppedRow::default()
-        };
-        let rows: Vec<DroppedRow> = lost.iter().map(describe).collect();
-        rows.iter().for_each(|row| tracing::warn!(stream = stream.name(), "{}: {}", row.source, row.reason));
+        let describe =
+            |(partition, offsets): &(usize, Range<i64>)| dropped::lost(stream.name(), self.place(*partition), offsets);
+        let rows: Vec<_> = lost.iter().map(describe).collect();
         let count = lost.iter().map(|(_, offsets)| (offsets.end - offsets.start) as u64).sum();
         let receipt = stream.resume(offsets, count, dropped::batch(&rows)?)?;
         receipt.clone().stored().await?;
@@ -267,28 +249,4 @@ async fn commit(stream: &Stream, reader: &Remote<Reader>) -> Result<()> {
     let (offsets, receipt) = stream.submitted_offsets()?;
     receipt.stored().await?;
     reader.call(move |reader| reader.commit(offsets)).await
-}
-
-pub(super) fn codec(format: &MessageFormat) -> Result<Codec> {
-    Ok(match format {
-        MessageFormat::Json => Codec::Json,
-        MessageFormat::Csv => Codec::Csv,
-        MessageFormat::Avro(schema) => Codec::Avro(Avro::new(schema, false)?.into()),
-        MessageFormat::ConfluentAvro(schema) => Codec::Avro(Avro::new(schema, true)?.into()),
-    })
-}
-
-fn decoder(stream: &Stream, format: &MessageFormat) -> Result<MessageDecoder> {
-    let part = |metadata: &Option<Metadata>| match metadata {
-        None => MessagePart::Value,
-        Some(Metadata::Key) => MessagePart::Key,
-        Some(Metadata::Partition) => MessagePart::Partition,
-        Some(Metadata::Offset) => MessagePart::Offset,
-        Some(Metadata::Timestamp) => MessagePart::Timestamp,
-    };
-    Ok(MessageDecoder::new(
-        Arc::clone(&stream.target),
-        stream.rules.metadata().iter().map(part).collect(),
-        codec(format)?,
-    ))
 }

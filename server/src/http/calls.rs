@@ -20,17 +20,17 @@ use weir_proto::{
 use super::{Caller, Failure, Result, json};
 use crate::{
     access::Role,
-    report,
     wire::{self, Encoding},
 };
 
-pub(super) async fn streams(Caller(service): Caller) -> Json<Value> {
-    Json(json!({"streams": report::streams(&service.shared).iter().map(json::stream).collect::<Value>()}))
+pub(super) async fn streams(Caller(service): Caller) -> Result<Json<Value>> {
+    let streams = service.shared.streams(None).await?;
+    Ok(Json(json!({"streams": streams.iter().map(json::stream).collect::<Value>()})))
 }
 
-pub(super) async fn queries(Caller(service): Caller) -> Json<Value> {
-    let queries = service.shared.queries().into_iter().map(|query| report::query(&service.shared, &query));
-    Json(json!({"queries": queries.map(|query| json::query(&query)).collect::<Value>()}))
+pub(super) async fn queries(Caller(service): Caller) -> Result<Json<Value>> {
+    let queries = service.shared.queries(None, false).await?;
+    Ok(Json(json!({"queries": queries.iter().map(json::query).collect::<Value>()})))
 }
 
 pub(super) async fn sql(Caller(service): Caller, body: Body) -> Result<impl IntoResponse> {
@@ -51,7 +51,7 @@ pub(super) async fn sql(Caller(service): Caller, body: Body) -> Result<impl Into
         }
     };
     let outcomes = response.results.into_iter().filter_map(|result| result.outcome);
-    let results: Vec<String> = service.shared.resources.workers.run(move || outcomes.map(describe).collect()).await?;
+    let results: Vec<String> = service.shared.resources().workers.run(move || outcomes.map(describe).collect()).await?;
     Ok(([(CONTENT_TYPE, "application/json")], format!(r#"{{"results":[{}]}}"#, results.join(","))))
 }
 

@@ -37,7 +37,7 @@ pub(super) async fn results(
     wishes: Result<Query<Wishes>, QueryRejection>,
     headers: HeaderMap,
 ) -> Result<impl IntoResponse> {
-    let (Query(wishes), history) = (wishes?, service.shared.resources.history);
+    let (Query(wishes), history) = (wishes?, service.shared.resources().history);
     let from = match (headers.get("last-event-id").filter(|id| !id.is_empty()), wishes.from.as_deref()) {
         (Some(id), _) => Some(From::Offset(offset_after(id.to_str().unwrap_or_default(), history)?)),
         (None, None | Some("earliest")) => None,

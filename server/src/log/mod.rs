@@ -1,4 +1,4 @@
-//! A log of rows and watermarks, as its readers see it. The newest are in memory, and the rest on the disk, if any.
+//! A log of rows and watermarks, as its readers see it. The newest are in memory, and the rest in an archive, if any.
 //!
 //! Each row has an offset. A reader that falls behind what the log retains gets an error. To prevent that it can pin the
 //! log, and then the writer waits for it.
@@ -20,7 +20,7 @@ pub(crate) use self::reader::Reader;
 pub(crate) use crate::storage::stored::Position;
 use crate::{
     error::{Error, Result},
-    storage::{Channel, Part, Segments},
+    storage::{Channel, Cursor, Part, Segments},
 };
 
 /// A writer waits while a pinning reader is this far behind. What it appends at once may go past that.
@@ -43,7 +43,34 @@ pub(crate) struct Log {
 /// Where a log keeps the rows that every pinning reader has read.
 pub(crate) struct Keeping {
     pub(crate) memory_bytes: u64,
-    pub(crate) disk: Option<(Arc<Segments>, Channel)>,
+    pub(crate) archive: Option<Arc<dyn Archive>>,
+}
+
+/// The files of a journal, or a cluster's topic.
+pub(crate) trait Archive: Send + Sync {
+    fn earliest(&self) -> u64;
+
+    /// Some parts with their positions, from the one that has `offset`, which must have been stored. This blocks.
+    fn read(&self, offset: u64, cursor: &mut Cursor) -> Result<Vec<(Position, Part)>>;
+
+    /// Whether it keeps more than it may for the sake of `offset`.
+    fn is_past_retention(&self, _offset: u64) -> bool {
+        false
+    }
+}
+
+impl Archive for (Arc<Segments>, Channel) {
+    fn earliest(&self) -> u64 {
+        self.0.earliest(self.1)
+    }
+
+    fn read(&self, offset: u64, cursor: &mut Cursor) -> Result<Vec<(Position, Part)>> {
+        self.0.read(self.1, offset, cursor)
+    }
+
+    fn is_past_retention(&self, offset: u64) -> bool {
+        self.0.is_past_retention(self.1, offset)
+    }
 }
 
 impl Position {
@@ -160,6 +187,14 @@ impl Log {
         }
     }
 
+    /// For a log whose rows another has put into its archive.
+    pub(crate) fn skip_to(&self, head: Position) {
+        if head.offset > self.head().offset {
+            self.write(|state| state.head.offset = head.offset);
+        }
+        self.advance(head.watermark, None);
+    }
+
     /// Does nothing once the log has ended: a job of a query that was dropped may still be running.
     fn write(&self, change: impl FnOnce(&mut State)) {
         let mut state = self.state.lock();
@@ -181,14 +216,10 @@ impl Log {
 
     /// Waits until the pinning readers are near enough, or the log has ended.
     pub(crate) async fn room(&self) {
-        let most = if self.keeping.disk.is_some() { MAX_STORED_BACKLOG_BYTES } else { MAX_BACKLOG_BYTES };
+        let most = if self.keeping.archive.is_some() { MAX_STORED_BACKLOG_BYTES } else { MAX_BACKLOG_BYTES };
         let is_lost_on_disk = |state: &State| {
             let least = state.pins.values().min().filter(|&&pin| pin < state.first_in_memory());
-            self.keeping
-                .disk
-                .as_ref()
-                .zip(least)
-                .is_some_and(|((disk, channel), &pin)| disk.is_past_retention(*channel, pin))
+            self.keeping.archive.as_ref().zip(least).is_some_and(|(archive, &pin)| archive.is_past_retention(pin))
         };
         let has_room = |state: &State| {
             state.end.is_some() || (state.bytes_from(state.least_pin()) < most && !is_lost_on_disk(state))
@@ -219,7 +250,7 @@ impl Log {
     }
 
     fn earliest_with(&self, state: &State) -> u64 {
-        self.keeping.disk.as_ref().map_or_else(|| state.first_in_memory(), |(disk, channel)| disk.earliest(*channel))
+        self.keeping.archive.as_ref().map_or_else(|| state.first_in_memory(), |archive| archive.earliest())
     }
 
     fn check(&self, state: &State, offset: u64) -> Result<()> {

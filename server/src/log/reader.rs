@@ -1,4 +1,4 @@
-//! Reading a log, from the disk until the rows in memory are reached.
+//! Reading a log, from its archive until the rows in memory are reached.
 
 use std::{collections::VecDeque, sync::Arc, time::Instant};
 
@@ -18,9 +18,9 @@ pub(crate) struct Reader {
     pub(crate) arrived: Option<Instant>,
     pin: Option<u64>,
     written: watch::Receiver<()>,
-    /// Entries from the disk.
+    /// Entries from the archive.
     loaded: VecDeque<Entry>,
-    /// A read of the disk that outlasts a wait that was cancelled.
+    /// A read of the archive that outlasts a wait that was cancelled.
     loading: Option<JoinHandle<Result<Loaded>>>,
     cursor: Cursor,
 }
@@ -90,13 +90,13 @@ impl Reader {
         Ok(())
     }
 
-    /// Reads the disk if its next rows are only there, and returns whether they were. It can be cancelled.
+    /// Reads the archive if its next rows are only there, and returns whether they were. It can be cancelled.
     pub(crate) async fn load(&mut self) -> Result<bool> {
         let (offset, first_in_memory) = (self.position.offset, self.log.state.lock().first_in_memory());
         let is_needed = offset < first_in_memory && self.loaded.back().is_none_or(|last| last.next_offset() <= offset);
-        let Some((disk, channel)) = self.log.keeping.disk.clone().filter(|_| is_needed) else { return Ok(false) };
+        let Some(archive) = self.log.keeping.archive.clone().filter(|_| is_needed) else { return Ok(false) };
         let mut cursor = self.cursor;
-        let read = move || Ok((disk.read(channel, offset, &mut cursor)?, cursor));
+        let read = move || Ok((archive.read(offset, &mut cursor)?, cursor));
         let outcome = self.loading.get_or_insert_with(|| tokio::task::spawn_blocking(read)).await;
         self.loading = None;
         match outcome.map_err(|error| Error::Panicked(error.to_string()))? {

@@ -76,20 +76,17 @@ impl Contents {
     }
 
     pub(super) fn stream(&self, name: &str) -> Result<&Arc<Stream>> {
-        let Some(Running::Stream(stream)) = self.running(name) else { return Err(self.not_found(name, "stream")) };
+        let Some(Running::Stream(stream)) = self.running(name) else {
+            return Err(Error::not_a(&self.catalog, name, "stream"));
+        };
         Ok(stream)
     }
 
     pub(super) fn query(&self, name: &str) -> Result<&Arc<Query>> {
-        let Some(Running::Query(query, _)) = self.running(name) else { return Err(self.not_found(name, "query")) };
+        let Some(Running::Query(query, _)) = self.running(name) else {
+            return Err(Error::not_a(&self.catalog, name, "query"));
+        };
         Ok(query)
-    }
-
-    fn not_found(&self, name: &str, kind: &str) -> Error {
-        match self.catalog.get(name) {
-            Ok(other) => Error::NotFound(format!("there is no {kind} named {name}, only the {}", other.title())),
-            Err(error) => error.into(),
-        }
     }
 
     pub(crate) fn streams(&self) -> impl Iterator<Item = &Arc<Stream>> {

@@ -22,11 +22,11 @@ use crate::{
 };
 
 /// The most logs of replaced definitions that a query keeps.
-const MAX_EARLIER_LOGS: usize = 16;
+pub(crate) const MAX_EARLIER_LOGS: usize = 16;
 
 impl Namespace {
     /// Makes `changes`, and says what each did. After a crash, the `later` ones of the same script are made too.
-    pub(crate) async fn apply(&self, changes: &[Change], later: &[&Change]) -> Result<Vec<String>> {
+    pub(super) async fn apply(&self, changes: &[Change], later: &[&Change]) -> Result<Vec<String>> {
         let keeper = match &self.resources.persistence {
             Some(persistence) => Some(persistence.lock().await?),
             None => None,
@@ -73,11 +73,8 @@ struct Draft<'a> {
 
 impl Draft<'_> {
     async fn make(&mut self, change: &Change) -> Result<String> {
-        let (definition, verb) = match change {
-            Change::Nothing(reason) => return Ok(reason.clone()),
-            Change::Drop(definition) => (definition, "dropped"),
-            Change::Create(definition) => (definition, "created"),
-            Change::Replace(definition) => (definition, "replaced"),
+        let (Change::Create(definition) | Change::Replace(definition) | Change::Drop(definition)) = change else {
+            return Ok(change.to_string());
         };
         let key = definition.title().to_lowercase();
         let old = self.contents.position(definition.name()).map(|index| self.contents.members.remove(index));
@@ -96,7 +93,7 @@ impl Draft<'_> {
             self.contents.members.push(Arc::new(member));
         }
         self.retired.extend(frozen.map(|frozen| (frozen, next)));
-        let mut message = format!("{verb} {}", definition.title());
+        let mut message = change.to_string();
         if let Some(Running::Query(old, _)) = old.as_ref().map(|old| &old.running) {
             if let count @ 1.. = old.undelivered() {
                 message += &format!("; {count} of its results may not have reached its sink");
@@ -111,7 +108,7 @@ impl Draft<'_> {
     /// Numbers a new definition, and notes the rows of a static table.
     fn new_id(&mut self, definition: &Definition) -> Result<u64> {
         self.contents.last_id += 1;
-        if let (Body::Table(rows), Some(_)) = (&definition.body, &self.namespace.resources.persistence) {
+        if let (Body::Table(_, rows), Some(_)) = (&definition.body, &self.namespace.resources.persistence) {
             self.edits.push(Edit { id: self.contents.last_id, number: 0, value: ipc::encode(rows)? });
         }
         Ok(self.contents.last_id)
@@ -119,17 +116,8 @@ impl Draft<'_> {
 
     /// `change` as a statement that a recovery can run.
     fn promise(&mut self, change: &Change) -> Result<Option<stored::Definition>> {
-        let (id, sql) = match change {
-            Change::Nothing(_) => return Ok(None),
-            Change::Drop(definition) => {
-                let kind = definition.title().split(' ').next().unwrap_or_default().to_owned();
-                (0, format!("DROP {kind} `{}`", definition.name()))
-            }
-            Change::Create(definition) | Change::Replace(definition) => {
-                (self.new_id(definition)?, definition.sql.clone())
-            }
-        };
-        Ok(Some(stored::Definition { id, sql, ..Default::default() }))
+        let id = change.made().map_or(Ok(0), |definition| self.new_id(definition))?;
+        Ok(change.statement().map(|sql| stored::Definition { id, sql, ..Default::default() }))
     }
 
     async fn start(&mut self, definition: &Arc<Definition>, head: Head, old: Option<&Member>) -> Result<Member> {
@@ -162,7 +150,7 @@ impl Draft<'_> {
                 let (query, tasks) = Query::start(parts, self.namespace.resources.clone());
                 (Running::Query(query, starts), tasks)
             }
-            Body::Table(_) | Body::View(_) => (Running::Nothing, Vec::new()),
+            Body::Table(..) | Body::View(_) => (Running::Nothing, Vec::new()),
         };
         Ok(Member { id, definition: Arc::clone(definition), running, _tasks: tasks })
     }

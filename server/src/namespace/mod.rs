@@ -1,5 +1,6 @@
 //! One set of names, with the streams and the queries that run under them.
 
+mod change;
 mod contents;
 mod define;
 mod recover;
@@ -7,14 +8,14 @@ mod recover;
 use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use weir_engine::{Catalog, DROPPED_PREFIX};
+use weir_engine::Catalog;
 
-pub(crate) use self::contents::Contents;
+pub(crate) use self::{change::CONNECTOR_PATIENCE, contents::Contents, define::MAX_EARLIER_LOGS};
 use crate::{
     error::{Error, Result},
-    ledger::Ledger,
     log::End,
     query::{Activity, Query, Resources},
+    space::{Readable, split_channel},
     storage::Channel,
     stream::Stream,
 };
@@ -28,13 +29,6 @@ pub(crate) struct Namespace {
     /// How much of its results a query keeps without a disk.
     result_log_bytes: u64,
     contents: Mutex<Arc<Contents>>,
-}
-
-/// The log that a name stands for in SELECT and in a subscription.
-pub(crate) struct Readable {
-    pub(crate) ledger: Arc<Ledger>,
-    pub(crate) channel: Channel,
-    pub(crate) query: Option<Arc<Query>>,
 }
 
 impl Namespace {
@@ -80,22 +74,20 @@ impl Namespace {
         self.contents().query(name).cloned()
     }
 
-    /// The results of a query, or the dropped rows of a query or a stream.
-    pub(crate) fn readable(&self, name: &str) -> Result<Readable> {
-        let (channel, name) = match name.split_at_checked(DROPPED_PREFIX.len()) {
-            Some((prefix, rest)) if prefix.eq_ignore_ascii_case(DROPPED_PREFIX) => (Channel::Dropped, rest),
-            _ => (Channel::Rows, name),
-        };
-        match self.stream(name) {
-            Ok(stream) if channel == Channel::Dropped => {
-                Ok(Readable { ledger: Arc::clone(&stream.ledger), channel, query: None })
+    /// If it `settles`, either wait ends early only if the disk fails, and what is stored can still be read.
+    pub(crate) async fn readable(&self, name: &str, settles: bool) -> Result<Readable> {
+        let (channel, name) = split_channel(name);
+        if let (Ok(stream), Channel::Dropped) = (self.stream(name), channel) {
+            if settles {
+                let _ = stream.flush().await;
             }
-            _ => self.query(name).map(|query| Readable {
-                ledger: Arc::clone(&query.ledger),
-                channel,
-                query: Some(query),
-            }),
+            return Ok(Readable { log: Arc::clone(&stream.ledger.dropped), earlier: Vec::new() });
         }
+        let query = self.query(name)?;
+        if settles {
+            self.settle(&query).await;
+        }
+        Ok(query.readable(channel))
     }
 
     /// Waits until `query` has given the results of every row that was acknowledged before, or until it cannot.
@@ -131,7 +123,7 @@ impl Namespace {
     pub(crate) async fn drain(&self, query: &Arc<Query>) {
         self.settle(query).await;
         if let Some(sink) = &query.sink {
-            sink.catch_up(query.results()).await;
+            sink.catch_up().await;
         }
     }
 

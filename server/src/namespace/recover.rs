@@ -92,14 +92,16 @@ impl Recovery<'_> {
                 let (ledger, note) = self.ledger(stored.id, definition.columns(), &definition).await?;
                 let (stream, tasks) =
                     Stream::start(Arc::clone(&definition), Arc::clone(rules), ledger, note, self.resources.clone());
-                self.excused.extend((0..stream.partitions()).map(|partition| stream.expect(partition)));
+                self.excused.extend(
+                    (0..stream.progress().timeline.partitions().count()).map(|partition| stream.expect(partition)),
+                );
                 (Running::Stream(stream), tasks)
             }
             Body::Query(plan) => {
                 let (query, tasks) = Query::start(self.query(stored, &definition, plan).await?, self.resources.clone());
                 (Running::Query(query, stored.starts.clone()), tasks)
             }
-            Body::Table(_) | Body::View(_) => (Running::Nothing, Vec::new()),
+            Body::Table(..) | Body::View(_) => (Running::Nothing, Vec::new()),
         };
         self.contents.members.push(Arc::new(Member { id: stored.id, definition, running, _tasks: tasks }));
         Ok(())

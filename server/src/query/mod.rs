@@ -10,17 +10,22 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 use weir_engine::{Definition, NO_WATERMARK, Preview, Time};
 
-pub(crate) use self::recover::Restored;
 use self::run::{Request, Run};
+pub(crate) use self::{
+    output::{DESCRIBED_DROPS, Output},
+    recover::Restored,
+};
 use crate::{
     budget::Budget,
-    connector::Sink,
+    connector::{Results, Sink},
     error::Result,
     ledger::{Ledger, OnFailure},
-    log::{End, Log, Position, Reader, Start},
+    log::{End, Log, Position, Reader},
     meters::Meters,
     persistence::Persistence,
+    space::Readable,
     storage::{
+        Channel,
         delta::Snapshot,
         stored::{Mark, Note},
     },
@@ -38,13 +43,13 @@ pub(crate) struct Query {
     pub(crate) sources: Vec<Arc<Log>>,
     /// Where a recovery would begin to read each source.
     pub(crate) checkpointed: Mutex<Vec<Position>>,
-    pub(crate) sink: Option<Sink>,
+    pub(crate) sink: Option<Arc<Sink>>,
     pub(crate) meters: Arc<Meters>,
     /// Where it began to read each source in this process.
     began: Vec<Position>,
     plan: weir_engine::Query,
     /// That of the first result of this definition.
-    pub(crate) first_offset: u64,
+    first_offset: u64,
     progress: watch::Receiver<Progress>,
     requests: mpsc::Sender<Request>,
 }
@@ -108,15 +113,18 @@ impl Query {
         let Parts { definition, ledger, earlier, streams, plan, restored, readers, note, mark } = parts;
         let (writer, first_offset) = (ledger.start(OnFailure::Retry), ledger.head().rows - note.rows);
         let mark = mark.unwrap_or(Mark { offset: first_offset, length: None });
-        let sink =
-            plan.options().sink.clone().map(|options| Sink::new(definition.name(), options, mark, ledger.head().rows));
+        let meters = Meters::new(definition.name());
+        let sink = plan.options().sink.clone().map(|options| {
+            let results = Results { log: Arc::clone(&ledger.rows), first_offset, meters: Arc::clone(&meters) };
+            Arc::new(Sink::new(definition.name(), options, results, mark, ledger.head().rows))
+        });
         let began = note.positions.clone();
         let (reports, progress) = watch::channel(Progress { note, next_close: None, activity: Activity::Recovering });
         let (asking, requests) = mpsc::channel(1);
         let query = Arc::new(Self {
             sources: readers.iter().map(|reader| Arc::clone(reader.log())).collect(),
             checkpointed: Mutex::new(restored.positions.clone()),
-            meters: Meters::new(definition.name()),
+            meters,
             sink,
             began,
             requests: asking,
@@ -129,15 +137,7 @@ impl Query {
             progress,
         });
 
-        let delivery = query.sink.is_some().then(|| {
-            let (this, resources) = (Arc::clone(&query), resources.clone());
-            let anchor = query.results().reader(Start::Offset(mark.offset), true);
-            Task::spawn(async move {
-                if let Some(sink) = &this.sink {
-                    sink.run(&this, anchor, &resources).await;
-                }
-            })
-        });
+        let delivery = query.sink.as_ref().map(|sink| sink.start(resources.clone()));
         let (this, run) = (Arc::clone(&query), Run { query: Arc::clone(&query), resources, reports, requests });
         let runner = Task::spawn(async move {
             if let Err(error) = run.drive(restored, readers).await {
@@ -158,9 +158,14 @@ impl Query {
         &self.ledger.rows
     }
 
+    pub(crate) fn readable(&self, channel: Channel) -> Readable {
+        let log = |ledger: &Arc<Ledger>| Arc::clone(ledger.log(channel));
+        Readable { log: log(&self.ledger), earlier: self.earlier.iter().map(log).collect() }
+    }
+
     /// How many results its sink has yet to deliver.
     pub(crate) fn undelivered(&self) -> u64 {
-        self.sink.as_ref().map_or(0, |sink| self.results().head().offset.saturating_sub(sink.mark().offset))
+        self.sink.as_ref().map_or(0, |sink| sink.undelivered())
     }
 
     pub(crate) fn reads(&self, other: &Self) -> bool {

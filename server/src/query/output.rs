@@ -11,12 +11,12 @@ use arrow::{
     compute::{concat_batches, take_arrays},
     datatypes::SchemaRef,
 };
-use weir_engine::{Cause, Dropped, END_OF_TIME, Sink, Time, stamps, without_stamps};
+use weir_engine::{Cause, Dropped, END_OF_TIME, Pipeline, Sink, Time, stamps, without_stamps};
 
 use crate::{
     dropped::{self, DroppedRow},
     error::Result,
-    log::{Position, Reader},
+    log::Position,
     storage::{
         Channel, Part, Record,
         stored::{Lines, Note},
@@ -24,15 +24,15 @@ use crate::{
     wire::Encoding,
 };
 
-const DESCRIBED_DROPS: u64 = 5;
+pub(crate) const DESCRIBED_DROPS: u64 = 5;
 /// Small results are put together until they have this many rows.
 const PART_ROWS: usize = 1024;
 /// A row that fails later than this many runs of lines after its own is reported without its line.
 const TRACED_RUNS: usize = 8192;
 
-pub(super) struct Output {
-    pub(super) note: Note,
-    pub(super) watermark: Time,
+pub(crate) struct Output {
+    pub(crate) note: Note,
+    pub(crate) watermark: Time,
     /// When the input of the present item arrived, or that of the first to give results for this record.
     arrived: Option<Instant>,
     first_offset: u64,
@@ -45,31 +45,38 @@ pub(super) struct Output {
 }
 
 impl Output {
-    pub(super) fn new(note: Note, first_offset: u64, watermark: Time, readers: &[Reader]) -> Self {
-        let sources = readers.iter().map(|reader| (Arc::clone(&reader.log().columns), VecDeque::new())).collect();
+    pub(crate) fn new(
+        note: Note,
+        first_offset: u64,
+        watermark: Time,
+        sources: impl Iterator<Item = SchemaRef>,
+    ) -> Self {
+        let sources = sources.map(|columns| (columns, VecDeque::new())).collect();
         let (results, undescribed, dropped) = Default::default();
         Self { first_offset, note, watermark, arrived: None, results, undescribed, dropped, sources }
     }
 
-    pub(super) fn next_offset(&self) -> u64 {
+    pub(crate) fn next_offset(&self) -> u64 {
         self.first_offset + self.note.rows
     }
 
-    pub(super) fn begin_item(&mut self, arrived: Option<Instant>) {
+    pub(crate) fn begin_item(&mut self, arrived: Option<Instant>) {
         if self.results.is_empty() {
             self.arrived = arrived;
         }
     }
 
-    /// Remembers where the rows of `part` came from.
-    pub(super) fn trace(&mut self, source: usize, part: &Part) {
+    /// Takes what `pipeline` makes of `part`, and remembers where its rows came from.
+    pub(crate) fn push(&mut self, pipeline: &mut Pipeline, source: usize, part: &Part) -> Result<()> {
         let (_, runs) = &mut self.sources[source];
         runs.extend(part.lines.iter().cloned());
         runs.drain(..runs.len().saturating_sub(TRACED_RUNS));
+        pipeline.push(source, &part.rows, self)?;
+        self.describe_dropped(Some((source, &part.rows)))
     }
 
     /// Describes the rows that the present item has dropped. If it is `input`, those among it are quoted.
-    pub(super) fn describe_dropped(&mut self, input: Option<(usize, &RecordBatch)>) -> Result<()> {
+    pub(crate) fn describe_dropped(&mut self, input: Option<(usize, &RecordBatch)>) -> Result<()> {
         if self.undescribed.is_empty() {
             return Ok(());
         }
@@ -123,11 +130,16 @@ impl Output {
         }
     }
 
+    /// The results so far, as the pipeline gave them.
+    pub(crate) fn take_results(&mut self) -> Vec<RecordBatch> {
+        std::mem::take(&mut self.results)
+    }
+
     /// All since the last record, which follows from the sources up to `positions`.
-    pub(super) fn take(&mut self, positions: Vec<Position>) -> Result<Record> {
+    pub(crate) fn take(&mut self, positions: Vec<Position>) -> Result<Record> {
         self.note.positions = positions;
         let mut parts = gathered(Channel::Dropped, std::mem::take(&mut self.dropped))?;
-        parts.extend(gathered(Channel::Rows, std::mem::take(&mut self.results))?);
+        parts.extend(gathered(Channel::Rows, self.take_results())?);
         let note = (!parts.is_empty() || self.watermark == END_OF_TIME).then(|| self.note.clone());
         Ok(Record { parts, watermark: self.watermark, note, arrived: self.arrived.take() })
     }
@@ -143,7 +155,7 @@ fn gathered(channel: Channel, batches: Vec<RecordBatch>) -> Result<Vec<Part>> {
     };
     let part = |batches: &[RecordBatch]| {
         let rows = concat_batches(batches[0].schema_ref(), batches).map_err(weir_engine::Error::from)?;
-        Ok(Part { channel, rows, lines: Arc::default() })
+        Ok(Part::of(channel, rows))
     };
     batches.chunk_by(fits).map(part).collect()
 }

@@ -80,8 +80,9 @@ impl Run {
         share: Option<&'a Share>,
     ) -> Result<Option<(&'a Share, u64)>> {
         let (ledger, workers) = (&self.query.ledger, &self.resources.workers);
-        let output =
-            Output::new(self.reports.borrow().note.clone(), self.query.first_offset, restored.watermark, &readers);
+        let (note, sources) =
+            (self.reports.borrow().note.clone(), self.query.sources.iter().map(|log| Arc::clone(&log.columns)));
+        let output = Output::new(note, self.query.first_offset, restored.watermark, sources);
         let machine = Machine { pipeline: restored.pipeline, output, size: share.map(|_| (0, Instant::now())) };
         let mut machine = replay(Box::new(machine), &mut readers, workers).await?;
         let mut record = Some(machine.output.take(readers.iter().map(Reader::position).collect())?);
@@ -182,11 +183,7 @@ impl Machine {
         for Input { source, item, arrived } in items {
             self.output.begin_item(arrived);
             match item {
-                Item::Rows { part, .. } => {
-                    self.output.trace(source, &part);
-                    self.pipeline.push(source, &part.rows, &mut self.output)?;
-                    self.output.describe_dropped(Some((source, &part.rows)))?;
-                }
+                Item::Rows { part, .. } => self.output.push(&mut self.pipeline, source, &part)?,
                 Item::Watermark(watermark) => self.pipeline.advance(source, watermark, &mut self.output)?,
                 Item::End(_) => {}
             }

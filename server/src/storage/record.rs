@@ -40,6 +40,28 @@ pub(crate) struct Part {
 }
 
 impl Part {
+    /// One whose lines are not known.
+    pub(crate) fn of(channel: Channel, rows: RecordBatch) -> Self {
+        Self { channel, rows, lines: Arc::default() }
+    }
+
+    /// On its own, outside a record.
+    pub(crate) fn to_bytes(&self) -> Result<Bytes> {
+        let (part, batch) = self.encode()?;
+        let mut bytes = part.encode_length_delimited_to_vec();
+        put_batch(&ipc::compacted(&batch)?, &mut bytes).map(|()| bytes.into())
+    }
+
+    /// No bytes are no part.
+    pub(crate) fn from_bytes(mut bytes: Bytes) -> Result<Option<Self>> {
+        if bytes.is_empty() {
+            return Ok(None);
+        }
+        let part =
+            stored::Part::decode_length_delimited(&mut bytes).map_err(|error| Error::BadRequest(error.to_string()))?;
+        part.decode(take_batch(&mut bytes)?).map(Some)
+    }
+
     /// Its description, and the batch that goes with that.
     fn encode(&self) -> Result<(stored::Part, RecordBatch)> {
         let (batch, columns) = pack_columns(without_stamps(&self.rows)?).map_err(weir_engine::Error::from)?;

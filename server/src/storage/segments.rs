@@ -41,8 +41,8 @@ pub(super) struct Segment {
 /// Where a read stopped, which spares the next a search.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Cursor {
-    segment: u64,
-    place: u64,
+    pub(crate) segment: u64,
+    pub(crate) place: u64,
 }
 
 impl Segments {

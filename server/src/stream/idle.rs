@@ -12,7 +12,7 @@ pub(super) fn check_period(options: &StreamOptions) -> Option<Duration> {
 }
 
 /// When each partition last had something to read.
-pub(super) struct Activity {
+pub(crate) struct Activity {
     partitions: Vec<Partition>,
     /// The part of the present quiet that the watermark has advanced by.
     credited: Duration,
@@ -26,7 +26,7 @@ struct Partition {
 }
 
 impl Activity {
-    pub(super) fn new(partitions: usize, now: Instant) -> Self {
+    pub(crate) fn new(partitions: usize, now: Instant) -> Self {
         Self { partitions: vec![Partition { waiting: 0, last: now }; partitions], credited: Duration::ZERO }
     }
 
@@ -35,7 +35,7 @@ impl Activity {
     }
 
     /// `partition` had something to read at `now`.
-    pub(super) fn touch(&mut self, partition: usize, now: Instant) {
+    pub(crate) fn touch(&mut self, partition: usize, now: Instant) {
         let last = &mut self.partitions[partition].last;
         (*last, self.credited) = (now.max(*last), Duration::ZERO);
     }
@@ -50,7 +50,7 @@ impl Activity {
         self.partitions[partition].last = now;
     }
 
-    pub(super) fn apply_timeouts(&mut self, options: &StreamOptions, timeline: &mut Timeline, now: Instant) {
+    pub(crate) fn apply_timeouts(&mut self, options: &StreamOptions, timeline: &mut Timeline, now: Instant) {
         let mut stream_quiet = Duration::MAX;
         for (index, partition) in self.partitions.iter_mut().enumerate() {
             if partition.waiting > 0 || timeline.is_held(index) {

@@ -22,18 +22,17 @@ use tokio::{
     time::Instant,
 };
 use weir_engine::{Definition, END_OF_TIME, StreamOptions, Time, Timeline};
-use weir_formats::{Decoded, Target};
+use weir_formats::Decoded;
 
-pub(crate) use self::consumed::Standing;
 use self::state::State;
+pub(crate) use self::{consumed::Standing, idle::Activity};
 use crate::{
     connector::Source,
     error::{Error, Result},
     ledger::{Ledger, OnFailure, Receipt},
     log::End,
     query::Resources,
-    reading::{admit, target},
-    storage::stored::{Note, Producer},
+    storage::stored::{Lines, Note, Producer},
     task::Task,
 };
 
@@ -47,7 +46,6 @@ const MAX_BATCH_ROWS: usize = 1 << 16;
 pub(crate) struct Stream {
     pub(crate) definition: Arc<Definition>,
     pub(crate) rules: Arc<weir_engine::Stream>,
-    pub(crate) target: Arc<Target>,
     pub(crate) ledger: Arc<Ledger>,
     pub(crate) source: Option<Source>,
     pub(crate) received_bytes: AtomicU64,
@@ -77,6 +75,22 @@ pub(crate) struct Delivery<'a> {
     pub(crate) is_atomic: bool,
 }
 
+impl Delivery<'_> {
+    /// Where some of its rows came from.
+    pub(crate) fn line_runs(&self, rows: Range<usize>, first_arrival: u64) -> impl Iterator<Item = Lines> {
+        line_runs(&self.decoded.lines[rows], self.source, self.first_line, first_arrival)
+    }
+}
+
+/// `lines` count from `first_line`, and their rows arrive from `arrival` on.
+pub(crate) fn line_runs(lines: &[u32], source: &str, first_line: u64, mut arrival: u64) -> impl Iterator<Item = Lines> {
+    lines.chunk_by(|line, next| line + 1 == *next).map(move |run| {
+        let (count, first_line) = (run.len() as u64, first_line.saturating_add(run[0].into()));
+        arrival += count;
+        Lines { first_arrival: arrival - count, count, source: source.into(), first_line }
+    })
+}
+
 pub(crate) struct Progress {
     pub(crate) accepted: u64,
     pub(crate) rejected: u64,
@@ -93,13 +107,11 @@ impl Stream {
         resources: Resources,
     ) -> (Arc<Self>, Vec<Task>) {
         let (writer, state) = (ledger.start(OnFailure::Refuse), State::new(rules.timeline(), ledger.head(), note));
-        let (target, state, (received_bytes, entrance, has_pending, is_stopping)) =
-            (target(&rules), Mutex::new(state), Default::default());
+        let (state, (received_bytes, entrance, has_pending, is_stopping)) = (Mutex::new(state), Default::default());
         let source = rules.options().kafka.clone().map(|kafka| Source::new(definition.name(), kafka));
         let stream = Arc::new(Self {
             definition,
             rules,
-            target,
             ledger,
             source,
             received_bytes,
@@ -126,15 +138,6 @@ impl Stream {
         self.rules.options()
     }
 
-    pub(crate) fn partitions(&self) -> usize {
-        self.state().timeline.partitions().count()
-    }
-
-    /// Computes the columns of decoded rows and checks their times. This is work for a worker.
-    pub(crate) fn admit(&self, decoded: Decoded) -> Result<Decoded> {
-        admit(&self.rules, decoded)
-    }
-
     /// The state, less whatever the disk has refused.
     fn state(&self) -> MutexGuard<'_, State> {
         let mut state = self.state.lock();
@@ -148,16 +151,6 @@ impl Stream {
 
     pub(crate) fn check_open(&self) -> Result<()> {
         self.check_open_with(&self.state())
-    }
-
-    /// A stream that reads Kafka has no other rows, so that the topic can give them all again.
-    pub(crate) fn check_takes_producers(&self) -> Result<()> {
-        let Some(kafka) = &self.options().kafka else { return Ok(()) };
-        Err(Error::Connector(format!(
-            "the stream {} reads the Kafka topic {}; send the rows there",
-            self.name(),
-            kafka.topic.name
-        )))
     }
 
     pub(crate) async fn finish(&self) -> Result<()> {

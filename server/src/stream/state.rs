@@ -89,12 +89,8 @@ impl State {
     /// Stamps some rows of a delivery into the open micro-batch.
     pub(super) fn add(&mut self, delivery: &Delivery, rows: Range<usize>) -> Result<()> {
         let stamped = self.timeline.stamp(delivery.partition, &delivery.decoded.batch.slice(rows.start, rows.len()))?;
-        let (mut first_arrival, room) = (stamps(&stamped).0[0], MAX_LINE_RUNS.saturating_sub(self.open.lines.len()));
-        for run in delivery.decoded.lines[rows.clone()].chunk_by(|line, next| line + 1 == *next).take(room) {
-            let (count, first_line) = (run.len() as u64, delivery.first_line.saturating_add(run[0].into()));
-            self.open.lines.push(Lines { first_arrival, count, source: delivery.source.into(), first_line });
-            first_arrival += count;
-        }
+        let room = MAX_LINE_RUNS.saturating_sub(self.open.lines.len());
+        self.open.lines.extend(delivery.line_runs(rows.clone(), stamps(&stamped).0[0]).take(room));
         self.open.arrived.get_or_insert(delivery.arrived);
         self.open.rows.push(stamped);
         self.open.row_count += rows.len();

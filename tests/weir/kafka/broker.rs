@@ -97,6 +97,17 @@ impl Topic {
         ClientConfig::new().set("bootstrap.servers", &self.brokers).clone()
     }
 
+    /// Those of all topics on its broker.
+    pub(super) fn all_names(&self) -> Vec<String> {
+        self.consumer("none")
+            .fetch_metadata(None, WAIT)
+            .unwrap()
+            .topics()
+            .iter()
+            .map(|topic| topic.name().into())
+            .collect()
+    }
+
     fn admin(&self) -> AdminClient<DefaultClientContext> {
         self.config().create().unwrap()
     }

@@ -2,6 +2,7 @@
 //! `WEIR_TEST_KAFKA=127.0.0.1:19092 cargo test --workspace --test weir -- --ignored kafka::`.
 
 mod broker;
+mod cluster;
 mod end_to_end;
 mod sink;
 mod source;

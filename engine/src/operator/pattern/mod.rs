@@ -24,7 +24,7 @@ use self::{
     search::Search,
 };
 use super::{
-    Blueprint, Cause, Discard, Dropped, Operator, Sink, evaluate, freed_by_ttl,
+    Blueprint, Cause, Discard, Dropped, Operator, Sharing, Sink, evaluate, freed_by_ttl,
     histories::{Histories, Lane, Layout, ShortKey},
     show_row,
 };
@@ -77,6 +77,11 @@ impl Blueprint for Pattern {
         let (keys, (timers, holds)) = (Histories::new(&self.keys.1)?, Default::default());
         let matchers = std::iter::repeat_with(Matcher::default).take(MAX_LANES).collect();
         Ok(Box::new(Running { blueprint: self, keys, matchers, timers, holds, watermark: NO_WATERMARK }))
+    }
+
+    fn sharing(self: Arc<Self>) -> Sharing {
+        // The ordering below has brought the rows of each key together.
+        Sharing::InPlace
     }
 
     fn explain(&self) -> Vec<String> {

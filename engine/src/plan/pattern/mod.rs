@@ -120,7 +120,7 @@ impl PatternNode {
             look_back: spec.scopes.iter().map(|scope| scope.pick.back).max().unwrap_or(0),
             sql: spec.sql.clone(),
         };
-        Ok(lowering.ordered(input, &self.exprs[0], true)?.then(pattern))
+        Ok(lowering.ordered(input, &self.exprs[0], keys, true)?.then(pattern))
     }
 }
 

@@ -2,22 +2,28 @@
 
 mod reader;
 mod scout;
+mod transactions;
 mod writer;
 
-use std::{path::Path, time::Duration};
+use std::{collections::BTreeMap, path::Path, time::Duration};
 
 use rdkafka::{ClientConfig, error::KafkaError};
 use weir_engine::Topic;
 
+pub(crate) use self::{
+    reader::Resumption,
+    scout::{Reasons, Scout},
+    transactions::Transactions,
+};
 pub(super) use self::{
-    reader::{Event, Reader, Resumption},
+    reader::{Event, Reader},
     writer::Writer,
 };
 use super::paths;
 use crate::error::{Error, Result};
 
 /// A broker that takes longer over a question counts as away.
-const TIMEOUT: Duration = Duration::from_secs(10);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What users may set. Others could run a command, load a library or undo a guarantee.
 const PROPERTIES: [&str; 15] = [
@@ -41,18 +47,26 @@ const FILE_PROPERTIES: [&str; 5] =
     ["ssl.ca.location", "ssl.certificate.location", "ssl.key.location", "ssl.keystore.location", "ssl.crl.location"];
 
 /// What all clients of `topic` share.
-pub(super) fn config(topic: &Topic, allowed_folder: Option<&Path>) -> Result<ClientConfig> {
+pub(crate) fn config(topic: &Topic, allowed_folder: Option<&Path>) -> Result<ClientConfig> {
+    client_config(&topic.brokers, &topic.properties, allowed_folder)
+}
+
+pub(crate) fn client_config(
+    brokers: &str,
+    properties: &BTreeMap<String, String>,
+    allowed_folder: Option<&Path>,
+) -> Result<ClientConfig> {
     let mut config = ClientConfig::new();
-    config.set("bootstrap.servers", &topic.brokers).set("client.id", "weir").set("socket.nagle.disable", "true");
+    config.set("bootstrap.servers", brokers).set("client.id", "weir").set("socket.nagle.disable", "true");
     // No broker has a say in what is collected here.
     config.set("enable.metrics.push", "false").set("reconnect.backoff.max.ms", "1000");
     // A new session begins at the given brokers anyway, and starting over within a client loses its open requests.
     config.set("metadata.recovery.strategy", "none");
-    if !topic.properties.keys().any(|name| name.starts_with("ssl.ca.")) {
+    if !properties.keys().any(|name| name.starts_with("ssl.ca.")) {
         // The OpenSSL in the binary does not know where this system keeps its certificates.
         config.set("ssl.ca.location", "probe");
     }
-    for (name, value) in &topic.properties {
+    for (name, value) in properties {
         if FILE_PROPERTIES.contains(&name.as_str()) {
             config.set(name, paths::inside(allowed_folder, value)?.to_string_lossy());
         } else if PROPERTIES.contains(&name.as_str()) {
@@ -74,6 +88,6 @@ pub(super) fn config(topic: &Topic, allowed_folder: Option<&Path>) -> Result<Cli
     Ok(config)
 }
 
-fn failed(doing: &str) -> impl Fn(KafkaError) -> Error {
+pub(crate) fn failed(doing: &str) -> impl Fn(KafkaError) -> Error {
     move |error| Error::Connector(format!("cannot {doing}: {error}"))
 }

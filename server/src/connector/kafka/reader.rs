@@ -45,8 +45,8 @@ pub(in crate::connector) enum Event {
 }
 
 /// Where reading goes on.
-pub(in crate::connector) struct Resumption {
-    pub(in crate::connector) offsets: Vec<i64>,
+pub(crate) struct Resumption {
+    pub(crate) offsets: Vec<i64>,
     pub(in crate::connector) ends: Vec<i64>,
     /// What retention has taken before them, by partition.
     pub(in crate::connector) lost: Vec<(usize, Range<i64>)>,
@@ -252,7 +252,7 @@ impl Reader {
 }
 
 impl Resumption {
-    fn find(scout: &Scout, start: KafkaStart, stored: &[i64]) -> Result<Self> {
+    pub(crate) fn find(scout: &Scout, start: KafkaStart, stored: &[i64]) -> Result<Self> {
         let (count, topic) = (scout.partitions()?, &scout.topic);
         if count > MAX_PARTITIONS {
             return Err(Error::Connector(format!(

@@ -16,15 +16,15 @@ use crate::error::{Error, Result};
 /// How often a wait for a first answer looks for a refusal.
 const FIRST_TRY: Duration = Duration::from_secs(1);
 
-pub(super) struct Scout {
-    pub(super) consumer: BaseConsumer<Reasons>,
-    pub(super) topic: String,
+pub(crate) struct Scout {
+    pub(crate) consumer: BaseConsumer<Reasons>,
+    pub(crate) topic: String,
     brokers: String,
 }
 
 /// A call only says that it timed out. Why, such as a wrong password, comes this way.
 #[derive(Default)]
-pub(super) struct Reasons(Mutex<Option<String>>);
+pub(crate) struct Reasons(Mutex<Option<String>>);
 
 impl ClientContext for Reasons {
     /// It would log every attempt, and the link logs each new trouble once.
@@ -42,12 +42,12 @@ impl ConsumerContext for Reasons {}
 
 impl Scout {
     /// Its ends stop at the first open transaction, and it gives a group's offsets only once they are decided.
-    pub(super) fn new(config: &ClientConfig, topic: String) -> Result<Self> {
+    pub(crate) fn new(config: &ClientConfig, topic: String) -> Result<Self> {
         Self::at_level(config, topic, "read_committed")
     }
 
     /// One whose ends include open transactions.
-    pub(super) fn of_uncommitted(config: &ClientConfig, topic: String) -> Result<Self> {
+    pub(crate) fn of_uncommitted(config: &ClientConfig, topic: String) -> Result<Self> {
         Self::at_level(config, topic, "read_uncommitted")
     }
 
@@ -58,7 +58,7 @@ impl Scout {
         Ok(Self { consumer, topic, brokers: config.get("bootstrap.servers").unwrap_or_default().into() })
     }
 
-    pub(super) fn partitions(&self) -> Result<usize> {
+    pub(crate) fn partitions(&self) -> Result<usize> {
         let (began, mut patience) = (Instant::now(), FIRST_TRY);
         let metadata = loop {
             match self.consumer.fetch_metadata(Some(&self.topic), patience) {
@@ -78,23 +78,41 @@ impl Scout {
     }
 
     /// The offset in each partition at `time`: its beginning, its end, or a timestamp. If it has nothing that late, `None`.
-    pub(super) fn offsets_at(&self, partitions: usize, time: Offset) -> Result<Vec<Option<i64>>> {
-        let asked = self.list(vec![time; partitions])?;
+    pub(crate) fn offsets_at(&self, partitions: usize, time: Offset) -> Result<Vec<Option<i64>>> {
+        self.offsets_in(&self.look_up(self.list(vec![time; partitions])?)?)
+    }
+
+    fn look_up(&self, asked: TopicPartitionList) -> Result<TopicPartitionList> {
         let found = self.consumer.offsets_for_times(asked, TIMEOUT).map_err(|error| self.away(error))?;
         // What has been overcome must not pass for the reason of a later failure.
         self.reason();
         self.consumer.context().0.lock().take();
-        self.offsets_in(&found)
+        Ok(found)
+    }
+
+    /// The first offsets or the ends of these partitions, each of any topic and given once.
+    pub(crate) fn bounds_of(&self, places: &[(String, i32)], side: Offset) -> Result<Vec<i64>> {
+        let mut asked = TopicPartitionList::new();
+        for (topic, partition) in places {
+            asked.add_partition_offset(topic, *partition, side).map_err(failed("use an offset"))?;
+        }
+        let found = self.look_up(asked)?;
+        let bound = |(topic, partition): &(String, i32)| {
+            let entry = found.find_partition(topic, *partition).filter(|entry| entry.error().is_ok());
+            let offset = entry.and_then(|entry| entry.offset().to_raw()).filter(|&offset| offset >= 0);
+            offset.ok_or_else(|| Error::Connector(format!("a partition of the topic {topic} has no leader")))
+        };
+        places.iter().map(bound).collect()
     }
 
     /// The first offsets, or the ends.
-    pub(super) fn bounds(&self, partitions: usize, side: Offset) -> Result<Vec<i64>> {
+    pub(crate) fn bounds(&self, partitions: usize, side: Offset) -> Result<Vec<i64>> {
         let bounds: Option<_> = self.offsets_at(partitions, side)?.into_iter().collect();
         bounds.ok_or_else(|| Error::Connector(format!("a partition of the topic {} has no leader", self.topic)))
     }
 
     /// The first partitions, each at one of `offsets`.
-    pub(super) fn list(&self, offsets: impl IntoIterator<Item = Offset>) -> Result<TopicPartitionList> {
+    pub(crate) fn list(&self, offsets: impl IntoIterator<Item = Offset>) -> Result<TopicPartitionList> {
         let mut list = TopicPartitionList::new();
         for (partition, offset) in (0..).zip(offsets) {
             list.add_partition_offset(&self.topic, partition, offset).map_err(failed("use an offset"))?;
@@ -103,7 +121,7 @@ impl Scout {
     }
 
     /// By partition.
-    pub(super) fn offsets_in(&self, list: &TopicPartitionList) -> Result<Vec<Option<i64>>> {
+    pub(crate) fn offsets_in(&self, list: &TopicPartitionList) -> Result<Vec<Option<i64>>> {
         let mut entries = list.elements_for_topic(&self.topic);
         entries.sort_by_key(|entry| entry.partition());
         let offset = |entry: &rdkafka::topic_partition_list::TopicPartitionListElem| {
@@ -113,7 +131,7 @@ impl Scout {
         entries.iter().map(offset).collect()
     }
 
-    pub(super) fn away(&self, error: KafkaError) -> Error {
+    pub(crate) fn away(&self, error: KafkaError) -> Error {
         let why = self.reason().unwrap_or_else(|| error.to_string());
         Error::Connector(format!("cannot reach the topic {} at {}: {why}", self.topic, self.brokers))
     }
@@ -125,7 +143,7 @@ impl Scout {
 }
 
 /// Takes the errors, logs and answers that wait in a consumer's main queue, which would otherwise grow.
-pub(super) fn serve_events<C: ConsumerContext>(consumer: &BaseConsumer<C>) {
+pub(crate) fn serve_events<C: ConsumerContext>(consumer: &BaseConsumer<C>) {
     /// A poll gives nothing for a log line too, so that does not say that the queue is empty.
     const POLLS: usize = 32;
     (0..POLLS).for_each(|_| drop(consumer.poll(Duration::ZERO)));

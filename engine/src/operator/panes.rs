@@ -1,0 +1,146 @@
+//! The tables of a window operator, and which of them a row goes into.
+
+use std::{
+    collections::{BTreeMap, btree_map::Entry},
+    ops::Range,
+    sync::Arc,
+};
+
+use arrow::array::RecordBatch;
+
+use super::{Dropped, Locator, Sink, Slices};
+use crate::{
+    Result, Time,
+    rows::{self, STAMPS, WINDOWED},
+    table::{Read, Reducer, Table},
+    time::{Schedule, Slice},
+};
+
+/// Rows that count in the same windows, `first` to `last`. That is a slice, less the windows that they were late for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Pane {
+    pub(super) first: i64,
+    pub(super) last: i64,
+    /// In a window since the start, the earliest step in which its rows lie; else 0.
+    pub(super) step: i64,
+}
+
+impl Pane {
+    /// `state`, then a column for each field.
+    pub(super) fn after(self, state: &RecordBatch) -> Result<RecordBatch> {
+        let column = |value| rows::integer_column(vec![value; state.num_rows()]);
+        rows::extended(state, [self.first, self.last, self.step].map(column))
+    }
+
+    pub(super) fn split_off(rows: &RecordBatch) -> Result<(RecordBatch, Self)> {
+        let [first, last, step] = [3, 2, 1].map(|back| rows::integers(rows, rows.num_columns() - back)[0]);
+        Ok((rows::shortened(rows, 3)?, Self { first, last, step }))
+    }
+}
+
+/// A pane's table, or its state once only windows read it.
+pub(super) enum Contents {
+    Table(Box<dyn Table>),
+    State(RecordBatch),
+}
+
+impl Contents {
+    pub(super) fn bytes(&self) -> usize {
+        match self {
+            Self::Table(table) => table.bytes(),
+            Self::State(state) => rows::bytes(state),
+        }
+    }
+
+    pub(super) fn table(&mut self, reducer: &Arc<dyn Reducer>) -> Result<&mut dyn Table> {
+        match self {
+            Self::Table(table) => Ok(table.as_mut()),
+            Self::State(state) => {
+                let mut table = Arc::clone(reducer).table()?;
+                table.merge(state)?;
+                *self = Self::Table(table);
+                self.table(reducer)
+            }
+        }
+    }
+
+    pub(super) fn state(&mut self, read: Read) -> Result<RecordBatch> {
+        let state = match self {
+            Self::Table(table) => table.state(read)?,
+            Self::State(state) => return Ok(state.clone()),
+        };
+        if read == Read::Take {
+            *self = Self::State(state.clone());
+        }
+        Ok(state)
+    }
+}
+
+pub(super) fn table_of<'a>(
+    panes: &'a mut BTreeMap<Pane, Contents>,
+    pane: Pane,
+    reducer: &Arc<dyn Reducer>,
+) -> Result<&'a mut dyn Table> {
+    match panes.entry(pane) {
+        Entry::Occupied(entry) => entry.into_mut(),
+        Entry::Vacant(entry) => entry.insert(Contents::Table(Arc::clone(reducer).table()?)),
+    }
+    .table(reducer)
+}
+
+impl Slices {
+    pub(super) fn reduce_into(
+        &self,
+        panes: &mut BTreeMap<Pane, Contents>,
+        input: &RecordBatch,
+        out: &mut dyn Sink,
+    ) -> Result<()> {
+        let hidden = match self.locator {
+            Locator::Time => 1 + STAMPS,
+            Locator::Bounds => WINDOWED,
+        };
+        let values = rows::shortened(input, hidden)?;
+        for (pane, runs) in self.sort_into_panes(input, out) {
+            let values = match &runs[..] {
+                [run] => values.slice(run.start as usize, run.len()),
+                _ => rows::take(&values, runs.into_iter().flatten().collect())?,
+            };
+            table_of(panes, pane, &self.reducer)?.update(&values)?;
+        }
+        Ok(())
+    }
+
+    /// The runs of rows of each pane. Late rows are reported, and kept for those of their windows that are still open.
+    fn sort_into_panes(&self, input: &RecordBatch, out: &mut dyn Sink) -> BTreeMap<Pane, Vec<Range<u32>>> {
+        let Slices { schedule, locator, .. } = self;
+        let locate = |at: Time| match locator {
+            Locator::Time => schedule.slice(at),
+            Locator::Bounds => {
+                let window = schedule.first_after(at - 1);
+                Slice { times: at..at + 1, first: window, last: window, first_end: at }
+            }
+        };
+        // The event times, or the ends of the windows.
+        let times = rows::times(input);
+        let watermarks = rows::watermarks(input);
+        let mut panes: BTreeMap<Pane, Vec<Range<u32>>> = BTreeMap::new();
+        let mut row = 0;
+        while row < times.len() {
+            let slice = locate(times[row]);
+            let is_on_time = |&(time, &watermark): &(_, _)| slice.times.contains(time) && watermark < slice.first_end;
+            let run = times[row..].iter().zip(&watermarks[row..]).take_while(is_on_time).count();
+            let mut first = slice.first;
+            if run == 0 && first <= slice.last {
+                out.dropped(Dropped::late(input, row, slice.first_end, slice.first_end - 1));
+                first = schedule.first_after(watermarks[row]);
+            }
+            let next = row + run.max(1);
+            if first <= slice.last {
+                let step = if matches!(schedule, Schedule::SinceStart { .. }) { slice.first } else { 0 };
+                panes.entry(Pane { first, last: slice.last, step }).or_default().push(row as u32..next as u32);
+            }
+            row = next;
+        }
+        panes
+    }
+}

@@ -1,0 +1,125 @@
+//! Writing in transactions.
+//!
+//! librdkafka tells errors to retry from those to abort on and fatal ones; here all end the session. The next producer
+//! with the same id fences this one and has its transaction decided.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rdkafka::{
+    ClientConfig, ClientContext, Message, TopicPartitionList,
+    config::RDKafkaLogLevel,
+    consumer::ConsumerGroupMetadata,
+    error::{KafkaError, RDKafkaErrorCode},
+    producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, ProducerContext},
+};
+
+use super::{TIMEOUT, failed};
+use crate::error::{Error, Result};
+
+/// Consumers wait this long for a transaction whose server died and stays away.
+const TRANSACTION_TIME: Duration = Duration::from_secs(30);
+const POLL: Duration = Duration::from_millis(1);
+
+pub(crate) struct Transactions(BaseProducer<FirstFailure>);
+
+pub(crate) struct Transaction<'a> {
+    producer: &'a BaseProducer<FirstFailure>,
+    deadline: Instant,
+}
+
+/// Why the first message that was not delivered failed. Later ones fail only because it did.
+#[derive(Default)]
+struct FirstFailure(Mutex<Option<Error>>);
+
+impl ClientContext for FirstFailure {
+    /// The failure of a call or of a message says as much.
+    fn error(&self, _: KafkaError, _: &str) {}
+
+    fn log(&self, _: RDKafkaLogLevel, _: &str, _: &str) {}
+}
+
+impl ProducerContext for FirstFailure {
+    type DeliveryOpaque = ();
+
+    fn delivery(&self, outcome: &DeliveryResult, (): ()) {
+        if let Err((error, message)) = outcome {
+            self.0.lock().get_or_insert_with(|| refusal(error.clone(), message.topic(), message.payload_len()));
+        }
+    }
+}
+
+fn refusal(error: KafkaError, topic: &str, bytes: usize) -> Error {
+    if error.rdkafka_error_code() != Some(RDKafkaErrorCode::MessageSizeTooLarge) {
+        return failed(&format!("write to the topic {topic}"))(error);
+    }
+    let way_out = "raise the topic's max.message.bytes, and it goes on by itself";
+    Error::Connector(format!(
+        "the topic {topic} refuses a batch with a result of {bytes} bytes as too large; {way_out}"
+    ))
+}
+
+impl Transactions {
+    pub(crate) fn open(mut config: ClientConfig, id: &str) -> Result<Self> {
+        config.set("transactional.id", id).set("transaction.timeout.ms", TRANSACTION_TIME.as_millis().to_string());
+        // The topic's own limit decides what is too large, so raising that is enough.
+        config.set("message.max.bytes", "100000000").set("batch.size", "262144").set("linger.ms", "2");
+        // Keys go to the same partitions as from Java's producer.
+        config.set("partitioner", "murmur2_random");
+        let producer: BaseProducer<_> =
+            config.create_with_context(FirstFailure::default()).map_err(failed("make a Kafka client"))?;
+        producer.init_transactions(TIMEOUT).map_err(failed("begin with transactions"))?;
+        Ok(Self(producer))
+    }
+
+    pub(crate) fn begin(&self) -> Result<Transaction<'_>> {
+        self.0.begin_transaction().map_err(failed("begin a transaction"))?;
+        Ok(Transaction { producer: &self.0, deadline: Instant::now() + TRANSACTION_TIME })
+    }
+}
+
+impl Transaction<'_> {
+    pub(crate) fn send(&self, mut record: BaseRecord<str, [u8]>) -> Result<()> {
+        loop {
+            record = match self.producer.send(record) {
+                Ok(()) => return Ok(()),
+                Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), record)) => record,
+                Err((error, record)) => {
+                    self.check()?;
+                    return Err(refusal(error, record.topic, record.payload.map_or(0, <[u8]>::len)));
+                }
+            };
+            self.poll()?;
+        }
+    }
+
+    /// With these offsets of a group, if any.
+    pub(crate) fn commit(self, offsets: Option<(&TopicPartitionList, &ConsumerGroupMetadata)>) -> Result<()> {
+        // The library's own flush looks only ten times a second.
+        while self.producer.in_flight_count() > 0 {
+            self.poll()?;
+        }
+        // librdkafka refuses both once a message of the transaction has failed.
+        let sent =
+            offsets.map_or(Ok(()), |(next, group)| self.producer.send_offsets_to_transaction(next, group, TIMEOUT));
+        let committed = sent.and_then(|()| self.producer.commit_transaction(TIMEOUT));
+        committed.or_else(|error| self.check().and(Err(failed("commit a transaction")(error))))
+    }
+
+    fn poll(&self) -> Result<()> {
+        self.producer.poll(POLL);
+        // The messages after one that failed stay queued until the transaction is aborted.
+        self.check()?;
+        if Instant::now() > self.deadline {
+            return Err(Error::Connector(format!(
+                "the brokers did not take a transaction in {} s",
+                TRANSACTION_TIME.as_secs()
+            )));
+        }
+        Ok(())
+    }
+
+    fn check(&self) -> Result<()> {
+        self.producer.context().0.lock().take().map_or(Ok(()), Err)
+    }
+}

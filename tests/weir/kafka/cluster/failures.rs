@@ -1,0 +1,173 @@
+//! Three nodes give a single server's results, each once, whatever happens while rows flow.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    thread::{self, JoinHandle},
+    time::Duration,
+};
+
+use rdkafka::producer::{BaseRecord, Producer, ThreadedProducer};
+use weir_client::{Client, QueryState, Start};
+
+use super::{Cluster, ONE_AT_A_TIME, sorted, until_shared};
+use crate::{
+    kafka::{
+        broker::{Broker, Topic, WAIT},
+        until_shown,
+    },
+    site::until,
+    support::{Server, receive, select, service},
+};
+
+const PARTITIONS: i32 = 4;
+
+/// One of each kind of operator. The first has a sink.
+const QUERIES: [(&str, &str); 10] = [
+    ("all_rows", "SELECT v, k FROM e"),
+    ("sums", "SELECT window_time AS t, k, count(*) AS n, sum(v) AS total FROM TUMBLE(e, ts, INTERVAL '30' SECOND) GROUP BY window_start, window_time, k"),
+    ("chained", "SELECT window_end, max(total), sum(n) FROM TUMBLE(sums, t, INTERVAL '2' MINUTE) GROUP BY window_end"),
+    ("busiest", "SELECT window_end, k, count(DISTINCT v % 5) AS n, median(v) FROM HOP(e, ts, INTERVAL '20' SECOND, INTERVAL '1' MINUTE)
+                 GROUP BY window_end, k ORDER BY n DESC, k LIMIT 3"),
+    ("largest", "SELECT window_end, v FROM TUMBLE(e, ts, INTERVAL '1' MINUTE) QUALIFY row_number() OVER (PARTITION BY window_end ORDER BY v % 7) <= 2"),
+    ("so_far", "SELECT window_end, k, count(*) FROM CUMULATE(e, ts, INTERVAL '1' MINUTE) GROUP BY window_end, k"),
+    ("visits", "SELECT window_start, window_end, k, count(*) FROM SESSION(e, ts, INTERVAL '4' SECOND, partition_by => (k)) GROUP BY window_start, window_end, k"),
+    ("running", "SELECT v, sum(v) OVER (PARTITION BY k ORDER BY ts) FROM e"),
+    ("pairs", "SELECT a.v, b.v AS later FROM e a LEFT JOIN e b ON a.k = b.k AND b.ts > a.ts AND b.ts < a.ts + INTERVAL '3' SECOND"),
+    ("rises", "SELECT * FROM e MATCH_RECOGNIZE (PARTITION BY k ORDER BY ts MEASURES a.v AS first, count(*) AS n
+               PATTERN (a b+) DEFINE b AS v % 10 > PREV(v) % 10)"),
+];
+
+fn definitions(input: &Topic, sink: Option<&Topic>) -> String {
+    let columns = "ts TIMESTAMP, k TEXT, v BIGINT, WATERMARK FOR ts AS ts - INTERVAL '5' SECOND";
+    let mut with = sink.map(|sink| format!("WITH ({}, format = 'csv')", sink.options()));
+    let queries =
+        QUERIES.map(|(name, sql)| format!("CREATE QUERY {name} {} AS {sql};", with.take().unwrap_or_default()));
+    format!("CREATE STREAM e ({columns}) WITH ({}, epoch_unit = 's'); {}", input.options(), queries.concat())
+}
+
+/// Sends rows, some late and some bad, until `is_done`. Returns how many.
+fn produce(topic: &Topic, is_done: Arc<AtomicBool>) -> JoinHandle<u64> {
+    let producer: ThreadedProducer<_> = topic.config().set("enable.idempotence", "true").create().unwrap();
+    let (name, mut rng) = (topic.name.clone(), fastrand::Rng::with_seed(7));
+    thread::spawn(move || {
+        let mut count = 0;
+        while !is_done.load(Relaxed) {
+            let (time, key) = (1000 + count / 4 - rng.u64(0..4) - if count % 50 == 49 { 100 } else { 0 }, rng.u8(..20));
+            let row =
+                if count % 90 == 89 { "{".into() } else { format!(r#"{{"ts": {time}, "k": "k{key}", "v": {count}}}"#) };
+            producer.send(BaseRecord::<(), _>::to(&name).partition(rng.i32(0..PARTITIONS)).payload(&row)).unwrap();
+            count += 1;
+            thread::sleep(Duration::from_millis(4));
+        }
+        producer.flush(WAIT).unwrap();
+        count
+    })
+}
+
+async fn until_more_results(client: &Client) {
+    let results = async || client.query("sums").await.map_or(0, |query| query.rows);
+    let before = results().await;
+    until(async || results().await > before + 50).await;
+}
+
+/// `disturb` gets a client of the first node, which stays, and the others.
+async fn survive(brokers: String, disturb: impl AsyncFnOnce(&Cluster, &Client, &mut Vec<Server>)) {
+    let topic = || Topic { brokers: brokers.clone(), ..Topic::unmade() };
+    let (cluster, input, output) = (Cluster(topic()), topic(), topic());
+    input.make(PARTITIONS).await;
+    output.make(1).await;
+    let ([_first, second, third], [client, ..]) = cluster.start(&[]).await;
+    let mut others = vec![second, third];
+    client.execute(definitions(&input, Some(&output)).as_str()).await.unwrap();
+    let mut subscription = client.subscribe("sums", Start::Earliest).await.unwrap();
+    let subscriber = tokio::spawn(async move { receive(&mut subscription, usize::MAX).await });
+
+    let is_done = Arc::new(AtomicBool::new(false));
+    let producer = produce(&input, Arc::clone(&is_done));
+    until_more_results(&client).await;
+    disturb(&cluster, &client, &mut others).await;
+    until_more_results(&client).await;
+    is_done.store(true, Relaxed);
+    let sent = producer.join().unwrap();
+    client.execute("FINISH STREAM e").await.unwrap();
+    until(async || client.queries().await.unwrap().iter().all(|query| query.state() == QueryState::Finished)).await;
+
+    let single = service(&format!("{} FINISH STREAM e", definitions(&input, None)), |_| {}).await;
+    let other = others.last().unwrap().client("").await;
+    let dropped = |name: &str| format!("SELECT kind, source, line FROM dropped.{name} WHERE source IS NOT NULL");
+    for sql in
+        QUERIES.iter().map(|(name, _)| format!("SELECT * FROM {name}")).chain(["e", "sums", "running"].map(dropped))
+    {
+        let expected = sorted(select(&single, &sql).await);
+        assert!(!expected.is_empty(), "{sql}");
+        assert_eq!(sorted(select(&other, &sql).await), expected, "{sql}");
+    }
+    assert_eq!(select(&other, "SHOW QUERIES").await, select(&single, "SHOW QUERIES").await);
+    assert_eq!(select(&other, "SHOW STREAMS").await, select(&single, "SHOW STREAMS").await);
+    let stream = other.streams().await.unwrap().remove(0);
+    assert_eq!(stream.accepted + stream.rejected, sent);
+    // Each node has the same row at each offset, and so has the sink.
+    assert_eq!(subscriber.await.unwrap(), select(&other, "SELECT * FROM sums").await);
+    assert_eq!(
+        Vec::from_iter(output.read().iter().map(|row| row.replace(',', " "))),
+        select(&other, "SELECT * FROM all_rows").await
+    );
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn a_node_is_killed_for_good() {
+    let _turn = ONE_AT_A_TIME.lock().await;
+    survive(Topic::unmade().brokers, async |_, client, others| {
+        others.pop();
+        until_shared(client, 2).await;
+    })
+    .await;
+}
+
+#[cfg(unix)]
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn a_node_is_added_and_another_leaves() {
+    let _turn = ONE_AT_A_TIME.lock().await;
+    survive(Topic::unmade().brokers, async |cluster, client, others| {
+        others.push(Server::of(cluster.serve(&[])));
+        until_shared(client, 4).await;
+        until_more_results(client).await;
+        others.remove(0).terminate();
+        until_shared(client, 3).await;
+    })
+    .await;
+}
+
+#[cfg(unix)]
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn a_node_is_paused_past_its_timeout_and_resumed() {
+    let _turn = ONE_AT_A_TIME.lock().await;
+    survive(Topic::unmade().brokers, async |_, client, others| {
+        others[1].signal("STOP");
+        until_shared(client, 2).await;
+        until_more_results(client).await;
+        others[1].signal("CONT");
+        until_shared(client, 3).await;
+    })
+    .await;
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn the_broker_restarts() {
+    let _turn = ONE_AT_A_TIME.lock().await;
+    let mut broker = Broker::new();
+    survive(broker.address(), async |_, client, _| {
+        broker.kill();
+        until_shown(client, "SHOW STREAMS", "keeps trying").await;
+        broker.start();
+        until_shared(client, 3).await;
+    })
+    .await;
+}

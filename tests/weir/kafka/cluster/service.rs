@@ -1,0 +1,156 @@
+//! Any node takes any call.
+
+use std::fs;
+
+use tempfile::TempDir;
+use weir_client::{Batch, Code, Event, IngestOptions, Start};
+
+use super::{Cluster, ONE_AT_A_TIME, sorted};
+use crate::{
+    kafka::{broker::Topic, message, until_rows, until_shown},
+    site::until,
+    support::{COUNTS, assert_status, finish, receive, select, send, send_csv, unused_address},
+};
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn nodes_with_the_same_file_are_one_service_and_drop_cleans_up() {
+    let (_turn, cluster, folder) = (ONE_AT_A_TIME.lock().await, Cluster::new(), TempDir::new().unwrap());
+    let file = folder.path().join("counts.sql");
+    fs::write(&file, COUNTS).unwrap();
+    let (nodes, [a, b, c]) = cluster.start(&[file.to_str().unwrap()]).await;
+    let mut subscription = c.subscribe("q", Start::Earliest).await.unwrap();
+    send_csv(&a, 0, "ts,v\n1,1\n2,1\n").await;
+    send_csv(&b, 0, "ts,v\n11,1\n25,1\n").await;
+    assert_eq!(receive(&mut subscription, 2).await, ["0 2", "10 1"]);
+    assert_eq!(receive(&mut a.subscribe("q", Start::Offset(1)).await.unwrap(), 1).await, ["10 1"]);
+    assert_status(b.subscribe("q", Start::Offset(3)).await, Code::OutOfRange, "the next will be 2");
+
+    let tasks = select(&b, "SHOW TASKS").await;
+    assert_eq!(Vec::from_iter(tasks.iter().map(|task| &task[..5])), ["q 1 0", "q 2 0"]);
+    assert!(select(&b, "EXPLAIN q").await.contains(&"stage 2: one task".into()));
+    nodes[0].run(folder.path(), &["savepoint", "copy"]).says(1, "a cluster has no savepoints");
+    assert_status(a.execute("CREATE QUERY q AS SELECT * FROM e").await, Code::AlreadyExists, "different definition");
+
+    // Offsets go on through a replacement, and past a DROP.
+    assert_eq!(message(&b, "CREATE OR REPLACE QUERY q AS SELECT v FROM e").await, "replaced query q");
+    send_csv(&a, 0, "ts,v\n30,7\n").await;
+    assert_eq!(receive(&mut subscription, 1).await, ["7"]);
+    assert_eq!(receive(&mut b.subscribe("q", Start::Offset(1)).await.unwrap(), 2).await, ["10 1", "7"]);
+    assert_eq!(cluster.topics(), ["e", "q", "q"]);
+    a.execute("DROP QUERY q").await.unwrap();
+    assert_status(
+        async {
+            while subscription.next().await?.is_some() {}
+            Ok(())
+        }
+        .await,
+        Code::NotFound,
+        "q was dropped",
+    );
+    until(async || cluster.topics() == ["e"]).await;
+
+    b.execute("CREATE QUERY q WITH (start = 'earliest') AS SELECT to_unixtime(ts) FROM e").await.unwrap();
+    send_csv(&c, 0, "ts,v\n31,1\n").await;
+    assert_eq!(select(&a, "SELECT * FROM q").await, ["1", "2", "11", "25", "30", "31"]);
+    assert_eq!(c.query("q").await.unwrap().earliest_offset, 3);
+    c.execute("DROP QUERY q; DROP STREAM e").await.unwrap();
+    until(async || cluster.topics().is_empty()).await;
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn a_batch_that_is_sent_again_to_another_node_counts_once() {
+    let _turn = ONE_AT_A_TIME.lock().await;
+    let (_nodes, [a, b]) = Cluster::new().start(&[]).await;
+    a.execute(COUNTS).await.unwrap();
+    let batches = |count| ["ts,v\n1,1\nbad,1\n", "2,1\n", "3,1\n"].into_iter().take(count).map(Batch::csv).collect();
+    send(&a, IngestOptions::default().producer("p", 1), batches(2)).await.unwrap();
+    send(&b, IngestOptions::default().producer("p", 1), batches(3)).await.unwrap();
+
+    let unsorted = vec![Batch::csv("ts,v\n45,1\n"), Batch::csv("15,1\n")];
+    send(&b, IngestOptions::default().backfill(true), unsorted).await.unwrap();
+    assert_eq!(select(&a, "SELECT * FROM q").await, ["0 3", "10 1"]);
+    assert_eq!(select(&b, "SELECT line, value FROM dropped.e").await, ["3 bad"]);
+    a.execute("FINISH STREAM e").await.unwrap();
+    assert_status(b.execute("INSERT INTO e VALUES (50, 1)").await, Code::FailedPrecondition, "is finished");
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn state_and_results_past_the_message_limit_come_back_from_kafka_alone() {
+    let (_turn, cluster) = (ONE_AT_A_TIME.lock().await, Cluster::new());
+    let (nodes, [client]) = cluster.start(&[]).await;
+    let sql = "CREATE STREAM e (ts TIMESTAMP, v TEXT, WATERMARK FOR ts AS ts) WITH (epoch_unit = 's');
+               CREATE QUERY q AS SELECT string_agg(v, '' ORDER BY ts) AS text FROM TUMBLE(e, ts, INTERVAL '1' DAY) GROUP BY window_start";
+    client.execute(sql).await.unwrap();
+    // Random text stays large when it is compressed.
+    let mut rng = fastrand::Rng::with_seed(1);
+    let values: Vec<String> = (0..300).map(|_| (0..10_000).map(|_| rng.alphanumeric()).collect()).collect();
+    let rows: String = values.iter().enumerate().map(|(time, value)| format!("{time},{value}\n")).collect();
+    send_csv(&client, 0, &format!("ts,v\n{rows}")).await;
+    let too_large =
+        send(&client, IngestOptions::default(), vec![Batch::csv(format!("ts,v\n999,{}\n", "x".repeat(1 << 20)))]);
+    assert_status(too_large.await, Code::InvalidArgument, "a cluster takes 980000 at most");
+    drop(nodes);
+
+    let (_nodes, [client]) = cluster.start(&[]).await;
+    assert!(select(&client, "FINISH STREAM e; SELECT * FROM q").await == [values.concat()]);
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn timeouts_move_the_partitions_of_all_slots() {
+    let (_turn, topic) = (ONE_AT_A_TIME.lock().await, Topic::new(3).await);
+    let (_nodes, [a, b]) = Cluster::new().start(&[]).await;
+    let with = |options: &str| COUNTS.replace("'s')", &format!("'s', {options})"));
+
+    topic.send([(0, r#"{"ts": 1}"#), (1, r#"{"ts": 2}"#), (0, r#"{"ts": 25}"#)]);
+    a.execute(with(&format!("{}, partition_idle_timeout = '300 milliseconds'", topic.options())).as_str())
+        .await
+        .unwrap();
+    until_rows(&b, "SELECT * FROM q", &["0 2"]).await;
+    until(async || b.query("q").await.unwrap().watermark == Some(25_000_000)).await;
+    topic.send([(2, r#"{"ts": 3}"#)]);
+    until_rows(&b, "SELECT source, line FROM dropped.q", &[&format!("{}/2 0", topic.name)]).await;
+    until(async || topic.committed("weir-e").to_raw() == Some(2)).await;
+
+    a.execute(
+        format!("DROP QUERY q; DROP STREAM e; {}", with("partitions = 2, idle_timeout = '300 milliseconds'")).as_str(),
+    )
+    .await
+    .unwrap();
+    send_csv(&a, 0, "ts,v\n9,1\n").await;
+    send_csv(&b, 1, "ts,v\n19,1\n9,1\n").await;
+    until_rows(&b, "SELECT * FROM q", &["0 1"]).await;
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn offsets_that_kafka_deleted_are_accounted_for() {
+    let (_turn, topic) = (ONE_AT_A_TIME.lock().await, Topic::new(1).await);
+    let (_nodes, [client]) = Cluster::new().start(&[]).await;
+    client.execute(format!("CREATE STREAM e (v INT) WITH ({})", topic.options()).as_str()).await.unwrap();
+    topic.send((0..5).map(|value| (0, format!(r#"{{"v": {value}}}"#))));
+    topic.delete_before(3).await;
+    let mut subscription = client.subscribe("dropped.e", Start::Earliest).await.unwrap();
+    assert_eq!(
+        sorted(select(&client, "CREATE QUERY q AS SELECT * FROM e; FINISH STREAM e; SELECT * FROM q").await),
+        ["3", "4"]
+    );
+    until_shown(&client, "SHOW STREAMS", "Kafka deleted 3 offsets before they were read").await;
+    assert!(matches!(subscription.next().await.unwrap(), Some(Event::Rows { rows, .. }) if rows.num_rows() == 1));
+    assert_eq!(receive(&mut subscription, 1).await, [""; 0]);
+}
+
+#[test]
+fn wrong_settings_are_refused() {
+    let serve = |name: &str, arguments: &[&str]| {
+        let cluster = Cluster(Topic { brokers: unused_address(), name: name.into() });
+        finish(cluster.serve(arguments).spawn().unwrap(), "")
+    };
+    serve("a.b", &[]).says(1, "a cluster's name has 1 to 64 ASCII letters");
+    serve("a", &["--in-memory"]).says(2, "cannot be used with");
+    serve("a", &["--broker-property", "plugin.library.paths=x"]).says(1, "cannot be set");
+    assert!(!serve("a", &["--broker-property", "hunter2"]).says(2, "must be NAME=VALUE").errors.contains("hunter2"));
+}
