@@ -48,7 +48,7 @@ enum Weir {
 
 fn main() -> ExitCode {
     let command = Weir::parse();
-    // These threads only wait and pass things on. More of them would take turns with the workers.
+    // These threads only wait, stamp and pass things on. More of them would take turns with the workers.
     let io_threads = Config::default().workers.get().div_ceil(4);
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(io_threads).enable_all().build();
     let outcome = runtime.map_err(cli::Failure::from).and_then(|runtime| runtime.block_on(command.execute()));

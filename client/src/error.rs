@@ -11,8 +11,9 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum Error {
     /// Nothing was sent. Start the server, or correct its address.
     #[error("cannot reach a server at {url}: {cause}")]
+    #[non_exhaustive]
     Connect {
-        /// The address that was tried.
+        /// The address that was tried, or words in its place if the transport does not tell it.
         url: String,
         /// What happened.
         cause: String,
@@ -22,6 +23,7 @@ pub enum Error {
     Tls(String),
     /// The server refused the call, or the connection broke. `weir.proto` says what each code means.
     #[error("{message}")]
+    #[non_exhaustive]
     Status {
         /// The gRPC status code.
         code: Code,
@@ -33,7 +35,7 @@ pub enum Error {
     MissingFiles(Vec<String>),
     /// The server that came back has other data than the one that went away. Start afresh.
     #[error("the server no longer has {0}; it was started without its data, or that was dropped or put back")]
-    Discontinuity(&'static str),
+    Discontinuity(String),
     /// Rows could not be encoded, or the server's answer could not be decoded.
     #[error("cannot convert a message: {0}")]
     Encoding(String),

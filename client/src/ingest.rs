@@ -49,6 +49,7 @@ impl IngestOptions {
     }
 
     /// Caps the rows of a micro-batch; 0 leaves that to the server. It never changes a result.
+    #[doc(hidden)]
     pub fn max_batch_rows(mut self, rows: u32) -> Self {
         self.start.max_batch_rows = rows;
         self
@@ -155,7 +156,7 @@ impl Producer {
     async fn resume(&self, acknowledged: u64) -> Result<Messages<Ack>> {
         // No batch may reach a server that has lost those before it.
         if self.open(stream::empty().boxed(), false).await?.1 < acknowledged {
-            return Err(Error::Discontinuity("the rows that it had acknowledged"));
+            return Err(Error::Discontinuity("the rows that it had acknowledged".into()));
         }
         Ok(self.call().await?.0)
     }

@@ -29,6 +29,7 @@ pub enum Start {
 #[non_exhaustive]
 pub enum Event {
     /// Final results.
+    #[non_exhaustive]
     Rows {
         /// The offset of the first.
         offset: u64,
@@ -38,6 +39,7 @@ pub enum Event {
     /// Every window that ends at or before this time, in microseconds since 1970, has been sent.
     Watermark(i64),
     /// What the open windows hold. It replaces the last snapshot.
+    #[non_exhaustive]
     Snapshot {
         /// The provisional rows.
         rows: RecordBatch,
@@ -151,7 +153,7 @@ impl Following {
                 Event::Snapshot { rows: ipc::decode(snapshot.data)?, truncated: snapshot.truncated }
             }
             Some(Message::Start(start)) if start.history != self.place.history => {
-                return Err(Error::Discontinuity("the results that were read"));
+                return Err(Error::Discontinuity("the results that were read".into()));
             }
             Some(Message::Start(next) | Message::Replaced(next)) if next.definition > self.place.definition => {
                 (self.place.definition, self.watermark) = (next.definition, i64::MIN);

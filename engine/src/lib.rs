@@ -1,4 +1,4 @@
-//! Weir's engine: SQL to operators; batches and watermarks in, batches out. It has no files, sockets or clock.
+//! Weir's engine: SQL to operators; batches and watermarks in, batches out. It has no files, sockets or timers.
 //!
 //! The way of a query:
 //!

@@ -111,11 +111,6 @@ impl Pipeline {
         self.deliver(source, &|input| input.watermark(watermark), sink)
     }
 
-    /// The watermark of each source.
-    pub fn watermarks(&self) -> &[Time] {
-        &self.watermarks
-    }
-
     /// The watermark at which the next window closes.
     pub fn next_close(&self) -> Option<Time> {
         self.root.next_close()

@@ -11,7 +11,6 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why nothing more can be read or written.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     /// The input lacks a column that cannot be NULL.
     #[error("there is no column {column}, which the stream needs in every row; the input has {found}")]

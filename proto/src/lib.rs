@@ -2,6 +2,8 @@
 
 mod api;
 
+// Between the server and a client in its process.
+#[doc(hidden)]
 pub use api::{Api, Messages};
 
 /// The generated messages, client and server.
@@ -11,6 +13,3 @@ pub mod v1 {
 
 /// The encoded descriptors of `weir.v1`, for gRPC reflection.
 pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("weir.v1");
-
-/// The longest request that a server takes.
-pub const MAX_REQUEST_BYTES: usize = 64 << 20;

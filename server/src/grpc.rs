@@ -6,14 +6,14 @@ use axum::{Router, body::Body, http, middleware::map_request};
 use futures::TryStreamExt;
 use tonic::{Request, Response, Result, Status, Streaming, service::Routes};
 use weir_proto::{
-    Api, DESCRIPTORS, MAX_REQUEST_BYTES, Messages,
+    Api, DESCRIPTORS, Messages,
     v1::{
         weir_server::{Weir, WeirServer},
         *,
     },
 };
 
-use crate::{Service, access::Role};
+use crate::{Service, access::Role, service::MAX_REQUEST_BYTES};
 
 pub(crate) async fn routes(service: Service) -> io::Result<Router> {
     let (reporter, health) = tonic_health::server::health_reporter();

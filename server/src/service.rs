@@ -36,6 +36,7 @@ use crate::{
 
 /// How long a service that stops waits for its queries to catch up. They do the rest at the next start.
 const DRAIN_TIME: Duration = Duration::from_secs(10);
+pub(crate) const MAX_REQUEST_BYTES: usize = 64 << 20;
 const MAX_SUBSCRIBERS: usize = 10_000;
 const MAX_PRODUCERS: usize = 10_000;
 const MAX_PRIVATE_NAMESPACES: usize = 100;

@@ -114,7 +114,7 @@ async fn offsets_go_on_through_a_replacement_and_a_drop() {
     let (mut resumed, mut events) = (client.subscribe("q", Start::Offset(1)).await.unwrap(), Vec::new());
     while resumed.offset() < 3 {
         match resumed.next().await.unwrap().unwrap() {
-            Event::Rows { offset, rows } => events.push(format!("{offset}: {}", lines(&rows).concat())),
+            Event::Rows { offset, rows, .. } => events.push(format!("{offset}: {}", lines(&rows).concat())),
             Event::Replaced(schema) => events.push(format!("now {}", schema.field(0).name())),
             other => panic!("{other:?}"),
         }

@@ -195,7 +195,7 @@ pub(crate) async fn receive(subscription: &mut Subscription, count: usize) -> Ve
 #[track_caller]
 pub(crate) fn assert_status<T>(outcome: weir_client::Result<T>, expected: Code, part: &str) {
     match outcome.map(drop) {
-        Err(Error::Status { code, message }) => {
+        Err(Error::Status { code, message, .. }) => {
             assert!(code == expected && message.contains(part), "{code:?}: {message}")
         }
         other => panic!("{other:?}"),

@@ -11,7 +11,6 @@ const MAX_TOPIC_CHARS: usize = 249;
 
 /// A topic, and how to reach it.
 #[derive(Clone)]
-#[non_exhaustive]
 pub struct Topic {
     /// Addresses, with commas between them.
     pub brokers: String,
@@ -23,7 +22,6 @@ pub struct Topic {
 
 /// Where a stream's rows come from.
 #[derive(Clone)]
-#[non_exhaustive]
 pub struct KafkaSource {
     /// The topic.
     pub topic: Topic,
@@ -71,7 +69,6 @@ pub enum Metadata {
 
 /// Where a query's results go.
 #[derive(Clone)]
-#[non_exhaustive]
 pub struct SinkOptions {
     /// The topic or the file.
     pub place: SinkPlace,

@@ -38,7 +38,6 @@ pub const MAX_PARTITIONS: usize = 1024;
 
 /// How a stream reads times, and how its time moves.
 #[derive(Clone)]
-#[non_exhaustive]
 pub struct StreamOptions {
     /// The unit of a time that is written as a bare number.
     pub epoch_unit: Option<TimeUnit>,
@@ -144,7 +143,6 @@ impl StreamOptions {
 
 /// The options of a continuous query.
 #[derive(Clone, Default)]
-#[non_exhaustive]
 pub struct QueryOptions {
     /// In microseconds.
     pub(super) state_ttl: Option<i64>,

@@ -12,7 +12,7 @@ import { isFloat, isInteger, isNumber, isTime, toSeconds, windowColumn } from ".
  * @typedef {{final: Map<number, number>, provisional: Map<number, number>}} Points
  */
 
-export const MAX_LINES = 8;
+const MAX_LINES = 8;
 
 /**
  * The distance between two larger values could overflow.

@@ -13,13 +13,14 @@ use serde_json::{Value, json};
 use tonic::Status;
 use weir_formats::ipc;
 use weir_proto::{
-    Api, MAX_REQUEST_BYTES,
+    Api,
     v1::{ingest_request::Message, statement_result::Outcome, *},
 };
 
 use super::{Caller, Failure, Result, json};
 use crate::{
     access::Role,
+    service::MAX_REQUEST_BYTES,
     wire::{self, Encoding},
 };
 
