@@ -135,7 +135,7 @@ struct Cluster {
     #[arg(long, value_name = "NAME", requires = "brokers", conflicts_with_all = ["in_memory", "restore", "memory_limit"], env = "WEIR_CLUSTER")]
     cluster: Option<String>,
     /// Its Kafka brokers, with commas between them
-    #[arg(long, value_name = "HOST:PORT", requires = "cluster", env = "WEIR_CLUSTER_BROKERS")]
+    #[arg(long, value_name = "HOST:PORT", requires = "cluster", env = "WEIR_BROKERS")]
     brokers: Option<String>,
     /// A setting for them, such as security.protocol=SASL_SSL; in the variable, one on each line
     #[arg(
@@ -143,7 +143,7 @@ struct Cluster {
         value_name = "NAME=VALUE",
         requires = "cluster",
         value_delimiter = '\n',
-        env = "WEIR_BROKER_PROPERTIES",
+        env = "WEIR_BROKER_PROPERTY",
         hide_env_values = true
     )]
     broker_property: Vec<String>,

@@ -23,6 +23,8 @@ use crate::{
     workers::Workers,
 };
 
+/// Each rejected row repeats it.
+const MAX_SOURCE_BYTES: usize = 4096;
 /// How many batches of one call may wait for a sync.
 const WAITING_ACKS: usize = 1024;
 const MAX_REJECTED_ROWS_IN_ACK: usize = 100;
@@ -33,22 +35,10 @@ pub(crate) async fn ingest(
     requests: Messages<IngestRequest>,
 ) -> Result<Messages<IngestResponse>> {
     let workers = space.resources().workers.clone();
-    match &space {
+    Ok(match &space {
         Space::Local(namespace) => Call::begin(StreamIntake::open(namespace, &start).await?, start, workers, requests),
         Space::Cluster(cluster) => Call::begin(cluster.intake(&start).await?, start, workers, requests),
-    }
-}
-
-fn pace(start: &IngestStart, rules: &weir_engine::Stream) -> Result<Option<Pace>> {
-    if start.speed == 0.0 && start.jitter_ms == 0 {
-        Ok(None)
-    } else if !(start.speed > 0.0 && start.speed.is_finite()) {
-        Err(Error::BadRequest("a speed must be a positive number, and a jitter needs one".into()))
-    } else if rules.event_time().is_none() {
-        Err(Error::BadRequest(format!("the stream {} has no WATERMARK, and so no event time to pace by", start.stream)))
-    } else {
-        Ok(Some(Pace::new(start.speed, Duration::from_millis(start.jitter_ms.into()))))
-    }
+    })
 }
 
 struct Call<I> {
@@ -75,9 +65,10 @@ impl<I: Intake> Call<I> {
         start: IngestStart,
         workers: Workers,
         requests: Messages<IngestRequest>,
-    ) -> Result<Messages<IngestResponse>> {
-        let (pace, target) = (pace(&start, intake.rules())?, reading::target(intake.rules()));
-        Ok(respond(|responder| Self { intake, target, start, workers }.run(requests, pace, responder)))
+    ) -> Messages<IngestResponse> {
+        let pace = (start.speed > 0.0).then(|| Pace::new(start.speed, Duration::from_millis(start.jitter_ms.into())));
+        let target = reading::target(intake.rules());
+        respond(|responder| Self { intake, target, start, workers }.run(requests, pace, responder))
     }
 
     async fn run(
@@ -135,6 +126,8 @@ impl<I: Intake> Call<I> {
         };
         if sequence == 0 && !self.start.producer_id.is_empty() {
             return Err(Error::BadRequest("with a producer id, each batch needs a sequence number, from 1".into()));
+        } else if source.len() > MAX_SOURCE_BYTES {
+            return Err(Error::BadRequest(format!("the source of a batch has {MAX_SOURCE_BYTES} bytes at most")));
         }
         let (arrived, _expected) = (Instant::now(), self.intake.expect(data.len()));
         current.take_if(|(name, _)| *name != source || first_line == 1);

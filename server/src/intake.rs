@@ -56,6 +56,7 @@ pub(crate) trait Intake: Send + Sync + 'static {
 /// Refuses a producer that the stream `name` could never take.
 pub(crate) fn check_start(name: &str, rules: &weir_engine::Stream, start: &IngestStart) -> Result<()> {
     let (partition, last) = (start.partition as usize, rules.options().partitions - 1);
+    let is_paced = start.speed != 0.0 || start.jitter_ms > 0;
     // A stream that reads Kafka has no other rows, so that the topic can give them all again.
     if let Some(kafka) = &rules.options().kafka {
         Err(Error::Connector(format!(
@@ -68,6 +69,10 @@ pub(crate) fn check_start(name: &str, rules: &weir_engine::Stream, start: &Inges
         )))
     } else if start.producer_id.len() > MAX_PRODUCER_ID_BYTES {
         Err(Error::BadRequest(format!("a producer id has {MAX_PRODUCER_ID_BYTES} bytes at most")))
+    } else if is_paced && !(start.speed > 0.0 && start.speed.is_finite()) {
+        Err(Error::BadRequest("a speed must be a positive number, and a jitter needs one".into()))
+    } else if is_paced && rules.event_time().is_none() {
+        Err(Error::BadRequest(format!("the stream {name} has no WATERMARK, and so no event time to pace by")))
     } else {
         Ok(())
     }

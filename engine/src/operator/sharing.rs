@@ -126,6 +126,6 @@ mod tests {
             split(&input, keys, 3).unwrap().iter().map(|(_, rows)| rows::integers(rows, 0).to_vec()).collect()
         };
         assert_eq!(shares(&[0]), [vec![0, 2, 3, 4, 6], vec![1], vec![5, 7]]);
-        assert_eq!(shares(&[1]), [vec![0]]);
+        assert_eq!(shares(&[1]), [vec![0, 5, 7], vec![1, 2, 4], vec![3, 6]]);
     }
 }

@@ -18,7 +18,7 @@ enum Event {
 }
 
 #[derive(Default)]
-struct Given(Vec<Event>, usize);
+struct Given(Vec<Event>, Vec<Option<(usize, u64)>>);
 
 impl Sink for Given {
     fn rows(&mut self, rows: RecordBatch) -> Result<()> {
@@ -31,8 +31,8 @@ impl Sink for Given {
         Ok(())
     }
 
-    fn dropped(&mut self, _: Dropped) {
-        self.1 += 1;
+    fn dropped(&mut self, dropped: Dropped) {
+        self.1.push(dropped.origin());
     }
 }
 
@@ -46,6 +46,7 @@ struct Tasks {
     queues: BTreeMap<Way, VecDeque<Event>>,
     watermarks: BTreeMap<Way, Time>,
     output: Output,
+    dropped: Vec<Option<(usize, u64)>>,
 }
 
 impl Tasks {
@@ -59,8 +60,8 @@ impl Tasks {
             .fragments
             .iter()
             .map(|fragment| (0..count(fragment.spread)).map(|_| fragment.start().unwrap()).collect());
-        let (pipelines, (queues, watermarks, output)) = (pipelines.collect(), Default::default());
-        Self { layout, pipelines, queues, watermarks, output }
+        let (pipelines, (queues, watermarks, output, dropped)) = (pipelines.collect(), Default::default());
+        Self { layout, pipelines, queues, watermarks, output, dropped }
     }
 
     fn give(&mut self, (fragment, task): (usize, usize), input: usize, event: Event, rng: &mut Rng) {
@@ -73,7 +74,7 @@ impl Tasks {
             let state = pipeline.export().unwrap();
             *pipeline = pipeline.restored(&state).unwrap();
         }
-        self.output.dropped += given.1;
+        self.dropped.extend(given.1);
         for event in given.0 {
             match event {
                 Event::Rows(rows) if fragment + 1 == self.pipelines.len() => self.output.rows(rows).unwrap(),
@@ -128,8 +129,13 @@ fn a_layout_changes_no_result_and_drops_the_same_rows() {
         }
         (0..PARTITIONS).for_each(|partition| tasks.give((0, partition), 0, Event::Watermark(END_OF_TIME), &mut rng));
         tasks.deliver(usize::MAX, &mut rng);
+        // Only the task that has a row's session can tell that it is late, and so each of two does.
+        if sql.matches("SESSION").count() > 1 {
+            tasks.dropped.sort();
+            tasks.dropped.dedup();
+        }
         let expected = single.finish();
         assert!(!expected.0.is_empty(), "{sql}");
-        assert_eq!((sorted(tasks.output.rows), tasks.output.dropped), expected, "{sql}");
+        assert_eq!((sorted(tasks.output.rows), tasks.dropped.len()), expected, "{sql}");
     }
 }

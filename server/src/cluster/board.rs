@@ -21,11 +21,15 @@ use super::{
     stored::{self, Manifest, Status},
     survey::Survey,
 };
-use crate::{error::Result, query::Resources};
+use crate::{
+    error::{Error, Result},
+    query::Resources,
+};
 
 const NAP: Duration = Duration::from_millis(100);
 /// A quiet topic looks like a broker that is away, so it is asked this often.
 const PROBE_PERIOD: Duration = Duration::from_secs(1);
+const MAX_UNREAD_BYTES: u64 = 128 << 20;
 
 pub(super) struct Board(pub(super) watch::Sender<View>);
 
@@ -35,6 +39,8 @@ pub(super) struct View {
     /// By slot.
     pub(super) statuses: Vec<Arc<Status>>,
     pub(super) logs: Logs,
+    /// Whether a slot is so far behind with its mail that no source should be read.
+    pub(super) is_congested: bool,
     /// By the id of each query with a task that has stopped.
     pub(super) faults: Arc<HashMap<u64, String>>,
     /// By the id of each stream that reads Kafka or has a timeout.
@@ -62,6 +68,18 @@ impl View {
     pub(super) fn log(&self, member: &Member, id: u64) -> Option<&stored::Log> {
         let logs = &self.statuses[member.home].logs;
         logs.get(logs.binary_search_by_key(&id, |log| log.id).ok()?)
+    }
+
+    /// The size of all letters that were ever committed for `slot`.
+    pub(super) fn bytes_sent_to(&self, slot: usize) -> u64 {
+        self.statuses.iter().filter_map(|status| status.sent_bytes.get(&(slot as u32))).sum()
+    }
+
+    /// The most mail that waits for any slot.
+    fn unread_bytes(&self) -> u64 {
+        let unread =
+            |(slot, status): (usize, &Arc<Status>)| self.bytes_sent_to(slot).saturating_sub(status.received_bytes);
+        self.statuses.iter().enumerate().map(unread).max().unwrap_or(0)
     }
 
     /// What has stopped a task of `query`, or of one that it reads.
@@ -119,6 +137,7 @@ impl Board {
             let positions: Vec<i64> = followers.iter().map(|follower| follower.inlet.position).collect();
             if positions != view.positions || view.trouble.is_some() {
                 let tasks = view.statuses.iter().flat_map(|status| &status.tasks);
+                view.is_congested = view.unread_bytes() > MAX_UNREAD_BYTES;
                 view.faults = Arc::new(tasks.filter_map(|task| Some((task.id.query, task.fault.clone()?))).collect());
                 let logs = view.logs.after(&view, kafka)?;
                 self.0.send_replace(View { logs, positions, trouble: None, ..view });
@@ -147,6 +166,10 @@ impl Follower {
         for (offset, piece) in self.inlet.take_pieces(i64::MAX, Duration::ZERO)? {
             newest = self.assembler.add(offset, piece)?.or(newest);
         }
-        Ok(newest)
+        if self.inlet.is_lost {
+            Err(Error::Cluster("a topic of the cluster has lost messages".into()))
+        } else {
+            Ok(newest)
+        }
     }
 }

@@ -26,8 +26,6 @@ use crate::{
     storage::{Channel, blocking},
 };
 
-const RETAINED: i64 = -1;
-
 impl Cluster {
     /// Writes the first manifest if there is none, and returns the cluster's history.
     pub(super) async fn found(&self) -> Result<u64> {
@@ -109,11 +107,16 @@ impl Cluster {
                 read.extend(plan.sources().iter().filter_map(|name| definitions.query(name).ok()).map(Arc::as_ref));
             }
         }
-        if !(read.is_empty() && ending.is_empty()) {
-            self.settle(&[&read[..], &ending].concat()).await?;
+        if !read.is_empty() {
+            self.settle(&read).await?;
         }
-        let has_delivered = |view: &View| ending.iter().all(|query| view.undelivered(query) == 0);
-        let _ = timeout(CONNECTOR_PATIENCE, self.until("deliver", has_delivered)).await;
+        // A query that is stuck must still go.
+        if !ending.is_empty() {
+            let is_replaced = changes.iter().any(|change| matches!(change, Change::Replace(_)));
+            let _ = timeout(if is_replaced { PATIENCE } else { CONNECTOR_PATIENCE }, self.settle(&ending)).await;
+            let has_delivered = |view: &View| ending.iter().all(|query| view.undelivered(query) == 0);
+            let _ = timeout(CONNECTOR_PATIENCE, self.until("deliver", has_delivered)).await;
+        }
         Ok(())
     }
 
@@ -182,8 +185,10 @@ impl Cluster {
             Body::Query(plan) => {
                 let is_kept = |source: &&Arc<Member>| manifest.entries.iter().any(|entry| entry.id == source.entry.id);
                 let start = |name: &String| {
-                    let source = view.definitions.query(name).ok().filter(is_kept).cloned();
-                    self.start_in(source.filter(|_| !plan.options().starts_at_earliest))
+                    self.start_in(
+                        view.definitions.query(name).ok().filter(is_kept).cloned(),
+                        plan.options().starts_at_earliest,
+                    )
                 };
                 (entry.starts, partitions) = (try_join_all(plan.sources().iter().map(start)).await?, 2);
                 if let Some(Entry { id, topic, earlier, .. }) = old {
@@ -211,12 +216,14 @@ impl Cluster {
             .await
     }
 
-    /// After the results that `source` has now; without one, before all.
-    async fn start_in(&self, source: Option<Arc<Member>>) -> Result<Start> {
-        let Some(source) = source else { return Ok(Start { offset: RETAINED, after: None }) };
+    /// Before or after the results that `source` has now. A stream or a new query is no `source`.
+    async fn start_in(&self, source: Option<Arc<Member>>, is_earliest: bool) -> Result<Start> {
+        let Some(source) = source else { return Ok(Start::default()) };
         let place = source.log(Channel::Rows);
-        let (_, offset) = self.ask(move |kafka| kafka.bounds(&place)).await?;
-        Ok(Start { offset, after: self.fresh().await?.logs.of(source.entry.id).map(|logs| logs.rows.head()) })
+        let (first, end) = self.ask(move |kafka| kafka.bounds(&place)).await?;
+        let after = self.fresh().await?.logs.of(source.entry.id).map(|logs| logs.rows.head());
+        // Retention may have left nothing, not even the last watermark.
+        Ok(if is_earliest && first < end { Start { offset: first, after: None } } else { Start { offset: end, after } })
     }
 
     /// Makes `manifest` the next, unless another has followed the one that it was drafted from.
@@ -233,7 +240,7 @@ impl Cluster {
         };
         match attempt.await {
             // Most likely another node has fenced this one.
-            Err(Error::Connector(_)) if began.elapsed() < PATIENCE => {
+            Err(Error::Connector(_) | Error::Cluster(_)) if began.elapsed() < PATIENCE => {
                 sleep(Duration::from_millis(fastrand::u64(100..1000))).await;
                 Ok(false)
             }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use weir_engine::{Body, Catalog, Definition, Layout, Script, Spread};
+use weir_engine::{Body, Catalog, Definition, END_OF_TIME, Layout, Script, Spread};
 use weir_formats::ipc;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -127,7 +127,8 @@ impl Definitions {
     pub(super) fn is_wanted(&self, stream: &Member) -> bool {
         let id = stream.entry.id;
         let has_query = || self.queries().any(|query| query.sources.iter().any(|source| source.entry.id == id));
-        self.manifest.advances.contains_key(&id) || (!self.manifest.waiting.contains(&id) && has_query())
+        let is_finishing = self.manifest.advances.get(&id).is_some_and(|advance| advance.watermark == END_OF_TIME);
+        is_finishing || (!self.manifest.waiting.contains(&id) && has_query())
     }
 }
 

@@ -26,8 +26,8 @@ use super::{
 use crate::{
     error::{Error, Result},
     intake::{Intake, check_start},
-    storage::{Channel, Part},
-    stream::{Delivery, Guard},
+    storage::{Channel, Part, now},
+    stream::{Delivery, Guard, MAX_LINE_RUNS},
 };
 
 /// One row alone may come this near to what brokers take by default.
@@ -70,6 +70,10 @@ impl Cluster {
 }
 
 impl TopicIntake {
+    fn header(&self) -> Produced {
+        Produced { sent_at: now(), ..self.header.clone() }
+    }
+
     fn finished(&self) -> Error {
         Error::Finished(self.stream.name().into())
     }
@@ -94,18 +98,18 @@ impl TopicIntake {
             first_unit: units.start as u64,
             rejected: (units.end == total).then(|| delivery.decoded.rejected.count()),
             received_bytes: if units.end == total { self.received_bytes.load(Relaxed) } else { 0 },
-            ..self.header.clone()
+            ..self.header()
         };
         if !rows.is_empty() {
             message.rows = ipc::encode(&ipc::compacted(&batch.slice(rows.start, rows.len()))?)?;
-            message.lines = delivery.line_runs(rows, 0).collect();
+            message.lines = delivery.line_runs(rows, 0).take(MAX_LINE_RUNS).collect();
         }
         if let Some(described) = delivery.rejected.as_ref().filter(|_| !rejected.is_empty()) {
             message.described =
                 Part::of(Channel::Dropped, described.slice(rejected.start - count, rejected.len())).to_bytes()?;
         }
         match message.encoded_len() {
-            size if size > PIECE_BYTES && units.len() > 1 => {
+            size if size > PIECE_BYTES && units.len() > 1 && !delivery.is_atomic => {
                 let step = units.len().div_ceil(size / PIECE_BYTES + 1);
                 let parts = units
                     .clone()
@@ -113,9 +117,12 @@ impl TopicIntake {
                     .map(|first| self.messages(delivery, first..units.end.min(first + step), total));
                 Ok(parts.collect::<Result<Vec<_>>>()?.concat())
             }
-            size if size > MAX_MESSAGE_BYTES => Err(Error::BadRequest(format!(
-                "a row takes {size} bytes, and a cluster takes {MAX_MESSAGE_BYTES} at most"
-            ))),
+            size if size > MAX_MESSAGE_BYTES => {
+                let what = if delivery.is_atomic { "the INSERT" } else { "a row" };
+                Err(Error::BadRequest(format!(
+                    "{what} takes {size} bytes, and a cluster takes {MAX_MESSAGE_BYTES} at most"
+                )))
+            }
             _ => Ok(vec![message.encode_to_vec()]),
         }
     }
@@ -184,7 +191,7 @@ impl Intake for TopicIntake {
 
     async fn close(self) -> Result<()> {
         if self.header.is_backfill {
-            match self.send(&Produced { ends_backfill: true, ..self.header.clone() }.encode_to_vec()).await {
+            match self.send(&Produced { ends_backfill: true, ..self.header() }.encode_to_vec()).await {
                 Err(Error::Finished(_)) => {}
                 sent => drop(self.feed_at(sent?).await?),
             }

@@ -35,7 +35,7 @@ use crate::{
     storage::blocking,
 };
 
-/// How long a node that stops waits for its slots to commit, and for the group to hear that it has left.
+/// How long a node that stops waits for its slots to end their commits, and for the group to hear that it has left.
 const LEAVING_TIME: Duration = Duration::from_secs(5);
 
 /// How a [`Service`](crate::Service) finds the other nodes of its cluster.

@@ -43,7 +43,7 @@ impl View {
             &mut timeline,
             (0..stream.partitions()).map(|partition| Some(self.feed(stream, partition)?.watermark)),
         );
-        feeds().filter(|feed| feed.is_held).for_each(|feed| timeline.hold(feed.id.partition as usize, None));
+        feeds().filter(|feed| feed.is_held()).for_each(|feed| timeline.hold(feed.id.partition as usize, None));
         let (accepted, rejected) =
             (feeds().map(|feed| feed.note.rows).sum(), feeds().map(|feed| feed.note.rejected).sum());
         let surveyed = || self.surveys.get(&stream.entry.id)?.findings().trouble;
@@ -211,6 +211,6 @@ impl Cluster {
     pub(crate) fn load(&self) -> (usize, u64) {
         let statuses = self.board.view().statuses;
         let own = statuses.iter().filter(|status| status.node == self.kafka.node).count();
-        (own, statuses.iter().map(|status| status.shuffled_bytes).sum())
+        (own, statuses.iter().flat_map(|status| status.sent_bytes.values()).sum())
     }
 }

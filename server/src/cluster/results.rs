@@ -1,8 +1,9 @@
-//! Results and dropped rows, as logs that hold nothing in memory. The statuses give their heads, and their rows are
+//! Results and dropped rows, as logs whose archive is a topic. The statuses give their heads, and their rows are
 //! fetched only by a node that has a reader for them.
 
 use std::{
     collections::HashMap,
+    ops::Range,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -10,6 +11,7 @@ use std::{
 };
 
 use arrow::datatypes::SchemaRef;
+use parking_lot::Mutex;
 use weir_engine::dropped_columns;
 use weir_formats::ipc;
 
@@ -47,7 +49,8 @@ impl Pair {
     fn new(log: &stored::Log, columns: SchemaRef, places: [Place; 2], kafka: &Arc<Kafka>) -> Self {
         let [rows, dropped] = places;
         let open = |place, columns, offset: u64| {
-            let archive = Arc::new(Topic { kafka: Arc::clone(kafka), place, earliest: offset.into() });
+            let archive =
+                Arc::new(Topic { kafka: Arc::clone(kafka), place, earliest: offset.into(), latest: Mutex::default() });
             let keeping = Keeping { memory_bytes: 0, archive: Some(Arc::clone(&archive) as _) };
             (Log::new(log.id, columns, Position { offset, watermark: log.first.watermark }, keeping), archive)
         };
@@ -100,7 +103,10 @@ impl Logs {
                 }
                 pairs.insert(id, pair);
             }
-            if let (Some(fault), Some(pair)) = (view.fault(member), pairs.get(&member.entry.id)) {
+            // Until its last task has stopped too, more results can come.
+            let last = member.tasks().last().filter(|_| !view.faults.is_empty()).and_then(|task| view.task(task));
+            if let (Some(fault), Some(pair)) = (last.and_then(|task| task.fault.as_ref()), pairs.get(&member.entry.id))
+            {
                 pair.close(|_| End::Faulted(fault.clone()));
             }
         }
@@ -147,6 +153,8 @@ struct Topic {
     place: Place,
     /// As last seen.
     earliest: AtomicU64,
+    /// What it read last, which its other subscribers will want too.
+    latest: Mutex<(Vec<(Position, Part)>, Cursor)>,
 }
 
 impl Topic {
@@ -195,25 +203,28 @@ impl Topic {
         Ok(found)
     }
 
-    fn fetch(&self, offset: u64, cursor: &mut Cursor) -> Result<Vec<(Position, Part)>> {
+    fn fetch(&self, Range { start: offset, end }: Range<u64>, cursor: &mut Cursor) -> Result<Vec<(Position, Part)>> {
         let start = if cursor.segment > 0 { cursor.place as i64 } else { self.search(offset)? };
         let (mut parts, mut bytes, mut assembler) = (Vec::new(), 0, Assembler::default());
         self.kafka.browse(&self.place, start, |inlet| {
             inlet.until(|inlet, patience| {
-                let pieces = inlet.take_pieces(i64::MAX, patience)?;
-                let has_paused = pieces.is_empty();
-                for (place, piece) in pieces {
+                for (place, piece) in inlet.take_pieces(i64::MAX, patience)? {
                     let Some(Results { at, rows }) = assembler.add(place, piece)? else { continue };
-                    let size = rows.len();
-                    if let Some(part) =
-                        Part::from_bytes(rows)?.filter(|part| at.offset + part.rows.num_rows() as u64 > offset)
-                    {
-                        bytes += size;
-                        parts.push((at, part));
-                    }
                     *cursor = Cursor { segment: 1, place: place as u64 + 1 };
+                    let size = rows.len();
+                    let Some(part) =
+                        Part::from_bytes(rows)?.map(|part| (at, part)).filter(|part| end_of(part) > offset)
+                    else {
+                        continue;
+                    };
+                    let is_last = end_of(&part) >= end;
+                    parts.push(part);
+                    bytes += size;
+                    if is_last {
+                        return Ok(true);
+                    }
                 }
-                Ok(bytes >= READ_BYTES || (has_paused && !parts.is_empty()))
+                Ok(bytes >= READ_BYTES)
             })
         })?;
         match parts.first() {
@@ -228,11 +239,21 @@ impl Archive for Topic {
         self.earliest.load(Relaxed)
     }
 
-    fn read(&self, offset: u64, cursor: &mut Cursor) -> Result<Vec<(Position, Part)>> {
-        self.fetch(offset, cursor).map_err(|error| {
-            // If the row has expired, its reader is to hear of that instead.
-            let _ = self.find_earliest(offset + 1);
-            Error::Cluster(error.to_string())
-        })
+    fn read(&self, offsets: Range<u64>, cursor: &mut Cursor) -> Result<Vec<(Position, Part)>> {
+        let (mut latest, offset) = (self.latest.lock(), offsets.start);
+        if !latest.0.iter().any(|part| (part.0.offset..end_of(part)).contains(&offset)) {
+            let parts = self.fetch(offsets, cursor).map_err(|error| {
+                // If the row has expired, its reader is to hear of that instead.
+                let _ = self.find_earliest(offset + 1);
+                Error::Cluster(error.to_string())
+            })?;
+            *latest = (parts, *cursor);
+        }
+        *cursor = latest.1;
+        Ok(latest.0.iter().filter(|part| end_of(part) > offset).cloned().collect())
     }
+}
+
+fn end_of((at, part): &(Position, Part)) -> u64 {
+    at.offset + part.rows.num_rows() as u64
 }

@@ -80,7 +80,7 @@ pub(super) struct Entry {
 /// Where reading a partition begins.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub(super) struct Start {
-    /// Kafka's; negative for the first that is retained.
+    /// Kafka's.
     #[prost(sint64, tag = 1)]
     pub(super) offset: i64,
     /// In the results of a query, unless all of them count.
@@ -129,9 +129,12 @@ pub(super) struct Status {
     /// In the order of their ids.
     #[prost(message, repeated, tag = 7)]
     pub(super) logs: Vec<Log>,
-    /// The size of all its letters, before compression.
-    #[prost(uint64, tag = 8)]
-    pub(super) shuffled_bytes: u64,
+    /// The size of all its letters to each slot, before compression.
+    #[prost(btree_map = "uint32, uint64", tag = 8)]
+    pub(super) sent_bytes: BTreeMap<u32, u64>,
+    /// That of all the letters that it has taken.
+    #[prost(uint64, tag = 9)]
+    pub(super) received_bytes: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Message)]
@@ -166,17 +169,24 @@ pub(super) struct Feed {
     /// Its counts and its producers.
     #[prost(message, required, tag = 4)]
     pub(super) note: Note,
-    /// Whether its last rows were of a backfill.
-    #[prost(bool, tag = 5)]
-    pub(super) is_held: bool,
+    /// The producers whose backfills hold its watermark, each with when it last sent something.
+    #[prost(btree_map = "string, sint64", tag = 5)]
+    pub(super) holders: BTreeMap<String, i64>,
     #[prost(uint64, tag = 6)]
     pub(super) received_bytes: u64,
     /// Why it cannot read now.
     #[prost(string, optional, tag = 7)]
     pub(super) trouble: Option<String>,
+    /// Whether its topic was made again. Once that had grown past its offset, another try would skip records.
+    #[prost(bool, tag = 8)]
+    pub(super) is_rewound: bool,
 }
 
 impl Feed {
+    pub(super) fn is_held(&self) -> bool {
+        !self.holders.is_empty()
+    }
+
     pub(super) fn at(id: FeedId, Start { offset, after }: Start) -> Self {
         Self { id, offset, watermark: after.map_or(NO_WATERMARK, |after| after.watermark), ..Self::default() }
     }
@@ -334,4 +344,7 @@ pub(super) struct Produced {
     /// The size of the input that it was decoded from.
     #[prost(uint64, tag = 10)]
     pub(super) received_bytes: u64,
+    /// By its node's clock.
+    #[prost(sint64, tag = 11)]
+    pub(super) sent_at: i64,
 }

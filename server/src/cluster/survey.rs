@@ -16,7 +16,7 @@ use super::{
     kafka::Kafka,
 };
 use crate::{
-    connector::kafka::{Scout, config},
+    connector::kafka::{Scout, config, group},
     error::{Error, Result},
     query::Resources,
 };
@@ -40,8 +40,9 @@ pub(super) struct Findings {
 /// How to reach the rows of a stream or a query.
 pub(super) fn client_of(member: &Member, kafka: &Kafka, resources: &Resources) -> Result<ClientConfig> {
     let Some(source) = member.kafka() else { return Ok(kafka.config.clone()) };
-    let group = source.group_id.clone().unwrap_or_else(|| format!("weir-{}", member.name().to_lowercase()));
-    Ok(config(&source.topic, resources.allowed_folder.as_deref())?.set("group.id", group).clone())
+    Ok(config(&source.topic, resources.allowed_folder.as_deref())?
+        .set("group.id", group(source, member.name(), false))
+        .clone())
 }
 
 impl Survey {

@@ -26,7 +26,10 @@ impl Cluster {
         ask: impl FnOnce(&Kafka) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let kafka = Arc::clone(&self.kafka);
-        blocking(move || ask(&kafka)).await
+        // Clients try again after this kind.
+        blocking(move || ask(&kafka))
+            .await
+            .map_err(|error| if let Error::Connector(why) = error { Error::Cluster(why) } else { error })
     }
 
     /// The first view that `holds`. `what` is what the cluster did not do otherwise.
@@ -43,8 +46,7 @@ impl Cluster {
     /// A view with all that any node had seen before this call.
     pub(super) async fn fresh(&self) -> Result<View> {
         self.board.view().trouble.map_or(Ok(()), |why| Err(Error::Cluster(why)))?;
-        let ends = self.ask(|kafka| kafka.committed.bounds_of(&Board::places(kafka), Offset::End)).await;
-        let ends = ends.map_err(|error| Error::Cluster(error.to_string()))?;
+        let ends = self.ask(|kafka| kafka.committed.bounds_of(&Board::places(kafka), Offset::End)).await?;
         let has_read = |view: &View| {
             view.positions.len() == ends.len() && view.positions.iter().zip(&ends).all(|(at, end)| at >= end)
         };
@@ -107,5 +109,5 @@ impl Cluster {
 fn position(status: &Status, feed: Option<FeedId>) -> i64 {
     let Some(id) = feed else { return status.mail_offset };
     let feed = status.feeds.iter().find(|feed| feed.id == id && feed.watermark != weir_engine::END_OF_TIME);
-    feed.map_or(i64::MAX, |feed| feed.offset.max(0))
+    feed.map_or(i64::MAX, |feed| feed.offset)
 }

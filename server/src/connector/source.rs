@@ -192,10 +192,8 @@ impl Source {
     ) -> Result<(Remote<Reader>, Option<Receipt>)> {
         // What the last session left must be stored, or else given up.
         let _ = stream.flush().await;
-        let KafkaSource { topic, group_id, .. } = &self.options;
+        let (topic, group) = (&self.options.topic, kafka::group(&self.options, stream.name(), resources.is_private));
         let config = kafka::config(topic, resources.allowed_folder.as_deref())?;
-        let private = if resources.is_private { "run-" } else { "" };
-        let group = group_id.clone().unwrap_or_else(|| format!("weir-{private}{}", stream.name().to_lowercase()));
         let (name, stored) = (topic.name.clone(), stream.offsets());
         let has_timeouts = stream.options().has_timeout();
         let (reader, Resumption { offsets, ends, lost }) =

@@ -7,6 +7,7 @@ mod reader;
 
 use std::{
     collections::{HashMap, VecDeque},
+    ops::Range,
     sync::Arc,
     time::Instant,
 };
@@ -50,8 +51,8 @@ pub(crate) struct Keeping {
 pub(crate) trait Archive: Send + Sync {
     fn earliest(&self) -> u64;
 
-    /// Some parts with their positions, from the one that has `offset`, which must have been stored. This blocks.
-    fn read(&self, offset: u64, cursor: &mut Cursor) -> Result<Vec<(Position, Part)>>;
+    /// Some parts with their positions, from the one that has the first of `offsets`. All must be stored. This blocks.
+    fn read(&self, offsets: Range<u64>, cursor: &mut Cursor) -> Result<Vec<(Position, Part)>>;
 
     /// Whether it keeps more than it may for the sake of `offset`.
     fn is_past_retention(&self, _offset: u64) -> bool {
@@ -64,8 +65,8 @@ impl Archive for (Arc<Segments>, Channel) {
         self.0.earliest(self.1)
     }
 
-    fn read(&self, offset: u64, cursor: &mut Cursor) -> Result<Vec<(Position, Part)>> {
-        self.0.read(self.1, offset, cursor)
+    fn read(&self, offsets: Range<u64>, cursor: &mut Cursor) -> Result<Vec<(Position, Part)>> {
+        self.0.read(self.1, offsets.start, cursor)
     }
 
     fn is_past_retention(&self, offset: u64) -> bool {

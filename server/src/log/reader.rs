@@ -96,7 +96,7 @@ impl Reader {
         let is_needed = offset < first_in_memory && self.loaded.back().is_none_or(|last| last.next_offset() <= offset);
         let Some(archive) = self.log.keeping.archive.clone().filter(|_| is_needed) else { return Ok(false) };
         let mut cursor = self.cursor;
-        let read = move || Ok((archive.read(offset, &mut cursor)?, cursor));
+        let read = move || Ok((archive.read(offset..first_in_memory, &mut cursor)?, cursor));
         let outcome = self.loading.get_or_insert_with(|| tokio::task::spawn_blocking(read)).await;
         self.loading = None;
         match outcome.map_err(|error| Error::Panicked(error.to_string()))? {

@@ -42,6 +42,8 @@ const MICRO_BATCH_ROWS: usize = 4096;
 const LINGER: Duration = Duration::from_millis(1);
 /// A larger batch from a producer is cut up.
 const MAX_BATCH_ROWS: usize = 1 << 16;
+/// Input that skips lines all the time is traced only this far in a micro-batch.
+pub(crate) const MAX_LINE_RUNS: usize = 4096;
 
 pub(crate) struct Stream {
     pub(crate) definition: Arc<Definition>,

@@ -6,7 +6,7 @@ use arrow::{array::RecordBatch, compute::concat_batches};
 use tokio::time::Instant;
 use weir_engine::{PartitionTime, Timeline, stamps};
 
-use super::{Delivery, Producers, idle::Activity};
+use super::{Delivery, MAX_LINE_RUNS, Producers, idle::Activity};
 use crate::{
     error::Result,
     ledger::{Ledger, Promise, Receipt, promise},
@@ -15,9 +15,6 @@ use crate::{
         stored::{Head, Lines, Note, Partition, Producer},
     },
 };
-
-/// Input that skips lines all the time is traced only this far in a micro-batch.
-const MAX_LINE_RUNS: usize = 4096;
 
 pub(super) struct State {
     pub(super) timeline: Timeline,

@@ -8,7 +8,7 @@ mod memory_limit;
 mod restarts;
 mod retention;
 mod sql_files;
-mod stored_folder;
+pub(crate) mod stored_folder;
 
 use std::{
     fs,

@@ -11,13 +11,13 @@ use flate2::{Compression, read::GzDecoder, write::GzEncoder};
 use super::{NEVER, Site, files_in};
 use crate::support::{ROOT, Server};
 
-const VERSION_1: &str = "tests/stored/1";
+pub(crate) const VERSION_1: &str = "tests/stored/1";
 
-fn sql(server: &Server, step: &str) -> String {
+pub(crate) fn sql(server: &Server, step: &str) -> String {
     server.run(&Path::new(ROOT).join(VERSION_1), &["sql", "--format", "csv", "-f", &format!("{step}.sql")]).ok()
 }
 
-fn results(server: &Server) -> Vec<String> {
+pub(crate) fn results(server: &Server) -> Vec<String> {
     let query = |sql: &str| server.run(ROOT.as_ref(), &["sql", "--format", "csv", sql]).ok();
     let names: Vec<String> =
         query("SHOW QUERIES").lines().skip(1).map(|line| line.split(',').next().unwrap().into()).collect();

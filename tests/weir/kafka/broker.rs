@@ -13,6 +13,7 @@ use rdkafka::{
     client::DefaultClientContext,
     consumer::{BaseConsumer, Consumer},
     error::KafkaError,
+    message::OwnedMessage,
     producer::{BaseProducer, BaseRecord, Producer},
 };
 use tempfile::TempDir;
@@ -97,15 +98,10 @@ impl Topic {
         ClientConfig::new().set("bootstrap.servers", &self.brokers).clone()
     }
 
-    /// Those of all topics on its broker.
-    pub(super) fn all_names(&self) -> Vec<String> {
-        self.consumer("none")
-            .fetch_metadata(None, WAIT)
-            .unwrap()
-            .topics()
-            .iter()
-            .map(|topic| topic.name().into())
-            .collect()
+    /// The name of each topic on its broker, and how many partitions that has.
+    pub(super) fn all(&self) -> Vec<(String, i32)> {
+        let metadata = self.consumer("none").fetch_metadata(None, WAIT).unwrap();
+        metadata.topics().iter().map(|topic| (topic.name().into(), topic.partitions().len() as i32)).collect()
     }
 
     fn admin(&self) -> AdminClient<DefaultClientContext> {
@@ -177,15 +173,24 @@ impl Topic {
 
     /// The committed values of a topic with one partition, each after its key and `=` if it has one.
     pub(super) fn read(&self) -> Vec<String> {
-        let (consumer, mut all) = (self.consumer("none"), Vec::new());
-        consumer.assign(&self.list(1, Offset::Beginning)).unwrap();
+        let text = |message: &OwnedMessage| {
+            let parts = [message.key(), message.payload()].into_iter().flatten().map(String::from_utf8_lossy);
+            parts.collect::<Vec<_>>().join("=")
+        };
+        self.messages(0).0.iter().map(text).collect()
+    }
+
+    /// The committed ones of a partition, and its end.
+    pub(super) fn messages(&self, partition: i32) -> (Vec<OwnedMessage>, i64) {
+        let (consumer, mut list, mut all) = (self.consumer("none"), TopicPartitionList::new(), Vec::new());
+        list.add_partition_offset(&self.name, partition, Offset::Beginning).unwrap();
+        consumer.assign(&list).unwrap();
         loop {
             match consumer.poll(None) {
-                Some(Ok(message)) => {
-                    let parts = [message.key(), message.payload()].into_iter().flatten().map(String::from_utf8_lossy);
-                    all.push(parts.collect::<Vec<_>>().join("="));
+                Some(Ok(message)) => all.push(message.detach()),
+                Some(Err(KafkaError::PartitionEOF(_))) => {
+                    return (all, consumer.fetch_watermarks(&self.name, partition, WAIT).unwrap().1);
                 }
-                Some(Err(KafkaError::PartitionEOF(_))) => return all,
                 _ => {}
             }
         }

@@ -6,13 +6,12 @@ use std::{
 };
 
 use rdkafka::{
-    Offset, TopicPartitionList,
     admin::{AdminOptions, NewTopic, TopicReplication},
     error::RDKafkaErrorCode,
 };
 use weir_engine::Definition;
 
-use super::{Kafka, Place};
+use super::{Kafka, Place, inlet::list_of};
 use crate::{
     connector::kafka::{TIMEOUT, failed},
     error::{Error, Result},
@@ -110,9 +109,8 @@ impl Kafka {
     }
 
     /// Does not wait for the outcome: the next call makes up for a failure.
-    pub(in crate::cluster) fn delete_before(&self, (topic, partition): &Place, offset: i64) {
-        let mut list = TopicPartitionList::new();
-        if list.add_partition_offset(topic, *partition, Offset::Offset(offset)).is_ok() {
+    pub(in crate::cluster) fn delete_before(&self, place: &Place, offset: i64) {
+        if let Ok(list) = list_of(place, offset) {
             drop(self.admin.delete_records(&list, &options()));
         }
     }

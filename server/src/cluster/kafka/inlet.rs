@@ -34,7 +34,7 @@ pub(in crate::cluster) struct Inlet {
     /// Always there, until it is dropped.
     consumer: Option<BaseConsumer<Reasons>>,
     place: Place,
-    /// The offset after all that it has given or passed; negative before the first, if it began with what is retained.
+    /// The offset after all that it has given or passed.
     pub(in crate::cluster) position: i64,
     /// Whether Kafka no longer has that offset.
     pub(in crate::cluster) is_lost: bool,
@@ -70,19 +70,16 @@ impl Inlet {
     }
 
     pub(in crate::cluster) fn go_to(&mut self, place: &Place, offset: i64) -> Result<()> {
-        let (mut list, start) =
-            (TopicPartitionList::new(), if offset < 0 { Offset::Beginning } else { Offset::Offset(offset) });
-        list.add_partition_offset(&place.0, place.1, start).map_err(failed("use an offset"))?;
+        let list = list_of(place, offset)?;
         (self.place, self.position, self.is_lost) = (place.clone(), offset, false);
+        // Otherwise the client can tell its old position for a moment after it has moved.
+        self.rest()?;
         self.consumer()?.assign(&list).map_err(failed("read a topic"))
     }
 
     /// Commits its position for its group, and does not wait for the outcome.
     pub(in crate::cluster) fn tell_group(&self) {
-        let mut list = TopicPartitionList::new();
-        if let (Some(consumer), Ok(())) =
-            (&self.consumer, list.add_partition_offset(&self.place.0, self.place.1, Offset::Offset(self.position)))
-        {
+        if let (Some(consumer), Ok(list)) = (&self.consumer, list_of(&self.place, self.position)) {
             let _ = consumer.commit(&list, CommitMode::Async);
         }
     }
@@ -172,6 +169,11 @@ impl Inlet {
         }
         self.go_to(&place, end).map(|()| found)
     }
+}
+
+pub(super) fn list_of((topic, partition): &Place, offset: i64) -> Result<TopicPartitionList> {
+    let mut list = TopicPartitionList::new();
+    list.add_partition_offset(topic, *partition, Offset::Offset(offset)).map_err(failed("use an offset")).map(|()| list)
 }
 
 pub(in crate::cluster) fn payload(message: &BorrowedMessage) -> Bytes {

@@ -53,18 +53,19 @@ impl Inlets {
                 }
                 _ => Open::new(feed, kafka, resources),
             };
-            let (line, trouble) = match open.and_then(|mut open| Ok((open.take(feed, end)?, open))) {
+            match open.and_then(|mut open| Ok((open.take(feed, end)?, open))) {
                 Ok((input, open)) => {
                     // A new client has not failed yet only because it has not tried.
-                    let works = input.is_some() || open.since.elapsed() >= RETRY_PERIOD;
+                    if feed.stored.trouble.is_some() && (input.is_some() || open.since.elapsed() >= RETRY_PERIOD) {
+                        inputs.push(Input::Trouble(id, None));
+                    }
                     inputs.extend(input);
-                    (Line::Open(open), feed.stored.trouble.clone().filter(|_| !works))
+                    self.0.insert(id, Line::Open(open));
                 }
-                Err(error) => (Line::Failed(Instant::now()), Some(error.to_string())),
-            };
-            self.0.insert(id, line);
-            if trouble != feed.stored.trouble {
-                inputs.push(Input::Trouble(id, trouble));
+                Err(error) => {
+                    inputs.push(Input::Trouble(id, Some(error)));
+                    self.0.insert(id, Line::Failed(Instant::now()));
+                }
             }
         }
         inputs

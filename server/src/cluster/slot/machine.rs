@@ -18,7 +18,7 @@ use crate::{
         kafka::Post,
         stored::{self, FeedId, Letter, Parcel, Status, TaskId},
     },
-    error::Result,
+    error::{Error, Result},
     storage::{Channel, Part},
 };
 
@@ -28,7 +28,7 @@ pub(super) enum Input {
     Messages(FeedId, Taken, i64),
     /// Retention has taken what the feed had yet to read before this offset.
     Lost(FeedId, i64),
-    Trouble(FeedId, Option<String>),
+    Trouble(FeedId, Option<Error>),
     /// A timeout raises the feed's watermark.
     Quiet(FeedId, Time),
     /// How far the sink of a query has come, and why it cannot go on.
@@ -71,7 +71,7 @@ impl Machine {
                 tasks.insert(stored.id, Task::new(query, stored, chain)?);
             }
         }
-        let (logs, outbox) = (Logs::new(slot, status.logs), Outbox::new(slot, mail, status.shuffled_bytes));
+        let (logs, outbox) = (Logs::new(slot, status.logs), Outbox::new(slot, mail, status.sent_bytes));
         let mut machine =
             Self { slot, definitions: Arc::default(), feeds, tasks, logs, outbox, checkpoints, read_bytes: 0 };
         machine.redefine(definitions).map(|()| machine)
@@ -127,8 +127,11 @@ impl Machine {
     /// The feeds that are to read on, each with the offset where it must stop. A stream's comes after those that follow it.
     pub(super) fn open_feeds(&self) -> impl Iterator<Item = (&Feed, i64)> {
         let is_wanted = |feed: &Feed| feed.source.kafka().is_none() || self.definitions.is_wanted(&feed.source);
-        let open =
-            self.feeds.values().rev().filter(move |feed| feed.stored.watermark != END_OF_TIME && is_wanted(feed));
+        let open = self
+            .feeds
+            .values()
+            .rev()
+            .filter(move |feed| feed.stored.watermark != END_OF_TIME && !feed.stored.is_rewound && is_wanted(feed));
         open.map(|feed| {
             let id = feed.stored.id;
             let end = match id.reader {
@@ -145,14 +148,13 @@ impl Machine {
         Some((advance.watermark, *advance.ends.get(id.partition as usize)?))
     }
 
-    /// Once one task of a query has stopped, the others would only pile up state.
+    /// Once a task of a query or of its input has stopped, the others would only pile up state.
     pub(super) fn faults_elsewhere(&self, view: &View) -> impl Iterator<Item = Input> {
         let is_running =
             |query| self.tasks.range(TaskId::of(query, 0)..TaskId::of(query + 1, 0)).any(|(_, task)| task.is_running());
-        view.faults
-            .iter()
-            .filter(move |&(&query, _)| is_running(query))
-            .map(|(&query, fault)| Input::Fault(Some(query), fault.clone()))
+        let queries =
+            self.definitions.queries().filter(move |query| !view.faults.is_empty() && is_running(query.entry.id));
+        queries.filter_map(|query| Some(Input::Fault(Some(query.entry.id), view.fault(query)?)))
     }
 
     pub(super) fn process(&mut self, inputs: Vec<Input>) -> Result<()> {
@@ -168,7 +170,9 @@ impl Machine {
                 Input::Lost(id, first) => self.move_feed(id, |feed| feed.skip_to(first))?,
                 Input::Quiet(id, watermark) => self.move_feed(id, |feed| Ok(Vec::from_iter(feed.raise(watermark))))?,
                 Input::Trouble(id, trouble) => {
-                    self.feeds.get_mut(&id).into_iter().for_each(|feed| feed.stored.trouble.clone_from(&trouble))
+                    let Some(Feed { stored, .. }) = self.feeds.get_mut(&id) else { continue };
+                    stored.is_rewound = matches!(trouble, Some(Error::TopicRewound(_)));
+                    stored.trouble = trouble.map(|error| error.to_string());
                 }
                 Input::Sink(query, delivered, trouble) => self.logs.note_sink(query, delivered, trouble),
                 Input::Fault(query, fault) => {
@@ -248,7 +252,7 @@ impl Machine {
             feeds: self.feeds.values().map(|feed| feed.stored.clone()).collect(),
             tasks: self.tasks.values().map(|task| task.stored.clone()).collect(),
             logs: self.logs.stored(),
-            shuffled_bytes: self.outbox.sent_bytes,
+            sent_bytes: self.outbox.sent_bytes.clone(),
             ..Status::default()
         };
         Ok((status, posts.into_iter().flatten().collect()))

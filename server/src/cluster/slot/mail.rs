@@ -11,6 +11,7 @@ use weir_engine::END_OF_TIME;
 use super::machine::Input;
 use crate::{
     cluster::{
+        board::Board,
         definitions::Member,
         kafka::{Inlet, Kafka, Place, Post},
         pieces::{Assembler, cut, slices},
@@ -32,12 +33,12 @@ pub(super) struct Outbox {
     /// By receiver, each with its size.
     open: BTreeMap<usize, (Vec<Parcel>, usize)>,
     sealed: Vec<Post>,
-    pub(super) sent_bytes: u64,
+    pub(super) sent_bytes: BTreeMap<u32, u64>,
     waiting_bytes: usize,
 }
 
 impl Outbox {
-    pub(super) fn new(slot: usize, topic: String, sent_bytes: u64) -> Self {
+    pub(super) fn new(slot: usize, topic: String, sent_bytes: BTreeMap<u32, u64>) -> Self {
         Self { slot, topic, version: 0, open: BTreeMap::new(), sealed: Vec::new(), sent_bytes, waiting_bytes: 0 }
     }
 
@@ -70,9 +71,9 @@ impl Outbox {
 
     fn seal(&mut self, receiver: usize) {
         let Some((parcels, _)) = self.open.remove(&receiver) else { return };
-        let pieces = cut(&Letter { version: self.version, parcels }, self.slot, 0);
-        self.sent_bytes += pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
-        self.sealed.extend(Post::appending(&(self.topic.clone(), receiver as i32), pieces));
+        let letter = Letter { version: self.version, parcels };
+        *self.sent_bytes.entry(receiver as u32).or_default() += letter.encoded_len() as u64;
+        self.sealed.extend(Post::appending(&(self.topic.clone(), receiver as i32), cut(&letter, self.slot, 0)));
     }
 
     pub(super) fn waiting_bytes(&self) -> usize {
@@ -92,6 +93,7 @@ pub(super) struct Mailbox {
     assembler: Assembler,
     /// As in a [`Status`].
     delivered: BTreeMap<u32, i64>,
+    received_bytes: u64,
     /// That of the newest manifest that a sender has had.
     pub(super) version: u64,
     /// Before which offset it last had the mail deleted, and when.
@@ -102,11 +104,12 @@ impl Mailbox {
     pub(super) fn open(kafka: &Kafka, slot: usize, status: &Status) -> Result<Self> {
         let (place, delivered) = (kafka.place("shuffle", slot), status.delivered.clone());
         let inlet = Inlet::open(&kafka.config, &place, status.mail_offset)?;
-        Ok(Self { place, inlet, assembler: Assembler::default(), delivered, version: 0, trimmed: (0, Instant::now()) })
+        let (assembler, received_bytes, trimmed) = (Assembler::default(), status.received_bytes, (0, Instant::now()));
+        Ok(Self { place, inlet, assembler, delivered, received_bytes, version: 0, trimmed })
     }
 
     /// Anything, if it has moved.
-    pub(super) fn take(&mut self) -> Result<Option<Input>> {
+    pub(super) fn take(&mut self, board: &Board) -> Result<Option<Input>> {
         let (before, mut letters) = (self.inlet.position, Vec::new());
         for (offset, piece) in self.inlet.take_pieces(i64::MAX, Duration::ZERO)? {
             let delivered = self.delivered.entry(piece.sender).or_default();
@@ -115,12 +118,14 @@ impl Mailbox {
                 && let Some(letter) = self.assembler.add::<Letter>(offset, piece)?
             {
                 (*delivered, self.version) = (offset + 1, self.version.max(letter.version));
+                self.received_bytes += letter.encoded_len() as u64;
                 letters.push(letter);
             }
         }
         if self.inlet.is_lost && letters.is_empty() {
             self.inlet.go_to(&self.place, self.inlet.bounds()?.0)?;
             (self.assembler, self.delivered) = Default::default();
+            self.received_bytes = board.view().bytes_sent_to(self.place.1 as usize);
             let fault =
                 format!("the topic {} lost rows on their way between tasks; create the query again", self.place.0);
             return Ok(Some(Input::Fault(None, fault)));
@@ -133,7 +138,8 @@ impl Mailbox {
     }
 
     pub(super) fn note(&self, status: &mut Status) {
-        (status.mail_offset, status.delivered) = (self.offset(), self.delivered.clone());
+        (status.mail_offset, status.delivered, status.received_bytes) =
+            (self.offset(), self.delivered.clone(), self.received_bytes);
     }
 
     /// Now and then, has the mail that it has taken deleted. That must be committed.

@@ -122,7 +122,7 @@ impl<'a> Session<'a> {
 
     /// Works on a batch from each of its inputs, and returns whether there was any.
     fn round(&mut self) -> Result<bool> {
-        let mut inputs = Vec::from_iter(self.mailbox.take()?);
+        let mut inputs = Vec::from_iter(self.mailbox.take(self.board)?);
         let view = view_of(self.board, self.mailbox.version)?;
         if view.definitions.manifest.version > self.machine.lock().definitions.manifest.version {
             let definitions = Arc::clone(&view.definitions);
@@ -131,7 +131,9 @@ impl<'a> Session<'a> {
         {
             let machine = self.machine.lock();
             inputs.extend(machine.faults_elsewhere(&view));
-            inputs.extend(self.inlets.take(&machine, self.kafka, self.resources));
+            if !view.is_congested {
+                inputs.extend(self.inlets.take(&machine, self.kafka, self.resources));
+            }
             inputs.extend(self.quiet.timeouts(&machine, &view));
             inputs.extend(self.sinks.progress(&machine, &view, self.resources));
         }

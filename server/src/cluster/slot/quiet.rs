@@ -69,7 +69,7 @@ impl Quiet {
 fn look(stream: &Member, view: &View) -> (Vec<Option<Standing>>, Instant) {
     let standing = |partition| {
         let feed = view.feed(stream, partition).filter(|feed| feed.watermark != END_OF_TIME)?;
-        Some(Standing { offset: feed.offset, watermark: feed.watermark, is_held: feed.is_held })
+        Some(Standing { offset: feed.offset, watermark: feed.watermark, is_held: feed.is_held() })
     };
     ((0..stream.partitions()).map(standing).collect(), Instant::now())
 }

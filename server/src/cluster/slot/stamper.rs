@@ -21,6 +21,8 @@ use crate::{
 
 /// Each status has them all.
 const MAX_PRODUCERS: usize = 1000;
+/// No slot sees a call break off. So a backfill counts as given up when others send rows after it was silent this long.
+const HOLD_MICROS: i64 = 60_000_000;
 
 pub(super) struct Stamper {
     /// Only its own partition moves here.
@@ -34,9 +36,7 @@ impl Stamper {
     pub(super) fn new(rules: &Arc<Stream>, partitions: usize, feed: &Feed) -> Result<Self> {
         let (mut timeline, partition) = (rules.timeline(), feed.id.partition as usize);
         timeline.grow(partitions);
-        if feed.is_held {
-            timeline.hold(partition, None);
-        }
+        feed.holders.keys().for_each(|_| timeline.hold(partition, None));
         let mut times: Vec<PartitionTime> = timeline.partitions().collect();
         if let Some(&Partition { rows, watermark, unheld, is_idle }) = feed.note.partitions.first() {
             times[partition] = PartitionTime { rows, watermark, unheld, is_idle };
@@ -55,7 +55,6 @@ impl Stamper {
         self.timeline.advance(feed.watermark);
         let (watermark, unheld) = (self.watermark(), self.timeline.unheld(self.partition));
         feed.note.partitions = vec![Partition { rows: feed.note.rows, watermark, unheld, is_idle: false }];
-        feed.is_held = self.timeline.is_held(self.partition);
     }
 
     /// The rows and the rejected ones. `place` names the partition.
@@ -82,14 +81,17 @@ impl Stamper {
     fn unpack(&mut self, message: Produced, feed: &mut Feed) -> Result<Vec<Part>> {
         let index = feed.note.producers.iter().rposition(|producer| producer.id == message.producer);
         let known = index.map(|index| &feed.note.producers[index]);
-        // No slot sees a call break off, so a hold lasts until its end comes or other rows do.
-        match (message.is_backfill, self.timeline.is_held(self.partition)) {
-            (true, false) => self.timeline.hold(self.partition, known.map(|producer| producer.unheld)),
-            (false, true) => self.timeline.abandon(self.partition),
-            _ => {}
+        let is_given_up = |id: &String, last: &mut i64| {
+            message.sent_at - *last > HOLD_MICROS && !(message.is_backfill && *id == message.producer)
+        };
+        for _ in feed.holders.extract_if(.., is_given_up) {
+            self.timeline.abandon(self.partition);
+        }
+        if message.is_backfill && feed.holders.insert(message.producer.clone(), message.sent_at).is_none() {
+            self.timeline.hold(self.partition, known.map(|producer| producer.unheld));
         }
         if message.ends_backfill {
-            self.timeline.release(self.partition);
+            feed.holders.remove(&message.producer).into_iter().for_each(|_| self.timeline.release(self.partition));
             return Ok(Vec::new());
         }
         let taken = match known {

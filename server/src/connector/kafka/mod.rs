@@ -8,7 +8,7 @@ mod writer;
 use std::{collections::BTreeMap, path::Path, time::Duration};
 
 use rdkafka::{ClientConfig, error::KafkaError};
-use weir_engine::Topic;
+use weir_engine::{KafkaSource, Topic};
 
 pub(crate) use self::{
     reader::Resumption,
@@ -86,6 +86,12 @@ pub(crate) fn client_config(
         _ => Error::BadRequest("a Kafka property has a zero byte in it".into()),
     })?;
     Ok(config)
+}
+
+/// The consumer group that is told how far the stream `name` has read.
+pub(crate) fn group(source: &KafkaSource, name: &str, is_private: bool) -> String {
+    let private = if is_private { "run-" } else { "" };
+    source.group_id.clone().unwrap_or_else(|| format!("weir-{private}{}", name.to_lowercase()))
 }
 
 pub(crate) fn failed(doing: &str) -> impl Fn(KafkaError) -> Error {

@@ -98,7 +98,8 @@ impl Scout {
         }
         let found = self.look_up(asked)?;
         let bound = |(topic, partition): &(String, i32)| {
-            let entry = found.find_partition(topic, *partition).filter(|entry| entry.error().is_ok());
+            let entry = found.find_partition(topic, *partition);
+            entry.iter().try_for_each(|entry| entry.error()).map_err(|error| self.away(error))?;
             let offset = entry.and_then(|entry| entry.offset().to_raw()).filter(|&offset| offset >= 0);
             offset.ok_or_else(|| Error::Connector(format!("a partition of the topic {topic} has no leader")))
         };
@@ -107,8 +108,7 @@ impl Scout {
 
     /// The first offsets, or the ends.
     pub(crate) fn bounds(&self, partitions: usize, side: Offset) -> Result<Vec<i64>> {
-        let bounds: Option<_> = self.offsets_at(partitions, side)?.into_iter().collect();
-        bounds.ok_or_else(|| Error::Connector(format!("a partition of the topic {} has no leader", self.topic)))
+        self.bounds_of(&Vec::from_iter((0..partitions as i32).map(|partition| (self.topic.clone(), partition))), side)
     }
 
     /// The first partitions, each at one of `offsets`.

@@ -3,6 +3,7 @@
 mod failures;
 mod service;
 mod sql_files;
+mod stored_topics;
 
 use std::process::Command;
 
@@ -45,8 +46,8 @@ impl Cluster {
     /// The names of the streams and the queries that have a topic.
     fn topics(&self) -> Vec<String> {
         let prefix = format!("weir.{}.rows.", self.0.name);
-        let name = |topic: &String| Some(topic.strip_prefix(&prefix)?.split('.').next()?.to_owned());
-        let mut names: Vec<String> = self.0.all_names().iter().filter_map(name).collect();
+        let name = |(topic, _): &(String, _)| Some(topic.strip_prefix(&prefix)?.split('.').next()?.to_owned());
+        let mut names: Vec<String> = self.0.all().iter().filter_map(name).collect();
         names.sort();
         names
     }

@@ -68,8 +68,15 @@ async fn a_batch_that_is_sent_again_to_another_node_counts_once() {
     send(&a, IngestOptions::default().producer("p", 1), batches(2)).await.unwrap();
     send(&b, IngestOptions::default().producer("p", 1), batches(3)).await.unwrap();
 
-    let unsorted = vec![Batch::csv("ts,v\n45,1\n"), Batch::csv("15,1\n")];
-    send(&b, IngestOptions::default().backfill(true), unsorted).await.unwrap();
+    // A backfill holds the watermark, whoever else sends rows meanwhile.
+    let (unsorted, waiting) = futures::channel::mpsc::unbounded();
+    let mut acks = b.ingest("e", IngestOptions::default().backfill(true), waiting).await.unwrap();
+    unsorted.unbounded_send(Batch::csv("ts,v\n45,1\n")).unwrap();
+    acks.next().await.unwrap();
+    a.execute("INSERT INTO e VALUES (46, 1)").await.unwrap();
+    unsorted.unbounded_send(Batch::csv("15,1\n")).unwrap();
+    drop(unsorted);
+    while acks.next().await.unwrap().is_some() {}
     assert_eq!(select(&a, "SELECT * FROM q").await, ["0 3", "10 1"]);
     assert_eq!(select(&b, "SELECT line, value FROM dropped.e").await, ["3 bad"]);
     a.execute("FINISH STREAM e").await.unwrap();
@@ -130,17 +137,47 @@ async fn timeouts_move_the_partitions_of_all_slots() {
 async fn offsets_that_kafka_deleted_are_accounted_for() {
     let (_turn, topic) = (ONE_AT_A_TIME.lock().await, Topic::new(1).await);
     let (_nodes, [client]) = Cluster::new().start(&[]).await;
-    client.execute(format!("CREATE STREAM e (v INT) WITH ({})", topic.options()).as_str()).await.unwrap();
+    client
+        .execute(
+            format!(
+                "CREATE STREAM e (v INT, ts AS to_timestamp(v), WATERMARK FOR ts AS ts) WITH ({})",
+                topic.options()
+            )
+            .as_str(),
+        )
+        .await
+        .unwrap();
     topic.send((0..5).map(|value| (0, format!(r#"{{"v": {value}}}"#))));
     topic.delete_before(3).await;
+    // It must not begin to read for this.
+    client.execute("ADVANCE STREAM e TO TIMESTAMP '1970-01-01'").await.unwrap();
     let mut subscription = client.subscribe("dropped.e", Start::Earliest).await.unwrap();
     assert_eq!(
-        sorted(select(&client, "CREATE QUERY q AS SELECT * FROM e; FINISH STREAM e; SELECT * FROM q").await),
+        sorted(select(&client, "CREATE QUERY q AS SELECT v FROM e; FINISH STREAM e; SELECT * FROM q").await),
         ["3", "4"]
     );
     until_shown(&client, "SHOW STREAMS", "Kafka deleted 3 offsets before they were read").await;
     assert!(matches!(subscription.next().await.unwrap(), Some(Event::Rows { rows, .. }) if rows.num_rows() == 1));
     assert_eq!(receive(&mut subscription, 1).await, [""; 0]);
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn a_topic_that_was_made_again_is_not_read_and_its_query_can_be_dropped() {
+    let (_turn, topic) = (ONE_AT_A_TIME.lock().await, Topic::new(1).await);
+    let (_nodes, [client]) = Cluster::new().start(&[]).await;
+    let sql = format!("CREATE STREAM e (v INT) WITH ({}); CREATE QUERY q AS SELECT * FROM e", topic.options());
+    client.execute(sql.as_str()).await.unwrap();
+    topic.send([(0, r#"{"v": 1}"#), (0, r#"{"v": 2}"#)]);
+    until_rows(&client, "SELECT * FROM q", &["1", "2"]).await;
+    topic.delete().await;
+    until(async || topic.all().iter().all(|(name, _)| *name != topic.name)).await;
+    topic.make(1).await;
+    until_shown(&client, "SHOW STREAMS", "replace the stream").await;
+    topic.send([(0, r#"{"v": 3}"#); 3]);
+    client.execute("CREATE QUERY stuck WITH (start = 'earliest') AS SELECT * FROM e").await.unwrap();
+    assert_eq!(select(&client, "SELECT * FROM q").await, ["1", "2"]);
+    assert_eq!(message(&client, "DROP QUERY stuck").await, "dropped query stuck");
 }
 
 #[test]
