@@ -12,6 +12,7 @@ import flink_disks
 import flink_peer
 import measure
 import nexmark_suite
+import nodes
 import task_events
 from contest import Library, Peer
 
@@ -44,7 +45,8 @@ def disks(options: argparse.Namespace) -> None:
 def kafka(options: argparse.Namespace) -> None:
     csv, topic, partitions = readings(options), "disks", flink_peer.CORES
     print(f"kafka: {options.disks * options.days:,} messages of JSON in {partitions} partitions")
-    with broker.with_topic(topic, partitions) as address:
+    with broker.with_topic(topic, partitions) as started:
+        address = started.address
         measure.run([options.weir, "replay", csv, "--brokers", address, "--topic", topic, "--key", "serial_number"])
         source = ["--var=connector='kafka'", f"--var=brokers='{address}'", f"--var=topic='{topic}'"]
         flink = flink_disks.on_topic(address, topic, options.days, options.flink_runs)
@@ -62,7 +64,11 @@ def cluster(options: argparse.Namespace) -> None:
     contest.hold([options.weir, "run", PACKS / "cluster", three_alerts, *inputs], options.runs, peers).print()
 
 
-WORKLOADS = {"disks": disks, "cluster": cluster, "kafka": kafka, "nexmark": nexmark_suite.run}
+def several_nodes(options: argparse.Namespace) -> None:
+    nodes.run(options, readings(options), PACKS / "disks")
+
+
+WORKLOADS = {"disks": disks, "cluster": cluster, "kafka": kafka, "nexmark": nexmark_suite.run, "nodes": several_nodes}
 
 
 def count(text: str) -> int:
@@ -83,9 +89,13 @@ def parse_options() -> argparse.Namespace:
     add("--runs", type=count, default=9, help="timed runs of Weir, DuckDB and Polars")
     add("--flink-runs", type=count, default=1, help="timed runs of Flink")
 
-    add = parser.add_argument_group("disks and kafka").add_argument
+    add = parser.add_argument_group("disks, kafka and nodes").add_argument
     add("--disks", type=count, default=130_500, help="the size of the fleet")
     add("--days", type=count, default=23, help="the days of its readings")
+
+    add = parser.add_argument_group("nodes").add_argument
+    add("--cluster-runs", type=count, default=3, help="runs with each number of nodes")
+    add("--kills", type=count, default=5, help="timed failovers")
 
     add = parser.add_argument_group("cluster").add_argument
     add("--tasks", type=count, default=370_000, help="made-up tasks")

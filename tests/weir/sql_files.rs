@@ -7,7 +7,7 @@ use std::{
 
 use crate::support::{ROOT, Server, finish, run};
 
-pub(crate) fn files(folder: &Path, extension: &str) -> Vec<String> {
+fn files(folder: &Path, extension: &str) -> Vec<String> {
     let paths: Vec<PathBuf> = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
     let inside = |path: &PathBuf| match path.extension() {
         _ if path.is_dir() => files(path, extension),

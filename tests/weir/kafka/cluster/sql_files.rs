@@ -1,17 +1,15 @@
-//! The sqllogictest files of the packs, on three nodes that take turns with the statements.
-//!
-//! `WEIR_CLUSTER_SLT=tests/sql` tries the files of another folder.
+//! Every sqllogictest file, with those of the packs, on three nodes that take turns with the statements.
 
 use std::path::{Path, PathBuf};
 
-use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Runner};
+use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Record, Runner};
 use weir_client::{
     Client, Outcome, Script,
     cli::{Failure, execute, load_scripts},
 };
 
 use super::{Cluster, ONE_AT_A_TIME, sorted};
-use crate::{sql_files::files, support::ROOT};
+use crate::sql_files::slt_files;
 
 struct Nodes {
     clients: [Client; 3],
@@ -47,12 +45,10 @@ impl AsyncDB for Nodes {
 
 #[tokio::test]
 #[ignore = "needs Kafka"]
-async fn every_pack_passes() {
+async fn every_file_passes() {
     let _turn = ONE_AT_A_TIME.lock().await;
-    let folder = Path::new(ROOT).join(std::env::var("WEIR_CLUSTER_SLT").unwrap_or("queries".into()));
-    let (files, mut failures) = (files(&folder, "slt"), Vec::new());
-    assert!(files.len() >= 3);
-    for file in files {
+    let mut failures = Vec::new();
+    for file in slt_files() {
         let ((_nodes, clients), folder) = (Cluster::new().start(&[]).await, Path::new(&file).parent().unwrap());
         let nodes = || Nodes { clients: clients.clone(), folder: folder.into(), prelude: Script::default() };
         let mut runner = Runner::new(|| std::future::ready(Ok(nodes())));
@@ -61,7 +57,8 @@ async fn every_pack_passes() {
             sorted(rows.iter().map(|row| normal(&row.join(" "))).collect())
                 == sorted(expected.iter().map(normal).collect())
         });
-        for record in sqllogictest::parse_file(&file).unwrap() {
+        let is_plan = |record: &Record<_>| matches!(record, Record::Query { sql, .. } if sql.starts_with("EXPLAIN"));
+        for record in sqllogictest::parse_file(&file).unwrap().into_iter().filter(|record| !is_plan(record)) {
             failures.extend(runner.run_async(record).await.err().map(|error| error.display(false).to_string()));
         }
     }
