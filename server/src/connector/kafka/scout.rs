@@ -1,6 +1,9 @@
 //! Asking about a topic. It has connections of its own: a broker answers in order, and a fetch can wait for long.
 
-use std::time::{Duration, Instant};
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
 
 use parking_lot::Mutex;
 use rdkafka::{
@@ -15,6 +18,7 @@ use crate::error::{Error, Result};
 
 /// How often a wait for a first answer looks for a refusal.
 const FIRST_TRY: Duration = Duration::from_secs(1);
+const ELECTION_PAUSE: Duration = Duration::from_millis(50);
 
 pub(crate) struct Scout {
     pub(crate) consumer: BaseConsumer<Reasons>,
@@ -83,7 +87,18 @@ impl Scout {
     }
 
     fn look_up(&self, asked: TopicPartitionList) -> Result<TopicPartitionList> {
-        let found = self.consumer.offsets_for_times(asked, TIMEOUT).map_err(|error| self.away(error))?;
+        let began = Instant::now();
+        let found = loop {
+            match self.consumer.offsets_for_times(asked.clone(), TIMEOUT) {
+                Ok(found) => break found,
+                // librdkafka now forgets the old leader, but leaves it to its caller to ask again.
+                Err(error) if has_new_leader(&error) && began.elapsed() < TIMEOUT => thread::sleep(ELECTION_PAUSE),
+                Err(error) => {
+                    let entries = asked.elements();
+                    return Err(self.away_from(entries.first().map_or(&self.topic, |entry| entry.topic()), error));
+                }
+            }
+        };
         // What has been overcome must not pass for the reason of a later failure.
         self.reason();
         self.consumer.context().0.lock().take();
@@ -99,7 +114,7 @@ impl Scout {
         let found = self.look_up(asked)?;
         let bound = |(topic, partition): &(String, i32)| {
             let entry = found.find_partition(topic, *partition);
-            entry.iter().try_for_each(|entry| entry.error()).map_err(|error| self.away(error))?;
+            entry.iter().try_for_each(|entry| entry.error()).map_err(|error| self.away_from(topic, error))?;
             let offset = entry.and_then(|entry| entry.offset().to_raw()).filter(|&offset| offset >= 0);
             offset.ok_or_else(|| Error::Connector(format!("a partition of the topic {topic} has no leader")))
         };
@@ -132,14 +147,27 @@ impl Scout {
     }
 
     pub(crate) fn away(&self, error: KafkaError) -> Error {
+        self.away_from(&self.topic, error)
+    }
+
+    fn away_from(&self, topic: &str, error: KafkaError) -> Error {
         let why = self.reason().unwrap_or_else(|| error.to_string());
-        Error::Connector(format!("cannot reach the topic {} at {}: {why}", self.topic, self.brokers))
+        Error::Connector(format!("cannot reach the topic {topic} at {}: {why}", self.brokers))
     }
 
     fn reason(&self) -> Option<String> {
         serve_events(&self.consumer);
         self.consumer.context().0.lock().clone()
     }
+}
+
+/// As after any restart of a broker.
+fn has_new_leader(error: &KafkaError) -> bool {
+    use RDKafkaErrorCode::*;
+    matches!(
+        error.rdkafka_error_code(),
+        Some(FencedLeaderEpoch | UnknownLeaderEpoch | NotLeaderForPartition | LeaderNotAvailable | OffsetNotAvailable)
+    )
 }
 
 /// Takes the errors, logs and answers that wait in a consumer's main queue, which would otherwise grow.

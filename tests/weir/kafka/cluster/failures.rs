@@ -164,10 +164,13 @@ async fn the_broker_restarts() {
     let _turn = ONE_AT_A_TIME.lock().await;
     let mut broker = Broker::new();
     survive(broker.address(), async |_, client, _| {
+        let before = select(client, "SELECT * FROM sums").await;
         broker.kill();
         until_shown(client, "SHOW STREAMS", "keeps trying").await;
         broker.start();
         until_shared(client, 3).await;
+        // The node last heard of this topic's leader before the restart.
+        assert!(select(client, "SELECT * FROM sums").await.starts_with(&before));
     })
     .await;
 }
