@@ -1,6 +1,7 @@
-"""One Weir and one Prometheus for all the tests, which only read from them."""
+"""A server, a cluster's node and a Prometheus for all the tests, which only read from them."""
 
 import os
+import secrets
 
 import pytest
 from servers import run_prometheus, run_weir, wait_for
@@ -12,8 +13,16 @@ WARM = "rate(weir_query_latency_seconds_count[5m]) > 0 and on () rate(weir_check
 
 @pytest.fixture(scope="session")
 def weir(tmp_path_factory):
-    with run_weir(tmp_path_factory.mktemp("weir")) as weir:
+    folder = tmp_path_factory.mktemp("weir")
+    with run_weir(folder, "--data-dir", folder / "data", "--checkpoint-interval", "200ms") as weir:
         yield weir
+
+
+@pytest.fixture(scope="session")
+def node(tmp_path_factory):
+    flags = ["--cluster", f"monitored{secrets.token_hex(4)}", "--brokers", os.environ["WEIR_TEST_KAFKA"]]
+    with run_weir(tmp_path_factory.mktemp("node"), *flags) as node:
+        yield node
 
 
 @pytest.fixture(scope="session")

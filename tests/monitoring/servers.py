@@ -77,10 +77,9 @@ def running(command, log, is_up, env=None):
 
 
 @contextmanager
-def run_weir(folder):
+def run_weir(folder, *flags):
     log = folder / "weir.log"
-    command = [os.environ["WEIR"], "serve", "--listen", "127.0.0.1:0", "--data-dir", folder / "data"]
-    command += ["--checkpoint-interval", "200ms", "--log-format", "json"]
+    command = [os.environ["WEIR"], "serve", "--listen", "127.0.0.1:0", "--log-format", "json", *flags]
     env = {"WEIR_TOKENS": f"admin:{ADMIN_TOKEN},read:{READ_TOKEN}"}
     with running(command, log, lambda: re.search(r"listening on http://([\d.:]+)", log.read_text()), env) as listening:
         yield Weir(listening[1], log)

@@ -10,8 +10,9 @@ from servers import wait_for
 from shipped import MANUAL
 
 
-def test_promtool_finds_no_fault_in_the_metrics(weir, traffic):
-    subprocess.run(["promtool", "check", "metrics"], input=weir.get("/metrics"), text=True, check=True)
+def test_promtool_finds_no_fault_in_the_metrics(weir, node, traffic):
+    for server in (weir, node):
+        subprocess.run(["promtool", "check", "metrics"], input=server.get("/metrics"), text=True, check=True)
 
 
 def test_the_metrics_name_their_format(weir):
@@ -20,8 +21,8 @@ def test_the_metrics_name_their_format(weir):
         assert response.headers["Content-Type"].startswith("text/plain; version=0.0.4")
 
 
-def test_the_manual_lists_exactly_the_metrics_that_there_are(weir, traffic):
-    served = re.findall(r"^# TYPE (\w+) (\w+)$", weir.get("/metrics"), re.MULTILINE)
+def test_the_manual_lists_exactly_the_metrics_that_there_are(weir, node, traffic):
+    served = set(re.findall(r"^# TYPE (\w+) (\w+)$", weir.get("/metrics") + node.get("/metrics"), re.MULTILINE))
     listed = re.findall(r"^\| `(\w+)` \| (counter|gauge|histogram) \|", MANUAL, re.MULTILINE)
     assert sorted(listed) == sorted(served)
 
