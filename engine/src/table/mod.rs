@@ -5,6 +5,7 @@ mod first_last;
 mod fold;
 mod folds;
 mod groups;
+mod integers;
 mod keys;
 mod presorted;
 mod ranges;
