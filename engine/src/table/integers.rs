@@ -175,6 +175,6 @@ mod tests {
             stayed_dense += usize::from(matches!(integers.placing, Placing::Dense { .. }));
             assert_eq!(integers.keys(), Vec::from_iter(seen));
         }
-        assert!((100..450).contains(&stayed_dense), "{stayed_dense}");
+        assert!((100..400).contains(&stayed_dense), "{stayed_dense}");
     }
 }
