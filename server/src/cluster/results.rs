@@ -160,14 +160,14 @@ struct Topic {
 impl Topic {
     /// The first piece from `offset` on, with its own.
     fn probe(&self, offset: i64, end: i64) -> Result<Option<(i64, Piece)>> {
-        let mut first = None;
         self.kafka.browse(&self.place, offset, |inlet| {
+            let mut first = None;
             inlet.until(|inlet, patience| {
                 first = inlet.take_pieces(end, patience)?.into_iter().next();
                 Ok(first.is_some() || inlet.position >= end)
-            })
-        })?;
-        Ok(first)
+            })?;
+            Ok(first)
+        })
     }
 
     /// Sees what retention has left of a log that had come to `head` before.
@@ -205,12 +205,12 @@ impl Topic {
 
     fn fetch(&self, Range { start: offset, end }: Range<u64>, cursor: &mut Cursor) -> Result<Vec<(Position, Part)>> {
         let start = if cursor.segment > 0 { cursor.place as i64 } else { self.search(offset)? };
-        let (mut parts, mut bytes, mut assembler) = (Vec::new(), 0, Assembler::default());
-        self.kafka.browse(&self.place, start, |inlet| {
+        let (parts, next) = self.kafka.browse(&self.place, start, |inlet| {
+            let (mut parts, mut next, mut bytes, mut assembler) = (Vec::new(), start, 0, Assembler::default());
             inlet.until(|inlet, patience| {
                 for (place, piece) in inlet.take_pieces(i64::MAX, patience)? {
                     let Some(Results { at, rows }) = assembler.add(place, piece)? else { continue };
-                    *cursor = Cursor { segment: 1, place: place as u64 + 1 };
+                    next = place + 1;
                     let size = rows.len();
                     let Some(part) =
                         Part::from_bytes(rows)?.map(|part| (at, part)).filter(|part| end_of(part) > offset)
@@ -225,8 +225,10 @@ impl Topic {
                     }
                 }
                 Ok(bytes >= READ_BYTES)
-            })
+            })?;
+            Ok((parts, next))
         })?;
+        *cursor = Cursor { segment: 1, place: next as u64 };
         match parts.first() {
             Some((at, _)) if at.offset <= offset => Ok(parts),
             _ => Err(Error::Cluster(format!("the topic {} lacks the row at offset {offset}", self.place.0))),

@@ -22,7 +22,7 @@ use crate::{
         pieces::Assembler,
         stored::{self, Piece},
     },
-    connector::kafka::{Reasons, TIMEOUT, failed},
+    connector::kafka::{Reasons, TIMEOUT, failed, through_election},
     error::{Error, Result},
 };
 
@@ -88,9 +88,11 @@ impl Inlet {
         self.consumer()?.unassign().map_err(failed("stop reading a topic"))
     }
 
-    /// The first offset that its partition has, and the one after the last.
-    pub(in crate::cluster) fn bounds(&self) -> Result<(i64, i64)> {
-        self.consumer()?.fetch_watermarks(&self.place.0, self.place.1, TIMEOUT).map_err(failed("read a topic"))
+    /// The first offset that its partition has.
+    pub(in crate::cluster) fn first_offset(&self) -> Result<i64> {
+        let ((topic, partition), consumer) = (&self.place, self.consumer()?);
+        let bounds = through_election(|| consumer.fetch_watermarks(topic, *partition, TIMEOUT));
+        Ok(bounds.map_err(failed(&format!("read the topic {topic}")))?.0)
     }
 
     /// Visits a batch of the messages before `end` that have come, or come within `patience`. Once its position is `end`

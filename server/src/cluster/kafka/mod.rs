@@ -127,18 +127,19 @@ impl Kafka {
         Inlet::restless(&self.config)
     }
 
-    /// Lends an inlet at `offset` of `place`.
-    pub(super) fn browse<T>(
-        &self,
-        place: &Place,
-        offset: i64,
-        read: impl FnOnce(&mut Inlet) -> Result<T>,
-    ) -> Result<T> {
+    /// Lends an inlet at `offset` of `place`. If the one that was kept fails, `read` starts over with a new one.
+    pub(super) fn browse<T>(&self, place: &Place, offset: i64, read: impl Fn(&mut Inlet) -> Result<T>) -> Result<T> {
+        let attempt = |mut inlet: Inlet| {
+            inlet.go_to(place, offset)?;
+            let outcome = read(&mut inlet)?;
+            inlet.rest().map(|()| (outcome, inlet))
+        };
         let mut browser = self.browser.lock();
-        let mut inlet = browser.take().map_or_else(|| self.restless(), Ok)?;
-        inlet.go_to(place, offset)?;
-        let outcome = read(&mut inlet)?;
-        inlet.rest()?;
+        // While it lay idle, it has collected the errors of any outage, and these say nothing about the present.
+        let (outcome, inlet) = match browser.take().map(attempt) {
+            Some(Ok(done)) => done,
+            Some(Err(_)) | None => attempt(self.restless()?)?,
+        };
         *browser = Some(inlet);
         Ok(outcome)
     }

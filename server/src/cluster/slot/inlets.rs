@@ -96,7 +96,7 @@ impl Open {
     fn take(&mut self, feed: &Feed, end: i64) -> Result<Option<Input>> {
         let (id, before, inlet) = (feed.stored.id, self.inlet.position, &mut self.inlet);
         if inlet.is_lost {
-            let (place, (first, _)) = (feed.source.rows(id.partition as usize), inlet.bounds()?);
+            let (place, first) = (feed.source.rows(id.partition as usize), inlet.first_offset()?);
             if before >= first {
                 return Err(Error::TopicRewound(place.0));
             }

@@ -123,7 +123,7 @@ impl Mailbox {
             }
         }
         if self.inlet.is_lost && letters.is_empty() {
-            self.inlet.go_to(&self.place, self.inlet.bounds()?.0)?;
+            self.inlet.go_to(&self.place, self.inlet.first_offset()?)?;
             (self.assembler, self.delivered) = Default::default();
             self.received_bytes = board.view().bytes_sent_to(self.place.1 as usize);
             let fault =

@@ -12,7 +12,7 @@ use weir_engine::{KafkaSource, Topic};
 
 pub(crate) use self::{
     reader::Resumption,
-    scout::{Reasons, Scout},
+    scout::{Reasons, Scout, through_election},
     transactions::Transactions,
 };
 pub(super) use self::{

@@ -10,7 +10,7 @@ use rdkafka::{
     ClientConfig, ClientContext, Offset, TopicPartitionList,
     config::RDKafkaLogLevel,
     consumer::{BaseConsumer, Consumer, ConsumerContext},
-    error::{KafkaError, RDKafkaErrorCode},
+    error::{KafkaError, KafkaResult, RDKafkaErrorCode},
 };
 
 use super::{TIMEOUT, failed};
@@ -87,18 +87,9 @@ impl Scout {
     }
 
     fn look_up(&self, asked: TopicPartitionList) -> Result<TopicPartitionList> {
-        let began = Instant::now();
-        let found = loop {
-            match self.consumer.offsets_for_times(asked.clone(), TIMEOUT) {
-                Ok(found) => break found,
-                // librdkafka now forgets the old leader, but leaves it to its caller to ask again.
-                Err(error) if has_new_leader(&error) && began.elapsed() < TIMEOUT => thread::sleep(ELECTION_PAUSE),
-                Err(error) => {
-                    let entries = asked.elements();
-                    return Err(self.away_from(entries.first().map_or(&self.topic, |entry| entry.topic()), error));
-                }
-            }
-        };
+        let found = through_election(|| self.consumer.offsets_for_times(asked.clone(), TIMEOUT)).map_err(|error| {
+            self.away_from(asked.elements().first().map_or(&self.topic, |entry| entry.topic()), error)
+        })?;
         // What has been overcome must not pass for the reason of a later failure.
         self.reason();
         self.consumer.context().0.lock().take();
@@ -161,7 +152,18 @@ impl Scout {
     }
 }
 
-/// As after any restart of a broker.
+/// Asks a partition's leader for offsets. After a change of leader, as after any restart of a broker, librdkafka forgets
+/// the old one but leaves it to its caller to ask again.
+pub(crate) fn through_election<T>(ask: impl Fn() -> KafkaResult<T>) -> KafkaResult<T> {
+    let began = Instant::now();
+    loop {
+        match ask() {
+            Err(error) if has_new_leader(&error) && began.elapsed() < TIMEOUT => thread::sleep(ELECTION_PAUSE),
+            outcome => return outcome,
+        }
+    }
+}
+
 fn has_new_leader(error: &KafkaError) -> bool {
     use RDKafkaErrorCode::*;
     matches!(

@@ -163,14 +163,33 @@ async fn a_node_is_paused_past_its_timeout_and_resumed() {
 async fn the_broker_restarts() {
     let _turn = ONE_AT_A_TIME.lock().await;
     let mut broker = Broker::new();
-    survive(broker.address(), async |_, client, _| {
-        let before = select(client, "SELECT * FROM sums").await;
+    survive(broker.address(), async |_, client, others| {
+        let clients = [client.clone(), others[0].client("").await, others[1].client("").await];
+        let mut before = Vec::new();
+        for client in &clients {
+            before.push(use_every_kafka_client(client).await);
+        }
         broker.kill();
-        until_shown(client, "SHOW STREAMS", "keeps trying").await;
+        for client in &clients {
+            until_shown(client, "SHOW STREAMS", "keeps trying").await;
+        }
         broker.start();
-        until_shared(client, 3).await;
-        // The node last heard of this topic's leader before the restart.
-        assert!(select(client, "SELECT * FROM sums").await.starts_with(&before));
+        for (client, before) in clients.iter().zip(before) {
+            until_shared(client, 3).await;
+            assert!(use_every_kafka_client(client).await.starts_with(&before));
+        }
     })
     .await;
+}
+
+/// A node keeps some only for such calls, and those lie idle through an outage. Returns the rows of `sums`.
+async fn use_every_kafka_client(client: &Client) -> Vec<String> {
+    let script =
+        "CREATE STREAM notes (ts TIMESTAMP, WATERMARK FOR ts AS ts); CREATE QUERY noted AS SELECT ts FROM notes;
+                  INSERT INTO notes VALUES ('2024-01-01')";
+    let sums = select(client, "SELECT * FROM sums").await;
+    client.execute(script).await.unwrap();
+    assert_eq!(select(client, "SELECT count(*) FROM noted").await, ["1"]);
+    client.execute("DROP QUERY noted; DROP STREAM notes").await.unwrap();
+    sums
 }
