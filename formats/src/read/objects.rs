@@ -3,9 +3,12 @@
 //! Neighbouring rows nearly always have the same keys in the same order, so the text before each value is compared
 //! with the last row's, instead of being parsed and looked up. Whatever is not plain is left to `serde_json`.
 
+use std::array;
+
 use arrow::datatypes::Fields;
 use serde::Deserialize;
 use serde_json::value::RawValue;
+use wide::u8x16;
 
 use super::json::{self, Cell};
 
@@ -15,11 +18,36 @@ pub(super) struct Objects<'a> {
     keys: Vec<Key<'a>>,
 }
 
-#[derive(Clone, Copy)]
 struct Key<'a> {
     /// All from the end of the last value to the colon.
     lead: &'a [u8],
+    /// The first bytes of that, and which of them there are.
+    head: [u8x16; 3],
+    used: [u8x16; 3],
     field: Option<usize>,
+}
+
+impl<'a> Key<'a> {
+    fn new(lead: &'a [u8], field: Option<usize>) -> Self {
+        let blocks = |byte: fn(u8) -> u8| {
+            array::from_fn(|block| {
+                u8x16::from_array(array::from_fn(|at| lead.get(16 * block + at).copied().map_or(0, byte)))
+            })
+        };
+        Self { lead, head: blocks(|byte| byte), used: blocks(|_| u8::MAX), field }
+    }
+
+    #[inline(always)]
+    fn begins(&self, text: &[u8]) -> bool {
+        match text.first_chunk::<48>() {
+            Some(text) if self.lead.len() <= text.len() => {
+                let differences =
+                    |block: usize| (u8x16::from_array(text.as_chunks().0[block]) ^ self.head[block]) & self.used[block];
+                (differences(0) | differences(1) | differences(2)) == u8x16::splat(0)
+            }
+            _ => text.starts_with(self.lead),
+        }
+    }
 }
 
 impl<'a> Objects<'a> {
@@ -38,11 +66,11 @@ impl<'a> Objects<'a> {
         Ok(())
     }
 
-    fn read_plain(&mut self, text: &'a [u8], row: &mut [Cell<'a>]) -> Option<()> {
-        let mut rest = str::from_utf8(text).ok()?.as_bytes();
+    /// Only names, strings and what goes to `serde_json` can be other than ASCII, and each is checked for UTF-8.
+    fn read_plain(&mut self, mut rest: &'a [u8], row: &mut [Cell<'a>]) -> Option<()> {
         for position in 0.. {
             let key = match self.keys.get(position) {
-                Some(&key) if begins_with(rest, key.lead) => key,
+                Some(key) if key.begins(rest) => key,
                 _ if position > 0 && after(b'}', rest).is_some_and(|end| after_space(end).is_empty()) => break,
                 _ => self.learn(position, rest)?,
             };
@@ -70,28 +98,16 @@ impl<'a> Objects<'a> {
         Some(())
     }
 
-    fn learn(&mut self, position: usize, text: &'a [u8]) -> Option<Key<'a>> {
+    fn learn(&mut self, position: usize, text: &'a [u8]) -> Option<&Key<'a>> {
         let name = after(b'"', after(if position == 0 { b'{' } else { b',' }, text)?)?;
         let (name, rest) = name.split_at(plain_string(name)?);
         let lead = &text[..text.len() - after(b':', &rest[1..])?.len()];
-        let key = Key { lead, field: json::field_of(str::from_utf8(name).ok()?, self.fields) };
+        let key = Key::new(lead, json::field_of(str::from_utf8(name).ok()?, self.fields));
         match self.keys.get_mut(position) {
             Some(last) => *last = key,
             None => self.keys.push(key),
         }
-        Some(key)
-    }
-}
-
-/// Keys are short, and `starts_with` would call `memcmp` for each.
-#[inline]
-fn begins_with(text: &[u8], lead: &[u8]) -> bool {
-    let Some(text) = text.get(..lead.len()) else { return false };
-    match (text.last_chunk::<8>(), lead.last_chunk()) {
-        (Some(end), Some(same)) => {
-            end == same && text.as_chunks::<8>().0.iter().zip(lead.as_chunks().0).all(|(word, same)| word == same)
-        }
-        _ => text.iter().eq(lead),
+        self.keys.get(position)
     }
 }
 
@@ -107,11 +123,11 @@ fn after_space(mut text: &[u8]) -> &[u8] {
     text
 }
 
-/// The length of the value that `text` begins with, if it is `null`, or has neither escapes nor an exponent.
-#[inline]
+/// The length of the value that `text` begins with, if it is `null`, a number or a string without escapes.
+#[inline(always)]
 fn plain_value(text: &[u8]) -> Option<usize> {
     let digits_end = |start: usize| {
-        let count = text[start..].iter().take_while(|byte| byte.is_ascii_digit()).count();
+        let count = count_while(&text[start..], |bytes| is_within(bytes, b'0', b'9'));
         (count > 0).then_some(start + count)
     };
     let start = match text {
@@ -119,15 +135,50 @@ fn plain_value(text: &[u8]) -> Option<usize> {
         [b'"', rest @ ..] => return Some(plain_string(rest)? + 2),
         _ => usize::from(text.starts_with(b"-")),
     };
-    let whole = digits_end(start).filter(|&end| text[start] != b'0' || end == start + 1)?;
+    let whole = digits_end(start).filter(|&end| (text[start] != b'0') | (end == start + 1))?;
     let end = if text.get(whole) == Some(&b'.') { digits_end(whole + 1)? } else { whole };
-    (!matches!(text.get(end), Some(b'e' | b'E'))).then_some(end)
+    match text[end..] {
+        [b'e' | b'E', b'+' | b'-', ..] => digits_end(end + 2),
+        [b'e' | b'E', ..] => digits_end(end + 1),
+        _ => Some(end),
+    }
 }
 
 /// The length of `text` before its closing quote.
-#[inline]
+#[inline(always)]
 fn plain_string(text: &[u8]) -> Option<usize> {
-    text.iter().position(|byte| matches!(byte, b'"' | b'\\' | ..b' ')).filter(|&end| text[end] == b'"')
+    let is = |bytes: u8x16, byte| bytes.simd_eq(u8x16::splat(byte));
+    let end = |last| count_while(text, |bytes| is_within(bytes, b' ', last) & !(is(bytes, b'"') | is(bytes, b'\\')));
+    let is_closed = |&end: &usize| text.get(end) == Some(&b'"');
+    let beyond_ascii = || Some(end(u8::MAX)).filter(|end| is_closed(end) && str::from_utf8(&text[..*end]).is_ok());
+    Some(end(0x7f)).filter(is_closed).or_else(beyond_ascii)
+}
+
+#[inline(always)]
+fn is_within(bytes: u8x16, first: u8, last: u8) -> u8x16 {
+    let distances = bytes - u8x16::splat(first);
+    distances.min(u8x16::splat(last - first)).simd_eq(distances)
+}
+
+/// How many bytes at the start of `text` pass a test that zero fails. A loop over bytes would mispredict most lengths.
+#[inline(always)]
+fn count_while(text: &[u8], passes: impl Fn(u8x16) -> u8x16) -> usize {
+    let mut count = 0;
+    loop {
+        let bytes = text[count..].first_chunk().copied().unwrap_or_else(|| padded(&text[count..]));
+        let more = passes(u8x16::from_array(bytes)).to_bitmask().trailing_ones() as usize;
+        count += more;
+        if more < bytes.len() {
+            return count;
+        }
+    }
+}
+
+#[cold]
+fn padded(tail: &[u8]) -> [u8; 16] {
+    let mut bytes = [0; 16];
+    bytes[..tail.len()].copy_from_slice(tail);
+    bytes
 }
 
 #[cfg(test)]
@@ -139,9 +190,12 @@ mod tests {
     #[test]
     fn any_text_is_read_as_the_full_parser_reads_it() {
         let fields: Fields = ["a", "b", "é"].map(|name| Field::new(name, DataType::Utf8, true)).to_vec().into();
-        let keys = [r#""a""#, r#""b""#, r#" "B" "#, r#""é""#, r#""other""#, r#""\u0061""#];
-        let values: Vec<_> =
-            r#"null|0|-0.50| 12|1e5|2.5E-1|true|""|"null"|"é"|"a\"b"|"\ud800"|[1, {}]|{"a": 2} "#.split('|').collect();
+        // Some are longer than the blocks that are read at once.
+        let [near, past] = [40, 50].map(|length| format!("\"{}\"", "b".repeat(length)));
+        let keys = [r#""a""#, r#""b""#, r#" "B" "#, r#""é""#, r#""other""#, r#""\u0061""#, &near, &past];
+        let short = r#"null|0|-0.50| 12|1e5|2.5E-1|true|""|"null"|"é"|"a\"b"|"\ud800"|[1, "é"]|{"a": 2} "#;
+        let long = ["1234567890123456", "12345678901234567.12345678901234567e+12", r#""0123456789abcdefé""#, &past];
+        let values: Vec<_> = short.split('|').chain(long).collect();
         let noise = b"\"\\{}[],:.-+e0 \t\x0c\x01\xff";
         let mut rng = fastrand::Rng::with_seed(1);
         let mut text = |_| {
