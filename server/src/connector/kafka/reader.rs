@@ -27,7 +27,8 @@ use crate::{
 };
 
 const BATCH_MESSAGES: usize = 4096;
-const BATCH_BYTES: usize = 1 << 20;
+/// Each batch costs every query a job, so even wide messages must come some thousands at a time.
+const BATCH_BYTES: usize = 4 << 20;
 /// For all the queues together, though each gets a MiB.
 const QUEUED_KIB: usize = 32 << 10;
 const SURVEY_PERIOD: Duration = Duration::from_millis(250);
@@ -97,7 +98,10 @@ impl Reader {
         config.set("group.id", group).set("enable.auto.commit", "false").set("isolation.level", "read_committed");
         // An offset that is gone ends the session, and the next one reports it.
         config.set("auto.offset.reset", "error").set("check.crcs", "true");
-        config.set("queued.max.messages.kbytes", (QUEUED_KIB / resumption.offsets.len()).max(1 << 10).to_string());
+        let queued_kib = (QUEUED_KIB / resumption.offsets.len()).max(1 << 10);
+        config.set("queued.max.messages.kbytes", queued_kib.to_string());
+        // Large fetches are cheaper, but a queue can pass its bound by one.
+        config.set("max.partition.fetch.bytes", ((queued_kib << 10) / 4).clamp(1 << 20, BATCH_BYTES).to_string());
         // While a fetch waits on a quiet partition, or a full queue backs off, no other on that broker is fetched.
         config.set("fetch.wait.max.ms", "50").set("fetch.queue.backoff.ms", "5");
         let consumer: Arc<BaseConsumer<_>> =
