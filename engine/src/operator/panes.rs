@@ -127,8 +127,7 @@ impl Slices {
         let mut row = 0;
         while row < times.len() {
             let slice = locate(times[row]);
-            let is_on_time = |&(time, &watermark): &(_, _)| slice.times.contains(time) && watermark < slice.first_end;
-            let run = times[row..].iter().zip(&watermarks[row..]).take_while(is_on_time).count();
+            let run = on_time_run(&slice, &times[row..], &watermarks[row..]);
             let mut first = slice.first;
             if run == 0 && first <= slice.last {
                 out.dropped(Dropped::late(input, row, slice.first_end, slice.first_end - 1));
@@ -142,5 +141,48 @@ impl Slices {
             row = next;
         }
         panes
+    }
+}
+
+/// How many of the first rows lie in `slice`, and are late for none of its windows.
+fn on_time_run(slice: &Slice, times: &[Time], watermarks: &[Time]) -> usize {
+    const BLOCK: usize = 32;
+    let (start, span) = (slice.times.start, slice.times.end.abs_diff(slice.times.start));
+    let fits = |(time, &watermark): (&Time, &Time)| {
+        (time.wrapping_sub(start).cast_unsigned() < span) & (watermark < slice.first_end)
+    };
+    let within_block = |first: usize| {
+        first + times[first..].iter().zip(&watermarks[first..]).take(BLOCK).take_while(|&row| fits(row)).count()
+    };
+    match within_block(0) {
+        // A run this long is likely to go on, and whole blocks are checked without a branch for each row.
+        BLOCK => {
+            let blocks = times.as_chunks::<BLOCK>().0.iter().zip(watermarks.as_chunks::<BLOCK>().0);
+            let all_fit = |&(times, watermarks): &(&[Time; BLOCK], &[Time; BLOCK])| {
+                times.iter().zip(watermarks).fold(true, |all, row| all & fits(row))
+            };
+            within_block(BLOCK * blocks.take_while(all_fit).count())
+        }
+        short => short,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::NO_WATERMARK;
+
+    #[test]
+    fn a_run_ends_at_the_first_row_that_is_outside_or_late() {
+        let slice = Slice { times: -5..5, first: 0, last: 0, first_end: 10 };
+        for (time, watermark) in [(-6, 0), (5, 0), (Time::MIN, 0), (Time::MAX, 0), (0, 10), (0, Time::MAX)] {
+            for end in 0..=100 {
+                let (mut times, mut watermarks) = ([-5, 4].repeat(50), [NO_WATERMARK, 9].repeat(50));
+                assert_eq!(on_time_run(&slice, &times[..end], &watermarks[..end]), end);
+                times.insert(end, time);
+                watermarks.insert(end, watermark);
+                assert_eq!(on_time_run(&slice, &times, &watermarks), end);
+            }
+        }
     }
 }

@@ -10,6 +10,7 @@ use datafusion::{
     logical_expr::{
         Expr, SortExpr,
         expr::{AggregateFunction, NullTreatment},
+        lit,
     },
     physical_expr::{PhysicalSortExpr, aggregate::AggregateExprBuilder},
 };
@@ -92,6 +93,12 @@ impl<'a> Inputs<'a> {
     pub(super) fn add_call(&mut self, function: &AggregateFunction) -> Result<Call> {
         let AggregateFunction { func, params } = function;
         let mut inputs = params.args.iter().map(|argument| self.compile(argument)).collect::<Result<Vec<_>>>()?;
+        // `count(*)` comes as `count(1)`. A constant is repeated for every row, and this one takes only a bit.
+        if let ("count", false, [Expr::Literal(value, _)]) = (func.name(), params.distinct, &params.args[..])
+            && !value.is_null()
+        {
+            inputs = vec![self.compile(&lit(true))?];
+        }
         let order = self.order(function, &inputs)?;
         let ignores_nulls = params.null_treatment == Some(NullTreatment::IgnoreNulls) || func.name() == "any_value";
 
