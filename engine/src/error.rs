@@ -4,7 +4,7 @@ use std::fmt;
 
 use arrow::error::ArrowError;
 use datafusion::{
-    common::DataFusionError,
+    common::{DataFusionError, SchemaError},
     sql::sqlparser::{parser::ParserError, tokenizer::Location},
 };
 
@@ -114,6 +114,15 @@ impl From<DataFusionError> for Error {
             }
             // DataFusion also says this of some wrong arguments, and asks for a report to its own authors.
             DataFusionError::Internal(message) => Self::invalid(message),
+            // DataFusion names a call by its text without the casts.
+            DataFusionError::SchemaError(error, _)
+                if let SchemaError::DuplicateUnqualifiedField { name } = error.as_ref()
+                    && name.ends_with(')') =>
+            {
+                Self::invalid(format!(
+                    "two columns would be named {name}; if they differ only in a cast, do that in a view or a subquery"
+                ))
+            }
             root => Self::invalid(root.message()),
         };
         match first.diagnostic().and_then(|diagnostic| diagnostic.span) {
