@@ -121,7 +121,7 @@ impl Client {
         }
         let outcome = |result: v1::StatementResult| match present(result.outcome)? {
             statement_result::Outcome::Message(message) => Ok(Outcome::Message(message)),
-            statement_result::Outcome::Rows(rows) => Ok(Outcome::Rows(ipc::decode(rows)?)),
+            statement_result::Outcome::Rows(rows) => Ok(Outcome::Rows(ipc::decode(rows).map_err(Error::encoding)?)),
         };
         response.results.into_iter().map(outcome).collect()
     }

@@ -57,8 +57,9 @@ impl From<Status> for Error {
     }
 }
 
-impl From<weir_formats::Error> for Error {
-    fn from(error: weir_formats::Error) -> Self {
+impl Error {
+    /// Not a `From`, which would make that crate a part of this one's interface.
+    pub(crate) fn encoding(error: weir_formats::Error) -> Self {
         Self::Encoding(error.to_string())
     }
 }

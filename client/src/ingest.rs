@@ -63,7 +63,7 @@ pub struct Batch(IngestBatch);
 impl Batch {
     /// Arrow rows. Columns match by name.
     pub fn arrow(rows: &RecordBatch) -> Result<Self> {
-        Ok(Self::ipc(ipc::encode(rows)?))
+        Ok(Self::ipc(ipc::encode(rows).map_err(Error::encoding)?))
     }
 
     pub(crate) fn ipc(stream: Bytes) -> Self {

@@ -143,21 +143,22 @@ impl Following {
         Ok(Some(match message {
             Some(Message::Rows(rows)) => {
                 self.place.offset = rows.offset + rows.count;
-                Event::Rows { offset: rows.offset, rows: ipc::decode(rows.data)? }
+                Event::Rows { offset: rows.offset, rows: ipc::decode(rows.data).map_err(Error::encoding)? }
             }
             Some(Message::Watermark(watermark)) if watermark > self.watermark => {
                 self.watermark = watermark;
                 Event::Watermark(watermark)
             }
-            Some(Message::Snapshot(snapshot)) => {
-                Event::Snapshot { rows: ipc::decode(snapshot.data)?, truncated: snapshot.truncated }
-            }
+            Some(Message::Snapshot(snapshot)) => Event::Snapshot {
+                rows: ipc::decode(snapshot.data).map_err(Error::encoding)?,
+                truncated: snapshot.truncated,
+            },
             Some(Message::Start(start)) if start.history != self.place.history => {
                 return Err(Error::Discontinuity("the results that were read".into()));
             }
             Some(Message::Start(next) | Message::Replaced(next)) if next.definition > self.place.definition => {
                 (self.place.definition, self.watermark) = (next.definition, i64::MIN);
-                Event::Replaced(ipc::decode(next.arrow_schema)?.schema())
+                Event::Replaced(ipc::decode(next.arrow_schema).map_err(Error::encoding)?.schema())
             }
             // A newer server may also have kinds of message that this client does not know.
             _ => return Ok(None),
@@ -198,7 +199,7 @@ impl Client {
             live_interval_ms,
         };
         let (start, responses) = self.patience.call(|| call(self, request.clone(), after)).await?;
-        let schema = ipc::decode(start.arrow_schema.clone())?.schema();
+        let schema = ipc::decode(start.arrow_schema.clone()).map_err(Error::encoding)?.schema();
         let place =
             after.unwrap_or(Place { history: start.history, definition: start.definition, offset: start.offset });
         let responses =
