@@ -56,3 +56,8 @@ pub use persistence::StorageConfig;
 pub use service::{Config, Service};
 pub use socket::{Access, serve};
 pub use weir_engine::{add_aggregates, parse_duration, parse_size};
+
+/// Has `cargo test` compile the manual's examples.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/api.md")]
+struct Manual;
