@@ -2,11 +2,12 @@
 
 mod fleet;
 mod live;
+mod windows;
 
 use std::{
     fs::File,
     io::{self, Write},
-    path::{Path, PathBuf},
+    path::PathBuf,
     time::Instant,
 };
 
@@ -20,7 +21,10 @@ use weir_client::{
 use weir_formats::{Style, Writer};
 use weir_server::{Access, Config, Service};
 
-use self::fleet::{Fleet, HEADER};
+use self::{
+    fleet::{Fleet, HEADER},
+    windows::{END, Windows},
+};
 use crate::packs;
 
 /// One query of each kind, and what it tells.
@@ -46,7 +50,7 @@ pub(crate) struct Demo {
     /// Another seed gives another fleet
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
-    /// Save the readings as CSV, instead of running the queries on them
+    /// Save the readings as CSV, instead of running the queries on them; - is standard output
     #[arg(long, value_name = "FILE")]
     save: Option<PathBuf>,
     /// Stay running, send a day every two seconds, and show the results in the web console
@@ -59,7 +63,10 @@ impl Demo {
         let (began, readings) = (Instant::now(), count(u64::from(self.disks) * u64::from(self.days), "reading"));
         let chunks = std::iter::once(HEADER.to_owned()).chain(Fleet::new(self.disks, self.days, self.seed));
         if let Some(path) = &self.save {
-            save(path, chunks).map_err(|error| Failure::file(path, error))?;
+            if path == "-" {
+                return Ok(save(io::stdout(), chunks)?);
+            }
+            File::create(path).and_then(|file| save(file, chunks)).map_err(|error| Failure::file(path, error))?;
             say(format_args!(
                 "Saved {readings}. Next: weir run queries/disks --input disks={} --out results",
                 path.display()
@@ -92,8 +99,7 @@ impl Demo {
     }
 }
 
-fn save(path: &Path, mut chunks: impl Iterator<Item = String>) -> io::Result<()> {
-    let mut file = File::create(path)?;
+fn save(mut file: impl Write, mut chunks: impl Iterator<Item = String>) -> io::Result<()> {
     chunks.try_for_each(|chunk| file.write_all(chunk.as_bytes()))
 }
 
@@ -108,17 +114,29 @@ async fn produce(
     Ok(())
 }
 
-/// Prints each window as it comes.
+/// Prints each window once all its rows have come.
 async fn show(subscriptions: Vec<Subscription>) -> Result {
-    let follow = async |(mut subscription, (query, about)): (Subscription, (&str, &str))| -> Result {
-        while let Some(event) = subscription.next().await? {
-            if let Event::Rows { rows, .. } = event {
-                print_window(query, about, &rows)?;
-            }
+    let each = subscriptions.into_iter().zip(SHOWN);
+    try_join_all(each.map(|(subscription, (query, about))| follow(subscription, query, about))).await.map(drop)
+}
+
+async fn follow(mut subscription: Subscription, query: &str, about: &str) -> Result {
+    let mut windows = Windows::default();
+    loop {
+        let event = subscription.next().await?;
+        let complete = match &event {
+            Some(Event::Rows { rows, .. }) => windows.push(rows),
+            Some(Event::Watermark(watermark)) => windows.advance(*watermark).map(Vec::from_iter),
+            Some(_) => continue,
+            None => windows.advance(i64::MAX).map(Vec::from_iter),
+        };
+        for window in complete.map_err(|error| Failure::Error(error.to_string()))? {
+            print_window(query, about, &window)?;
         }
-        Ok(())
-    };
-    try_join_all(subscriptions.into_iter().zip(SHOWN).map(follow)).await.map(drop)
+        if event.is_none() {
+            return Ok(());
+        }
+    }
 }
 
 fn print_window(query: &str, about: &str, rows: &RecordBatch) -> weir_formats::Result<()> {
@@ -126,7 +144,7 @@ fn print_window(query: &str, about: &str, rows: &RecordBatch) -> weir_formats::R
     writeln!(out, "\n{query}: {about}")?;
     // A day's end says nothing that its start does not.
     let columns: Vec<usize> =
-        (0..rows.num_columns()).filter(|&column| rows.schema_ref().field(column).name() != "window_end").collect();
+        (0..rows.num_columns()).filter(|&column| rows.schema_ref().field(column).name() != END).collect();
     let rows_shown = rows.project(&columns)?.slice(0, shown);
     Writer::new(Style::Table, rows_shown.schema())?.write(&rows_shown, &mut out)?;
     if rows.num_rows() > shown {
