@@ -13,7 +13,7 @@ use clap::builder::BoolishValueParser;
 use tokio::net::TcpListener;
 use weir_client::{
     Client, Outcome,
-    cli::{Failure, Result, Variables, execute, load_scripts, stop_signal},
+    cli::{Failure, Result, Variables, execute_with_warnings, load_scripts, stop_signal},
 };
 use weir_server::{Access, ClusterConfig, Config, Service, StorageConfig, parse_duration, parse_size};
 
@@ -63,7 +63,8 @@ enum LogFormat {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Access")]
 struct Guards {
-    /// A file with a line for each token, such as write:TOKEN; the roles are read, write and admin [default: WEIR_TOKENS]
+    /// A file with a line for each token, such as write:TOKEN; the roles are read, write and admin [default:
+    /// WEIR_TOKENS]
     #[arg(long, value_name = "FILE", env = "WEIR_TOKENS_FILE")]
     tokens: Option<PathBuf>,
     /// Speak TLS, with this chain of certificates in PEM
@@ -214,10 +215,15 @@ impl Serve {
             None => Service::open(config, storage).await?,
         };
         let serving = weir_server::serve(service.clone(), listener, access)?;
-        for outcome in execute(&Client::in_process(service.clone()), script, "".as_ref()).await? {
+        let (outcomes, warnings) =
+            execute_with_warnings(&Client::in_process(service.clone()), script, "".as_ref()).await?;
+        for outcome in outcomes {
             if let Outcome::Message(message) = outcome {
                 tracing::info!("{message}");
             }
+        }
+        for warning in warnings {
+            tracing::warn!("{warning}");
         }
         let stop = stop_signal()?;
         tracing::info!("listening on {scheme}://{address}");

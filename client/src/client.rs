@@ -113,6 +113,11 @@ impl Client {
 
     /// Runs SQL. Its definitions apply all or none. It is not sent again if the connection breaks, as it may have run.
     pub async fn execute(&self, script: impl Into<Script>) -> Result<Vec<Outcome>> {
+        Ok(self.execute_with_warnings(script).await?.0)
+    }
+
+    /// Runs SQL as [`execute`](Self::execute) does, and also returns the server's warnings about it.
+    pub async fn execute_with_warnings(&self, script: impl Into<Script>) -> Result<(Vec<Outcome>, Vec<String>)> {
         let request = v1::ExecuteRequest { namespace: self.namespace.clone(), ..script.into().0 };
         let execute = || async { Ok(self.api.execute(request.clone()).await?) };
         let response = self.patience.call_while(|error| matches!(error, Error::Connect { .. }), execute).await?;
@@ -123,7 +128,7 @@ impl Client {
             statement_result::Outcome::Message(message) => Ok(Outcome::Message(message)),
             statement_result::Outcome::Rows(rows) => Ok(Outcome::Rows(ipc::decode(rows).map_err(Error::encoding)?)),
         };
-        response.results.into_iter().map(outcome).collect()
+        Ok((response.results.into_iter().map(outcome).collect::<Result<_>>()?, response.warnings))
     }
 
     /// Lists the streams.

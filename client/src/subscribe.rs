@@ -28,7 +28,7 @@ pub enum Start {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub enum Event {
-    /// Final results.
+    /// Final results: several windows, or part of one. Only a watermark or the end tells that a window is complete.
     #[non_exhaustive]
     Rows {
         /// The offset of the first.

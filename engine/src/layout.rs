@@ -67,13 +67,16 @@ impl Layout {
         let root = cutter.gather(root, Vec::new());
         cutter.close(root);
 
-        let Cutter { branches, exchanges, sources } = cutter;
+        let Cutter { branches, exchanges, .. } = cutter;
         let senders = exchanges.iter().map(|exchange| format!("what stage {} sends", exchange.from + 1));
         let (inputs, last): (Vec<_>, _) = (plan.sources.iter().cloned().chain(senders).collect(), branches.len() - 1);
         let fragment = |(index, (spread, branches))| {
             let root = Stage::Operator(Arc::new(Junction::Branches), branches);
             let output = plan.output.clone().filter(|_| index == last);
-            Fragment { spread, plan: Arc::new(Plan { root, sources: inputs.clone(), numbered: sources, output }) }
+            Fragment {
+                spread,
+                plan: Arc::new(Plan { root, sources: inputs.clone(), numbering: plan.numbering.clone(), output }),
+            }
         };
         Self { fragments: branches.into_iter().enumerate().map(fragment).collect(), exchanges }
     }

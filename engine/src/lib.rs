@@ -13,10 +13,12 @@
 //! batch sizes and the interleaving of partitions change no result.
 //!
 //! A module uses only those after it in this list: `catalog`, `plan`, `sql`, `layout`, `pipeline`, `operator`, `table`,
-//! `session` with its `function`s, `rows` and `time`, `error`.
+//! `session` with its `function`s, `time`, `rows` with their `arrival`, `floats`, `error`, `types`.
 
+mod arrival;
 mod catalog;
 mod error;
+mod floats;
 mod function;
 mod layout;
 mod operator;
@@ -27,11 +29,12 @@ mod session;
 mod sql;
 mod table;
 mod time;
+mod types;
 
 pub use catalog::{
     Action, Body, Catalog, Change, Command, DROPPED_PREFIX, Definition, KafkaSource, KafkaStart, Loader,
     MAX_PARTITIONS, MessageFormat, Metadata, Query, QueryOptions, Rejection, Retention, Select, SinkOptions, SinkPlace,
-    Stream, StreamOptions, Topic, View, dropped_columns, parse_duration, parse_size, type_name,
+    Stream, StreamOptions, Topic, View, dropped_columns, parse_duration, parse_size,
 };
 pub use error::{Error, ErrorKind, Result};
 pub use layout::{Exchange, Fragment, Layout, Spread};
@@ -39,5 +42,6 @@ pub use operator::{Cause, Dropped, Sink};
 pub use pipeline::{OperatorState, Pipeline, PipelineState, Preview};
 pub use rows::{bytes as batch_bytes, stamps, with_stamps, without_stamps};
 pub use session::add_aggregates;
-pub use sql::Script;
+pub use sql::{Script, SqlVersion};
 pub use time::{END_OF_TIME, NO_WATERMARK, PartitionTime, Time, Timeline, show_time};
+pub use types::type_name;

@@ -6,6 +6,7 @@ use arrow::{array::RecordBatch, datatypes::SchemaRef};
 
 use crate::{
     Cause, Dropped, END_OF_TIME, Error, NO_WATERMARK, Result, Sink, Time,
+    arrival::Numbering,
     operator::{Blueprint, Discard, Operator},
     rows,
 };
@@ -18,8 +19,26 @@ pub(crate) enum Stage {
 }
 
 impl Stage {
+    pub(crate) fn reads_a_source_twice(&self) -> bool {
+        let (mut pending, mut read) = (vec![self], HashSet::new());
+        while let Some(stage) = pending.pop() {
+            match stage {
+                Self::Source(source) if !read.insert(source) => return true,
+                Self::Source(_) => {}
+                Self::Operator(_, inputs) => pending.extend(inputs),
+            }
+        }
+        false
+    }
+
     pub(crate) fn then(self, blueprint: impl Blueprint + 'static) -> Self {
         Self::Operator(Arc::new(blueprint), vec![self])
+    }
+
+    /// Whether EXPLAIN shows a filter in this stage or before it.
+    pub(crate) fn has_filter(&self) -> bool {
+        let Self::Operator(blueprint, inputs) = self else { return false };
+        blueprint.explain().iter().any(|line| line.starts_with("filter ")) || inputs.iter().any(Self::has_filter)
     }
 }
 
@@ -27,8 +46,8 @@ pub(crate) struct Plan {
     pub(crate) root: Stage,
     /// The names of the streams and queries that it reads.
     pub(crate) sources: Vec<String>,
-    /// How many of those give rows that do not tell their source yet. The others are a cluster's exchanges.
-    pub(crate) numbered: usize,
+    /// That of the query's sources. A fragment's other sources are a cluster's exchanges.
+    pub(crate) numbering: Numbering,
     /// The columns of its result, then the stamps; `None` if its rows go on to an exchange.
     pub(crate) output: Option<SchemaRef>,
 }
@@ -98,7 +117,7 @@ impl Pipeline {
 
     /// Takes stamped rows from the source with that index.
     pub fn push(&mut self, source: usize, rows: &RecordBatch, sink: &mut dyn Sink) -> Result<()> {
-        let rows = if (1..self.plan.numbered).contains(&source) { &rows::from_source(rows, source)? } else { rows };
+        let rows = self.plan.numbering.renumbered(rows, source)?;
         self.deliver(source, &|input| input.rows(rows.clone()), sink)
     }
 
@@ -166,11 +185,7 @@ impl Pipeline {
     }
 
     fn deliver(&mut self, source: usize, event: Event, sink: &mut dyn Sink) -> Result<()> {
-        self.root.deliver(
-            source,
-            event,
-            &mut Exit { schema: self.plan.output.as_ref(), sink, reported: HashSet::new() },
-        )
+        self.root.deliver(source, event, &mut Exit { plan: &self.plan, sink, reported: HashSet::new() })
     }
 }
 
@@ -259,14 +274,14 @@ impl Sink for Inlet<'_> {
 
 /// The top of the tree: it names the columns, and reports each dropped row of one event once.
 struct Exit<'a> {
-    schema: Option<&'a SchemaRef>,
+    plan: &'a Plan,
     sink: &'a mut dyn Sink,
     reported: HashSet<(u64, bool)>,
 }
 
 impl Sink for Exit<'_> {
     fn rows(&mut self, rows: RecordBatch) -> Result<()> {
-        match self.schema {
+        match &self.plan.output {
             _ if rows.num_rows() == 0 => Ok(()),
             Some(schema) => self.sink.rows(rows::named(&rows, schema)?),
             None => self.sink.rows(rows),
@@ -280,7 +295,8 @@ impl Sink for Exit<'_> {
     fn dropped(&mut self, dropped: Dropped) {
         let is_late = matches!(dropped.cause, Cause::Late { .. });
         if dropped.origin.is_none_or(|origin| self.reported.insert((origin, is_late))) {
-            self.sink.dropped(dropped);
+            let place = dropped.origin.and_then(|origin| self.plan.numbering.in_source(origin));
+            self.sink.dropped(Dropped { place, ..dropped });
         }
     }
 }

@@ -27,9 +27,6 @@ pub(crate) const WINDOWED: usize = 2 + STAMPS;
 pub(crate) const DERIVED: u64 = 1 << 63;
 /// Makes the end of any window positive.
 const END_SHIFT: i64 = 1 << 62;
-const ROW_NUMBER_BITS: u32 = 48;
-/// Ten bits are the partition's.
-const SOURCE_SHIFT: u32 = ROW_NUMBER_BITS + 10;
 
 /// A batch of `count` rows whose columns have no names.
 pub(crate) fn batch(columns: Vec<ArrayRef>, count: usize) -> Result<RecordBatch> {
@@ -102,25 +99,6 @@ pub fn with_stamps(rows: &RecordBatch, arrivals: Vec<u64>, watermarks: Vec<Time>
 pub(crate) fn stamped_schema(schema: &Schema) -> SchemaRef {
     let stamps = [Field::new("arrival", DataType::UInt64, false), Field::new("watermark", DataType::Int64, false)];
     Arc::new(Schema::new(schema.fields().iter().cloned().chain(stamps.map(Arc::new)).collect::<Vec<_>>()))
-}
-
-/// Orders rows by partition, then by arrival.
-pub(crate) fn arrival(partition: usize, row_number: u64) -> u64 {
-    (partition as u64) << ROW_NUMBER_BITS | row_number
-}
-
-/// `rows` as they arrive in a query from its source with that index, which orders them before their partition does.
-pub(crate) fn from_source(rows: &RecordBatch, source: usize) -> Result<RecordBatch> {
-    let mark = (source as u64) << SOURCE_SHIFT;
-    let marked = |&arrival: &u64| if arrival < DERIVED { arrival.wrapping_add(mark) & !DERIVED } else { arrival };
-    let mut columns = rows.columns().to_vec();
-    columns[rows.num_columns() - STAMPS] = Arc::new(UInt64Array::from_iter_values(arrivals(rows).iter().map(marked)));
-    batch(columns, rows.num_rows())
-}
-
-/// The source of an arrival that [`from_source`] gave, and the arrival there.
-pub(crate) fn in_source(arrival: u64) -> (usize, u64) {
-    ((arrival >> SOURCE_SHIFT) as usize, arrival & ((1 << SOURCE_SHIFT) - 1))
 }
 
 pub(crate) fn arrivals(rows: &RecordBatch) -> &[u64] {

@@ -42,7 +42,7 @@ static STATE: LazyLock<SessionState> = LazyLock::new(|| {
     let mut state = SessionStateBuilder::new()
         .with_config(config)
         .with_expr_planners(
-            [function::field_planner(), function::interval_planner()]
+            [function::field_planner(), function::interval_planner(), function::product_planner()]
                 .into_iter()
                 .chain(SessionStateDefaults::default_expr_planners())
                 .collect(),
@@ -65,9 +65,9 @@ pub(crate) fn state() -> &'static SessionState {
 
 /// Runs DataFusion's asynchronous work to its end on this thread. Some of its operators spawn tasks, so they need a
 /// runtime, though they never wait for anything outside it.
-pub(crate) fn block_on<T>(work: impl Future<Output = datafusion::error::Result<T>>) -> Result<T> {
+pub(crate) fn block_on<T>(work: impl Future<Output = T>) -> Result<T> {
     let runtime = tokio::runtime::Builder::new_current_thread().build().map_err(Error::internal)?;
-    Ok(runtime.block_on(work)?)
+    Ok(runtime.block_on(work))
 }
 
 fn simplifier(schema: &DFSchemaRef) -> ExprSimplifier {
@@ -87,7 +87,8 @@ pub(crate) fn simplify(expr: Expr, schema: &DFSchemaRef) -> Result<Expr> {
 
 /// `expr`, ready to run on batches whose first columns are those of `schema`.
 pub(crate) fn compile(expr: &Expr, schema: &DFSchemaRef) -> Result<Expression> {
-    let expr = simplify(expr.clone(), schema)?;
+    let expr = coerce(expr.clone().unalias_nested().data, schema)?;
+    let expr = simplify(function::with_sql_comparisons(expr, schema)?, schema)?;
     Ok(create_physical_expr(&expr, schema, state().execution_props(), &PhysicalPlanningContext::default())?)
 }
 

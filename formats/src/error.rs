@@ -27,7 +27,9 @@ pub enum Error {
     #[error("this is {0}; save it as CSV, JSON, Parquet or Arrow, which may be in gzip, zstd, tar or zip")]
     OtherFormat(&'static str),
     /// No row ends within the limit.
-    #[error("a line is longer than {0} MiB; check that the input is CSV or JSON")]
+    #[error(
+        "a line is longer than {0} MiB, or a JSON object is; check that the input is CSV or JSON with smaller rows"
+    )]
     LineTooLong(usize),
     /// It is past a limit: which, and the way out.
     #[error("{0}")]
@@ -38,10 +40,24 @@ pub enum Error {
     /// Why the schema of Avro messages cannot be used.
     #[error("cannot use the avro_schema: {0}")]
     AvroSchema(String),
+    /// A Parquet file is damaged, or has a feature that is not read.
+    #[error("this Parquet file is damaged or unsupported in {place} ({cause}); get another copy, or write it again")]
+    Parquet {
+        /// The part of the file.
+        place: String,
+        /// What is wrong there.
+        cause: String,
+    },
+    /// Bytes that should be Arrow are damaged, or have a feature that is not read.
+    #[error("this Arrow data is damaged or unsupported ({0}); get another copy, or write it again")]
+    Ipc(String),
+    /// The values of a column cannot be read at all.
+    #[error("cannot read the column {0}: {1}; write it as another type, or do not declare it")]
+    InColumn(String, String),
     /// The fault of a file in an archive.
     #[error("{0} in it: {1}")]
     InMember(String, Box<Error>),
-    /// The bytes are not an Arrow IPC stream, or a value cannot be written.
+    /// A value cannot be converted or written.
     #[error(transparent)]
     Arrow(#[from] ArrowError),
     /// The file or the pipe failed.

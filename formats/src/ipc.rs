@@ -1,21 +1,17 @@
 //! Whole Arrow IPC streams in memory.
 
-use std::{
-    panic::{AssertUnwindSafe, catch_unwind},
-    sync::Arc,
-};
+use std::{io::ErrorKind, sync::Arc};
 
 use arrow::{
-    array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, make_array},
+    array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions},
     buffer::Buffer,
     compute::concat_batches,
-    datatypes::DataType,
     error::ArrowError,
     ipc::{reader::StreamDecoder, root_as_message, writer::StreamWriter},
 };
 use bytes::{Buf, Bytes};
 
-use crate::{Error, Result};
+use crate::{Error, Result, arrays::expanded_size, guard::without_panic};
 
 /// In one stream from a producer, since a row can take no bytes at all.
 const MAX_ROWS: u64 = 1 << 24;
@@ -30,14 +26,13 @@ pub fn encode(batch: &RecordBatch) -> Result<Bytes> {
 /// All the rows of a stream. A single, aligned batch is not copied.
 pub fn decode(data: Bytes) -> Result<RecordBatch> {
     let (mut decoder, mut rest) = (StreamDecoder::new(), Buffer::from(data));
-    guarded(|| {
-        let mut batches = Vec::new();
-        while !rest.is_empty() {
-            batches.extend(decoder.decode(&mut rest)?);
-        }
-        decoder.finish()?;
-        concat_batches(&decoder.schema().ok_or_else(|| malformed("it has no schema"))?, &batches)
-    })
+    let mut batches = Vec::new();
+    while !rest.is_empty() {
+        batches.extend(guarded(|| decoder.decode(&mut rest))?);
+    }
+    decoder.finish().map_err(|_| malformed("it is cut short"))?;
+    let schema = decoder.schema().ok_or_else(|| malformed("it has no schema"))?;
+    guarded(|| concat_batches(&schema, &batches))
 }
 
 /// The same for a stream from anyone, whose few bytes may claim to be any number.
@@ -62,17 +57,24 @@ pub(crate) fn stream_in_file(file: &Bytes) -> Result<Bytes> {
     Ok(file.slice(place().ok_or_else(|| malformed("the file is cut short"))?))
 }
 
-/// Arrow's and Parquet's readers panic on some malformed input.
+/// Runs a step of Arrow's reader. Its errors are mostly dumps of its own structures, so their text is not passed on.
 pub(crate) fn guarded<T>(read: impl FnOnce() -> Result<T, ArrowError>) -> Result<T> {
-    Ok(catch_unwind(AssertUnwindSafe(read)).unwrap_or_else(|_| Err(malformed("its parts do not fit together")))?)
+    match without_panic(read) {
+        Some(Ok(value)) => Ok(value),
+        Some(Err(ArrowError::IoError(_, error))) if error.kind() == ErrorKind::UnexpectedEof => {
+            Err(malformed("it is cut short"))
+        }
+        Some(Err(ArrowError::IoError(_, error))) if error.kind() != ErrorKind::InvalidInput => Err(error.into()),
+        _ => Err(malformed("its parts do not fit together")),
+    }
 }
 
-fn malformed(why: &str) -> ArrowError {
-    ArrowError::IpcError(format!("malformed Arrow data: {why}"))
+fn malformed(why: &str) -> Error {
+    Error::Ipc(why.into())
 }
 
 /// The rows that the messages of a stream claim, and the bytes of their values once they are decompressed.
-fn claimed_size(mut rest: &[u8]) -> Result<(u64, u64), ArrowError> {
+fn claimed_size(mut rest: &[u8]) -> Result<(u64, u64)> {
     let cut_short = || malformed("it is cut short, or is no IPC stream");
     let (mut rows, mut bytes) = (0_u64, 0_u64);
     while !rest.is_empty() {
@@ -106,49 +108,15 @@ fn claimed_size(mut rest: &[u8]) -> Result<(u64, u64), ArrowError> {
     Ok((rows, bytes))
 }
 
-/// At least about the size of `columns` once no value is shared between rows.
-pub(crate) fn expanded_size(columns: &[ArrayRef]) -> u64 {
-    columns.iter().map(|column| expanded_column_size(column)).fold(0, u64::saturating_add)
-}
-
-fn expanded_column_size(column: &dyn Array) -> u64 {
-    let (data, rows) = (column.to_data(), column.len() as u64);
-    let children = || {
-        data.child_data()
-            .iter()
-            .map(|child| expanded_column_size(&make_array(child.clone())))
-            .fold(0, u64::saturating_add)
-    };
-    match column.data_type() {
-        DataType::Utf8View => column.as_string_view().lengths().map(u64::from).sum(),
-        DataType::BinaryView => column.as_binary_view().lengths().map(u64::from).sum(),
-        DataType::Dictionary(_, values) if values.is_primitive() => 16 * rows,
-        DataType::Dictionary(..) if let Some(lengths) = text_lengths(column.as_any_dictionary().values()) => {
-            let keys = if lengths.is_empty() { Vec::new() } else { column.as_any_dictionary().normalized_keys() };
-            keys.into_iter().map(|key| lengths[key] as u64).sum()
-        }
-        DataType::Dictionary(..)
-        | DataType::RunEndEncoded(..)
-        | DataType::ListView(_)
-        | DataType::LargeListView(_)
-        | DataType::Union(..) => rows.saturating_mul(children()),
-        _ => data.buffers().iter().map(|buffer| buffer.len() as u64).fold(children(), u64::saturating_add),
-    }
-}
-
-fn text_lengths(values: &ArrayRef) -> Option<Vec<usize>> {
-    match values.data_type() {
-        DataType::Utf8 => Some(values.as_string::<i32>().offsets().lengths().collect()),
-        DataType::LargeUtf8 => Some(values.as_string::<i64>().offsets().lengths().collect()),
-        DataType::Utf8View => Some(values.as_string_view().lengths().map(|length| length as usize).collect()),
-        _ => None,
-    }
-}
-
 /// A slice without the text of the other rows, which a view array would carry along.
 pub fn compacted(slice: &RecordBatch) -> Result<RecordBatch> {
-    let compact =
-        |column: &ArrayRef| column.as_string_view_opt().map_or_else(|| Arc::clone(column), |text| Arc::new(text.gc()));
+    let compact = |column: &ArrayRef| -> ArrayRef {
+        match (column.as_string_view_opt(), column.as_binary_view_opt()) {
+            (Some(text), _) => Arc::new(text.gc()),
+            (_, Some(binary)) => Arc::new(binary.gc()),
+            _ => Arc::clone(column),
+        }
+    };
     let options = RecordBatchOptions::new().with_row_count(Some(slice.num_rows()));
     Ok(RecordBatch::try_new_with_options(slice.schema(), slice.columns().iter().map(compact).collect(), &options)?)
 }

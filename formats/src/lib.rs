@@ -1,19 +1,22 @@
 //! Bytes to Arrow batches and back.
 //!
 //! A file's way in: [`read_input`] unpacks it and cuts it into chunks of whole rows. A [`Source`] sees them in order,
-//! only to keep track of the CSV header, and gives a [`Piece`] for each. Pieces decode on any thread, each to a batch in
-//! the [`Target`]'s schema and a list of the rows that did not fit. A [`MessageDecoder`] does that for Kafka's messages.
+//! only to keep track of the CSV header, and gives a [`Piece`] for each. Pieces decode on any thread, each to a batch
+//! in the [`Target`]'s schema and a list of the rows that did not fit. A [`MessageDecoder`] does that for Kafka's
+//! messages.
 //!
 //! The way out is a [`Writer`].
 
+mod arrays;
 mod error;
+mod guard;
 mod input;
 pub mod ipc;
 mod read;
 mod write;
 
 pub use error::{Error, Result};
-pub use input::{Chunk, Input, Listener, read_input};
+pub use input::{Chunk, Input, Listener, is_json, read_input};
 pub use read::{
     Avro, Codec, DateOrder, Decoded, Format, Inferred, MessageDecoder, MessagePart, Messages, Piece, Rejection,
     Rejections, Source, Target, TimeOptions, Warning, infer,

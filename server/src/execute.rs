@@ -27,6 +27,19 @@ impl Step {
     fn changes(&self) -> &[Change] {
         if let Self::Define(changes) = self { changes } else { &[] }
     }
+
+    fn warnings(&self) -> Vec<String> {
+        let mut warnings = match self {
+            Self::Act(Action::Select(select) | Action::Insert(_, select)) => select.warnings().to_vec(),
+            _ => Vec::new(),
+        };
+        for change in self.changes() {
+            if let Change::Create(definition) | Change::Replace(definition) = change {
+                warnings.extend(definition.warnings.iter().map(|warning| format!("{}: {warning}", definition.title())));
+            }
+        }
+        warnings
+    }
 }
 
 pub(crate) async fn execute(space: Space, request: ExecuteRequest, role: Role) -> Result<ExecuteResponse> {
@@ -37,8 +50,9 @@ pub(crate) async fn execute(space: Space, request: ExecuteRequest, role: Role) -
     let (catalog, steps, missing_files) =
         run.space.resources().workers.run(move || plan(&before, &request, role, folder.as_deref())).await?;
     if !missing_files.is_empty() {
-        return Ok(ExecuteResponse { results: Vec::new(), missing_files });
+        return Ok(ExecuteResponse { missing_files, ..ExecuteResponse::default() });
     }
+    let warnings = steps.iter().flat_map(Step::warnings).collect();
 
     let mut last_definition =
         steps.iter().rposition(|step| matches!(step, Step::Define(_))).map(|index| (index, catalog, defining));
@@ -74,7 +88,7 @@ pub(crate) async fn execute(space: Space, request: ExecuteRequest, role: Role) -
         }
     }
     let results = outcomes.into_iter().map(|outcome| StatementResult { outcome: Some(outcome) }).collect();
-    failure.map_or(Ok(ExecuteResponse { results, missing_files }), Err)
+    failure.map_or(Ok(ExecuteResponse { results, missing_files, warnings }), Err)
 }
 
 /// The catalog after the script, its steps, and the files that the request lacks, for which it planned empty tables.

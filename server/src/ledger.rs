@@ -283,7 +283,6 @@ impl Ledger {
     /// Gives up `records` and those after them, for a writer that goes back to `stored`; or else queues them again.
     fn fail(&self, records: Vec<Record>, promises: Vec<Promise>, stored: Option<&Journal>, why: String) {
         let mut rewind = self.rewind.lock();
-        promises.into_iter().for_each(|promise| promise.fail(&why));
         self.queue.send_modify(|queue| {
             if stored.is_some() {
                 std::mem::take(queue).records.into_iter().for_each(|(_, promise)| promise.fail(&why));
@@ -292,6 +291,8 @@ impl Ledger {
             }
             queue.failure = Some(why.clone());
         });
+        // Whoever hears of the failure must find it recorded.
+        promises.into_iter().for_each(|promise| promise.fail(&why));
         *rewind = stored.map(|journal| (journal.head(), journal.note(), why));
     }
 }

@@ -10,8 +10,8 @@
 //!
 //! A `connector` takes the place of the first step, or of the last.
 //!
-//! A `namespace` has the streams and the queries. With `persistence` it takes a `checkpoint` now and then, and can recover.
-//! A `cluster` takes its place where several servers are one service. Calls reach either as a `space`.
+//! A `namespace` has the streams and the queries. With `persistence` it takes a `checkpoint` now and then, and can
+//! recover. A `cluster` takes its place where several servers are one service. Calls reach either as a `space`.
 //!
 //! Decoding, queries and encoding run on the workers. Tasks on the I/O runtime only wait, stamp and pass things on.
 
@@ -47,6 +47,7 @@ mod storage;
 mod stream;
 mod subscribe;
 mod task;
+mod waiting;
 mod wire;
 mod workers;
 

@@ -1,9 +1,10 @@
 //! The progress of streams and queries, for the API and for SHOW.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use futures::future::join_all;
-use weir_engine::{Definition, NO_WATERMARK, Time, show_time};
+use tokio::time::timeout;
+use weir_engine::Definition;
 use weir_proto::v1::{QueryInfo, QueryState, StreamInfo};
 
 use crate::{
@@ -13,19 +14,12 @@ use crate::{
     query::{Activity, Query},
     storage::Channel,
     stream::{Progress, Stream},
+    waiting::{Source, Waiting, far_ahead_rows},
     wire,
 };
 
 /// A report waits this long for a query that is behind, and then gives the figures as they are.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(5);
-
-/// A stream that a query reads, directly or not.
-pub(crate) struct Source {
-    pub(crate) name: String,
-    pub(crate) progress: Progress,
-    /// Why it cannot read Kafka now.
-    pub(crate) trouble: Option<String>,
-}
 
 pub(crate) fn stream(stream: &Stream) -> StreamInfo {
     StreamInfo {
@@ -49,6 +43,7 @@ pub(crate) fn stream_info(definition: &Definition, rules: &weir_engine::Stream, 
         finished: progress.timeline.is_finished(),
         delay: progress.timeline.delay(),
         has_connector: rules.options().kafka.is_some(),
+        far_ahead_rows: far_ahead_rows(definition.name(), progress),
         ..StreamInfo::default()
     }
 }
@@ -80,10 +75,12 @@ pub(crate) fn sink_detail(undelivered: u64, trouble: Option<&String>) -> String 
 pub(crate) async fn queries(namespace: &Namespace, name: Option<&str>, settles: bool) -> Result<Vec<QueryInfo>> {
     let queries =
         name.map_or_else(|| Ok(namespace.queries()), |name| namespace.query(name).map(|query| vec![query]))?;
-    if settles {
-        let _ = tokio::time::timeout(PATIENCE, join_all(queries.iter().map(|query| namespace.settle(query)))).await;
-    }
-    Ok(queries.iter().map(|each| query(namespace, each)).collect())
+    let wait_for = |each: Arc<Query>| async move {
+        let is_behind = settles && timeout(PATIENCE, namespace.settle(&each)).await.is_err();
+        (each, is_behind)
+    };
+    let settled = join_all(queries.into_iter().map(wait_for)).await;
+    Ok(settled.into_iter().map(|(each, is_behind)| QueryInfo { is_behind, ..query(namespace, &each) }).collect())
 }
 
 pub(crate) fn query(namespace: &Namespace, query: &Query) -> QueryInfo {
@@ -92,7 +89,8 @@ pub(crate) fn query(namespace: &Namespace, query: &Query) -> QueryInfo {
     let source = |name: &String| {
         let stream = namespace.stream(name).ok()?;
         let trouble = stream.source.as_ref().and_then(|source| source.link.trouble());
-        Some(Source { name: name.clone(), progress: stream.progress(), trouble })
+        let skips_idle_partitions = stream.options().partition_idle_timeout.is_some();
+        Some(Source { name: name.clone(), progress: stream.progress(), trouble, skips_idle_partitions })
     };
     let (state, detail) = match end {
         Some(End::Faulted(fault)) => (QueryState::Faulted, fault),
@@ -108,7 +106,18 @@ pub(crate) fn query(namespace: &Namespace, query: &Query) -> QueryInfo {
         }
         None => {
             let sources: Vec<Source> = query.streams.iter().filter_map(source).collect();
-            (QueryState::Running, waiting_for(&sources, progress.next_close, progress.note.rows))
+            let (contents, note) = (namespace.contents(), &progress.note);
+            let starts = contents.starts(query.name());
+            let waiting = Waiting {
+                definition: &query.definition,
+                sources: &sources,
+                next_close: progress.next_close,
+                has_read: note.positions.iter().zip(starts).any(|(at, start)| at.offset > start.offset),
+                results: note.rows,
+                late: note.late,
+                failed: note.failed,
+            };
+            (QueryState::Running, waiting.detail())
         }
         Some(_) if let count @ 1.. = query.undelivered() => (QueryState::Running, sink_detail(count, None)),
         Some(_) => (QueryState::Finished, String::new()),
@@ -140,27 +149,4 @@ pub(crate) fn query_info(definition: &Definition) -> QueryInfo {
 
 pub(crate) fn state_name(state: QueryState) -> String {
     state.as_str_name().trim_start_matches("QUERY_STATE_").to_lowercase()
-}
-
-/// The answer to "why is there no output?", for a query that has given `rows`.
-pub(crate) fn waiting_for(sources: &[Source], next_close: Option<Time>, rows: u64) -> String {
-    let slowest = sources.iter().min_by_key(|source| source.progress.timeline.watermark());
-    let Some(Source { name, progress: Progress { accepted, rejected, timeline }, trouble }) = slowest else {
-        return String::new();
-    };
-    let partition = timeline.slowest();
-    let place =
-        if timeline.partitions().count() > 1 { format!("partition {partition} of {name}") } else { name.clone() };
-    match next_close {
-        _ if let Some(trouble) = trouble => format!("waits for {name}: {trouble}"),
-        None if *accepted == 0 && *rejected > 0 => {
-            format!("waits for a good row in {name}, which has rejected all so far")
-        }
-        None if *accepted == 0 => format!("waits for a first row in {name}"),
-        None if rows == 0 => "waits for rows that pass its filter".into(),
-        None => "waits for more rows".into(),
-        Some(_) if timeline.is_held(partition) => format!("waits for the backfill of {place} to end"),
-        Some(_) if timeline.watermark() == NO_WATERMARK => format!("waits for a first row in {place}"),
-        Some(close) => format!("waits for a row in {place} at {} or later", show_time(close + timeline.delay())),
-    }
 }

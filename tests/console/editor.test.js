@@ -49,6 +49,13 @@ browserTest("an error is shown at its line and column until the next edit", asyn
   assert.equal(await page.locator(".editor mark, .editor .fault").count(), 0);
 });
 
+browserTest("a warning is shown above the answer", async ({ page, open }) => {
+  await open("sql");
+  await runInEditor(page, "SELECT sum(n) / count(*) AS mean FROM (VALUES (1), (2)) AS t (n)");
+  await page.getByText("the fraction is dropped").waitFor();
+  assert.deepEqual(await cells(page, "Answer"), [["1"]]);
+});
+
 browserTest("an answer is exact, and the draft outlives a reload", async ({ page, open }) => {
   await open("sql");
   const sql = "SELECT 9223372036854775807 AS most, 0.1e0 + 0.2e0 AS sum, NULL AS nothing";

@@ -57,8 +57,14 @@ async fn check(seed: u64) -> u64 {
     let window = Window::random(seed % Window::KINDS, &mut rng);
     let input = Input::random(&mut rng, window.scale());
     let queries = &QUERIES[..QUERIES.len() - usize::from(matches!(window, Window::SinceStart { .. }))];
-    let streaming: Vec<String> =
-        queries.iter().map(|query| sql(query, &format!("{} {FILTER}", window.sql()), "")).collect();
+    let rows = |query: &str| match window {
+        // A WHERE on the bare rows of sessions applies after they have formed, and the model's applies before.
+        Window::Session { .. } if query.contains("SELECT *") => {
+            window.sql().replacen("(e,", &format!("((SELECT * FROM e {FILTER}),"), 1)
+        }
+        _ => format!("{} {FILTER}", window.sql()),
+    };
+    let streaming: Vec<String> = queries.iter().map(|query| sql(query, &rows(query), "")).collect();
 
     let (context, late) = oracle(window, &input.rows);
     for (index, (query, got)) in queries.iter().zip(input.run(&mut rng, &streaming).await).enumerate() {

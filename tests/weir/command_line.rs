@@ -38,12 +38,13 @@ fn the_disk_pack_gives_the_same_results_through_a_server_as_in_one_process() {
     run(at, &words("demo --disks 1500 --days 5 --save disks.csv")).ok();
     let csv = fs::read_to_string(at.join("disks.csv")).unwrap();
     assert!(csv.lines().count() == 7501 && csv.lines().all(|line| line.split(',').count() == 39));
-    run(at, &["run", &pack, "--input", "disks=disks.csv", "--out", "results", "--strict"]).ok();
+    // Roundings and sketches depend on the micro-batches, which the clock cuts unless they have a cap.
+    run(at, &["run", &pack, "--input", "disks=disks.csv", "--out", "results", "--strict", "--batch-rows", "4000"]).ok();
 
     let server = Server::start(&[]);
     server.run(at, &["sql", "-f", &pack]).says(0, "created query power_on_hours_all");
     let early = server.command(at, &words("subscribe worst_day_all --format csv"));
-    server.run(at, &words("ingest disks disks.csv --finish")).says(0, "7,500 rows accepted");
+    server.run(at, &words("ingest disks disks.csv --finish --batch-rows 4000")).says(0, "7,500 rows accepted");
     assert_eq!(finish(early, "").ok(), fs::read_to_string(at.join("results/worst_day_all.csv")).unwrap());
 
     let results: Vec<_> = fs::read_dir(at.join("results")).unwrap().map(|entry| entry.unwrap().path()).collect();
@@ -124,7 +125,12 @@ fn results_come_while_a_pipe_is_open_and_a_closed_one_ends_the_run_quietly() {
     child.stdin.as_mut().unwrap().write_all(b"ts,v\n1,1\n10,1\n").unwrap();
     let first = BufReader::new(child.stdout.take().unwrap()).lines().next();
     assert_eq!(first.unwrap().unwrap(), r#"{"start":0,"n":1}"#);
-    let outcome = finish(child, "20,1\n");
+    // A process that another test starts can hold the output open for a moment, so rows follow until the run ends.
+    let mut start = 20;
+    while child.stdin.as_mut().unwrap().write_all(format!("{start},1\n").as_bytes()).is_ok() {
+        start += 10;
+    }
+    let outcome = finish(child, "");
     assert_eq!((outcome.status, outcome.errors.as_str()), (0, ""));
 }
 
@@ -161,7 +167,10 @@ fn an_ingest_that_breaks_off_says_what_was_taken_and_releases_no_backfill() {
 #[test]
 fn live_rows_are_marked_where_they_cannot_be_redrawn() {
     let (folder, server) = (folder(&[]), Server::start(&[]));
-    server.run(folder.path(), &["sql", &format!("{COUNTS} INSERT INTO e VALUES (1, 1), (12, 1)")]).ok();
+    // The SELECT waits for the query, of which a snapshot could otherwise be taken before the first window closes.
+    server
+        .run(folder.path(), &["sql", &format!("{COUNTS} INSERT INTO e VALUES (1, 1), (12, 1); SELECT * FROM q")])
+        .ok();
     let mut child = server.command(folder.path(), &words("subscribe q --live --interval 0.01 --format csv"));
     let mut lines = BufReader::new(child.stdout.take().unwrap()).lines().map(Result::unwrap);
     assert_eq!(lines.next().unwrap(), "provisional,start,n");

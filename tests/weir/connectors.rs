@@ -50,6 +50,7 @@ async fn a_password_is_never_shown() {
          CREATE STREAM s (v INT) WITH ('properties.sasl.password' = concat($word, 'x'), {options})"
     );
     let client = service(&sql, |_| {}).await;
+    until(async || client.stream("s").await.unwrap().connector_fails).await;
     let shown = format!("{:?} {:?}", select(&client, "SHOW CREATE s").await, client.streams().await.unwrap());
     assert!(!shown.contains("hunter2") && shown.contains("'properties.sasl.password' = '***', connector"), "{shown}");
     for secret in ["$$hunter2$$", "$a$hunter2$a$"] {
@@ -108,12 +109,17 @@ async fn a_file_that_is_someone_else_s_is_left_alone() {
     for (name, path) in [("first", "out.json"), ("second", "out.json"), ("third", "other.csv")] {
         client.execute(to_file(name, path)).await.unwrap();
     }
+    let is_shown = async |query: &str, trouble: &str| {
+        let query = client.query(query).await.unwrap();
+        query.connector_fails && query.detail.contains(trouble)
+    };
+    until(async || is_shown("second", "another query writes to it").await).await;
+    // It would take the file over while the first query is between two tries.
+    client.execute("DROP QUERY second").await.unwrap();
     fs::write(site.path("out.json"), "theirs\n").unwrap();
     client.execute("INSERT INTO e VALUES ('x')").await.unwrap();
-    let troubles = ["something else has changed it", "another query writes to it", "it has other columns"];
-    let is_shown = async |query: usize| select(&client, "SHOW QUERIES").await[query].contains(troubles[query]);
-    until(async || is_shown(0).await && is_shown(2).await).await;
-    assert!(client.queries().await.unwrap()[1].connector_fails);
+    until(async || is_shown("first", "something else has changed it").await).await;
+    until(async || is_shown("third", "it has other columns").await).await;
     assert_eq!(
         ["out.json", "other.csv"].map(|name| fs::read_to_string(site.path(name)).unwrap()),
         ["theirs\n", "a,b\n1,2\n"]

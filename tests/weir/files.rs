@@ -75,6 +75,38 @@ fn an_inferred_stream_reads_its_file() {
     assert!(doubtful.starts_with("-- day and month cannot be told apart in day"), "{doubtful}");
 }
 
+/// Returns what `weir infer` prints for `text`, once that stream has read it without a rejected row.
+#[track_caller]
+fn inferred(text: &str) -> String {
+    let folder = folder(&[("a.data", text)]);
+    let sql = run(folder.path(), &words("infer a.data")).ok();
+    finish(weir(folder.path(), &words("run - --input a=a.data --strict")).spawn().unwrap(), &sql).ok();
+    sql
+}
+
+#[test]
+fn infer_quotes_names_that_differ_in_case_alone() {
+    let sql = inferred(r#"{"t": "2024-01-01 10:00", "T": 5, "k": {"b": 7.5, "B": 200, "c": 1}}"#);
+    let columns =
+        "`t` TIMESTAMP,\n  `T` BIGINT,\n  k STRUCT<`b` DOUBLE, `B` BIGINT, c BIGINT>,\n  WATERMARK FOR `t` AS `t`";
+    assert_eq!(sql, format!("CREATE STREAM a (\n  {columns}\n);\n"));
+    assert!(inferred("b,B\n1.5,2\n").contains("`b` DOUBLE,\n  `B` BIGINT"));
+}
+
+#[test]
+fn infer_sees_a_last_line_without_a_line_end() {
+    assert!(inferred("n,m\n1,1\n2.5,1").contains("n DOUBLE"));
+    assert!(inferred("{\"n\": 1}\n{\"n\": 2.5}").contains("n DOUBLE"));
+}
+
+#[test]
+fn infer_says_that_geojson_is_one_row() {
+    let feature = r#"{"type": "Feature", "properties": {"mag": 1.5}}"#;
+    let sql = inferred(&format!("{{\"type\": \"FeatureCollection\", \"features\": [{feature},\n{feature}]}}"));
+    assert!(sql.starts_with("-- the file is one object, and so one row; for a row of each item of features"), "{sql}");
+    assert!(sql.contains("features ARRAY<STRUCT<type TEXT, properties STRUCT<mag DOUBLE>>>"), "{sql}");
+}
+
 const WINDOWS: &str = "CREATE STREAM e (ts TIMESTAMP, v INT, WATERMARK FOR ts AS ts - INTERVAL '1' SECOND) WITH (epoch_unit = 's');
                        CREATE QUERY q AS SELECT sum(10 / v) FROM TUMBLE(e, ts, INTERVAL '10' SECOND) GROUP BY window_end";
 const DISORDER: &str = "ts,v\n15,1\n9,1\n16,0\n17,x\n";

@@ -62,6 +62,22 @@ fn rows_go_in_as_csv_or_json_and_sql_gives_them_back() {
 }
 
 #[test]
+fn sql_has_warnings_only_if_it_earns_them() {
+    let server = counting();
+    assert_eq!(post(&server, "/v1/sql", "SELECT sum(n) FROM q").get("warnings"), None);
+    let warnings = &post(&server, "/v1/sql", "SELECT sum(n) / count(*) FROM q")["warnings"];
+    assert!(warnings[0].as_str().unwrap().contains("the fraction is dropped"), "{warnings}");
+}
+
+#[test]
+fn the_console_s_list_of_queries_names_a_far_ahead_row() {
+    let server = counting();
+    post(&server, "/v1/sql", "INSERT INTO e VALUES (86400, 1), (1, 1), (2, 1), (3, 1); SELECT * FROM q");
+    let (_, text) = call(&server, "GET /v1/queries", &[], "");
+    assert!(text.contains("or later; in e, one row at 1970-01-02 00:00:00 is far ahead"), "{text}");
+}
+
+#[test]
 fn errors_have_a_status_and_a_message() {
     let server = counting();
     for (request, body, status, part) in [

@@ -76,3 +76,15 @@ async fn without_a_disk_the_query_with_most_state_stops_and_the_others_go_on() {
     }
     assert_eq!(select(&client, "INSERT INTO e VALUES (2, 1); FINISH STREAM e; SELECT n FROM q").await, ["50001"]);
 }
+
+#[tokio::test]
+async fn a_union_of_many_streams_keeps_their_order() {
+    let each =
+        |sql: &str, separator| (0..40).map(|n| sql.replace('#', &n.to_string())).collect::<Vec<_>>().join(separator);
+    let streams = each("CREATE STREAM s# (ts TIMESTAMP, v INT, WATERMARK FOR ts AS ts) WITH (epoch_unit = 's')", ";");
+    let union = each("SELECT * FROM s#", " UNION ALL ");
+    let query = format!("SELECT array_agg(v) FROM TUMBLE(({union}), ts, INTERVAL '1' DAY) GROUP BY window_end");
+    let client = service(&format!("{streams}; CREATE QUERY q AS {query}"), |_| {}).await;
+    client.execute(each("INSERT INTO s# VALUES (1, #); FINISH STREAM s#", ";")).await.unwrap();
+    assert_eq!(select(&client, "SELECT * FROM q").await, [format!("[{}]", each("#", ","))]);
+}

@@ -6,13 +6,16 @@ mod access;
 mod batch_equivalence;
 mod command_line;
 mod connectors;
+mod detail;
 mod durability;
 mod files;
 mod grpc;
 mod http;
+mod ingest_summary;
 #[cfg(unix)]
 mod kafka;
 mod limits;
+mod messages;
 mod ordered_equivalence;
 mod pattern_model;
 mod quiet_streams;

@@ -1,6 +1,7 @@
 //! Many producers, queries and subscribers at once; slow ones, late ones and live ones.
 
 use std::{
+    num::NonZeroUsize,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering},
@@ -35,7 +36,9 @@ async fn a_lone_row_comes_through_without_a_full_batch() {
 
 #[tokio::test]
 async fn a_slow_subscriber_stalls_nobody_and_is_told_what_it_missed() {
-    let client = service(NOTES, |config| config.result_log_bytes = 500_000).await;
+    // One worker keeps the jobs in order, so the slow subscriber falls behind only once its queue of responses is full.
+    let client =
+        service(NOTES, |config| (config.result_log_bytes, config.workers) = (500_000, NonZeroUsize::MIN)).await;
     let mut slow = client.subscribe("q", Start::Earliest).await.unwrap();
     let mut quick = client.subscribe("q", Start::Earliest).await.unwrap();
     for batch in 0..40 {

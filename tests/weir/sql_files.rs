@@ -3,6 +3,14 @@
 use std::{
     fs,
     path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use parking_lot::Mutex;
+use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType};
+use weir_client::{
+    Client, Outcome, Script,
+    cli::{Failure, execute, load_scripts},
 };
 
 use crate::support::{ROOT, Server, finish, run};
@@ -19,6 +27,51 @@ fn files(folder: &Path, extension: &str) -> Vec<String> {
 
 pub(crate) fn slt_files() -> Vec<String> {
     ["tests/sql", "queries"].map(|folder| files(&Path::new(ROOT).join(folder), "slt")).concat()
+}
+
+/// Runs the records of one file as `weir test` does, on clients that take turns.
+pub(crate) struct Clients {
+    clients: Vec<Client>,
+    folder: PathBuf,
+    prelude: Script,
+    errors: Arc<Mutex<Vec<String>>>,
+}
+
+impl Clients {
+    pub(crate) fn new(clients: Vec<Client>, file: &Path) -> Self {
+        Self { clients, folder: file.parent().unwrap().into(), prelude: Script::default(), errors: Arc::default() }
+    }
+
+    pub(crate) fn keeping_errors(self, errors: Arc<Mutex<Vec<String>>>) -> Self {
+        Self { errors, ..self }
+    }
+}
+
+#[tonic::async_trait]
+impl AsyncDB for Clients {
+    type Error = Failure;
+    type ColumnType = DefaultColumnType;
+
+    async fn run(&mut self, sql: &str) -> Result<DBOutput<DefaultColumnType>, Failure> {
+        let script = match sql.strip_prefix("SOURCE ") {
+            Some(path) => load_scripts(self.prelude.clone(), &[self.folder.join(path.trim_matches('\''))])?,
+            None => self.prelude.clone().source("", sql),
+        };
+        self.clients.rotate_left(1);
+        let outcome = execute(&self.clients[0], script, &self.folder).await;
+        let last = outcome.inspect_err(|error| self.errors.lock().push(error.to_string()))?.pop();
+        if sql.starts_with("SET ") {
+            self.prelude = self.prelude.clone().source("", sql);
+        }
+        let Some(Outcome::Rows(rows)) = last else { return Ok(DBOutput::StatementComplete(0)) };
+        let shown = |cell: Option<String>| {
+            cell.map_or("NULL".into(), |text| if text.is_empty() { "(empty)".into() } else { text })
+        };
+        let cells = weir_formats::cells(&rows)?.into_iter().map(|row| row.into_iter().map(shown).collect());
+        Ok(DBOutput::Rows { types: vec![DefaultColumnType::Any; rows.num_columns()], rows: cells.collect() })
+    }
+
+    async fn shutdown(&mut self) {}
 }
 
 fn test_all(options: &[&str]) {

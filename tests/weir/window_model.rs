@@ -102,7 +102,8 @@ impl Window {
         }
     }
 
-    /// The rows of each window, and the number of late rows. `rows` have passed the filter, and are in their order of arrival.
+    /// The rows of each window, and the number of late rows. `rows` have passed the filter, and are in their order of
+    /// arrival.
     pub(crate) fn assign(self, rows: &[Row]) -> (Vec<Member>, usize) {
         match self {
             Self::SinceStart { step } => since_start(rows, step),
@@ -184,7 +185,9 @@ fn sessions(rows: &[Row], gap: i64, by_key: bool) -> (Vec<Member>, usize) {
     };
     let mut taken = Vec::new();
     for (index, row) in rows.iter().enumerate() {
-        if row.time >= row.watermark || session(&taken, row, row.time).is_some_and(|(_, end)| end >= row.watermark) {
+        let own: Vec<usize> =
+            taken.iter().copied().filter(|&other: &usize| rows[other].partition == row.partition).collect();
+        if row.time >= row.watermark || session(&own, row, row.time).is_some_and(|(_, end)| end >= row.watermark) {
             taken.push(index);
         }
     }

@@ -69,12 +69,23 @@ impl Sketch {
         if below > 0.0 && rank <= below {
             Some(f64::NEG_INFINITY)
         } else if finite > 0.0 && rank <= below + finite {
-            digest.estimate_quantile((rank - below) / finite)
+            self.exact(rank - below).or_else(|| digest.estimate_quantile((rank - below) / finite))
         } else if above > 0.0 && rank <= below + finite + above {
             Some(f64::INFINITY)
         } else {
             (nan > 0.0).then_some(f64::NAN)
         }
+    }
+
+    /// The finite value at `rank`, while no values have been merged. Where a rank falls between two, it is their mean.
+    ///
+    /// A digest interpolates around each value, which among few values is far more than 1% of rank.
+    fn exact(&self, rank: f64) -> Option<f64> {
+        let values = self.centroids.is_empty().then(|| sorted(&self.pending))?;
+        let at = |index: f64| values.get((index as usize).min(values.len().checked_sub(1)?)).copied();
+        // A quantile such as 0.1 is not exact as a DOUBLE, so a whole rank may be slightly off.
+        let is_whole = (rank - rank.round()).abs() < 1e-9;
+        if is_whole { Some(at(rank.round() - 1.0)?.midpoint(at(rank.round())?)) } else { at(rank) }
     }
 
     pub(crate) fn heap_bytes(&self) -> usize {

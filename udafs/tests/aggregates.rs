@@ -217,6 +217,12 @@ async fn answer(sql: &str) -> Result<String, String> {
 }
 
 #[tokio::test]
+async fn tdigest_of_a_few_values_does_not_interpolate_towards_an_outlier() {
+    let sql = "SELECT tdigest_quantile(x, 0.75), tdigest_quantile(x, 0.81) FROM (VALUES (10), (10), (10), (10), (5000)) AS t(x)";
+    assert_eq!(answer(sql).await.unwrap(), "10.0 5000.0");
+}
+
+#[tokio::test]
 async fn one_call_registers_them_in_any_context() {
     let sql = "SELECT welford_stddev(x), round(welford_stddev_pop(x), 3), tdigest_quantile(x, 0.5, 100), top_failures(x, 'm', 's', 1)
                FROM (VALUES (1), (2), (3), (NULL)) AS t(x)";

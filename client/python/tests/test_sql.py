@@ -19,6 +19,13 @@ def test_a_table_may_be_larger_than_grpc_takes_by_default(client):
     assert len(client.select("SELECT repeat('x', 6000000) AS x")["x"][0].as_py()) == 6_000_000
 
 
+def test_warnings_are_logged(client, caplog):
+    assert client.select("SELECT sum(n) / count(*) AS mean FROM (VALUES (1), (2)) AS t (n)")["mean"][0].as_py() == 1
+    [record] = caplog.records
+    assert (record.name, record.levelname) == ("weir", "WARNING")
+    assert "the fraction is dropped" in record.message
+
+
 def test_select_needs_rows(client):
     with pytest.raises(ValueError, match="use execute"):
         client.select("CREATE STREAM s (n INT)")

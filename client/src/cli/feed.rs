@@ -57,6 +57,10 @@ pub(super) fn accepted(tallies: &[Tally]) -> u64 {
     tallies.iter().map(|tally| tally.accepted).sum()
 }
 
+pub(super) fn rejected(tallies: &[Tally]) -> u64 {
+    tallies.iter().map(|tally| tally.rejected).sum()
+}
+
 impl Feed {
     /// Fails now, before any row is sent, if a file is not there.
     pub(super) fn new(stream: String, files: Vec<PathBuf>) -> Result<Self> {
@@ -77,16 +81,25 @@ impl Feed {
 
     /// Sends all the files in one call, and reports warnings and rejected rows as they come.
     pub(super) async fn send(&self, client: &Client, options: IngestOptions, pace: Pace) -> Result<Vec<Tally>> {
+        let (tallies, outcome) = self.send_and_count(client, options, pace).await;
+        outcome.map(|()| tallies)
+    }
+
+    /// Does the same, and also returns what became of the rows that were sent before a failure.
+    pub(super) async fn send_and_count(
+        &self,
+        client: &Client,
+        options: IngestOptions,
+        pace: Pace,
+    ) -> (Vec<Tally>, Result) {
         let mut tallies: Vec<Tally> = self.files.iter().map(|_| Tally::default()).collect();
         let outcome = self.tally(client, options, &pace, &mut tallies).await;
         pace.reached(None);
-        match (outcome, accepted(&tallies)) {
-            (Ok(()), _) => Ok(tallies),
-            (Err(failure), 0) => Err(failure),
-            (Err(failure), rows) => {
-                Err(Failure::Error(format!("{failure}\nBefore that, {} accepted {}.", self.stream, count(rows, "row"))))
-            }
-        }
+        let outcome = outcome.map_err(|failure| match accepted(&tallies) {
+            0 => failure,
+            rows => Failure::Error(format!("{failure}\nBefore that, {} accepted {}.", self.stream, count(rows, "row"))),
+        });
+        (tallies, outcome)
     }
 
     async fn tally(&self, client: &Client, options: IngestOptions, pace: &Pace, tallies: &mut [Tally]) -> Result {
@@ -172,8 +185,8 @@ pub(super) fn read_file(
     read_input(Input::File(file), &mut watched)
 }
 
-/// Moves a bar by the position in a file. Counting every read would cost the file its way of reading into memory that is
-/// not zeroed.
+/// Moves a bar by the position in a file. Counting every read would cost the file its way of reading into memory that
+/// is not zeroed.
 struct Watched<'a> {
     file: File,
     before: u64,

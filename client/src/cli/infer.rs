@@ -39,7 +39,9 @@ pub(super) fn of_file(file: &Path) -> Result<Inferred> {
     let mut first = First(None);
     let outcome = read_file(file, false, &ProgressBar::hidden(), &mut first);
     match first.0.unwrap_or_else(|| outcome.map(|()| Inferred::default())) {
-        Ok(inferred) if inferred.columns.is_empty() => Err(Failure::file(file, "it has no rows")),
+        Ok(inferred) if inferred.columns.is_empty() => {
+            Err(Failure::file(file, printable(inferred.doubts.first().map_or("it has no rows", String::as_str))))
+        }
         inferred => inferred.map_err(|error| Failure::file(file, error)),
     }
 }
@@ -58,10 +60,10 @@ pub(super) fn statement(
     name: &str,
     Inferred { columns, event_time, times, has_decimal_commas, doubts, .. }: &Inferred,
 ) -> String {
-    let mut lines: Vec<String> = columns.iter().map(column).collect();
+    let mut lines: Vec<String> = declarations(&columns.iter().collect::<Vec<_>>());
     lines.extend(event_time.iter().map(|(name, behind)| {
         let delay = if *behind > 0 { format!(" - {}", interval(*behind)) } else { String::new() };
-        format!("WATERMARK FOR {0} AS {0}{delay}", identifier(name))
+        format!("WATERMARK FOR {0} AS {0}{delay}", identifier(name, columns.iter()))
     }));
     let order = times
         .date_order
@@ -75,15 +77,21 @@ pub(super) fn statement(
     format!("{comments}CREATE STREAM {name} (\n  {}\n){options};\n", lines.join(",\n  "))
 }
 
-fn column(field: &Field) -> String {
-    format!("{} {}", identifier(field.name()), type_name(field.data_type()))
+/// Returns the name and the type of each column, or of each field of a struct.
+fn declarations(fields: &[&Field]) -> Vec<String> {
+    let declaration = |field: &&Field| {
+        format!("{} {}", identifier(field.name(), fields.iter().copied()), type_name(field.data_type()))
+    };
+    fields.iter().map(declaration).collect()
 }
 
-/// A name from a file never becomes SQL.
-fn identifier(name: &str) -> String {
+/// A name from a file never becomes SQL. One that differs from one of its `neighbours` in case alone needs quotes too.
+fn identifier<'a>(name: &str, neighbours: impl Iterator<Item = &'a Field>) -> String {
+    let lower = name.to_lowercase();
+    let has_twin = neighbours.filter(|other| other.name().to_lowercase() == lower).count() > 1;
     let is_plain = name.starts_with(|first: char| first.is_ascii_alphabetic())
         && name.chars().all(|character| character.is_ascii_alphanumeric() || character == '_');
-    if is_plain { name.into() } else { format!("`{}`", printable(name).replace('`', "``")) }
+    if is_plain && !has_twin { name.into() } else { format!("`{}`", printable(name).replace('`', "``")) }
 }
 
 fn type_name(data_type: &DataType) -> String {
@@ -98,7 +106,10 @@ fn type_name(data_type: &DataType) -> String {
         Time64(_) => "TIME".into(),
         List(item) => format!("ARRAY<{}>", type_name(item.data_type())),
         Struct(fields) => {
-            format!("STRUCT<{}>", fields.iter().map(|field| column(field)).collect::<Vec<_>>().join(", "))
+            format!(
+                "STRUCT<{}>",
+                declarations(&fields.iter().map(|field| &**field).collect::<Vec<&Field>>()).join(", ")
+            )
         }
         _ => "TEXT".into(),
     }

@@ -3,8 +3,10 @@
 use std::{path::PathBuf, time::Duration};
 
 use super::{
-    BatchRows, LONG_WAIT, Result, Server, count,
-    feed::{Feed, Pace, accepted},
+    BatchRows, LONG_WAIT, Result, Server,
+    baseline::Baseline,
+    count,
+    feed::{Feed, Pace, accepted, rejected},
     report::{grouped, say},
     seconds,
 };
@@ -19,7 +21,8 @@ use crate::{Client, IngestOptions};
 pub struct Ingest {
     /// The stream's name
     stream: String,
-    /// CSV, JSON, Parquet or Arrow, which may be compressed or in an archive, read in the order given; - is standard input
+    /// CSV, JSON, Parquet or Arrow, which may be compressed or in an archive, read in the order given; - is standard
+    /// input
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
     /// The partition to append to, counted from 0
@@ -73,11 +76,21 @@ impl Ingest {
             .partition(self.partition)
             .backfill(self.backfill)
             .max_batch_rows(self.batch_rows.cap());
-        let tallies = feed.send(&client, options, Pace::alone()).await?;
-        let (accepted, rejected) = (accepted(&tallies), tallies.iter().map(|tally| tally.rejected).sum());
-        say(format_args!("{}: {} accepted, {} rejected", feed.stream, count(accepted, "row"), grouped(rejected)));
-        feed.check(&tallies)?;
-        if self.finish { finish(&client, &feed.stream).await } else { Ok(()) }
+        let baseline = Baseline::take(&client).await;
+        let (tallies, sent) = feed.send_and_count(&client, options, Pace::alone()).await;
+        let (accepted, rejected) = (accepted(&tallies), rejected(&tallies));
+        if sent.is_ok() {
+            say(format_args!("{}: {} accepted, {} rejected", feed.stream, count(accepted, "row"), grouped(rejected)));
+        } else if accepted == 0 {
+            return sent;
+        }
+        let outcome = match sent.and_then(|()| feed.check(&tallies)) {
+            Ok(()) if self.finish => finish(&client, &feed.stream).await,
+            checked => checked,
+        };
+        // The summary comes last, so that it counts the windows that --finish closes.
+        baseline.report(&client, &feed.stream, &tallies, self.backfill).await;
+        outcome
     }
 }
 

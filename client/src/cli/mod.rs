@@ -2,6 +2,7 @@
 //!
 //! Results go to standard output. Progress, warnings and dropped rows go to standard error.
 
+mod baseline;
 mod bookmark;
 mod connectors;
 mod feed;
@@ -25,7 +26,7 @@ mod test;
 use std::{fmt::Display, io, path::Path, process::ExitCode, time::Duration};
 
 pub use report::{count, say};
-pub use scripts::{Variables, execute, load_scripts};
+pub use scripts::{Variables, execute, execute_with_warnings, load_scripts};
 pub use signal::stop_signal;
 
 use self::server::{BRIEF_WAIT, LONG_WAIT, Reach, Server};

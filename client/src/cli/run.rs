@@ -13,7 +13,7 @@ use super::{
     is_stdin, load_scripts,
     output::{Destination, Format, Text, labelled, print},
     pair, say,
-    summary::Summary,
+    summary::{Backfill, Summary},
 };
 use crate::{Client, Event, IngestOptions, Outcome, Start, StreamInfo, Subscription};
 
@@ -26,7 +26,8 @@ pub struct Run {
     /// Files of SQL, or folders whose .sql files apply in name order; - is standard input
     #[arg(required = true)]
     sql: Vec<PathBuf>,
-    /// CSV, JSON, Parquet or Arrow for a stream, which may be compressed or in an archive; the files of one stream are read in the order given
+    /// CSV, JSON, Parquet or Arrow for a stream, which may be compressed or in an archive; the files of one stream are
+    /// read in the order given
     #[arg(long, value_name = "STREAM=FILE", value_parser = pair)]
     input: Vec<(String, String)>,
     /// Write one file for each query into this folder, instead of to standard output
@@ -99,8 +100,8 @@ impl Run {
         };
         let (tallies, ..) = connectors::watched(&client, self.reach.wait, work).await?;
 
-        let summary = Summary { streams: client.streams().await?, queries: client.queries().await? };
-        summary.say(began.elapsed());
+        let summary = Summary::fetch(&client).await?;
+        summary.say(if self.backfill { Backfill::Used } else { Backfill::KeepsAll }, began.elapsed());
         self.summary.iter().try_for_each(|path| summary.write(path))?;
         feeds.iter().zip(&tallies).try_for_each(|(feed, tallies)| feed.check(tallies))?;
         if self.strict { summary.check_nothing_dropped() } else { Ok(()) }

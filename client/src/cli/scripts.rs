@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::{Failure, Result, is_stdin, pair};
+use super::{Failure, Result, is_stdin, pair, say};
 use crate::{Client, Error, Outcome, Script};
 
 /// The `--var` option.
@@ -42,9 +42,22 @@ pub fn load_scripts(mut script: Script, paths: &[PathBuf]) -> Result<Script> {
     Ok(script)
 }
 
+/// Runs `script` as [`execute_with_warnings`] does, and writes the warnings to standard error.
+pub async fn execute(client: &Client, script: Script, folder: &Path) -> Result<Vec<Outcome>> {
+    let (outcomes, warnings) = execute_with_warnings(client, script, folder).await?;
+    for warning in warnings {
+        say(format_args!("warning: {warning}"));
+    }
+    Ok(outcomes)
+}
+
 /// Runs `script`, with the files of its static tables. Their paths are relative to `folder`.
-pub async fn execute(client: &Client, mut script: Script, folder: &Path) -> Result<Vec<Outcome>> {
-    let missing = match client.execute(script.clone()).await {
+pub async fn execute_with_warnings(
+    client: &Client,
+    mut script: Script,
+    folder: &Path,
+) -> Result<(Vec<Outcome>, Vec<String>)> {
+    let missing = match client.execute_with_warnings(script.clone()).await {
         // A server gets no file that the user has not named.
         Err(Error::MissingFiles(paths)) if paths.iter().all(|path| script.has_string(path)) => paths,
         outcome => return Ok(outcome?),
@@ -53,7 +66,7 @@ pub async fn execute(client: &Client, mut script: Script, folder: &Path) -> Resu
         let file = folder.join(&path);
         script = script.file(path, fs::read(&file).map_err(|error| Failure::file(&file, error))?);
     }
-    Ok(client.execute(script).await?)
+    Ok(client.execute_with_warnings(script).await?)
 }
 
 fn sql_files(path: &Path) -> Result<Vec<PathBuf>> {

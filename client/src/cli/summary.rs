@@ -1,4 +1,4 @@
-//! The account of every row at the end of `weir run`.
+//! The account of every row at the end of `weir run` and `weir ingest`.
 
 use std::{fs, path::Path, time::Duration};
 
@@ -8,15 +8,34 @@ use super::{
     Failure, Result, count,
     report::{grouped, say},
 };
-use crate::{QueryInfo, StreamInfo};
+use crate::{Client, QueryInfo, QueryState, StreamInfo};
 
 pub(super) struct Summary {
     pub(super) streams: Vec<StreamInfo>,
     pub(super) queries: Vec<QueryInfo>,
 }
 
+/// What `--backfill` would have done for the late rows of a command.
+#[derive(Clone, Copy)]
+pub(super) enum Backfill {
+    KeepsAll,
+    /// The stream had begun before the command, and a backfill reopens no window.
+    KeepsSome,
+    /// The command had the flag, so advising it would not help.
+    Used,
+}
+
 impl Summary {
-    pub(super) fn say(&self, elapsed: Duration) {
+    /// The totals of all streams and queries.
+    pub(super) async fn fetch(client: &Client) -> Result<Self> {
+        Ok(Self { streams: client.streams().await?, queries: client.queries().await? })
+    }
+
+    pub(super) fn stream(&self, name: &str) -> Option<&StreamInfo> {
+        self.streams.iter().find(|stream| stream.name.to_lowercase() == name.to_lowercase())
+    }
+
+    pub(super) fn say(&self, backfill: Backfill, elapsed: Duration) {
         for query in &self.queries {
             query.first_dropped.iter().for_each(|dropped| say(format_args!("{}: {dropped}", query.name)));
         }
@@ -35,16 +54,34 @@ impl Summary {
             let padding = number_width - grouped(rows).len();
             say(format_args!("{verb} {name:name_width$}  {:padding$}{}{dropped}", "", count(rows, "row")));
         }
-        for stream in &self.streams {
-            let readers = self.queries.iter().filter(|query| query.late > 0 && query.streams.contains(&stream.name));
-            if let Some(missing) = readers.map(|query| query.missing_delay).max() {
-                let (delay, name) = (interval(stream.delay.saturating_add(missing)), &stream.name);
-                say(format_args!(
-                    "A delay of {delay} in the WATERMARK of {name}, or --backfill, would have kept the late rows."
-                ));
+        for query in &self.queries {
+            if let Some(reason) = why_inexact(query) {
+                say(format_args!("warning: the counts of {} may not be exact: {reason}", query.name));
             }
         }
+        self.streams.iter().for_each(|stream| self.advise(stream, backfill));
         say(format_args!("done in {:.2} s", elapsed.as_secs_f64()));
+    }
+
+    /// Says what would have kept the late rows of `stream`, if it had any.
+    fn advise(&self, stream: &StreamInfo, backfill: Backfill) {
+        let readers = self.queries.iter().filter(|query| query.late > 0 && query.streams.contains(&stream.name));
+        let Some(missing) = readers.map(|query| query.missing_delay).max() else { return };
+        for row in &stream.far_ahead_rows {
+            say(format_args!("warning: {row}; check that row's time"));
+        }
+        let (delay, name) = (interval(stream.delay.saturating_add(missing)), &stream.name);
+        let (alternative, remark) = match backfill {
+            Backfill::KeepsAll => (", or --backfill,", ""),
+            Backfill::KeepsSome => ("", " --backfill keeps only those whose windows are still open."),
+            Backfill::Used => ("", ""),
+        };
+        say(format_args!(
+            "A delay of {delay} in the WATERMARK of {name}{alternative} would have kept the late rows.{remark}"
+        ));
+        if stream.has_idle_timeout {
+            say(format_args!("Rows that came after a pause may need a longer idle timeout of {name} instead."));
+        }
     }
 
     pub(super) fn write(&self, path: &Path) -> Result {
@@ -76,6 +113,17 @@ impl Summary {
         } else {
             Err(Failure::Error(format!("--strict allows no dropped rows: {}", dropped.join(", "))))
         }
+    }
+}
+
+/// Why the counts of `query` may not cover just the rows that were sent.
+fn why_inexact(query: &QueryInfo) -> Option<String> {
+    match query.state() {
+        QueryState::Faulted => Some(format!("it has faulted: {}", query.detail)),
+        QueryState::Suspended => Some(format!("it is suspended: {}", query.detail)),
+        _ if query.connector_fails => Some(format!("it {}", query.detail)),
+        _ if query.is_behind => Some("it was behind its input; see SHOW QUERIES".into()),
+        _ => None,
     }
 }
 

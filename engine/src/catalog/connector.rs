@@ -42,8 +42,8 @@ pub enum MessageFormat {
     Csv,
     /// A datum of this schema.
     Avro(String),
-    /// The same, after the five bytes of a schema registry.
-    ConfluentAvro(String),
+    /// The same, after the five bytes of a schema registry, with the ids that the stream lists for that schema.
+    ConfluentAvro(String, Vec<u32>),
 }
 
 /// Where a new stream begins in each partition.
@@ -183,9 +183,17 @@ impl ConnectorOptions {
             ("json", |_| Ok(MessageFormat::Json)),
             ("csv", |_| Ok(MessageFormat::Csv)),
             ("avro", |options| options.required("avro_schema").map(MessageFormat::Avro)),
-            ("avro-confluent", |options| options.required("avro_schema").map(MessageFormat::ConfluentAvro)),
+            ("avro-confluent", |options| {
+                Ok(MessageFormat::ConfluentAvro(options.required("avro_schema")?, options.schema_ids()?))
+            }),
         ];
         self.choice("format", &formats)?.map_or(Ok(MessageFormat::Json), |format| format(self))
+    }
+
+    fn schema_ids(&mut self) -> Result<Vec<u32>> {
+        let Some(ids) = self.0.remove("avro_schema_ids") else { return Ok(Vec::new()) };
+        let ids: Option<Vec<u32>> = ids.to_string().split(',').map(|id| id.trim().parse().ok()).collect();
+        ids.ok_or_else(|| must_be("avro_schema_ids", "the schema's ids with commas between them, such as '7, 12'"))
     }
 
     fn start(&mut self) -> Result<KafkaStart> {

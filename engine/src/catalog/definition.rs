@@ -6,10 +6,10 @@ use arrow::{array::RecordBatch, datatypes::SchemaRef};
 
 use super::{Catalog, Loader, QueryOptions, Retention, Stream};
 use crate::{
-    Error, Layout, Pipeline, Result,
+    Error, Layout, Pipeline, Result, SqlVersion,
     pipeline::Plan,
-    plan::{self, Bound, Relation, RelationKind},
-    sql::{Create, CreateBody, Kind, Text, ast::Ident},
+    plan::{self, Bound, Relation, RelationKind, Streaming},
+    sql::{Create, CreateBody, Fingerprint, Kind, Text, ast::Ident},
 };
 
 const MAX_NAME_CHARS: usize = 128;
@@ -21,7 +21,11 @@ pub struct Definition {
     pub sql: String,
     /// The same without its secrets, for clients.
     pub shown_sql: String,
-    pub(super) fingerprint: Vec<String>,
+    /// The rules under which it is planned. They are stored with the statement.
+    pub sql_version: SqlVersion,
+    /// What is valid in it, but is unlikely to be meant.
+    pub warnings: Vec<String>,
+    fingerprint: Fingerprint,
     pub(super) uses: Vec<String>,
     /// What it is.
     pub body: Body,
@@ -57,6 +61,11 @@ impl Query {
         &self.1
     }
 
+    /// Whether it filters rows, itself or in a view that it reads.
+    pub fn has_filter(&self) -> bool {
+        self.0.root.has_filter()
+    }
+
     /// A pipeline without state.
     pub fn start(&self) -> Result<Pipeline> {
         Pipeline::new(Arc::clone(&self.0))
@@ -69,51 +78,66 @@ impl Query {
 }
 
 impl Definition {
-    pub(super) fn new(create: Create, text: Text, catalog: &Catalog, load: &mut Loader) -> Result<Self> {
+    pub(super) fn new(
+        create: Create,
+        text: Text,
+        version: SqlVersion,
+        catalog: &Catalog,
+        load: &mut Loader,
+    ) -> Result<Self> {
         check_name(&create.name)?;
-        let relation =
-            |columns, times, kind| Arc::new(Relation { name: create.name.value.clone(), columns, times, kind });
-        let (relation, uses, body) = match create.body {
+        let named = |columns, kind| Relation::new(create.name.value.clone(), columns, kind);
+        let (relation, bound, body) = match create.body {
             CreateBody::Stream(syntax) => {
-                let stream = Stream::new(syntax)?;
-                match (&stream.options().path, stream.event_time()) {
-                    (None, time) => (
-                        relation(stream.columns(), time.into_iter().collect(), RelationKind::Stream),
-                        Vec::new(),
-                        Body::Stream(Arc::new(stream)),
-                    ),
+                let stream = Stream::new(syntax, version)?;
+                let (columns, instants) = (stream.columns(), stream.instants.clone());
+                let times = stream.event_time().into_iter().collect();
+                let (kind, body) = match (&stream.options().path, stream.event_time()) {
+                    (None, _) => (RelationKind::Stream, Body::Stream(Arc::new(stream))),
                     (Some(path), None) => {
                         let rows = load(&stream).map_err(Error::invalid)?;
-                        (
-                            relation(stream.columns(), Vec::new(), Relation::static_rows(&rows)?),
-                            Vec::new(),
-                            Body::Table(path.clone(), rows),
-                        )
+                        (Relation::static_rows(&rows)?, Body::Table(path.clone(), rows))
                     }
                     (Some(_), Some(_)) => {
                         let way_out = "to read the file as a stream, leave out connector, path and format, and give it to --input";
                         return Err(Error::unsupported(format!("a static table has no WATERMARK; {way_out}")));
                     }
-                }
+                };
+                (Relation { times, instants, ..named(columns, kind) }, None, body)
             }
             CreateBody::View(query) => {
-                let bound = plan::bind(query, &catalog.relations())?;
-                let relation =
-                    relation(bound.view_columns()?, Vec::new(), RelationKind::View(bound.plan.clone().into()));
-                (relation, bound.uses.clone(), Body::View(View(bound.into())))
+                let bound = plan::bind(query, &catalog.relations(), version)?;
+                let columns = bound.view_columns()?;
+                let kind = RelationKind::View(bound.view_plan(&columns)?.into());
+                let relation = Relation { instants: bound.instants.clone(), ..named(columns, kind) };
+                (relation, Some(bound.clone()), Body::View(View(bound.into())))
             }
             CreateBody::Query(query, options) => {
-                let bound = plan::bind(query, &catalog.relations())?;
+                let bound = plan::bind(query, &catalog.relations(), version)?;
                 let options = QueryOptions::new(options)?;
-                let streaming = bound.streaming(options.state_ttl)?;
-                let relation = relation(streaming.columns, streaming.times, RelationKind::Query);
-                let query = Query(Arc::new(streaming.plan), options);
+                let Streaming { plan, columns, times, streams } = bound.streaming(options.state_ttl)?;
+                let relation = Relation {
+                    times,
+                    instants: bound.instants.clone(),
+                    streams,
+                    ..named(columns, RelationKind::Query)
+                };
+                let query = Query(Arc::new(plan), options);
                 // What could keep it from starting must refuse the script instead.
                 query.start()?;
-                (relation, bound.uses, Body::Query(query))
+                (relation, Some(bound), Body::Query(query))
             }
         };
-        Ok(Self { relation, sql: text.whole, shown_sql: text.shown, fingerprint: create.fingerprint, uses, body })
+        Ok(Self {
+            relation: Arc::new(relation),
+            sql: text.whole,
+            shown_sql: text.shown,
+            sql_version: version,
+            warnings: bound.as_ref().map(Bound::warnings).transpose()?.unwrap_or_default(),
+            fingerprint: create.fingerprint,
+            uses: bound.map(|bound| bound.uses).unwrap_or_default(),
+            body,
+        })
     }
 
     /// Its name, as spelled in the statement.
@@ -142,6 +166,15 @@ impl Definition {
             Body::Query(query) => query.options().retention,
             Body::Table(..) | Body::View(_) => Retention::default(),
         }
+    }
+
+    /// Whether `create` says the same as its statement.
+    pub(super) fn is_made_by(&self, create: &Create, catalog: &Catalog) -> bool {
+        let used = self.uses.iter().filter_map(|name| catalog.get(name).ok()).map(|used| used.columns());
+        let case_counts = || used.chain([self.columns()]).any(|columns| plan::has_twins(columns));
+        self.kind() == create.body.kind()
+            && self.fingerprint.tokens == create.fingerprint.tokens
+            && (self.fingerprint.backticked == create.fingerprint.backticked || !case_counts())
     }
 
     pub(super) fn kind(&self) -> Kind {

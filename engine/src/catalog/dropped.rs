@@ -21,6 +21,6 @@ pub fn dropped_columns() -> SchemaRef {
 
 pub(super) fn relation(of: &Definition) -> Option<Arc<Relation>> {
     let name = format!("{DROPPED_PREFIX}{}", of.name());
-    let relation = Relation { name, columns: dropped_columns(), times: Vec::new(), kind: RelationKind::Query };
+    let relation = Relation::new(name, dropped_columns(), RelationKind::Query);
     matches!(of.body, Body::Stream(_) | Body::Query(_)).then(|| Arc::new(relation))
 }

@@ -16,14 +16,10 @@ pub use definition::{Body, Definition, Query, View};
 pub use dropped::{DROPPED_PREFIX, dropped_columns};
 pub use options::{MAX_PARTITIONS, QueryOptions, Retention, StreamOptions, parse_duration, parse_size};
 pub use stream::{Rejection, Stream};
-pub use types::type_name;
 
 pub use crate::plan::Select;
 use crate::{
-    Error, ErrorKind, Layout, Result, Script, Time,
-    pipeline::Plan,
-    plan::Relation,
-    sql::{self, Variables},
+    Error, ErrorKind, Layout, Result, Script, SqlVersion, Time, pipeline::Plan, plan::Relation, sql::Variables,
 };
 
 /// With its variables. A token takes some hundred bytes while it is planned.
@@ -133,9 +129,18 @@ impl Catalog {
         }
         let (mut planner, mut variables) = (script::Planner::new(self.clone()), Variables::new(variables)?);
         for &script in scripts {
-            sql::for_each_statement(script, &mut variables, |statement, text| planner.add(statement, text, load))?;
+            planner.add_script(script, SqlVersion::CURRENT, &mut variables, load)?;
         }
         variables.check_overrides()?;
+        planner.finish()
+    }
+
+    /// The same for stored statements, each with the SQL version under which it was first planned.
+    pub fn plan_stored(&self, statements: &[(&str, SqlVersion)], load: &mut Loader) -> Result<(Self, Vec<Command>)> {
+        let (mut planner, mut variables) = (script::Planner::new(self.clone()), Variables::new(&[])?);
+        for &(sql, version) in statements {
+            planner.add_script(Script { name: "", sql }, version, &mut variables, load)?;
+        }
         planner.finish()
     }
 

@@ -30,8 +30,8 @@ const NAMES: [&str; 11] = [
     "retention_size",
 ];
 const QUERY_NAMES: [&str; 4] = ["state_ttl", "start", "retention", "retention_size"];
-const CONNECTOR_NAMES: [&str; 8] =
-    ["connector", "brokers", "topic", "format", "avro_schema", "start", "group_id", "path"];
+const CONNECTOR_NAMES: [&str; 9] =
+    ["connector", "brokers", "topic", "format", "avro_schema", "avro_schema_ids", "start", "group_id", "path"];
 const SINK_NAMES: [&str; 7] = ["connector", "brokers", "topic", "format", "key", "path", "exact_text"];
 /// Of one stream.
 pub const MAX_PARTITIONS: usize = 1024;

@@ -6,17 +6,19 @@ use arrow::array::{ArrayRef, RecordBatch, StringArray};
 use datafusion::common::ScalarValue;
 
 use super::{
-    Action, Body, Catalog, Change, Command, Definition, Loader, QueryOptions, Select, Stream, dropped, type_name,
+    Action, Body, Catalog, Change, Command, Definition, Loader, QueryOptions, Select, Stream, dropped,
+    stream::column_named,
 };
 use crate::{
-    Error, ErrorKind, Result,
+    Error, ErrorKind, Result, Script, SqlVersion,
     error::suggestion,
     plan,
     sql::{
-        Create, Kind, Request, Statement, Text,
+        self, Create, Kind, Request, Statement, Text, Variables,
         ast::{self, Ident},
     },
     time::{EVENT_TIMES, TIMESTAMP},
+    type_name,
 };
 
 pub(super) struct Planner {
@@ -36,9 +38,19 @@ impl Planner {
         Ok((self.catalog, self.commands))
     }
 
-    pub(super) fn add(&mut self, statement: Statement, text: Text, load: &mut Loader) -> Result<()> {
+    pub(super) fn add_script(
+        &mut self,
+        script: Script,
+        version: SqlVersion,
+        variables: &mut Variables,
+        load: &mut Loader,
+    ) -> Result<()> {
+        sql::for_each_statement(script, variables, |statement, text| self.add(statement, text, version, load))
+    }
+
+    fn add(&mut self, statement: Statement, text: Text, version: SqlVersion, load: &mut Loader) -> Result<()> {
         let command = match statement {
-            Statement::Create(create) => Command::Change(self.create(create, text, load)?),
+            Statement::Create(create) => Command::Change(self.create(create, text, version, load)?),
             Statement::Drop { name, if_exists: true, .. } if self.find(&name).is_err() => {
                 Command::Change(Change::Nothing(format!("there is no {name}")))
             }
@@ -67,7 +79,7 @@ impl Planner {
             Request::Describe(name) => describe(self.find(&name)?)?,
             Request::ExplainName(name) => texts([("plan", self.find(&name)?.explain(&self.catalog)?)])?,
             Request::Explain(query, options) => {
-                let bound = plan::bind(query, &self.catalog.relations())?;
+                let bound = plan::bind(query, &self.catalog.relations(), SqlVersion::CURRENT)?;
                 texts([("plan", self.catalog.explain(&bound.streaming(QueryOptions::new(options)?.state_ttl)?.plan))])?
             }
             Request::Select(query) => Action::Select(self.select(query)?),
@@ -95,11 +107,11 @@ impl Planner {
         }
     }
 
-    fn create(&mut self, create: Create, text: Text, load: &mut Loader) -> Result<Change> {
+    fn create(&mut self, create: Create, text: Text, version: SqlVersion, load: &mut Loader) -> Result<Change> {
         let old = self.catalog.get(&create.name.value).ok().cloned();
         if let Some(old) = &old {
             let was_stale = create.or_replace && self.stale.remove(old.name()).is_some();
-            let is_same = old.kind() == create.body.kind() && old.fingerprint == create.fingerprint;
+            let is_same = old.is_made_by(&create, &self.catalog);
             if (is_same || create.if_not_exists) && !was_stale {
                 return Ok(Change::Nothing(format!("{} is unchanged", old.title())));
             } else if !create.or_replace || old.kind() != create.body.kind() {
@@ -121,7 +133,7 @@ impl Planner {
             );
             return Err(Error::new(ErrorKind::Limit, message));
         }
-        let definition = Arc::new(Definition::new(create, text, &self.catalog, load)?);
+        let definition = Arc::new(Definition::new(create, text, version, &self.catalog, load)?);
         // Using something stale could close a circle, and would break the order of the catalog.
         if let Some(used) = definition.uses.iter().find(|&used| self.is_or_uses_stale(used)) {
             return Err(Error::new(
@@ -167,20 +179,27 @@ impl Planner {
     fn select(&self, query: Box<ast::Query>) -> Result<Select> {
         let mut relations = self.catalog.relations();
         relations.extend(self.catalog.definitions.iter().filter_map(|definition| dropped::relation(definition)));
-        Select::new(&plan::bind(query, &relations)?)
+        Select::new(&plan::bind(query, &relations, SqlVersion::CURRENT)?)
     }
 
-    fn insert(&self, stream: &Ident, columns: &[Ident], rows: Box<ast::Query>) -> Result<Action> {
+    fn insert(&self, stream: &Ident, columns: &[Ident], mut rows: Box<ast::Query>) -> Result<Action> {
         let (name, stream) = self.stream(stream)?;
         let declared: Vec<String> = stream.input().fields().iter().map(|field| field.name().clone()).collect();
         let known = |column: &Ident| {
-            declared.iter().find(|name| name.to_lowercase() == column.value.to_lowercase()).cloned().ok_or_else(|| {
-                let hint = suggestion(&column.value, declared.iter().map(String::as_str));
-                Error::invalid(format!("the stream {name} takes no column {column}{hint}")).at(column.span.start)
-            })
+            column_named(column, declared.iter().map(String::as_str)).map(|index| declared[index].clone()).ok_or_else(
+                || {
+                    let hint = suggestion(&column.value, declared.iter().map(String::as_str));
+                    Error::invalid(format!("the stream {name} takes no column {column}{hint}")).at(column.span.start)
+                },
+            )
         };
-        let columns =
+        let columns: Vec<String> =
             if columns.is_empty() { declared.clone() } else { columns.iter().map(known).collect::<Result<_>>()? };
+        for (index, column) in columns.iter().enumerate() {
+            if stream.input().field_with_name(column).is_ok_and(|field| field.data_type().is_decimal()) {
+                sql::keep_inserted_digits(&mut rows, index);
+            }
+        }
         let rows = self.select(rows)?;
         if rows.width() != columns.len() {
             return Err(Error::invalid(format!(

@@ -1,6 +1,6 @@
 //! A stream's definition, and the admission of rows to it.
 
-use std::sync::Arc;
+use std::{collections::HashMap, sync::Arc};
 
 use arrow::{
     array::{Array, AsArray, BooleanArray, RecordBatch},
@@ -11,10 +11,12 @@ use datafusion::physical_expr::expressions::Column;
 
 use super::{Metadata, StreamOptions, options::choice, types};
 use crate::{
-    Error, Result, Time, Timeline,
+    Error, Result, SqlVersion, Time, Timeline,
     error::suggestion,
-    operator::{evaluate, show_row},
-    plan, rows,
+    floats,
+    operator::{evaluate_despite_bugs, show_row},
+    plan::{self, Relation, RelationKind},
+    rows,
     session::Expression,
     show_time,
     sql::{
@@ -22,6 +24,7 @@ use crate::{
         ast::{BinaryOperator, Expr, Ident},
     },
     time::{EVENT_TIMES, Span, TIMESTAMP},
+    type_name,
 };
 
 /// The columns and the options of a stream.
@@ -33,6 +36,8 @@ pub struct Stream {
     exprs: Vec<Expression>,
     /// The column of the event time, and the delay of the watermark.
     event_time: Option<(usize, i64)>,
+    /// The columns that are declared with TIMESTAMPTZ, or computed from such.
+    pub(super) instants: Vec<usize>,
     options: StreamOptions,
 }
 
@@ -50,14 +55,10 @@ pub struct Rejection {
 }
 
 impl Stream {
-    pub(super) fn new(StreamSyntax { columns, watermark, options }: StreamSyntax) -> Result<Self> {
+    pub(super) fn new(StreamSyntax { columns, watermark, options }: StreamSyntax, version: SqlVersion) -> Result<Self> {
         let names: Vec<Ident> = columns.iter().map(|(name, _)| name.clone()).collect();
-        let index_of =
-            |name: &Ident| names.iter().position(|other| other.value.to_lowercase() == name.value.to_lowercase());
-        if let Some((_, name)) = names.iter().enumerate().find(|&(index, name)| index_of(name) != Some(index)) {
-            return Err(Error::invalid(format!("two columns are named {name}; names match without regard to case"))
-                .at(name.span.start));
-        }
+        check_names(&names)?;
+        let index_of = |name: &Ident| column_named(name, names.iter().map(|name| name.value.as_str()));
         let event_time = watermark.map(|(name, expr)| match index_of(&name) {
             Some(column) => Ok((column, delay(&name, *expr).map_err(|error| error.at(name.span.start))?)),
             None => {
@@ -71,9 +72,14 @@ impl Stream {
 
         let options = StreamOptions::new(options)?;
         let (mut fields, mut metadata, mut computed) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut instants, mut input_instants) = (Vec::new(), Vec::new());
         for (index, (name, syntax)) in columns.into_iter().enumerate() {
             match syntax {
                 ColumnSyntax::Read { data_type, not_null, metadata: part } => {
+                    if data_type.has_instants() {
+                        instants.push(index);
+                        input_instants.push(fields.len());
+                    }
                     let data_type = types::declared(&name, data_type)?;
                     let part = part.map(|part| metadata_of(&part, &data_type, &options)).transpose();
                     metadata.push(part.map_err(|error| error.at(name.span.start))?);
@@ -87,10 +93,15 @@ impl Stream {
         }
         let input = Arc::new(Schema::new(fields.clone()));
         let mut exprs: Vec<Expression> = (0..fields.len()).map(|index| Arc::new(Column::new("", index)) as _).collect();
+        let typed = Arc::new(Relation {
+            instants: input_instants,
+            ..Relation::new(String::new(), Arc::clone(&input), RelationKind::Stream)
+        });
         for (index, name, expr) in computed {
-            let (expr, data_type) = plan::computed_column(*expr, &input).map_err(|error| error.at(name.span.start))?;
-            exprs.insert(index, expr);
-            fields.insert(index, Field::new(name.value, data_type, true));
+            let column = plan::computed_column(*expr, &typed, version).map_err(|error| error.at(name.span.start))?;
+            exprs.insert(index, column.expr);
+            fields.insert(index, Field::new(name.value, column.data_type, true));
+            instants.extend(column.is_instant.then_some(index));
         }
         if let Some(column) =
             time_column.filter(|&column| !matches!(fields[column].data_type(), DataType::Timestamp(..)))
@@ -99,7 +110,7 @@ impl Stream {
             return Err(Error::invalid(format!("the event time {} must be a TIMESTAMP; {way_out}", names[column]))
                 .at(names[column].span.start));
         }
-        Ok(Self { input, metadata, columns: Arc::new(Schema::new(fields)), exprs, event_time, options })
+        Ok(Self { input, metadata, columns: Arc::new(Schema::new(fields)), exprs, event_time, instants, options })
     }
 
     /// The columns that are read from the input: all but the computed ones.
@@ -141,11 +152,13 @@ impl Stream {
     /// Adds the computed columns to rows in the schema of [`Self::input`], and checks their event times against `now`.
     pub fn admit(&self, input: &RecordBatch, now: Time, reject: &mut dyn FnMut(Rejection)) -> Result<RecordBatch> {
         let mut failed = Vec::new();
-        let (good, columns) = evaluate(&self.exprs, input.clone(), &mut |row, error| {
-            failed.push(row);
-            let (value, reason) = (show_row(input.columns(), row), format!("a computed column fails: {error}"));
-            reject(Rejection { row, column: String::new(), value, reason });
-        })?;
+        let columns = input.columns().iter().map(floats::with_one_nan).collect::<Result<_>>()?;
+        let (good, columns) =
+            evaluate_despite_bugs(&self.exprs, rows::batch(columns, input.num_rows())?, &mut |row, error| {
+                failed.push(row);
+                let (value, reason) = (show_row(input.columns(), row), format!("a computed column fails: {error}"));
+                reject(Rejection { row, column: String::new(), value, reason });
+            })?;
         let admitted = rows::named(&rows::batch(columns, good.num_rows())?, &self.columns)?;
         let Some(column) = self.event_time() else { return Ok(admitted) };
 
@@ -176,6 +189,35 @@ impl Stream {
     }
 }
 
+/// Two names may differ in case alone only if each is in quotes or in lower case, so that each can be written.
+fn check_names(names: &[Ident]) -> Result<()> {
+    let is_exact = |name: &Ident| name.quote_style.is_some() || name.value == name.value.to_lowercase();
+    let mut earlier: HashMap<String, Vec<&Ident>> = HashMap::new();
+    for name in names {
+        let alike = earlier.entry(name.value.to_lowercase()).or_default();
+        let way_out = match alike.iter().find(|other| other.value == name.value || !is_exact(other) || !is_exact(name))
+        {
+            Some(other) if other.value == name.value => "rename one",
+            Some(_) => "to tell them apart by case, put them in quotes",
+            None => {
+                alike.push(name);
+                continue;
+            }
+        };
+        return Err(Error::invalid(format!("two columns are named {name}; {way_out}")).at(name.span.start));
+    }
+    Ok(())
+}
+
+/// The index of the column that is spelled as `name`, or else of the only one that differs from it in case alone.
+pub(super) fn column_named<'a>(name: &Ident, columns: impl Iterator<Item = &'a str>) -> Option<usize> {
+    let alike: Vec<_> =
+        columns.enumerate().filter(|(_, column)| column.to_lowercase() == name.value.to_lowercase()).collect();
+    let found =
+        if let [only] = alike.as_slice() { Some(only) } else { alike.iter().find(|(_, column)| *column == name.value) };
+    found.map(|&(index, _)| index)
+}
+
 fn metadata_of(name: &str, data_type: &DataType, options: &StreamOptions) -> Result<Metadata> {
     let parts = [
         ("key", (Metadata::Key, data_type)),
@@ -187,9 +229,7 @@ fn metadata_of(name: &str, data_type: &DataType, options: &StreamOptions) -> Res
         _ if options.kafka.is_none() => Err(Error::invalid("a METADATA column needs connector = 'kafka'")),
         None => Err(Error::invalid("write METADATA FROM 'key', 'partition', 'offset' or 'timestamp'")),
         Some((part, needed)) if needed == data_type => Ok(part),
-        Some((_, needed)) => {
-            Err(Error::invalid(format!("a message's {name} is of the type {}", types::type_name(needed))))
-        }
+        Some((_, needed)) => Err(Error::invalid(format!("a message's {name} is of the type {}", type_name(needed)))),
     }
 }
 
@@ -206,7 +246,8 @@ fn delay(column: &Ident, expr: Expr) -> Result<i64> {
     };
     let forms = || {
         format!(
-            "the watermark must be {column}, or {column} less a fixed delay such as INTERVAL '5' SECOND or INTERVAL '30' DAY"
+            "the watermark must be {column}, or {column} less a fixed delay such as INTERVAL '5' SECOND or \
+             INTERVAL '30' DAY; a delay has no months, and is at most 1,000 years"
         )
     };
     delay.ok_or_else(|| Error::invalid(forms()))

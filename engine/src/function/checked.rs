@@ -1,85 +1,104 @@
-//! Integer arithmetic that fails where DataFusion's would wrap round. The planner puts these in; SQL cannot name them.
+//! Steps that fail where DataFusion's would wrap round, exceed the digits of a type, or take several rows for one.
 
 use std::sync::Arc;
 
 use arrow::{
-    compute::{CastOptions, cast_with_options, kernels::numeric},
-    datatypes::{DataType, Field, FieldRef},
+    array::AsArray,
+    compute::kernels::numeric,
+    datatypes::{DataType, Decimal128Type, Decimal256Type, Int64Type},
 };
 use datafusion::{
-    common::exec_datafusion_err,
+    common::{exec_datafusion_err, exec_err},
     error::Result,
-    logical_expr::{
-        ColumnarValue, Expr, Operator, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
-        Volatility,
-    },
+    logical_expr::{ColumnarValue, Expr, Operator},
     physical_expr_common::datum::apply,
 };
 
+use super::kernel::{Kernel, on_arrays, strict_cast};
+use crate::types::type_name;
+
 /// `left op right`, for `+`, `-` or `*` on integers of `data_type`.
 pub(crate) fn checked(left: Expr, op: Operator, right: Expr, data_type: DataType) -> Expr {
-    call(Operation::Arithmetic(op), data_type, vec![left, right])
+    Checked(op).call(data_type, vec![left, right])
 }
 
-/// A sum that was accumulated in a wider type, in the type that SQL promises.
-pub(crate) fn narrowed_sum(sum: Expr, data_type: DataType) -> Expr {
-    call(Operation::NarrowSum, data_type, vec![sum])
+/// A number that was computed with room to spare, in the type that SQL promises.
+pub(crate) fn narrowed(number: Expr, data_type: DataType) -> Expr {
+    Narrow.call(data_type, vec![number])
 }
 
-fn call(operation: Operation, data_type: DataType, arguments: Vec<Expr>) -> Expr {
-    let signature = Signature::any(arguments.len(), Volatility::Immutable);
-    ScalarUDF::from(Checked { operation, data_type, signature }).call(arguments)
-}
-
-#[derive(Debug, PartialEq, Eq, Hash)]
-enum Operation {
-    Arithmetic(Operator),
-    NarrowSum,
+/// The `value` of a subquery, which fails if its `count` of rows is more than one.
+pub(crate) fn only_value(value: Expr, count: Expr, data_type: DataType) -> Expr {
+    OnlyValue.call(data_type, vec![value, count])
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct Checked {
-    operation: Operation,
-    data_type: DataType,
-    signature: Signature,
-}
+struct OnlyValue;
 
-impl ScalarUDFImpl for Checked {
+impl Kernel for OnlyValue {
     fn name(&self) -> &str {
-        match self.operation {
-            Operation::Arithmetic(Operator::Plus) => "add",
-            Operation::Arithmetic(Operator::Minus) => "subtract",
-            Operation::Arithmetic(_) => "multiply",
-            Operation::NarrowSum => "narrow",
-        }
+        "only_value"
     }
 
-    fn signature(&self) -> &Signature {
-        &self.signature
-    }
-
-    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
-        Ok(self.data_type.clone())
-    }
-
-    fn return_field_from_args(&self, args: ReturnFieldArgs) -> Result<FieldRef> {
-        let nullable = args.arg_fields.iter().any(|field| field.is_nullable());
-        Ok(Arc::new(Field::new(self.name(), self.data_type.clone(), nullable)))
-    }
-
-    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let args = &call.args;
-        match self.operation {
-            Operation::Arithmetic(Operator::Plus) => apply(&args[0], &args[1], numeric::add),
-            Operation::Arithmetic(Operator::Minus) => apply(&args[0], &args[1], numeric::sub),
-            Operation::Arithmetic(_) => apply(&args[0], &args[1], numeric::mul),
-            Operation::NarrowSum => {
-                let options = CastOptions { safe: false, ..CastOptions::default() };
-                let narrowed = cast_with_options(&args[0].to_array(call.number_rows)?, &self.data_type, &options);
-                let overflow =
-                    |_| exec_datafusion_err!("overflow: a sum does not fit in its type; cast its values to DOUBLE");
-                Ok(narrowed.map_err(overflow)?.into())
+    fn apply(&self, args: &[ColumnarValue], _: &DataType) -> Result<ColumnarValue> {
+        on_arrays(args, |args| match args[1].as_primitive::<Int64Type>().values().iter().find(|&&count| count > 1) {
+            Some(count) => {
+                exec_err!("a subquery that stands for one value has {count} rows; aggregate them, or add LIMIT 1")
             }
+            None => Ok(Arc::clone(&args[0])),
+        })
+    }
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Checked(Operator);
+
+impl Kernel for Checked {
+    fn name(&self) -> &str {
+        match self.0 {
+            Operator::Plus => "add",
+            Operator::Minus => "subtract",
+            _ => "multiply",
         }
     }
+
+    fn apply(&self, args: &[ColumnarValue], _: &DataType) -> Result<ColumnarValue> {
+        let kernel = match self.0 {
+            Operator::Plus => numeric::add,
+            Operator::Minus => numeric::sub,
+            _ => numeric::mul,
+        };
+        apply(&args[0], &args[1], kernel)
+    }
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Narrow;
+
+impl Kernel for Narrow {
+    fn name(&self) -> &str {
+        "narrow"
+    }
+
+    fn apply(&self, args: &[ColumnarValue], result: &DataType) -> Result<ColumnarValue> {
+        let narrow = |args: &[_]| {
+            let values = strict_cast(&args[0], result)?;
+            // A cast to the same type checks nothing.
+            match *result {
+                DataType::Decimal128(precision, _) => {
+                    values.as_primitive::<Decimal128Type>().validate_decimal_precision(precision)?
+                }
+                DataType::Decimal256(precision, _) => {
+                    values.as_primitive::<Decimal256Type>().validate_decimal_precision(precision)?
+                }
+                _ => {}
+            }
+            Ok(values)
+        };
+        on_arrays(args, narrow).map_err(|_| overflow(result))
+    }
+}
+
+pub(super) fn overflow(result: &DataType) -> datafusion::error::DataFusionError {
+    exec_datafusion_err!("overflow: a result does not fit in {}; cast its values to DOUBLE", type_name(result))
 }

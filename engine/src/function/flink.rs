@@ -9,7 +9,7 @@ use arrow::{
     },
     datatypes::{ArrowPrimitiveType, DataType, Field, FieldRef, Float64Type, Int64Type, TimestampMicrosecondType},
 };
-use chrono::{DateTime, Datelike, Months, NaiveDateTime};
+use chrono::{DateTime, Datelike, Months};
 use datafusion::{
     common::{exec_datafusion_err, exec_err, plan_err},
     error::Result,
@@ -18,8 +18,8 @@ use datafusion::{
     },
 };
 
-use super::{LastRead, java_pattern};
-use crate::time::{DAY, HOUR, TIMESTAMP, Time, timestamp_type};
+use super::{LastRead, calendar::in_range, java_pattern};
+use crate::time::{DAY, Grid, HOUR, TIMESTAMP, Time, Zone, civil, timestamp_type};
 
 pub(super) fn functions() -> impl Iterator<Item = ScalarUDF> {
     let kinds = [Kind::TimestampAdd, Kind::TimestampDiff, Kind::ToTimestampLtz, Kind::DateFormat];
@@ -98,13 +98,17 @@ impl ScalarUDFImpl for TimeFunction {
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
         let args = ColumnarValue::values_to_arrays(&call.args)?;
+        let zone = args.iter().find_map(|argument| Zone::of(argument.data_type()));
         let result: ArrayRef = match self.kind {
             Kind::TimestampAdd => {
-                let sums: TimestampMicrosecondArray = with_unit::<Int64Type, _>(&args, Unit::add)?;
+                let sums: TimestampMicrosecondArray =
+                    with_unit::<Int64Type, _>(&args, |unit, count, time| unit.add_in(zone.as_ref(), count, time))?;
                 Arc::new(sums.with_data_type(args[2].data_type().clone()))
             }
             Kind::TimestampDiff => {
-                let differences: Int64Array = with_unit::<TimestampMicrosecondType, _>(&args, Unit::between)?;
+                let differences: Int64Array = with_unit::<TimestampMicrosecondType, _>(&args, |unit, from, to| {
+                    unit.between_in(zone.as_ref(), from, to)
+                })?;
                 Arc::new(differences)
             }
             Kind::ToTimestampLtz => Arc::new(from_epoch(&args)?),
@@ -137,6 +141,23 @@ impl Unit {
         })
     }
 
+    /// Whether it follows the local clock, on which a day can last 23 or 25 hours.
+    fn is_of_calendar(self) -> bool {
+        !matches!(self, Self::Micros(..DAY))
+    }
+
+    fn add_in(self, zone: Option<&Zone>, count: i64, time: Time) -> Option<Time> {
+        let Some(zone) = zone.filter(|_| self.is_of_calendar() && count != 0) else { return self.add(count, time) };
+        let local = self.add(count, time.checked_add(zone.offset(time))?)?;
+        Grid::REACH.contains(&local).then(|| zone.first_instant(local))
+    }
+
+    fn between_in(self, zone: Option<&Zone>, from: Time, to: Time) -> Option<i64> {
+        let local =
+            |time: Time| time.checked_add(zone.filter(|_| self.is_of_calendar()).map_or(0, |zone| zone.offset(time)));
+        self.between(local(from)?, local(to)?)
+    }
+
     fn add(self, count: i64, time: Time) -> Option<Time> {
         match self {
             Self::Micros(length) => time.checked_add(count.checked_mul(length)?),
@@ -166,18 +187,10 @@ impl Unit {
     }
 }
 
-fn civil(time: Time) -> Option<NaiveDateTime> {
-    DateTime::from_timestamp_micros(time).map(|time| time.naive_utc())
-}
-
-fn in_range<T>(value: Option<T>) -> Result<T> {
-    value.ok_or_else(|| exec_datafusion_err!("overflow: the time is out of range"))
-}
-
 /// Applies `function` to the rows of a unit, a column of `T` and a column of times.
 fn with_unit<T: ArrowPrimitiveType<Native = i64>, Out: ArrowPrimitiveType<Native = i64>>(
     args: &[ArrayRef],
-    function: fn(Unit, i64, Time) -> Option<i64>,
+    function: impl Fn(Unit, i64, Time) -> Option<i64>,
 ) -> Result<PrimitiveArray<Out>> {
     let mut unit = LastRead::default();
     let rows = args[0].as_string::<i32>().iter().zip(args[1].as_primitive::<T>());

@@ -1,22 +1,49 @@
-//! The functions that Weir adds to DataFusion's.
+//! The functions that Weir adds to DataFusion's, or puts in their place.
 
+mod calendar;
+mod casts;
 mod checked;
+mod comparable;
+mod decimal;
+mod decimal_total;
 mod fields;
 mod flink;
+mod interval_length;
 mod intervals;
 pub(crate) mod java_pattern;
+mod kernel;
+pub(crate) mod number;
+mod parse_time;
+mod percentile;
+mod rounding;
+mod shift;
+mod sliding;
 mod text_parts;
 
 use std::sync::Arc;
 
-pub(crate) use checked::{checked, narrowed_sum};
-use datafusion::{error::Result, execution::FunctionRegistry};
+pub(crate) use calendar::{FROM_SECONDS, binned, from_seconds, in_calendar, in_zone, truncated};
+pub(crate) use casts::checked_cast;
+pub(crate) use checked::{checked, narrowed, only_value};
+pub(crate) use comparable::{as_key, one_nan, with_sql_comparisons};
+use datafusion::{error::Result, execution::FunctionRegistry, functions::math::signum};
+pub(crate) use decimal::{Digits, PRODUCT, product, product_planner, quotient};
+pub(crate) use decimal_total::DecimalTotal;
 pub(crate) use fields::field_planner;
-pub(crate) use intervals::interval_planner;
+pub(crate) use interval_length::{extreme_interval, in_days};
+pub(crate) use intervals::{interval_planner, seconds_of};
+pub(crate) use parse_time::{check_pattern, parsed_time};
+pub(crate) use rounding::to_places;
+pub(crate) use shift::shift_by_row;
+pub(crate) use sliding::without_subtraction;
 
 pub(crate) fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
-    for function in flink::functions().chain(text_parts::functions()) {
+    let sign = signum().as_ref().clone().with_aliases(["sign"]);
+    for function in flink::functions().chain(text_parts::functions()).chain([number::function(), sign]) {
         registry.register_udf(Arc::new(function))?;
+    }
+    for function in percentile::functions() {
+        registry.register_udaf(Arc::new(function))?;
     }
     weir_udafs::register(registry)
 }

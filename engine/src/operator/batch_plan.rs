@@ -74,7 +74,7 @@ impl BatchPlan {
         let mut state = session::state().clone();
         // For `now()` in a plain SELECT.
         state.mark_start_execution();
-        let plan = session::block_on(state.create_physical_plan(plan))?;
+        let plan = session::block_on(state.create_physical_plan(plan))??;
         plan.apply(check_aggregates)?;
         // The plan holds its functions, so its context needs none.
         let context = TaskContext::default().with_session_config(state.config().clone());
@@ -93,7 +93,7 @@ impl BatchPlan {
         }
         let failures = Failures::default();
         let rows = self.collect(Arc::clone(&self.plan)).or_else(|error| match error.kind() {
-            ErrorKind::Limit => Err(error),
+            ErrorKind::Limit | ErrorKind::Internal => Err(error),
             _ => self.collect(failures.guard(Arc::clone(&self.plan))?),
         });
         inputs.iter().for_each(|input| input.batches.lock().clear());
@@ -113,9 +113,9 @@ impl BatchPlan {
                 }
                 batches.push(batch);
             }
-            Ok(batches)
+            datafusion::error::Result::Ok(batches)
         };
-        let batches = session::block_on(collect)?;
+        let batches = session::block_on(collect)?.map_err(Error::of_run)?;
         Ok(concat_batches(&self.plan.schema(), &batches)?)
     }
 }

@@ -1,4 +1,6 @@
 //! Evaluating expressions so that a row that cannot be computed fails alone.
+//!
+//! A panic or an internal error is no fault of a row. It is returned, and so faults the query.
 
 use std::{
     ops::Range,
@@ -19,7 +21,23 @@ pub(crate) fn evaluate(
     batch: RecordBatch,
     fail: &mut dyn FnMut(usize, Error),
 ) -> Result<(RecordBatch, Vec<ArrayRef>)> {
-    let mut pieces = pieces(exprs, &batch, fail);
+    joined(exprs, pieces(exprs, &batch, fail)?, batch)
+}
+
+/// The same where there is no query to fault: `fail` also hears of a row that meets a bug.
+pub(crate) fn evaluate_despite_bugs(
+    exprs: &[Expression],
+    batch: RecordBatch,
+    fail: &mut dyn FnMut(usize, Error),
+) -> Result<(RecordBatch, Vec<ArrayRef>)> {
+    let pieces = bisect(exprs, &batch, &mut |row, error| {
+        fail(row, error);
+        Ok(())
+    });
+    joined(exprs, pieces?, batch)
+}
+
+fn joined(exprs: &[Expression], mut pieces: Vec<Piece>, batch: RecordBatch) -> Result<(RecordBatch, Vec<ArrayRef>)> {
     if let [whole] = pieces.as_mut_slice()
         && whole.rows.len() == batch.num_rows()
     {
@@ -34,14 +52,18 @@ pub(crate) fn evaluate(
 }
 
 /// For each row of `batch`, whether `condition` is true. It is not for a row on which it fails.
-pub(super) fn holds(condition: &Expression, batch: &RecordBatch, fail: &mut dyn FnMut(usize, Error)) -> Vec<bool> {
+pub(super) fn holds(
+    condition: &Expression,
+    batch: &RecordBatch,
+    fail: &mut dyn FnMut(usize, Error),
+) -> Result<Vec<bool>> {
     let mut holds = vec![false; batch.num_rows()];
-    for piece in pieces(std::slice::from_ref(condition), batch, fail) {
+    for piece in pieces(std::slice::from_ref(condition), batch, fail)? {
         let values = piece.values[0].as_boolean();
         let true_rows = values.values().set_indices().filter(|&row| values.is_valid(row));
         true_rows.for_each(|row| holds[piece.rows.start + row] = true);
     }
-    holds
+    Ok(holds)
 }
 
 /// Neighbouring rows on which the expressions succeed.
@@ -50,9 +72,21 @@ pub(super) struct Piece {
     pub(super) values: Vec<ArrayRef>,
 }
 
+pub(super) fn pieces(
+    exprs: &[Expression],
+    batch: &RecordBatch,
+    fail: &mut dyn FnMut(usize, Error),
+) -> Result<Vec<Piece>> {
+    bisect(exprs, batch, &mut |row, error| error.unless_bug().map(|error| fail(row, error)))
+}
+
 /// One bad row fails a whole batch, so this halves the batch until each stands alone. The good pieces cannot be
 /// evaluated again as one: in `v <> 0 AND 1 / v > 0`, DataFusion spares the division only in some batches.
-pub(super) fn pieces(exprs: &[Expression], batch: &RecordBatch, fail: &mut dyn FnMut(usize, Error)) -> Vec<Piece> {
+fn bisect(
+    exprs: &[Expression],
+    batch: &RecordBatch,
+    fail: &mut dyn FnMut(usize, Error) -> Result<()>,
+) -> Result<Vec<Piece>> {
     let (mut pieces, mut suspects) =
         (Vec::new(), Vec::from_iter((batch.num_rows() > 0).then_some(0..batch.num_rows())));
     while let Some(rows) = suspects.pop() {
@@ -63,22 +97,27 @@ pub(super) fn pieces(exprs: &[Expression], batch: &RecordBatch, fail: &mut dyn F
         };
         match outcome {
             Ok(values) => pieces.push(Piece { rows, values }),
-            Err(error) if rows.len() == 1 => fail(rows.start, error),
+            Err(error) if rows.len() == 1 => fail(rows.start, error)?,
             Err(_) => {
                 let middle = rows.start.midpoint(rows.end);
                 suspects.extend([middle..rows.end, rows.start..middle]);
             }
         }
     }
-    pieces
+    Ok(pieces)
 }
 
 /// The values of `exprs` on all of `batch`, or the first error.
-pub(super) fn values(exprs: &[Expression], batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
-    let value = |expr: &Expression| Ok(expr.evaluate(batch)?.into_array(batch.num_rows())?);
-    // Some of DataFusion's functions panic on extreme values. They keep no state, so that is this row's failure too.
-    catch_unwind(AssertUnwindSafe(|| exprs.iter().map(value).collect()))
-        .unwrap_or_else(|_| Err(Error::invalid("a function cannot take these values")))
+pub(crate) fn values(exprs: &[Expression], batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
+    let value = |expr: &Expression| expr.evaluate(batch)?.into_array(batch.num_rows());
+    // Expressions keep no state, so the rows that do not meet the panic can still be computed.
+    match catch_unwind(AssertUnwindSafe(|| exprs.iter().map(value).collect::<Result<_, _>>())) {
+        Ok(values) => values.map_err(Error::of_run),
+        Err(panic) => {
+            let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
+            Err(Error::internal(format!("a function panicked: {}", message.unwrap_or("it did not say why"))))
+        }
+    }
 }
 
 /// One row of `columns` for a message, cut short if it is long.
@@ -89,4 +128,59 @@ pub(crate) fn show_row(columns: &[ArrayRef], row: usize) -> String {
     let values =
         shown.filter_map(|column| Some(ArrayFormatter::try_new(column, &options).ok()?.value(row).to_string()));
     values.collect::<Vec<_>>().join(", ").chars().take(MAX_CHARS).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use arrow::datatypes::{DataType, Field, Int64Type, Schema};
+    use datafusion::{
+        common::{DFSchema, exec_err, internal_err},
+        logical_expr::{ColumnarValue, Volatility, col, create_udf},
+    };
+
+    use super::*;
+    use crate::{ErrorKind, session};
+
+    /// A function that fails on 1, has an internal error on 2 and panics on 3.
+    fn faulty() -> [Expression; 1] {
+        let function =
+            |args: &[ColumnarValue]| match args[0].to_array(1)?.as_primitive::<Int64Type>().values().iter().max() {
+                Some(1) => exec_err!("not this value"),
+                Some(2) => internal_err!("a broken rule"),
+                Some(3) => panic!("out of bounds"),
+                _ => Ok(args[0].clone()),
+            };
+        let function =
+            create_udf("f", vec![DataType::Int64], DataType::Int64, Volatility::Immutable, Arc::new(function));
+        let schema = DFSchema::try_from(Schema::new(vec![Field::new("v", DataType::Int64, true)])).unwrap();
+        [session::compile(&function.call(vec![col("v")]), &Arc::new(schema)).unwrap()]
+    }
+
+    fn input(last: i64) -> RecordBatch {
+        rows::batch(vec![rows::integer_column(vec![0, last])], 2).unwrap()
+    }
+
+    #[test]
+    fn only_an_error_of_the_row_fails_the_row() {
+        let mut failed = Vec::new();
+        let (good, _) = evaluate(&faulty(), input(1), &mut |row, _| failed.push(row)).unwrap();
+        assert_eq!(good.num_rows(), 1);
+        for (value, cause) in [(2, "a broken rule"), (3, "out of bounds")] {
+            let error = evaluate(&faulty(), input(value), &mut |row, _| failed.push(row)).unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::Internal);
+            assert!(error.to_string().contains(cause), "{error}");
+        }
+        assert_eq!(failed, [1]);
+    }
+
+    #[test]
+    fn a_bug_in_a_computed_column_costs_one_row_and_says_so() {
+        let mut reasons = Vec::new();
+        let (good, _) =
+            evaluate_despite_bugs(&faulty(), input(3), &mut |_, error| reasons.push(error.to_string())).unwrap();
+        assert_eq!(good.num_rows(), 1);
+        assert_eq!(reasons, ["a bug in Weir: a function panicked: out of bounds"]);
+    }
 }

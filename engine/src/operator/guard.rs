@@ -24,7 +24,7 @@ use datafusion::{
         stream::RecordBatchStreamAdapter,
     },
 };
-use futures::{TryStreamExt, stream};
+use futures::{TryStreamExt, future, stream};
 use parking_lot::Mutex;
 
 use super::evaluate::{Piece, pieces, show_row};
@@ -41,10 +41,10 @@ impl Failures {
         std::mem::take(&mut self.0.lock())
     }
 
-    fn pieces(&self, exprs: &[Expression], batch: &RecordBatch) -> Vec<Piece> {
-        pieces(exprs, batch, &mut |row, error| {
+    fn pieces(&self, exprs: &[Expression], batch: &RecordBatch) -> Result<Vec<Piece>> {
+        Ok(pieces(exprs, batch, &mut |row, error| {
             self.0.lock().push(format!("{error}, in the row ({})", show_row(batch.columns(), row)))
-        })
+        })?)
     }
 
     /// `plan`, where each operator gets only the rows on which its expressions succeed.
@@ -132,12 +132,14 @@ impl ExecutionPlan for GuardExec {
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let Self { input, exprs, failures } = self.clone();
         let cut = move |batch: RecordBatch| {
-            let pieces = failures.pieces(&exprs, &batch).into_iter();
-            stream::iter(pieces.map(move |piece| Ok(batch.slice(piece.rows.start, piece.rows.len()))))
+            let pieces = failures.pieces(&exprs, &batch).map(|pieces| {
+                stream::iter(pieces.into_iter().map(move |piece| Ok(batch.slice(piece.rows.start, piece.rows.len()))))
+            });
+            future::ready(pieces)
         };
         Ok(Box::pin(RecordBatchStreamAdapter::new(
             self.schema(),
-            input.execute(partition, context)?.map_ok(cut).try_flatten(),
+            input.execute(partition, context)?.and_then(cut).try_flatten(),
         )))
     }
 }
@@ -160,7 +162,7 @@ impl PhysicalExpr for NullOnFailure {
 
     fn evaluate(&self, batch: &RecordBatch) -> Result<ColumnarValue> {
         let (mut parts, mut next): (Vec<ArrayRef>, _) = (Vec::new(), 0);
-        for Piece { rows, values } in self.failures.pieces(std::slice::from_ref(&self.expr), batch) {
+        for Piece { rows, values } in self.failures.pieces(std::slice::from_ref(&self.expr), batch)? {
             parts.push(new_null_array(&DataType::Boolean, rows.start - next));
             parts.extend(values);
             next = rows.end;

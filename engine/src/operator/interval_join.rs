@@ -113,13 +113,13 @@ impl Running {
 
         let mut fail = |row, error| {
             let cause = Cause::Failed(format!("{error}, in the pair of rows ({})", show_row(joined.columns(), row)));
-            out.dropped(Dropped { origin: None, cause });
+            out.dropped(Dropped::new(None, cause));
         };
         let matches = self
             .blueprint
             .condition
             .as_ref()
-            .map_or_else(|| vec![true; pairs.len()], |condition| holds(condition, &joined, &mut fail));
+            .map_or_else(|| Ok(vec![true; pairs.len()]), |condition| holds(condition, &joined, &mut fail))?;
         for (side, state) in self.sides.iter_mut().enumerate().filter(|(side, _)| self.blueprint.sides[*side].is_outer)
         {
             for (pair, _) in pairs.iter().zip(&matches).filter(|(_, matches)| **matches) {

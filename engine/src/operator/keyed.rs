@@ -9,7 +9,7 @@ use arrow::{
 };
 use indexmap::IndexSet;
 
-use crate::{Result, rows};
+use crate::{Result, floats, rows};
 
 /// The most pairs of rows that a join tests at once.
 pub(super) const MAX_PAIRS: usize = 1 << 16;
@@ -28,7 +28,8 @@ impl KeyEncoder {
     }
 
     pub(super) fn encode(&self, columns: &[ArrayRef]) -> Result<Keys> {
-        Ok(Keys((!columns.is_empty()).then(|| self.0.convert_columns(columns)).transpose()?))
+        let columns: Vec<ArrayRef> = columns.iter().map(floats::as_key).collect();
+        Ok(Keys((!columns.is_empty()).then(|| self.0.convert_columns(&columns)).transpose()?))
     }
 }
 

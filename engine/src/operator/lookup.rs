@@ -93,8 +93,8 @@ impl Lookup {
                 let row = real[pair].0 as usize;
                 let cause =
                     Cause::Failed(format!("{error}, in the row ({})", show_row(&input.columns()[..self.width], row)));
-                out.dropped(Dropped { origin: rows::origin(input, row), cause });
-            });
+                out.dropped(Dropped::new(rows::origin(input, row), cause));
+            })?;
         }
         let (mut matches, mut given) = (matches.into_iter(), Vec::new());
         for row in candidates.chunk_by(|a, b| a.0 == b.0) {

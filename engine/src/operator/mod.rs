@@ -15,6 +15,7 @@ mod over;
 mod overlap;
 mod panes;
 mod partial;
+mod partition_sessions;
 mod pattern;
 mod per_window;
 mod sessions;
@@ -27,7 +28,7 @@ use std::{fmt, sync::Arc};
 use arrow::{array::RecordBatch, compute::filter_record_batch};
 pub(crate) use batch_plan::{BatchPlan, Input};
 pub(crate) use by_window::ByWindow;
-pub(crate) use evaluate::{evaluate, show_row};
+pub(crate) use evaluate::{evaluate, evaluate_despite_bugs, show_row, values};
 pub(crate) use interval_join::{IntervalJoin, JoinSide};
 pub(crate) use lookup::{Index, Lookup, Yield};
 pub(crate) use ordering::Ordering;
@@ -39,7 +40,7 @@ pub(crate) use sharing::{Junction, Key, Meeting, Sharing, split};
 pub(crate) use slices::{Locator, Slices};
 pub(crate) use stateless::Stateless;
 
-use crate::{Result, Time, rows, show_time};
+use crate::{Error, Result, Time, rows, show_time};
 
 /// A planned operator. It has no state, and starts any number of operators that do.
 pub(crate) trait Blueprint: Send + Sync {
@@ -103,6 +104,8 @@ pub trait Sink {
 pub struct Dropped {
     /// The arrival of the input row. A row is reported once, however many windows or branches lose it.
     pub(crate) origin: Option<u64>,
+    /// The source of that row and its arrival there, which the pipeline adds.
+    pub(crate) place: Option<(usize, u64)>,
     /// Why.
     pub cause: Cause,
 }
@@ -126,20 +129,24 @@ pub enum Cause {
 impl Dropped {
     /// The index of the source and the arrival there, if it is one input row.
     pub fn origin(&self) -> Option<(usize, u64)> {
-        self.origin.map(rows::in_source)
+        self.place
+    }
+
+    fn new(origin: Option<u64>, cause: Cause) -> Self {
+        Self { origin, place: None, cause }
     }
 
     /// The row would have been on time up to the watermark `allowed`.
     fn late(rows: &RecordBatch, row: usize, deadline: Time, allowed: Time) -> Self {
         let watermark = rows::watermarks(rows)[row];
-        Self {
-            origin: rows::origin(rows, row),
-            cause: Cause::Late { deadline, watermark, missing_delay: watermark.saturating_sub(allowed) },
-        }
+        let missing_delay = watermark.saturating_sub(allowed);
+        Self::new(rows::origin(rows, row), Cause::Late { deadline, watermark, missing_delay })
     }
 
-    fn failed_window(error: &crate::Error, end: Time) -> Self {
-        Self { origin: None, cause: Cause::Failed(format!("{error}, in the window that ends at {}", show_time(end))) }
+    /// A bug is no fault of the window's, and faults the query instead.
+    fn failed_window(error: Error, end: Time) -> Result<Self> {
+        let reason = format!("{}, in the window that ends at {}", error.unless_bug()?, show_time(end));
+        Ok(Self::new(None, Cause::Failed(reason)))
     }
 }
 

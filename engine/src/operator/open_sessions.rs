@@ -105,6 +105,10 @@ impl OpenSessions {
         closed
     }
 
+    pub(super) fn key_count(&self) -> usize {
+        self.by_key.len()
+    }
+
     /// In no order.
     pub(super) fn all(&self) -> impl Iterator<Item = (&[u8], &Session)> {
         self.by_key.iter().flat_map(|(key, own)| own.sessions.iter().map(|session| (&key[..], session)))

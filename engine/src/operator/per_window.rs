@@ -64,11 +64,11 @@ impl Operator for Running {
             match self.blueprint.plan.run(&batches) {
                 Ok(outcome) => {
                     for reason in outcome.failures {
-                        out.dropped(Dropped { origin: None, cause: Cause::Failed(reason) });
+                        out.dropped(Dropped::new(None, Cause::Failed(reason)));
                     }
                     out.rows(rows::closed_window(&outcome.rows, start, end)?)?;
                 }
-                Err(error) => out.dropped(Dropped::failed_window(&error, end)),
+                Err(error) => out.dropped(Dropped::failed_window(error, end)?),
             }
         }
         out.watermark(watermark)

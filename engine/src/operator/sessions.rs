@@ -17,9 +17,10 @@ use super::{
     Blueprint, Dropped, Key, Meeting, Operator, Sharing, Sink,
     keyed::{KeyEncoder, Place},
     open_sessions::{Id, OpenSessions, Session},
+    partition_sessions::PartitionSessions,
 };
 use crate::{
-    END_OF_TIME, Result, Time,
+    END_OF_TIME, Error, Result, Time, arrival,
     rows::{self, STAMPS},
     table::{Read, Reducer, Table},
 };
@@ -35,6 +36,9 @@ pub(crate) struct Sessions {
     pub(crate) partition_keys: Vec<DataType>,
     /// Those of them that the reducer groups by. Sessions that differ in these never make one result.
     pub(crate) grouped_keys: Vec<Key>,
+    /// Whether a row behind the watermark is on time inside an open session. It is not if the input can have a row
+    /// twice, as the order of the two depends on the batches.
+    pub(crate) takes_covered_rows: bool,
     /// Its first key is a `BIGINT` that this operator adds and takes away.
     pub(crate) reducer: Arc<dyn Reducer>,
     pub(crate) sql: String,
@@ -43,7 +47,13 @@ pub(crate) struct Sessions {
 impl Blueprint for Sessions {
     fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {
         let encoder = KeyEncoder::new(&self.partition_keys)?;
-        Ok(Box::new(Running { blueprint: self, encoder, open: OpenSessions::default(), states: States::default() }))
+        Ok(Box::new(Running {
+            blueprint: self,
+            encoder,
+            open: OpenSessions::default(),
+            by_partition: PartitionSessions::default(),
+            states: States::default(),
+        }))
     }
 
     fn sharing(self: Arc<Self>) -> Sharing {
@@ -74,21 +84,15 @@ impl States {
         self.batches.push(state);
     }
 
-    /// Takes out the states of some sessions, at least one, into a table where each has the first key that it comes with.
-    fn take(
-        &mut self,
-        sessions: impl Iterator<Item = (Id, i64)>,
-        reducer: &Arc<dyn Reducer>,
-    ) -> Result<Box<dyn Table>> {
+    /// Takes out the states of some sessions, at least one, each with the first key that it comes with.
+    fn take(&mut self, sessions: impl Iterator<Item = (Id, i64)>) -> Result<RecordBatch> {
         let (mut places, mut keys) = (Vec::new(), Vec::new());
         for (id, key) in sessions {
             places.extend(self.places.remove(&id).unwrap_or_default());
             keys.resize(places.len(), key);
         }
         let gathered = rows::gather(&self.batches.iter().collect::<Vec<_>>(), &places)?;
-        let mut table = Arc::clone(reducer).table()?;
-        table.merge(&with_first_key(keys, &gathered.columns()[1..])?)?;
-        Ok(table)
+        with_first_key(keys, &gathered.columns()[1..])
     }
 
     /// Leaves one batch, or none if no session is open.
@@ -96,12 +100,44 @@ impl States {
         let mut ids: Vec<_> = open.all().map(|(_, session)| (session.id, session.id)).collect();
         // A checkpoint is smaller if the rows keep their order.
         ids.sort_unstable();
-        let merged = (!ids.is_empty()).then(|| self.take(ids.into_iter(), reducer)?.state(Read::Take)).transpose()?;
+        let state =
+            (!ids.is_empty()).then(|| merged(&self.take(ids.into_iter())?, reducer)?.state(Read::Take)).transpose()?;
         *self = Self::default();
-        merged.into_iter().for_each(|state| self.add(state));
+        if let Some(state) = state {
+            self.add(state);
+        }
         self.rows_after_merge = self.stored_rows;
         Ok(())
     }
+}
+
+fn merged(states: &RecordBatch, reducer: &Arc<dyn Reducer>) -> Result<Box<dyn Table>> {
+    let mut table = Arc::clone(reducer).table()?;
+    table.merge(states)?;
+    Ok(table)
+}
+
+/// The results of the groups in `states`. `fail` hears of the first key of each group whose aggregate fails.
+fn results(
+    states: &RecordBatch,
+    reducer: &Arc<dyn Reducer>,
+    mut fail: impl FnMut(i64, Error) -> Result<()>,
+) -> Result<Vec<RecordBatch>> {
+    if let Ok(all) = merged(states, reducer)?.result(Read::Take) {
+        return Ok(vec![all]);
+    }
+    // One group fails a whole table, so the groups are halved until it stands alone.
+    let (mut suspects, mut results) = (vec![merged(states, reducer)?.state(Read::Take)?], Vec::new());
+    while let Some(groups) = suspects.pop() {
+        match (merged(&groups, reducer)?.result(Read::Take), groups.num_rows()) {
+            (Ok(result), _) => results.push(result),
+            (Err(error), 1) => fail(rows::integers(&groups, 0)[0], error)?,
+            (Err(_), count) => {
+                suspects.extend([groups.slice(count / 2, count - count / 2), groups.slice(0, count / 2)])
+            }
+        }
+    }
+    Ok(results)
 }
 
 fn with_first_key(keys: Vec<i64>, others: &[ArrayRef]) -> Result<RecordBatch> {
@@ -109,10 +145,22 @@ fn with_first_key(keys: Vec<i64>, others: &[ArrayRef]) -> Result<RecordBatch> {
     rows::batch([rows::integer_column(keys)].into_iter().chain(others.iter().cloned()).collect(), count)
 }
 
+/// `results`, whose first key is an index among `windows`, with the bounds of that window in its place.
+fn in_order_of_windows(results: &RecordBatch, windows: &[&[Session]]) -> Result<RecordBatch> {
+    let window_of = |&row: &u32| rows::integers(results, 0)[row as usize] as usize;
+    let mut order: Vec<u32> = (0..results.num_rows() as u32).collect();
+    order.sort_by_key(window_of);
+    let (starts, ends) =
+        order.iter().map(|row| windows[window_of(row)][0]).map(|session| (session.start, session.end)).unzip();
+    let values = rows::batch(results.columns()[1..].to_vec(), results.num_rows())?;
+    rows::closed(&rows::take(&values, order)?, starts, ends)
+}
+
 struct Running {
     blueprint: Arc<Sessions>,
     encoder: KeyEncoder,
     open: OpenSessions,
+    by_partition: PartitionSessions,
     states: States,
 }
 
@@ -121,11 +169,11 @@ impl Running {
     fn add_all<'k>(
         &mut self,
         count: usize,
-        mut stretch: impl FnMut(&OpenSessions, usize) -> Option<(&'k [u8], Time, Time)>,
+        mut stretch: impl FnMut(&OpenSessions, &mut PartitionSessions, usize) -> Option<(&'k [u8], Time, Time)>,
     ) -> (Vec<u32>, Vec<Id>) {
         let (mut taken, mut ids, mut successors) = (Vec::new(), Vec::new(), HashMap::new());
         for row in 0..count {
-            let Some((key, start, end)) = stretch(&self.open, row) else { continue };
+            let Some((key, start, end)) = stretch(&self.open, &mut self.by_partition, row) else { continue };
             taken.push(row as u32);
             ids.push(self.open.add(key, start, end, |old, new| {
                 successors.insert(old, new);
@@ -145,7 +193,8 @@ impl Running {
 
 impl Operator for Running {
     fn state_bytes(&self) -> usize {
-        self.states.batches.iter().map(rows::bytes).sum::<usize>() + SESSION_BYTES * self.states.places.len()
+        self.states.batches.iter().map(rows::bytes).sum::<usize>()
+            + SESSION_BYTES * (self.states.places.len() + self.by_partition.key_count())
     }
 
     fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Sink) -> Result<()> {
@@ -154,13 +203,18 @@ impl Operator for Running {
         let (values, keys) = input.columns()[..time].split_at(time - blueprint.partition_keys.len());
         let keys = self.encoder.encode(keys)?;
         let (times, watermarks) = (rows::integers(&input, time), rows::watermarks(&input));
+        let arrivals = rows::arrivals(&input);
 
-        let (taken, ids) = self.add_all(input.num_rows(), |open, row| {
-            let (key, time) = (keys.of(row), times[row]);
-            if time < watermarks[row] && !open.covers(key, time, watermarks[row]) {
+        let (taken, ids) = self.add_all(input.num_rows(), |open, by_partition, row| {
+            let (key, time, watermark) = (keys.of(row), times[row], watermarks[row]);
+            if blueprint.takes_covered_rows {
+                by_partition.turn_to(arrival::partition_of(arrivals[row]), key, open);
+            }
+            if time < watermark && !(blueprint.takes_covered_rows && by_partition.covers(key, time, watermark, open)) {
                 out.dropped(Dropped::late(&input, row, time + blueprint.gap, time));
                 return None;
             }
+            by_partition.add(time, time + blueprint.gap);
             Some((key, time, time + blueprint.gap))
         });
         if !taken.is_empty() {
@@ -176,34 +230,27 @@ impl Operator for Running {
     }
 
     fn advance(&mut self, watermark: Time, out: &mut dyn Sink) -> Result<()> {
+        self.by_partition.forget_closed(watermark);
         let closed = self.open.take_closed(watermark);
         // Sessions of different keys with the same bounds are one window, as they are to GROUP BY.
         let windows: Vec<&[Session]> = closed.chunk_by(|a, b| (a.start, a.end) == (b.start, b.end)).collect();
-        if let Some(last) = closed.last() {
+        if !closed.is_empty() {
             let sessions = (0..)
                 .zip(&windows)
                 .flat_map(|(window, sessions)| sessions.iter().map(move |session| (session.id, window)));
-            match self.states.take(sessions, &self.blueprint.reducer)?.result(Read::Take) {
-                Ok(result) => {
-                    let window_of = |&row: &u32| rows::integers(&result, 0)[row as usize] as usize;
-                    let mut order: Vec<u32> = (0..result.num_rows() as u32).collect();
-                    order.sort_by_key(window_of);
-                    let (starts, ends) = order
-                        .iter()
-                        .map(|row| windows[window_of(row)][0])
-                        .map(|session| (session.start, session.end))
-                        .unzip();
-                    let values = rows::batch(result.columns()[1..].to_vec(), result.num_rows())?;
-                    out.rows(rows::closed(&rows::take(&values, order)?, starts, ends)?)?;
-                }
-                Err(error) => out.dropped(Dropped::failed_window(&error, last.end)),
+            let results = results(&self.states.take(sessions)?, &self.blueprint.reducer, |window, error| {
+                Dropped::failed_window(error, windows[window as usize][0].end).map(|dropped| out.dropped(dropped))
+            })?;
+            if !results.is_empty() {
+                out.rows(in_order_of_windows(&rows::concat(&results)?, &windows)?)?;
             }
         }
         // A session that ends at the watermark is still open.
         out.watermark(if watermark == END_OF_TIME { watermark } else { watermark - 1 })
     }
 
-    /// The states, with the start, the end and the key of their session in place of its id.
+    /// The states, with the start, the end and the key of their session in place of its id. Then the sessions of each
+    /// partition, if there are several.
     fn export(&mut self) -> Result<Vec<RecordBatch>> {
         self.states.merge(&self.open, &self.blueprint.reducer)?;
         let sessions: HashMap<Id, _> =
@@ -214,13 +261,17 @@ impl Operator for Running {
             let session = [rows::integer_column(starts), rows::integer_column(ends), Arc::new(BinaryArray::from(keys))];
             rows::batch(session.into_iter().chain(state.columns()[1..].iter().cloned()).collect(), state.num_rows())
         };
-        self.states.batches.iter().map(export).collect()
+        self.states.batches.iter().map(export).chain(self.by_partition.export().transpose()).collect()
     }
 
     fn restore(&mut self, state: &RecordBatch) -> Result<()> {
+        if PartitionSessions::exported(state) {
+            self.by_partition.restore(state);
+            return Ok(());
+        }
         let (starts, ends, keys) =
             (rows::integers(state, 0), rows::integers(state, 1), state.column(2).as_binary::<i32>());
-        let (_, ids) = self.add_all(state.num_rows(), |_, row| Some((keys.value(row), starts[row], ends[row])));
+        let (_, ids) = self.add_all(state.num_rows(), |_, _, row| Some((keys.value(row), starts[row], ends[row])));
         self.states.add(with_first_key(ids, &state.columns()[3..])?);
         Ok(())
     }

@@ -39,7 +39,7 @@ impl Key {
         (first..).zip(types).map(|(column, data_type)| Self(column, data_type.clone())).collect()
     }
 
-    /// Its column, if equal values have equal bytes. The two zeros of a float do not.
+    /// Its column, if rows can be sent by it. A cluster's stored state lies where its rows went, so this list stays.
     pub(crate) fn routable(&self) -> Option<usize> {
         use DataType::*;
         let is_plain =

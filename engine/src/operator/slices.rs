@@ -208,7 +208,7 @@ impl Operator for Running {
             };
             match closed {
                 Some((start, Ok(result))) => out.rows(rows::closed_window(&result, start, end)?)?,
-                Some((_, Err(error))) => out.dropped(Dropped::failed_window(&error, end)),
+                Some((_, Err(error))) => out.dropped(Dropped::failed_window(error, end)?),
                 None => {}
             }
             // Lets the operators above finish with this window before the next one is made.

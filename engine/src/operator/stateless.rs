@@ -8,9 +8,7 @@ use arrow::{
 };
 use datafusion::physical_expr::split_conjunction;
 
-use super::{
-    BatchPlan, Blueprint, Cause, Dropped, Meeting, Operator, Sharing, Sink, evaluate, evaluate::values, show_row,
-};
+use super::{BatchPlan, Blueprint, Cause, Dropped, Meeting, Operator, Sharing, Sink, evaluate, show_row, values};
 use crate::{
     Result,
     rows::{self, STAMPS},
@@ -109,7 +107,7 @@ fn evaluate_or_drop(
     evaluate(exprs, input.clone(), &mut |row, error| {
         let values = show_row(&input.columns()[..input.num_columns() - hidden], row);
         let cause = Cause::Failed(format!("{error}, in the row ({values})"));
-        out.dropped(Dropped { origin: rows::origin(&input, row), cause });
+        out.dropped(Dropped::new(rows::origin(&input, row), cause));
     })
 }
 

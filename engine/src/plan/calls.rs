@@ -8,7 +8,7 @@ use arrow::{
 };
 use datafusion::{
     logical_expr::{
-        Expr, SortExpr,
+        Expr, ExprSchemable, SortExpr,
         expr::{AggregateFunction, NullTreatment},
         lit,
     },
@@ -18,6 +18,7 @@ use datafusion::{
 use super::{lower::column, role::Role, shape::Shaped};
 use crate::{
     Error, Result,
+    function::as_key,
     session::{self, Expression},
     table::{Call, FoldKind},
 };
@@ -67,13 +68,14 @@ impl<'a> Inputs<'a> {
     }
 
     /// The ORDER BY of a call, made total where the result depends on it.
-    fn order(
-        &self,
-        AggregateFunction { func, params }: &AggregateFunction,
-        arguments: &[Expression],
-    ) -> Result<Vec<PhysicalSortExpr>> {
+    fn order(&self, call: &AggregateFunction, arguments: &[Expression]) -> Result<Vec<PhysicalSortExpr>> {
+        let AggregateFunction { func, params } = call;
         let sort = |sort: &SortExpr| {
-            Ok(PhysicalSortExpr::new(self.compile(&sort.expr)?, SortOptions::new(!sort.asc, sort.nulls_first)))
+            let mut key = sort.expr.clone();
+            if has_sort_keys(call) {
+                key = as_key(key, sort.expr.get_type(self.input.plan.schema())?);
+            }
+            Ok(PhysicalSortExpr::new(self.compile(&key)?, SortOptions::new(!sort.asc, sort.nulls_first)))
         };
         let mut order = params.order_by.iter().map(sort).collect::<Result<Vec<_>>>()?;
         if ORDER_DEPENDENT.contains(&func.name()) {
@@ -137,4 +139,9 @@ impl<'a> Inputs<'a> {
 /// Whether `order` goes back in event time, so that among equal rows the one that came last is first.
 pub(super) fn prefers_latest(order: &[SortExpr], input: &Shaped) -> bool {
     order.iter().any(|sort| !sort.asc && input.columns().role(&sort.expr) == Role::EventTime)
+}
+
+/// Whether the ORDER BY of `call` only sorts. With DISTINCT, or in a percentile, it must be the argument itself.
+pub(super) fn has_sort_keys(call: &AggregateFunction) -> bool {
+    ORDER_DEPENDENT.contains(&call.func.name()) && !call.params.distinct
 }

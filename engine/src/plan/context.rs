@@ -1,11 +1,11 @@
 //! What DataFusion's SQL planner sees of Weir: its relations, its window functions and its `TIMESTAMP`.
 
-use std::{borrow::Cow, cell::RefCell, sync::Arc};
+use std::{cell::RefCell, sync::Arc};
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Field, FieldRef, SchemaRef, TimeUnit};
 use datafusion::{
-    common::{TableReference, config::ConfigOptions},
+    common::{TableReference, config::ConfigOptions, tree_node::Transformed},
     datasource::{MemTable, provider_as_source},
     error::Result,
     logical_expr::{
@@ -15,8 +15,14 @@ use datafusion::{
     sql::planner::SqlToRel,
 };
 
-use super::{names, window_call::WindowPlanner};
-use crate::{Error, ErrorKind, error::suggestion, session::state, sql::ast, time::TIMESTAMP};
+use super::{names, typing::INSTANT, window_call::WindowPlanner};
+use crate::{
+    Error, ErrorKind, SqlVersion,
+    error::suggestion,
+    session::state,
+    sql::{self, ast},
+    time::TIMESTAMP,
+};
 
 /// Something that FROM can name.
 pub(crate) struct Relation {
@@ -24,6 +30,10 @@ pub(crate) struct Relation {
     pub(crate) columns: SchemaRef,
     /// The columns that hold an event time.
     pub(crate) times: Vec<usize>,
+    /// The columns that were declared with TIMESTAMPTZ, or come from such.
+    pub(crate) instants: Vec<usize>,
+    /// How many streams the arrivals of its rows tell apart.
+    pub(crate) streams: usize,
     pub(crate) kind: RelationKind,
 }
 
@@ -35,6 +45,11 @@ pub(crate) enum RelationKind {
 }
 
 impl Relation {
+    /// One without times, whose rows come from one stream.
+    pub(crate) fn new(name: String, columns: SchemaRef, kind: RelationKind) -> Self {
+        Self { name, columns, times: Vec::new(), instants: Vec::new(), streams: 1, kind }
+    }
+
     /// A static table is a view of its rows.
     pub(crate) fn static_rows(rows: &RecordBatch) -> crate::Result<RelationKind> {
         let schema = Arc::new(names::folded(rows.schema_ref()));
@@ -59,15 +74,25 @@ impl Relation {
 
 impl TableSource for Relation {
     fn schema(&self) -> SchemaRef {
-        Arc::new(names::folded(&self.columns))
-    }
-
-    fn get_logical_plan(&self) -> Option<Cow<'_, LogicalPlan>> {
         match &self.kind {
-            RelationKind::View(plan) => Some(Cow::Borrowed(plan)),
-            RelationKind::Stream | RelationKind::Query => None,
+            RelationKind::View(plan) => Arc::clone(plan.schema().inner()),
+            RelationKind::Stream | RelationKind::Query => Arc::new(names::folded(&self.columns)),
         }
     }
+}
+
+/// Puts the plan of each view in the place of its scan. Until then the view stays closed, as its types were settled
+/// under its own SQL version.
+pub(super) fn open_views(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let open = |node: LogicalPlan| match &node {
+        LogicalPlan::TableScan(scan)
+            if let Ok(Relation { kind: RelationKind::View(view), .. }) = Relation::of(scan) =>
+        {
+            Ok(Transformed::yes(LogicalPlanBuilder::from((**view).clone()).alias(scan.table_name.clone())?.build()?))
+        }
+        _ => Ok(Transformed::no(node)),
+    };
+    Ok(plan.transform_up_with_subqueries(open)?.data)
 }
 
 pub(super) struct Context<'a> {
@@ -77,8 +102,8 @@ pub(super) struct Context<'a> {
 }
 
 impl<'a> Context<'a> {
-    pub(super) fn new(relations: &'a [Arc<Relation>]) -> Self {
-        Self { relations, relation_planners: [Arc::new(WindowPlanner)], uses: RefCell::default() }
+    pub(super) fn new(relations: &'a [Arc<Relation>], version: SqlVersion) -> Self {
+        Self { relations, relation_planners: [Arc::new(WindowPlanner(version))], uses: RefCell::default() }
     }
 
     pub(super) fn planner(&self) -> SqlToRel<'_, Self> {
@@ -164,6 +189,6 @@ impl TypePlanner for Timestamps {
             ast::DataType::Time(Some(_), ast::TimezoneInfo::None) => DataType::Time64(TimeUnit::Nanosecond),
             _ => return Ok(None),
         };
-        Ok(Some(Arc::new(Field::new("", data_type, true))))
+        Ok(Some(Arc::new(Field::new(if sql::is_instant(sql_type) { INSTANT } else { "" }, data_type, true))))
     }
 }

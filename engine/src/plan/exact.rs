@@ -1,36 +1,35 @@
-//! Rewrites after which an integer is either right or an error.
+//! Rewrites after which a number or a cast is either right or an error. They change no type.
 
-use std::sync::Arc;
-
-use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
+use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DECIMAL256_MAX_PRECISION, DataType, TimeUnit};
 use datafusion::{
     common::{
-        Column, DFSchema,
+        DFSchema,
         tree_node::{Transformed, TreeNode},
     },
     error::Result,
     logical_expr::{
-        Aggregate, BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, Projection, Window, cast,
-        expr_rewriter::NamePreserver, lit, utils::merge_schema, when,
+        BinaryExpr, Cast, Expr, ExprSchemable, LogicalPlan, Operator, TryCast, cast, lit, utils::merge_schema, when,
     },
 };
 
-use crate::function::{checked, narrowed_sum};
+use super::rewrite;
+use crate::function::{checked, checked_cast, in_calendar, narrowed, quotient, to_places};
+
+/// DataFusion's functions that take a count since 1970 for a time.
+const FROM_COUNTS: [&str; 5] =
+    ["from_unixtime", "to_date", "to_timestamp_micros", "to_timestamp_millis", "to_timestamp_seconds"];
 
 pub(super) fn plan(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let rewrite = |node: LogicalPlan| {
-        let (schema, names) = (merge_schema(&node.inputs()), NamePreserver::new(&node));
-        let keeping_name = |expr: Expr| {
-            let name = names.save(&expr);
-            Ok(expression(expr, &schema)?.update_data(|expr| name.restore(expr)))
-        };
-        let node = node.map_expressions(|expr| match expr {
-            Expr::GroupingSet(_) => expr.map_children(keeping_name),
-            _ => keeping_name(expr),
+    let exact = |node: LogicalPlan| {
+        let schema = merge_schema(&node.inputs());
+        let node = rewrite::expressions(node, |expr| expression(expr, &schema))?;
+        // A total is narrowed in a projection above, where one that overflows fails alone.
+        let node = rewrite::calls(node, |call, total, data_type| {
+            Some((with_room(call, data_type)?, narrowed(total, data_type.clone())))
         })?;
-        Ok(Transformed::yes(widen_sums(node.data)?))
+        Ok(Transformed::yes(node))
     };
-    Ok(plan.transform_up_with_subqueries(rewrite)?.data)
+    Ok(plan.transform_up_with_subqueries(exact)?.data)
 }
 
 pub(super) fn expression(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
@@ -46,8 +45,38 @@ pub(super) fn expression(expr: Expr, schema: &DFSchema) -> Result<Transformed<Ex
             {
                 checked((**left).clone(), *op, (**right).clone(), data_type)
             }
+            Expr::BinaryExpr(BinaryExpr { left, op, right })
+                if op.is_numerical_operators()
+                    && let Some(data_type) = expr.get_type(schema).ok().filter(DataType::is_decimal) =>
+            {
+                match op {
+                    Operator::Divide => quotient((**left).clone(), (**right).clone(), data_type),
+                    _ if has_all_digits(&data_type) => narrowed(expr.clone(), data_type),
+                    _ => return Ok(Transformed::no(expr)),
+                }
+            }
+            _ if let Some(data_type) = unchecked_time(&expr, schema) => in_calendar(expr, data_type),
             Expr::Negative(value) if let Some(data_type) = integer() => {
                 checked(cast(lit(0), data_type.clone()), Operator::Minus, (**value).clone(), data_type)
+            }
+            Expr::Cast(Cast { expr: value, field }) | Expr::TryCast(TryCast { expr: value, field })
+                if let Ok(from) = value.get_type(schema)
+                    && let Some(cast) =
+                        checked_cast(value, &from, field.data_type(), matches!(expr, Expr::TryCast(_))) =>
+            {
+                cast
+            }
+            Expr::ScalarFunction(call)
+                if matches!(call.name(), "round" | "trunc")
+                    && let Some(rounded) = to_places(call, expr.get_type(schema)?) =>
+            {
+                rounded
+            }
+            // DataFusion panics on a negative length.
+            Expr::ScalarFunction(call) if matches!(call.name(), "lpad" | "rpad") => {
+                let (mut arguments, zero) = (call.args.clone(), cast(lit(0), call.args[1].get_type(schema)?));
+                arguments[1] = when(call.args[1].clone().lt(zero.clone()), zero).otherwise(call.args[1].clone())?;
+                call.func.call(arguments)
             }
             Expr::AggregateFunction(call) if let Some(filter) = &call.params.filter => {
                 let mut call = call.clone();
@@ -65,6 +94,23 @@ pub(super) fn expression(expr: Expr, schema: &DFSchema) -> Result<Transformed<Ex
     })
 }
 
+/// The type of `expr`, if it makes a date or a timestamp from a count, which Arrow does not check against the calendar.
+fn unchecked_time(expr: &Expr, schema: &DFSchema) -> Option<DataType> {
+    let operands: Vec<&Expr> = match expr {
+        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Plus | Operator::Minus, right }) => vec![right, left],
+        Expr::Cast(cast) => vec![&cast.expr],
+        Expr::ScalarFunction(call) if FROM_COUNTS.contains(&call.name()) => call.args.iter().collect(),
+        _ => return None,
+    };
+    let is_count = |own: DataType| own.is_numeric() || matches!(own, DataType::Duration(_));
+    let is_time = |own: &DataType| match own {
+        DataType::Timestamp(unit, _) => *unit != TimeUnit::Nanosecond,
+        other => *other == DataType::Date32,
+    };
+    let data_type = expr.get_type(schema).ok().filter(is_time)?;
+    operands.iter().any(|operand| operand.get_type(schema).is_ok_and(is_count)).then_some(data_type)
+}
+
 /// The arguments of an aggregate are computed before FILTER applies, yet must not fail on the rows that it leaves out.
 fn guard<'a>(arguments: impl Iterator<Item = &'a mut Expr>, filter: &Expr) -> Result<()> {
     for argument in arguments.filter(|argument| argument.try_as_col().is_none() && argument.any_column_refs()) {
@@ -73,48 +119,32 @@ fn guard<'a>(arguments: impl Iterator<Item = &'a mut Expr>, filter: &Expr) -> Re
     Ok(())
 }
 
-/// Sums in a wider type, and narrows each total in a projection above, where one that overflows fails alone.
-fn widen_sums(node: LogicalPlan) -> Result<LogicalPlan> {
-    let (LogicalPlan::Aggregate(Aggregate { aggr_expr: calls, .. })
-    | LogicalPlan::Window(Window { window_expr: calls, .. })) = &node
-    else {
-        return Ok(node);
-    };
-    let schema = node.schema();
-    let mut columns: Vec<Expr> = schema.iter().map(|column| Expr::Column(Column::from(column))).collect();
-    let (mut calls, mut is_changed) = (calls.clone(), false);
-    for ((call, column), field) in
-        calls.iter_mut().rev().zip(columns.iter_mut().rev()).zip(schema.fields().iter().rev())
-    {
-        let Some(sum) = widened_sum(call, field.data_type()) else { continue };
-        *call = sum.alias(field.name());
-        *column = narrowed_sum(column.clone(), field.data_type().clone()).alias(field.name());
-        is_changed = true;
-    }
-    let widened = match node {
-        LogicalPlan::Aggregate(node) if is_changed => {
-            LogicalPlan::Aggregate(Aggregate::try_new(node.input, node.group_expr, calls)?)
-        }
-        LogicalPlan::Window(node) if is_changed => LogicalPlan::Window(Window::try_new(calls, node.input)?),
-        unchanged => return Ok(unchanged),
-    };
-    Ok(LogicalPlan::Projection(Projection::try_new(columns, Arc::new(widened))?))
+/// Whether `data_type` is as wide as it can be, and so may lack digits that a result needs.
+fn has_all_digits(data_type: &DataType) -> bool {
+    matches!(
+        data_type,
+        DataType::Decimal128(DECIMAL128_MAX_PRECISION, _) | DataType::Decimal256(DECIMAL256_MAX_PRECISION, _)
+    )
 }
 
-/// `call` over a wider type, if it is a sum of `data_type` that could wrap round.
-pub(super) fn widened_sum(call: &Expr, data_type: &DataType) -> Option<Expr> {
+/// `call` with room for any total, if it is a sum or an average that may not fit in `data_type` and so must be
+/// narrowed.
+pub(super) fn with_room(call: &Expr, data_type: &DataType) -> Option<Expr> {
+    let mut call = call.clone().unalias();
+    let (name, arguments) = match &mut call {
+        Expr::AggregateFunction(call) => (call.func.name(), &mut call.params.args),
+        Expr::WindowFunction(call) => (call.fun.name(), &mut call.params.args),
+        _ => return None,
+    };
     // A sum has ten digits more than its values, as far as their width allows.
-    let wide = match *data_type {
-        DataType::Int64 | DataType::UInt64 => DataType::Decimal128(20, 0),
-        DataType::Decimal128(precision @ DECIMAL128_MAX_PRECISION, scale) => DataType::Decimal256(precision, scale),
+    let wide = match (name, data_type) {
+        ("sum", DataType::Int64 | DataType::UInt64) => DataType::Decimal128(20, 0),
+        ("sum", &DataType::Decimal128(precision @ DECIMAL128_MAX_PRECISION, scale)) => {
+            DataType::Decimal256(precision, scale)
+        }
+        ("sum" | "avg", _) if has_all_digits(data_type) => return Some(call),
         _ => return None,
     };
-    let mut sum = call.clone().unalias();
-    let argument = match &mut sum {
-        Expr::AggregateFunction(call) if call.func.name() == "sum" => &mut call.params.args[0],
-        Expr::WindowFunction(call) if call.fun.name() == "sum" => &mut call.params.args[0],
-        _ => return None,
-    };
-    *argument = cast(argument.clone(), wide);
-    Some(sum)
+    arguments[0] = cast(arguments[0].clone(), wide);
+    Some(call)
 }

@@ -1,22 +1,34 @@
-//! `FROM t CROSS JOIN UNNEST(t.list) AS u (item)`, which DataFusion plans as a join that it cannot run.
+//! `FROM t CROSS JOIN UNNEST(t.list) AS u (item)` and `LEFT JOIN UNNEST(…) ON TRUE`, which DataFusion plans as joins
+//! that it cannot run.
 
 use datafusion::{
-    common::tree_node::{Transformed, TreeNode},
+    common::{
+        NullHandling,
+        tree_node::{Transformed, TreeNode},
+    },
     error::Result,
-    logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder},
+    logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, lit},
 };
+
+use crate::Error;
 
 /// Puts the unnesting on top of the left side of each such join.
 pub(super) fn rewrite(plan: LogicalPlan) -> Result<LogicalPlan> {
     let rewrite = |node: LogicalPlan| {
         if let LogicalPlan::Join(join) = &node
-            && join.join_type == JoinType::Inner
+            && matches!(join.join_type, JoinType::Inner | JoinType::Left)
             && join.on.is_empty()
             && !join.right.all_out_ref_exprs().is_empty()
-            && let Some(mut grafted) = graft(&join.right, &join.left)?
+            && let Some(mut grafted) = graft(&join.right, &join.left, join.join_type)?
         {
-            if let Some(condition) = &join.filter {
-                grafted = grafted.filter(condition.clone())?;
+            if let Some(condition) =
+                join.filter.clone().filter(|condition| join.join_type == JoinType::Inner || *condition != lit(true))
+            {
+                if join.join_type == JoinType::Left {
+                    let way_out = "write ON TRUE, and pick the items with array_filter inside UNNEST";
+                    return Err(Error::unsupported(format!("LEFT JOIN UNNEST takes no condition; {way_out}")).into());
+                }
+                grafted = grafted.filter(condition)?;
             }
             return Ok(Transformed::yes(grafted.build()?));
         }
@@ -26,18 +38,19 @@ pub(super) fn rewrite(plan: LogicalPlan) -> Result<LogicalPlan> {
 }
 
 /// `right`, computed for each row of `left` and with its columns in front; `None` if `right` reads a table.
-fn graft(right: &LogicalPlan, left: &LogicalPlan) -> Result<Option<LogicalPlanBuilder>> {
+fn graft(right: &LogicalPlan, left: &LogicalPlan, join_type: JoinType) -> Result<Option<LogicalPlanBuilder>> {
     let input = match right {
         LogicalPlan::EmptyRelation(empty) if empty.produce_one_row => return Ok(Some(left.clone().into())),
-        LogicalPlan::Subquery(subquery) => return graft(&subquery.subquery, left),
+        LogicalPlan::Subquery(subquery) => return graft(&subquery.subquery, left, join_type),
         LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) | LogicalPlan::Unnest(_) => right.inputs()[0],
         _ => return Ok(None),
     };
-    let Some(grafted) = graft(input, left)? else { return Ok(None) };
+    let Some(grafted) = graft(input, left, join_type)? else { return Ok(None) };
     let exprs: Vec<Expr> = match right {
         LogicalPlan::Unnest(unnest) => {
-            // A join gives no row for a list that is NULL.
-            let options = unnest.options.clone().with_preserve_nulls(false);
+            let without_items =
+                if join_type == JoinType::Left { NullHandling::PreserveAndExpandEmpty } else { NullHandling::Drop };
+            let options = unnest.options.clone().with_null_handling(without_items);
             return grafted.unnest_columns_with_options(unnest.exec_columns.clone(), options).map(Some);
         }
         LogicalPlan::Projection(projection) => {

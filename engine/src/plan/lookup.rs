@@ -5,16 +5,17 @@ use std::sync::Arc;
 use arrow::datatypes::DataType;
 use datafusion::{
     common::NullEquality,
-    logical_expr::{Expr, ExprSchemable, Join, JoinType},
+    logical_expr::{Expr, ExprSchemable, Join, JoinType, LogicalPlan},
 };
 
 use super::{
+    batch,
     lower::{column, project},
     shape::{Flow, Shaped},
 };
 use crate::{
     Error, Result,
-    operator::{BatchPlan, Index, Lookup, Yield, evaluate},
+    operator::{Index, Lookup, Yield, evaluate},
     pipeline::Stage,
     session::{self, Expression},
 };
@@ -52,7 +53,8 @@ pub(super) fn lower(stage: Stage, join: &Join, node: &Shaped, hidden: usize) -> 
         let key = |(left, right): &(Expr, Expr)| session::compile(if is_left { left } else { right }, schema);
         join.on.iter().map(key).collect::<Result<Vec<_>>>()
     };
-    let table = BatchPlan::new(if is_table_first { &join.left } else { &join.right }, Vec::new())?.run(&[])?;
+    let table =
+        batch::plan(LogicalPlan::clone(if is_table_first { &join.left } else { &join.right }), Vec::new())?.run(&[])?;
     let mut failures = table.failures;
     let (table, table_keys) =
         evaluate(&keys(is_table_first)?, table.rows, &mut |_, error| failures.push(error.to_string()))?;

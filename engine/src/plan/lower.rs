@@ -33,8 +33,8 @@ use crate::{
 /// The number of hidden columns of ordered rows: the event time and the stamps.
 pub(super) const ORDERED: usize = 1 + STAMPS;
 
-/// The stage of a whole query, and the names of its sources.
-pub(super) fn query(root: &Shaped, state_ttl: Option<i64>) -> Result<(Stage, Vec<String>)> {
+/// The stage of a whole query, and the name of each source with the number of streams behind it.
+pub(super) fn query(root: &Shaped, state_ttl: Option<i64>) -> Result<(Stage, Vec<(String, usize)>)> {
     let mut lowering = Lowering { sources: Vec::new(), state_ttl };
     Ok((lowering.rows(root)?, lowering.sources))
 }
@@ -62,7 +62,7 @@ fn bound(bound: Bound, start: usize, spec: &WindowSpec) -> Expression {
 }
 
 pub(super) struct Lowering {
-    sources: Vec<String>,
+    sources: Vec<(String, usize)>,
     /// How long a key's state outlives its last row, where nothing else frees it.
     pub(super) state_ttl: Option<i64>,
 }
@@ -100,12 +100,14 @@ impl Feed {
         roles: &[Role],
     ) -> Stage {
         let (stage, sql) = (self.stage.then(project(inputs, self.hidden)), self.spec.sql.clone());
+        let takes_covered_rows = !stage.reads_a_source_twice();
         let stage = match self.spec.windows.clone() {
             Windows::Scheduled(schedule) => stage.then(Slices { schedule, locator: self.locator, reducer, sql }),
             Windows::Session { gap } => stage.then(Sessions {
                 gap,
                 partition_keys: self.partition_keys,
                 grouped_keys: self.grouped_keys,
+                takes_covered_rows,
                 reducer,
                 sql,
             }),
@@ -127,8 +129,8 @@ impl Lowering {
         })
     }
 
-    /// The rows of `node` in the order of `time`, at least within equal `keys`. They carry their rank among equal times,
-    /// then the time.
+    /// The rows of `node` in the order of `time`, at least within equal `keys`. They carry their rank among equal
+    /// times, then the time.
     pub(super) fn ordered(&mut self, node: &Shaped, time: &Expr, keys: &[Expr], breaks_ties: bool) -> Result<Stage> {
         let columns = keys.iter().filter_map(|key| node.columns().index(key));
         let keys = columns.map(|column| Key(column, node.plan.schema().field(column).data_type().clone())).collect();
@@ -157,9 +159,9 @@ impl Lowering {
             (Flow::Closed { in_batch: true, .. }, _) => per_window::lower(self, node),
             (Flow::Open { .. }, _) if node.flow.is_session() => self.closed(node),
             (_, LogicalPlan::TableScan(scan)) => {
-                let name = &Relation::of(scan)?.name;
-                let source = self.sources.iter().position(|source| source == name).unwrap_or_else(|| {
-                    self.sources.push(name.clone());
+                let Relation { name, streams, .. } = Relation::of(scan)?;
+                let source = self.sources.iter().position(|(source, _)| source == name).unwrap_or_else(|| {
+                    self.sources.push((name.clone(), *streams));
                     self.sources.len() - 1
                 });
                 let columns = scan.projection.clone().unwrap_or_else(|| (0..node.roles.len()).collect());

@@ -1,26 +1,35 @@
 //! From a parsed query to stages.
 //!
-//! DataFusion makes the logical plan, with a [`window_node`] for each window function. Only the optimizer rules that
-//! leave each filter where it was written then run on it, since a filter below a window decides which rows are late.
+//! DataFusion makes the logical plan, with a [`window_node`] for each window function, and [`typing`] settles its
+//! types. Only the optimizer rules that leave each filter where it was written then run on it, since a filter below a
+//! window decides which rows are late.
 //! [`shape`] works out what flows through each node, and refuses what cannot stream. [`lower`] picks the operators.
 
 mod aggregate;
+mod bare_sessions;
+mod batch;
 mod calls;
+mod constants;
 mod context;
 mod exact;
 mod frame_bounds;
 mod lateral_unnest;
+mod lineage;
 mod lookup;
 mod lower;
 mod names;
 mod over;
 mod pattern;
 mod per_window;
+mod rewrite;
 mod role;
+mod scalar_subqueries;
 mod select;
 mod shape;
 mod stream_join;
 mod top_n;
+mod typing;
+mod warnings;
 mod window_call;
 mod window_node;
 
@@ -30,10 +39,10 @@ use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 pub(crate) use context::{Relation, RelationKind};
 use datafusion::{
     common::{
-        DFSchema, ScalarValue,
+        ScalarValue,
         tree_node::{TreeNode, TreeNodeRecursion},
     },
-    logical_expr::{Expr, ExprSchemable, LogicalPlan, Volatility, cast},
+    logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, UNNAMED_TABLE, Volatility, cast},
     optimizer::{
         Optimizer, OptimizerRule, decorrelate_lateral_join::DecorrelateLateralJoin,
         decorrelate_predicate_subquery::DecorrelatePredicateSubquery, eliminate_cross_join::EliminateCrossJoin,
@@ -43,11 +52,13 @@ use datafusion::{
     },
     sql::planner::PlannerContext,
 };
+pub(crate) use names::has_twins;
 pub use select::Select;
 
-use self::{context::Context, role::Role};
+use self::{context::Context, role::Role, shape::Flow, typing::Typing};
 use crate::{
-    Error, Result,
+    Error, Result, SqlVersion,
+    arrival::Numbering,
     pipeline::Plan,
     rows,
     session::{self, Expression},
@@ -59,11 +70,14 @@ use crate::{
 #[derive(Clone)]
 pub(crate) struct Bound {
     /// Its names are in lower case.
-    pub(crate) plan: LogicalPlan,
+    plan: LogicalPlan,
     /// The names of its columns as the query spells them.
     names: Vec<String>,
     /// The streams, views and queries that it names.
     pub(crate) uses: Vec<String>,
+    /// Its columns that come from a TIMESTAMPTZ.
+    pub(crate) instants: Vec<usize>,
+    version: SqlVersion,
 }
 
 /// A query that is ready to run.
@@ -72,17 +86,29 @@ pub(crate) struct Streaming {
     pub(crate) columns: SchemaRef,
     /// The columns that can be the time of a further window.
     pub(crate) times: Vec<usize>,
+    /// How many streams the arrivals of its results tell apart.
+    pub(crate) streams: usize,
 }
 
-pub(crate) fn bind(mut query: Box<ast::Query>, relations: &[Arc<Relation>]) -> Result<Bound> {
-    let spellings = names::fold_query(&mut query, relations)?;
+pub(crate) fn bind(mut query: Box<ast::Query>, relations: &[Arc<Relation>], version: SqlVersion) -> Result<Bound> {
+    let spellings = names::fold_query(&mut query, relations, version)?;
     sql::check_query(&query)?;
-    sql::translate(&mut query)?;
+    sql::translate(&mut query, version)?;
     frame_bounds::fold(&mut query)?;
-    let context = Context::new(relations);
+    if version > SqlVersion::V1 {
+        sql::keep_digits(&mut query);
+    }
+    let context = Context::new(relations, version);
     let plan = lateral_unnest::rewrite(context.planner().sql_statement_to_plan(ast::Statement::Query(query))?)?;
+    let plan = typing::plan(plan, version)?;
     let names = plan.schema().fields().iter().map(|field| spellings.of(field.name())).collect();
-    Ok(Bound { plan, names, uses: context.into_uses() })
+    let instants = instants(&plan.schema().columns().into_iter().map(Expr::Column).collect::<Vec<_>>(), &plan);
+    Ok(Bound { plan: context::open_views(plan)?, names, uses: context.into_uses(), instants, version })
+}
+
+/// The indices of those of `exprs` on `input` that come from a TIMESTAMPTZ.
+fn instants(exprs: &[Expr], input: &LogicalPlan) -> Vec<usize> {
+    (0..exprs.len()).filter(|&index| typing::is_instant(&exprs[index], std::slice::from_ref(input))).collect()
 }
 
 impl Bound {
@@ -97,8 +123,11 @@ impl Bound {
     }
 
     fn analyzed(&self) -> Result<LogicalPlan> {
-        let state = session::state();
-        Ok(state.analyzer().execute_and_check(self.plan.clone(), state.config_options(), |_, _| {})?)
+        let (state, mut plan) = (session::state(), self.plan.clone());
+        if self.version > SqlVersion::V1 {
+            plan = scalar_subqueries::check_row_counts(plan)?;
+        }
+        Ok(state.analyzer().execute_and_check(plan, state.config_options(), |_, _| {})?)
     }
 
     /// The plan with its subqueries as joins, exact arithmetic and only the columns that it needs.
@@ -107,8 +136,13 @@ impl Bound {
             Optimizer::with_rules(rules).optimize(plan, session::state(), |_, _| {})
         };
         self.plan.apply_with_subqueries(|node| node.apply_expressions(refuse_changing_functions))?;
-        let joined = optimize(
-            self.analyzed()?,
+        let analyzed = self.analyzed()?;
+        // A definition of the first version may exist with such an argument, and must still open.
+        if self.version > SqlVersion::V1 {
+            constants::check_plan(&analyzed)?;
+        }
+        let mut joined = optimize(
+            analyzed,
             vec![
                 Arc::new(RewriteSetComparison::new()),
                 Arc::new(ReplaceDistinctWithAggregate::new()),
@@ -119,6 +153,9 @@ impl Bound {
                 Arc::new(EliminateCrossJoin::new()),
             ],
         )?;
+        if self.version > SqlVersion::V1 {
+            joined = bare_sessions::mark(joined)?;
+        }
         Ok(optimize(
             exact::plan(stream_join::prepare(joined, state_ttl)?)?,
             vec![Arc::new(OptimizeProjections::new())],
@@ -133,6 +170,21 @@ impl Bound {
         self.check_names().map(|()| self.columns(&plan))
     }
 
+    /// The plan of the query as a view with these `columns`, under the names by which a reader's plan knows them.
+    pub(crate) fn view_plan(&self, columns: &Schema) -> Result<LogicalPlan> {
+        let folded = names::folded(columns);
+        let names = self.plan.schema().columns().into_iter().zip(folded.fields());
+        if names.clone().all(|(column, field)| column.name == *field.name()) {
+            return Ok(self.plan.clone());
+        }
+        let renamed = names.map(|(column, field)| Expr::Column(column).alias(field.name()));
+        Ok(LogicalPlanBuilder::from(self.plan.clone()).project(renamed)?.build()?)
+    }
+
+    pub(crate) fn warnings(&self) -> Result<Vec<String>> {
+        Ok(warnings::of(&self.plan)?)
+    }
+
     pub(crate) fn streaming(&self, state_ttl: Option<i64>) -> Result<Streaming> {
         self.check_names()?;
         let plan = self.normalized(state_ttl)?;
@@ -141,8 +193,12 @@ impl Bound {
         let columns = self.columns(&plan);
         let times =
             (0..shaped.roles.len()).filter(|&column| shaped.roles[column].as_rows() == Role::EventTime).collect();
-        let plan = Plan { root, numbered: sources.len(), sources, output: Some(rows::stamped_schema(&columns)) };
-        Ok(Streaming { plan, columns, times })
+        let (sources, streams): (_, Vec<usize>) = sources.into_iter().unzip();
+        let numbering = Numbering::new(streams)?;
+        // The results of windows arrive by their ends, whatever their streams.
+        let streams = if matches!(shaped.flow, Flow::Closed { .. }) { 1 } else { numbering.streams() };
+        let plan = Plan { root, sources, numbering, output: Some(rows::stamped_schema(&columns)) };
+        Ok(Streaming { plan, columns, times, streams })
     }
 
     fn check_names(&self) -> Result<()> {
@@ -168,35 +224,56 @@ fn refuse_changing_functions(expr: &Expr) -> datafusion::error::Result<TreeNodeR
     })
 }
 
-fn expression(mut expr: ast::Expr, schema: &DFSchema) -> Result<Expr> {
-    sql::translate(&mut expr)?;
-    Ok(Context::new(&[]).planner().sql_to_expr(expr, schema, &mut PlannerContext::new())?)
+/// `expr` on the columns of `input`, with its types settled.
+fn expression(mut expr: ast::Expr, input: &LogicalPlan, version: SqlVersion) -> Result<Expr> {
+    sql::translate(&mut expr, version)?;
+    if version > SqlVersion::V1 {
+        sql::keep_digits(&mut expr);
+    }
+    let expr = Context::new(&[], version).planner().sql_to_expr(expr, input.schema(), &mut PlannerContext::new())?;
+    Ok(Typing { version, schema: input.schema(), inputs: std::slice::from_ref(input) }.expression(expr)?)
 }
 
-/// A computed column over `input`, and its type. Times are in microseconds, as in any column of a stream.
-pub(crate) fn computed_column(mut expr: ast::Expr, input: &Schema) -> Result<(Expression, DataType)> {
-    names::fold_expr(&mut expr, input)?;
-    let schema = Arc::new(DFSchema::try_from(names::folded(input))?);
-    let expr = session::coerce(expression(expr, &schema)?, &schema)?;
+/// A stream's column that is computed from the others.
+pub(crate) struct ComputedColumn {
+    pub(crate) expr: Expression,
+    /// Times are in microseconds, as in any column of a stream.
+    pub(crate) data_type: DataType,
+    pub(crate) is_instant: bool,
+}
+
+/// `input` has the stream's typed columns.
+pub(crate) fn computed_column(
+    mut expr: ast::Expr,
+    input: &Arc<Relation>,
+    version: SqlVersion,
+) -> Result<ComputedColumn> {
+    names::fold_expr(&mut expr, &input.columns, version)?;
+    let scan = LogicalPlanBuilder::scan(UNNAMED_TABLE, input.clone(), None)?.build()?;
+    let (schema, expr) = (scan.schema(), expression(expr, &scan, version)?);
+    let is_instant = typing::is_instant(&expr, std::slice::from_ref(&scan));
+    let expr = session::coerce(expr, schema)?;
     refuse_changing_functions(&expr)?;
-    let mut expr = exact::expression(expr, &schema)?.data;
-    if let DataType::Timestamp(_, zone) = expr.get_type(&schema)? {
+    if version > SqlVersion::V1 {
+        constants::check(&expr, schema)?;
+    }
+    let mut expr = exact::expression(expr, schema)?.data;
+    if let DataType::Timestamp(_, zone) = expr.get_type(schema)? {
         expr = cast(expr, timestamp_type(zone));
     }
-    let compiled = session::compile(&expr, &schema)?;
-    let data_type = compiled.data_type(input)?;
-    Ok((compiled, data_type))
+    let expr = session::compile(&expr, schema)?;
+    Ok(ComputedColumn { data_type: expr.data_type(&input.columns)?, expr, is_instant })
 }
 
 /// The value of `expr`, if it is a constant.
 pub(crate) fn constant(expr: ast::Expr) -> Result<Option<ScalarValue>> {
     match expr {
         ast::Expr::Identifier(_) => Ok(None),
-        _ => session::constant(expression(expr, &DFSchema::empty())?),
+        _ => session::constant(expression(expr, &LogicalPlanBuilder::empty(true).build()?, SqlVersion::CURRENT)?),
     }
 }
 
 pub(crate) fn data_type(name: &ast::Ident, data_type: ast::DataType) -> Result<DataType> {
     let column = ast::ColumnDef { name: name.clone(), data_type, options: Vec::new() };
-    Ok(Context::new(&[]).planner().build_schema(vec![column])?.field(0).data_type().clone())
+    Ok(Context::new(&[], SqlVersion::CURRENT).planner().build_schema(vec![column])?.field(0).data_type().clone())
 }

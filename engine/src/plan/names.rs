@@ -1,6 +1,7 @@
 //! Names match without regard to case unless they are double-quoted, and results keep the spelling of the query.
 //!
-//! DataFusion only ever sees names in lower case. The rest is done here, before and after it.
+//! DataFusion sees names in lower case, and the rest is done here, before and after it. The exception is twins: columns
+//! or fields side by side whose names differ in case alone. They keep their spelling.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -8,21 +9,41 @@ use std::{
     sync::Arc,
 };
 
-use arrow::datatypes::{DataType, Fields, Schema};
+use arrow::datatypes::{DataType, FieldRef, Fields, Schema};
 
 use super::Relation;
 use crate::{
-    Error, Result,
+    Error, Result, SqlVersion,
     sql::{
         as_call,
         ast::{Expr, Ident, Query, Select, SelectItem, SetExpr, TableAlias, TableFactor, VisitMut, VisitorMut},
     },
 };
 
-/// `schema` with its column names in lower case.
+/// `schema` with the names by which DataFusion knows its columns.
 pub(super) fn folded(schema: &Schema) -> Schema {
-    let fields = schema.fields().iter().map(|field| field.as_ref().clone().with_name(field.name().to_lowercase()));
-    Schema::new(fields.collect::<Vec<_>>())
+    let twins = twins(schema.fields().iter().map(|field| field.name().as_str()));
+    let fold = |field: &FieldRef| match twins.contains(field.name()) {
+        true => field.as_ref().clone(),
+        false => field.as_ref().clone().with_name(field.name().to_lowercase()),
+    };
+    Schema::new(schema.fields().iter().map(fold).collect::<Vec<_>>())
+}
+
+/// Whether there are twins among the columns of `schema`, or among the fields of one.
+pub(crate) fn has_twins(schema: &Schema) -> bool {
+    let mut spellings = Spellings::default();
+    spellings.add_fields(schema.fields());
+    !spellings.twins.is_empty()
+}
+
+/// Those of `names` that differ from another in case alone.
+fn twins<'a>(names: impl Iterator<Item = &'a str>) -> HashSet<String> {
+    let mut spellings: HashMap<String, HashSet<&str>> = HashMap::new();
+    for name in names {
+        spellings.entry(name.to_lowercase()).or_default().insert(name);
+    }
+    spellings.into_values().filter(|alike| alike.len() > 1).flatten().map(String::from).collect()
 }
 
 #[derive(Default)]
@@ -31,11 +52,14 @@ pub(super) struct Spellings {
     known: HashMap<String, Vec<String>>,
     /// The names of relations and their aliases, in lower case.
     tables: HashSet<String>,
+    /// The twins among the columns and the fields that the query can see.
+    twins: HashSet<String>,
 }
 
 impl Spellings {
     pub(super) fn of(&self, folded: &str) -> String {
-        self.known.get(folded).and_then(|spellings| spellings.last()).map_or(folded, String::as_str).into()
+        let spellings = self.known.get(folded).filter(|_| !self.twins.contains(folded));
+        spellings.and_then(|spellings| spellings.last()).map_or(folded, String::as_str).into()
     }
 
     fn add(&mut self, spelling: &str) {
@@ -44,10 +68,15 @@ impl Spellings {
 
     fn add_fields(&mut self, fields: &Fields) {
         for field in fields {
-            if let DataType::Struct(inner) = field.data_type() {
+            let mut data_type = field.data_type();
+            while let DataType::List(item) = data_type {
+                data_type = item.data_type();
+            }
+            if let DataType::Struct(inner) = data_type {
                 self.add_fields(inner);
             }
         }
+        self.twins.extend(twins(fields.iter().map(|field| field.name().as_str())));
         fields.iter().for_each(|field| self.add(field.name()));
     }
 
@@ -61,10 +90,26 @@ impl Spellings {
         alias.columns.iter().for_each(|column| self.add(&column.name.value));
     }
 
+    /// Whether `name`, outside quotes, could mean several twins. In lower case, it means the one that is spelled so.
+    fn is_in_doubt(&self, name: &str) -> bool {
+        let folded = name.to_lowercase();
+        !(name == folded && self.twins.contains(name)) && self.twins.iter().any(|twin| twin.to_lowercase() == folded)
+    }
+
     /// Puts the names in `tree` into lower case, after checking those that are double-quoted.
-    fn fold(&self, tree: &mut impl VisitMut) -> Result<()> {
+    fn fold(&mut self, tree: &mut impl VisitMut, version: SqlVersion) -> Result<()> {
+        if version == SqlVersion::V1 {
+            // In the first version a name stands for the first of the fields that it matches.
+            self.twins.clear();
+        }
         for_each_name(tree, |name| {
             let folded = name.value.to_lowercase();
+            if name.quote_style.is_some() && self.twins.contains(&name.value) {
+                return Ok(());
+            } else if self.is_in_doubt(&name.value) {
+                let message = format!("{name} could be any of the names that differ in case alone; put it in quotes");
+                return Err(Error::invalid(message).at(name.span.start));
+            }
             if name.quote_style == Some('"')
                 && self.known.get(&folded).is_some_and(|known| !known.contains(&name.value))
             {
@@ -80,7 +125,7 @@ impl Spellings {
     }
 }
 
-pub(super) fn fold_query(query: &mut Query, relations: &[Arc<Relation>]) -> Result<Spellings> {
+pub(super) fn fold_query(query: &mut Query, relations: &[Arc<Relation>], version: SqlVersion) -> Result<Spellings> {
     let mut spellings = Spellings::default();
     for_each_name(query, |name| {
         if let Some(relation) =
@@ -93,15 +138,15 @@ pub(super) fn fold_query(query: &mut Query, relations: &[Arc<Relation>]) -> Resu
     })?;
     let columns = name_columns(&mut query.body);
     let _ = query.visit(&mut spellings);
-    spellings.fold(query)?;
+    spellings.fold(query, version)?;
     columns.iter().for_each(|column| spellings.add(column));
     Ok(spellings)
 }
 
-pub(super) fn fold_expr(expr: &mut Expr, input: &Schema) -> Result<()> {
+pub(super) fn fold_expr(expr: &mut Expr, input: &Schema, version: SqlVersion) -> Result<()> {
     let mut spellings = Spellings::default();
     spellings.add_fields(input.fields());
-    spellings.fold(expr)
+    spellings.fold(expr, version)
 }
 
 /// Names each computed column of the result by its SQL, unless it has an alias. Returns the names that the list spells.
@@ -149,6 +194,13 @@ impl VisitorMut for Spellings {
                 self.add(&alias.value);
             }
         }
+        let quoted = select.projection.iter().filter_map(|item| match item {
+            SelectItem::ExprWithAlias { alias: name, .. } | SelectItem::UnnamedExpr(Expr::Identifier(name)) => {
+                (name.quote_style.is_some() || name.value == name.value.to_lowercase()).then_some(name.value.as_str())
+            }
+            _ => None,
+        });
+        self.twins.extend(twins(quoted));
         ControlFlow::Continue(())
     }
 

@@ -14,6 +14,7 @@ use datafusion::{
 };
 
 use super::{
+    batch,
     calls::prefers_latest,
     lower::Lowering,
     shape::{Flow, Shaped},
@@ -21,12 +22,12 @@ use super::{
 };
 use crate::{
     Result,
-    operator::{BatchPlan, Input, PerWindow},
+    operator::{Input, PerWindow},
     pipeline::Stage,
 };
 
-/// Begins the name of an input's column of arrivals. No name from SQL has a capital.
-const ARRIVAL: &str = "Arrival";
+/// Begins the name of an input's column of arrivals.
+const ARRIVAL: &str = "(Arrival)";
 
 pub(super) fn lower(lowering: &mut Lowering, root: &Shaped) -> Result<Stage> {
     let mut builder = Builder { lowering, stages: Vec::new(), inputs: Vec::new(), work: Vec::new() };
@@ -37,7 +38,7 @@ pub(super) fn lower(lowering: &mut Lowering, root: &Shaped) -> Result<Stage> {
     let description = if work.is_empty() { "compute".into() } else { work.join(", ") };
     let operator = PerWindow {
         inputs: inputs.len(),
-        plan: BatchPlan::new(&plan, inputs)?,
+        plan: batch::plan(plan, inputs)?,
         has_sessions: root.flow.is_session(),
         description,
     };

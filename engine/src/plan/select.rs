@@ -8,7 +8,7 @@ use arrow::{
 };
 use datafusion::{common::tree_node::Transformed, logical_expr::LogicalPlan};
 
-use super::{Bound, Relation, RelationKind, exact, per_window::scan_like};
+use super::{Bound, Relation, RelationKind, batch, exact, per_window::scan_like};
 use crate::{Error, Result, operator::BatchPlan, rows};
 
 /// A SELECT that runs once.
@@ -16,6 +16,7 @@ pub struct Select {
     plan: BatchPlan,
     reads: Vec<String>,
     columns: SchemaRef,
+    warnings: Vec<String>,
 }
 
 impl Select {
@@ -40,7 +41,7 @@ impl Select {
             Ok(Transformed::yes(scan))
         };
         let plan = exact::plan(bound.analyzed()?)?.transform_up_with_subqueries(|node| Ok(with_input(node)?))?.data;
-        Ok(Self { columns: bound.columns(&plan), plan: BatchPlan::new(&plan, inputs)?, reads })
+        Ok(Self { columns: bound.columns(&plan), plan: batch::plan(plan, inputs)?, reads, warnings: bound.warnings()? })
     }
 
     /// The same rows under other column names.
@@ -57,6 +58,11 @@ impl Select {
     /// The queries whose results it needs. One may be named more than once.
     pub fn reads(&self) -> &[String] {
         &self.reads
+    }
+
+    /// What is valid in it, but is unlikely to be meant.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
     }
 
     /// Runs it on the results of each of [`Self::reads`].

@@ -4,13 +4,16 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::DataType;
 use datafusion::{
     common::{NullEquality, tree_node::TreeNode},
     logical_expr::{Aggregate, Expr, GroupingSet, Join, JoinType, LogicalPlan, utils::grouping_set_to_exprlist},
 };
 
 use super::{
-    Relation, lookup, over,
+    Relation, RelationKind,
+    lineage::{self, Verdict},
+    lookup, over,
     pattern::PatternNode,
     role::{Bound, Columns, Role, Side},
     stream_join,
@@ -92,6 +95,11 @@ impl Shaped<'_> {
             same => same,
         }
     }
+
+    /// The same for a node that can leave rows out.
+    fn dropping_rows(&self, needs_bounds: bool) -> Flow {
+        self.row_by_row(needs_bounds || self.flow.spec().is_some_and(|spec| spec.is_bare_session))
+    }
 }
 
 const USE_A_WINDOW: &str = "read FROM TUMBLE(stream, time_column, INTERVAL '1' MINUTE)";
@@ -132,13 +140,15 @@ fn single_input(plan: &LogicalPlan, input: &Shaped) -> Result<(Flow, Vec<Role>)>
     let same_roles = input.roles.clone();
     Ok(match plan {
         LogicalPlan::SubqueryAlias(_) => (input.flow.clone(), same_roles),
-        LogicalPlan::Filter(filter) => (input.row_by_row(input.columns().uses_bounds(&filter.predicate)), same_roles),
+        LogicalPlan::Filter(filter) => {
+            (input.dropping_rows(input.columns().uses_bounds(&filter.predicate)), same_roles)
+        }
         LogicalPlan::Projection(projection) => {
             let needs_bounds = projection.expr.iter().any(|expr| input.columns().computes_with_bounds(expr));
             (input.row_by_row(needs_bounds), input.roles_of(&projection.expr))
         }
         LogicalPlan::Unnest(unnest) => {
-            (input.flow.clone(), unnest.dependency_indices.iter().map(|&column| input.roles[column]).collect())
+            (input.dropping_rows(false), unnest.dependency_indices.iter().map(|&column| input.roles[column]).collect())
         }
         LogicalPlan::Aggregate(aggregate) => self::aggregate(aggregate, input)?,
         LogicalPlan::Window(window) => {
@@ -148,6 +158,12 @@ fn single_input(plan: &LogicalPlan, input: &Shaped) -> Result<(Flow, Vec<Role>)>
             } else if over::event_time(window, input).is_some() {
                 (Flow::Rows, input.stream_roles())
             } else {
+                window.window_expr.iter().try_for_each(|call| match &call.clone().unalias() {
+                    Expr::WindowFunction(call) if let [sort] = &call.params.order_by[..] => {
+                        check_watermark(&sort.expr, input)
+                    }
+                    _ => Ok(()),
+                })?;
                 return Err(Error::unsupported(
                     "OVER across windows, or on a stream, must be ordered by the event time alone, ascending, which for the \
                      results of a window is window_time; for any other order, add a window and PARTITION BY window_start",
@@ -168,8 +184,35 @@ fn single_input(plan: &LogicalPlan, input: &Shaped) -> Result<(Flow, Vec<Role>)>
     })
 }
 
+/// Fails with the clause to add, if `time` is a TIMESTAMP column of a stream that has no WATERMARK.
+pub(super) fn check_watermark(time: &Expr, input: &Shaped) -> Result<()> {
+    let passes_on = |expr: &Expr| match expr {
+        Expr::Column(_) | Expr::Alias(_) => Verdict::AskOperands,
+        _ => Verdict::No,
+    };
+    let mut refusal = None;
+    lineage::any(time, [input.plan], passes_on, |stream, column| {
+        let field = stream.columns.field(column);
+        if matches!((&stream.kind, field.data_type()), (RelationKind::Stream, DataType::Timestamp(..)))
+            && stream.times.is_empty()
+        {
+            let is_plain = field.name().starts_with(char::is_alphabetic)
+                && field.name().chars().all(|c| c.is_alphanumeric() || c == '_');
+            let (stream, column) =
+                (&stream.name, if is_plain { field.name().clone() } else { format!("`{}`", field.name()) });
+            refusal = Some(Error::invalid(format!(
+                "{column} is not an event time, as the stream {stream} has no watermark; add this after its columns: \
+                 WATERMARK FOR {column} AS {column} - INTERVAL '5' SECOND"
+            )));
+        }
+        refusal.is_some()
+    });
+    refusal.map_or(Ok(()), Err)
+}
+
 fn window_function(node: &WindowNode, input: &Shaped) -> Result<(Flow, Vec<Role>)> {
     if input.columns().role(&node.time).as_rows() != Role::EventTime {
+        check_watermark(&node.time, input)?;
         let column = node.time.try_as_col().map_or("the column", |column| &column.name);
         let way_out =
             "use the column of the stream's WATERMARK FOR, unchanged, or the window_time of an earlier window";
@@ -221,7 +264,7 @@ fn join(join: &Join, left: &Shaped, right: &Shaped) -> Result<(Flow, Vec<Role>)>
         _ if let Some((_, is_table_first)) = lookup::kind(join, left, right) => {
             let stream = if is_table_first { right } else { left };
             let mut exprs = join.on.iter().flat_map(|(left, right)| [left, right]).chain(&join.filter);
-            stream.row_by_row(exprs.any(|expr| stream.columns().uses_bounds(expr)))
+            stream.dropping_rows(exprs.any(|expr| stream.columns().uses_bounds(expr)))
         }
         (Flow::Rows, Flow::Constant) | (Flow::Constant, Flow::Rows) => {
             let way_out = "put the stream on the left of a JOIN or a LEFT JOIN, write NOT IN as NOT EXISTS, keep IN and EXISTS \
@@ -231,7 +274,14 @@ fn join(join: &Join, left: &Shaped, right: &Shaped) -> Result<(Flow, Vec<Role>)>
             )));
         }
         (Flow::Rows, _) | (_, Flow::Rows) => {
-            stream_join::bounds(join, left, right)?;
+            if let Err(error) = stream_join::bounds(join, left, right) {
+                let condition =
+                    join.filter.iter().flat_map(Expr::column_refs).map(|column| Expr::Column(column.clone()));
+                for column in condition {
+                    [left, right].into_iter().try_for_each(|side| check_watermark(&column, side))?;
+                }
+                return Err(error);
+            }
             let side = |input: &Shaped, missed_in| {
                 if [missed_in, Full].contains(&join.join_type) {
                     vec![Role::Plain; input.roles.len()]

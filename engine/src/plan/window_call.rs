@@ -15,7 +15,7 @@ use super::{
     window_node::{WindowNode, WindowSpec},
 };
 use crate::{
-    Error, Result,
+    Error, Result, SqlVersion,
     error::suggestion,
     session,
     sql::{
@@ -31,7 +31,7 @@ const MAX_WINDOWS_PER_ROW: i64 = 100_000;
 const FIRST_MONDAY: i64 = 4 * DAY;
 
 #[derive(Debug)]
-pub(super) struct WindowPlanner;
+pub(super) struct WindowPlanner(pub(super) SqlVersion);
 
 impl RelationPlanner for WindowPlanner {
     fn plan_relation(
@@ -40,7 +40,7 @@ impl RelationPlanner for WindowPlanner {
         context: &mut dyn RelationPlannerContext,
     ) -> datafusion::error::Result<RelationPlanning> {
         if let TableFactor::MatchRecognize { alias, .. } = &relation {
-            let plan = pattern::plan(&relation, context).map_err(|error| error.at(relation.span().start))?;
+            let plan = pattern::plan(&relation, context, self.0).map_err(|error| error.at(relation.span().start))?;
             return Ok(RelationPlanning::Planned(PlannedRelation::new(plan, alias.clone()).into()));
         }
         let (call, alias) = match &relation {
@@ -51,7 +51,7 @@ impl RelationPlanner for WindowPlanner {
             _ => (None, &None),
         };
         let Some((name, arguments)) = call else { return Ok(RelationPlanning::Original(relation.into())) };
-        let plan = Call::new(&name, arguments, context)
+        let plan = Call::new(&name, arguments, context, self.0)
             .and_then(Call::plan)
             .map_err(|error| error.at(relation.span().start))?;
         Ok(RelationPlanning::Planned(PlannedRelation::new(plan, alias.clone()).into()))
@@ -64,10 +64,16 @@ struct Call<'a> {
     arguments: BTreeMap<&'static str, &'a ast::Expr>,
     context: &'a mut dyn RelationPlannerContext,
     sql: String,
+    version: SqlVersion,
 }
 
 impl<'a> Call<'a> {
-    fn new(name: &str, list: &'a [FunctionArg], context: &'a mut dyn RelationPlannerContext) -> Result<Self> {
+    fn new(
+        name: &str,
+        list: &'a [FunctionArg],
+        context: &'a mut dyn RelationPlannerContext,
+        version: SqlVersion,
+    ) -> Result<Self> {
         let name = name.to_uppercase();
         let (positional, named): (&[&'static str], &[&'static str]) = match name.as_str() {
             "TUMBLE" => (&["data", "timecol", "size", "offset"], &["origin", "time_zone"]),
@@ -101,7 +107,7 @@ impl<'a> Call<'a> {
             }
         }
         let sql = format!("{name}({})", list.iter().skip(1).map(ToString::to_string).collect::<Vec<_>>().join(", "));
-        Ok(Self { name, arguments, context, sql })
+        Ok(Self { name, arguments, context, sql, version })
     }
 
     fn plan(mut self) -> Result<LogicalPlan> {
@@ -120,7 +126,12 @@ impl<'a> Call<'a> {
         };
         let keys =
             keys.into_iter().map(|key| self.context.sql_to_expr(key, input.schema())).collect::<Result<_, _>>()?;
-        let spec = WindowSpec { windows: self.windows()?, sql: self.sql, table: time.relation.clone() };
+        let spec = WindowSpec {
+            windows: self.windows()?,
+            sql: self.sql,
+            table: time.relation.clone(),
+            is_bare_session: false,
+        };
         Ok(WindowNode::new(Arc::new(spec), input, Expr::Column(time), keys)?.into_plan())
     }
 
@@ -194,7 +205,7 @@ impl<'a> Call<'a> {
         let is_weekly = ["size", "slide", "step"]
             .iter()
             .filter_map(|name| self.arguments.get(name))
-            .any(|length| is_in_weeks(length));
+            .any(|length| is_in_weeks(length, self.version));
         let origin = match self.constant("origin", |origin| cast(origin, TIMESTAMP))? {
             None => {
                 if is_weekly {
@@ -271,6 +282,26 @@ impl<'a> Call<'a> {
 }
 
 /// An interval's value does not remember its unit, so this reads how it is written.
-fn is_in_weeks(length: &ast::Expr) -> bool {
-    length.to_string().to_lowercase().split(|letter: char| !letter.is_alphabetic()).any(|word| word.starts_with('w'))
+fn is_in_weeks(length: &ast::Expr, version: SqlVersion) -> bool {
+    let has_word = |expr: &ast::Expr, is_it: fn(&str) -> bool| {
+        expr.to_string().to_lowercase().split(|letter: char| !letter.is_alphabetic()).any(is_it)
+    };
+    if version == SqlVersion::V1 {
+        // Its stored windows are numbered from the origin that this test gave.
+        return has_word(length, |word| word.starts_with('w'));
+    }
+    let is_week = |word: &str| matches!(word, "w" | "week" | "weeks");
+    match length {
+        // Only the branch that is taken counts.
+        ast::Expr::Case { operand: None, conditions, else_result, .. } => {
+            let holds = |condition: &ast::Expr| {
+                matches!(super::constant(condition.clone()), Ok(Some(ScalarValue::Boolean(Some(true)))))
+            };
+            let taken = conditions.iter().find(|branch| holds(&branch.condition)).map(|branch| &branch.result);
+            taken.or(else_result.as_deref()).is_some_and(|taken| is_in_weeks(taken, version))
+        }
+        ast::Expr::Nested(inner) => is_in_weeks(inner, version),
+        ast::Expr::BinaryOp { left, right, .. } => is_in_weeks(left, version) || is_in_weeks(right, version),
+        other => has_word(other, is_week),
+    }
 }

@@ -14,13 +14,15 @@ use crate::{
     time::{Windows, timestamp_type},
 };
 
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(super) struct WindowSpec {
     pub(super) windows: Windows,
     /// The call, for EXPLAIN.
     pub(super) sql: String,
     /// The qualifier of the three columns.
     pub(super) table: Option<TableReference>,
+    /// Whether it is a SESSION whose rows [no aggregate takes](super::bare_sessions).
+    pub(super) is_bare_session: bool,
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]

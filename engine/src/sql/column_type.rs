@@ -1,7 +1,8 @@
-//! The types of a stream's columns. Nested ones are parsed here, to take Flink's `ROW` and to keep field names as spelled.
+//! The types of a stream's columns. Nested ones are parsed here, to take Flink's `ROW` and to keep field names as
+//! spelled.
 
 use datafusion::sql::sqlparser::{
-    ast::{DataType, Ident},
+    ast::{ArrayElemTypeDef, DataType, Ident, TimezoneInfo},
     parser::Parser,
     tokenizer::Token,
 };
@@ -17,7 +18,26 @@ pub(crate) enum ColumnType {
     List(Box<ColumnType>),
 }
 
+/// Whether `sql_type` is one of the spellings of TIMESTAMPTZ.
+pub(crate) fn is_instant(sql_type: &DataType) -> bool {
+    match sql_type {
+        DataType::Timestamp(_, zone) => matches!(zone, TimezoneInfo::Tz | TimezoneInfo::WithTimeZone),
+        DataType::Custom(name, _) => name.to_string().eq_ignore_ascii_case("timestamp_ltz"),
+        DataType::Array(ArrayElemTypeDef::SquareBracket(item, _)) => is_instant(item),
+        _ => false,
+    }
+}
+
 impl ColumnType {
+    /// Whether it is or holds a TIMESTAMPTZ.
+    pub(crate) fn has_instants(&self) -> bool {
+        match self {
+            Self::Simple(sql_type) => is_instant(sql_type),
+            Self::Struct(fields) => fields.iter().any(|(_, field)| field.has_instants()),
+            Self::List(item) => item.has_instants(),
+        }
+    }
+
     pub(super) fn parse(parser: &mut Parser<'static>) -> Result<Self> {
         TypeParser { parser, is_half_closed: false }.parse(0)
     }

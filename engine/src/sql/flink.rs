@@ -5,12 +5,13 @@ use std::ops::ControlFlow;
 use datafusion::sql::sqlparser::{
     ast::{
         Expr, Fetch, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList, FunctionArguments, Ident,
-        LimitClause, ObjectName, Query, Select, SetExpr, Spanned, TableFactor, VisitMut, VisitorMut,
+        LimitClause, ObjectName, Query, Select, SetExpr, Spanned, TableFactor, Value, VisitMut, VisitorMut,
     },
-    tokenizer::{Token, TokenWithSpan},
+    keywords::Keyword,
+    tokenizer::{Token, TokenWithSpan, Word},
 };
 
-use super::{flink_functions, group_windows, tokens::is_word};
+use super::{SqlVersion, corrections, flink_functions, group_windows, tokens::is_word};
 use crate::{Error, Result};
 
 /// sqlparser has no WITHIN, so it becomes the definition of a pattern variable with this name.
@@ -71,6 +72,10 @@ pub(super) fn translate_tokens(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan>
             {
                 vec![Token::SingleQuotedString(unit.value.clone())]
             }
+            // sqlparser reads these as calls of functions that Weir does not have.
+            Token::Word(word) if word_at(0, &["user", "current_user", "session_user", "current_catalog"]) => {
+                vec![Token::Word(Word { keyword: Keyword::NoKeyword, ..word.clone() })]
+            }
             other => vec![other.clone()],
         };
         result.extend(replacement.into_iter().map(|token| TokenWithSpan::new(token, *span)));
@@ -101,18 +106,18 @@ fn wrap_subquery(tokens: &mut Vec<TokenWithSpan>) -> Option<()> {
 }
 
 /// Translates what parses, but DataFusion does not plan. The names in `tree` are in lower case.
-pub(crate) fn translate(tree: &mut impl VisitMut) -> Result<()> {
-    tree.visit(&mut Translator).break_value().map_or(Ok(()), Err)
+pub(crate) fn translate(tree: &mut impl VisitMut, version: SqlVersion) -> Result<()> {
+    tree.visit(&mut Translator(version)).break_value().map_or(Ok(()), Err)
 }
 
-struct Translator;
+struct Translator(SqlVersion);
 
 impl VisitorMut for Translator {
     type Break = Error;
 
     fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<Error> {
         if let SetExpr::Select(select) = query.body.as_mut() {
-            group_windows::translate(select, &mut query.order_by);
+            group_windows::translate(select, &mut query.order_by, self.0);
         }
         // FETCH FIRST 3 ROWS ONLY
         if let Some(Fetch { with_ties: false, percent: false, quantity: Some(_) }) = &query.fetch
@@ -126,8 +131,8 @@ impl VisitorMut for Translator {
     }
 
     fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<Error> {
-        group_windows::translate(select, &mut None);
-        group_windows::add_bounds(select);
+        group_windows::translate(select, &mut None, self.0);
+        group_windows::add_bounds(select, self.0);
         ControlFlow::Continue(())
     }
 
@@ -147,7 +152,8 @@ impl VisitorMut for Translator {
         if let Expr::Interval(interval) = expr {
             interval.leading_precision = None;
         }
-        flink_functions::translate(expr)
+        corrections::apply(expr, self.0)
+            .and_then(|()| flink_functions::translate(expr))
             .map_or_else(|error| ControlFlow::Break(error.at(expr.span().start)), ControlFlow::Continue)
     }
 }
@@ -164,6 +170,10 @@ pub(crate) fn as_call(expr: &Expr) -> Option<(String, &[FunctionArg])> {
 
 pub(super) fn positional(expr: Expr) -> FunctionArg {
     FunctionArg::Unnamed(FunctionArgExpr::Expr(expr))
+}
+
+pub(super) fn text(text: String) -> Expr {
+    Expr::value(Value::SingleQuotedString(text))
 }
 
 pub(super) fn call(name: &str, args: Vec<FunctionArg>) -> Expr {

@@ -8,11 +8,11 @@ use super::{
         CeilFloorKind, DateTimeField, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, Value,
         visit_expressions_mut,
     },
-    flink::positional,
+    flink::{positional, text},
     parser_of,
     tokens::{lex, significant},
 };
-use crate::{Result, function::java_pattern};
+use crate::{Error, Result, function::java_pattern, session};
 
 /// A name, a number of arguments, and what such a call stands for.
 const TEMPLATES: [(&str, usize, &str); 15] = [
@@ -60,12 +60,22 @@ pub(super) fn translate(expr: &mut Expr) -> Result<()> {
                 (_, [_, second]) if name == "from_unixtime" && literal(second).is_some_and(is_pattern) => {
                     ("date_format(from_unixtime($1), $2)", arguments)
                 }
-                _ => return Ok(()),
+                _ => return refuse_other_counts(&name),
             }
         }
     };
     *expr = filled(template, &arguments)?;
     Ok(())
+}
+
+/// DataFusion would say that there is no such function, if it has none of its own by this name.
+fn refuse_other_counts(name: &str) -> Result<()> {
+    let counts: Vec<String> =
+        TEMPLATES.iter().filter(|(known, ..)| *known == name).map(|(_, count, _)| count.to_string()).collect();
+    if counts.is_empty() || session::state().scalar_functions().contains_key(name) {
+        return Ok(());
+    }
+    Err(Error::invalid(format!("the number of arguments of {name} must be {}", counts.join(" or "))))
 }
 
 /// What changes a call in place, and so keeps its DISTINCT, FILTER and OVER.
@@ -100,10 +110,6 @@ fn literal(expr: &Expr) -> Option<&str> {
         Expr::Value(value) if let Value::SingleQuotedString(text) = &value.value => Some(text),
         _ => None,
     }
-}
-
-fn text(text: String) -> Expr {
-    Expr::value(Value::SingleQuotedString(text))
 }
 
 /// The tree of `template`, with `arguments` for `$1` and so on.

@@ -3,9 +3,10 @@
 use std::ops::ControlFlow;
 
 use super::{
+    SqlVersion,
     ast::{
         Expr, FunctionArg, FunctionArgExpr, FunctionArgOperator, GroupByExpr, Ident, ObjectNamePart, OrderBy, Select,
-        SelectItem, TableFactor, TableWithJoins, VisitMut, visit_expressions_mut,
+        SelectItem, TableFactor, TableWithJoins, Value, VisitMut, visit_expressions_mut,
     },
     flink::{as_call, call, positional},
 };
@@ -14,7 +15,7 @@ pub(crate) const BOUND_NAMES: [&str; 3] = ["window_start", "window_end", "window
 const OLD_WINDOWS: [&str; 3] = ["tumble", "hop", "session"];
 
 /// Grouping a window function by one of its bounds groups it by the window, so the query may select all three.
-pub(super) fn add_bounds(select: &mut Select) {
+pub(super) fn add_bounds(select: &mut Select, version: SqlVersion) {
     let GroupByExpr::Expressions(keys, _) = &mut select.group_by else { return };
     let is_window = |table: &TableFactor| {
         matches!(table, TableFactor::TableFunction { .. } | TableFactor::Table { args: Some(_), .. })
@@ -24,7 +25,12 @@ pub(super) fn add_bounds(select: &mut Select) {
         Expr::CompoundIdentifier(parts) => parts.last().map(|name| name.value.clone()),
         _ => None,
     };
-    let names: Vec<String> = keys.iter().filter_map(last_name).collect();
+    let names: Vec<String> = keys
+        .iter()
+        .flat_map(|key| [Some(key), selected(key, &select.projection).filter(|_| version > SqlVersion::V1)])
+        .flatten()
+        .filter_map(last_name)
+        .collect();
     let missing: Vec<&str> = BOUND_NAMES.into_iter().filter(|&bound| names.iter().all(|name| name != bound)).collect();
     if missing.len() < BOUND_NAMES.len()
         && matches!(select.from.as_slice(), [table] if table.joins.is_empty() && is_window(&table.relation))
@@ -35,7 +41,7 @@ pub(super) fn add_bounds(select: &mut Select) {
 
 /// Turns Flink's older spelling, `GROUP BY TUMBLE(ts, size)` with `TUMBLE_START(ts, size)`, into the table function.
 /// What is not of this form is left for the planner to refuse.
-pub(super) fn translate(select: &mut Select, order_by: &mut Option<OrderBy>) -> Option<()> {
+pub(super) fn translate(select: &mut Select, order_by: &mut Option<OrderBy>, version: SqlVersion) -> Option<()> {
     let GroupByExpr::Expressions(keys, _) = &mut select.group_by else { return None };
     let place =
         keys.iter().position(|key| as_call(key).is_some_and(|(name, _)| OLD_WINDOWS.contains(&name.as_str())))?;
@@ -52,8 +58,9 @@ pub(super) fn translate(select: &mut Select, order_by: &mut Option<OrderBy>) -> 
     };
 
     // The arguments of the call see neither the aliases of the select list nor that of the table.
+    let meaning = if version == SqlVersion::V1 { aliased } else { selected };
     let mut bare_keys: Vec<Expr> =
-        keys.iter().map(|key| aliased(key, &select.projection).unwrap_or(key).clone()).collect();
+        keys.iter().map(|key| meaning(key, &select.projection).unwrap_or(key).clone()).collect();
     let _ = visit_expressions_mut(&mut bare_keys, |expr| {
         if let Expr::CompoundIdentifier(parts) = expr
             && let ([table, column], Some(alias)) = (parts.as_slice(), &alias)
@@ -80,6 +87,18 @@ pub(super) fn translate(select: &mut Select, order_by: &mut Option<OrderBy>) -> 
     name_bounds(&mut select.having, &window);
     name_bounds(order_by, &window);
     Some(())
+}
+
+/// The item of the select list that `key` stands for, by its position or its alias.
+fn selected<'a>(key: &Expr, items: &'a [SelectItem]) -> Option<&'a Expr> {
+    let Expr::Value(position) = key else { return aliased(key, items) };
+    let Value::Number(position, _) = &position.value else { return None };
+    // A star before the position would stand for columns that are not known yet.
+    let mut exprs = items.iter().map_while(|item| match item {
+        SelectItem::UnnamedExpr(expr) | SelectItem::ExprWithAlias { expr, .. } => Some(expr),
+        _ => None,
+    });
+    exprs.nth(position.parse::<usize>().ok()?.checked_sub(1)?)
 }
 
 fn aliased<'a>(key: &Expr, items: &'a [SelectItem]) -> Option<&'a Expr> {

@@ -1,24 +1,35 @@
 //! From the text of a script to statements. SQL is never rewritten as text, only as tokens and trees.
 
 mod column_type;
+mod corrections;
 mod flink;
 mod flink_functions;
 mod group_windows;
+mod numbers;
 mod parser;
 mod secrets;
 mod statement;
+mod syntax_error;
 mod tokens;
 mod unsupported;
 mod variables;
+mod version;
 
-pub(crate) use column_type::ColumnType;
+pub(crate) use column_type::{ColumnType, is_instant};
+pub(crate) use corrections::quote_fields;
 pub(crate) use datafusion::sql::sqlparser::ast;
-use datafusion::sql::sqlparser::{dialect::GenericDialect, parser::Parser, tokenizer::TokenWithSpan};
+use datafusion::sql::sqlparser::{
+    dialect::GenericDialect,
+    parser::Parser,
+    tokenizer::{Span, Token, TokenWithSpan},
+};
 pub(crate) use flink::{WITHIN, as_call, translate};
 pub(crate) use group_windows::BOUND_NAMES;
+pub(crate) use numbers::{keep_digits, keep_inserted_digits};
 pub(crate) use statement::*;
 pub(crate) use unsupported::check_query;
 pub(crate) use variables::Variables;
+pub use version::SqlVersion;
 
 use crate::{Error, Result, error::hidden};
 
@@ -60,7 +71,10 @@ pub(crate) fn for_each_statement(
                 let tokens = tokens::significant(&lexemes);
                 tokens::check_size(&tokens)?;
                 unsupported::check_tokens(&tokens)?;
-                take(parser::statement(flink::translate_tokens(tokens))?, text)
+                let missing_operand = syntax_error::missing_operand(&tokens);
+                let outcome =
+                    parser::statement(flink::translate_tokens(tokens)).and_then(|statement| take(statement, text));
+                outcome.map_err(|error| missing_operand.unwrap_or(error))
             };
             parse().map_err(|error| error.at(start))?;
         }
@@ -72,6 +86,10 @@ pub(crate) fn for_each_statement(
     })
 }
 
-fn parser_of(tokens: Vec<TokenWithSpan>) -> Parser<'static> {
+fn parser_of(mut tokens: Vec<TokenWithSpan>) -> Parser<'static> {
+    // The end of the statement gets a place, so that an error can point at it.
+    if let Some(end) = tokens.last().map(|last| last.span.end) {
+        tokens.push(TokenWithSpan::new(Token::EOF, Span::new(end, end)));
+    }
     Parser::new(&GenericDialect).with_tokens_with_locations(tokens)
 }

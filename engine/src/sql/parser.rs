@@ -8,18 +8,19 @@ use datafusion::sql::sqlparser::{
 };
 
 use super::{
-    ColumnSyntax, ColumnType, Create, CreateBody, Kind, Options, Request, Statement, StreamSyntax, parser_of,
-    tokens::is_word,
+    ColumnSyntax, ColumnType, Create, CreateBody, Fingerprint, Kind, Options, Request, Statement, StreamSyntax,
+    parser_of, syntax_error, tokens::is_word,
 };
 use crate::{Error, Result};
 
 pub(super) fn statement(tokens: Vec<TokenWithSpan>) -> Result<Statement> {
     let mut grammar = Grammar { parser: parser_of(tokens.clone()), tokens };
-    let statement = grammar.statement()?;
-    if grammar.parser.peek_token_ref().token != Token::EOF {
-        return grammar.expected("the end of the statement; is a semicolon missing?");
-    }
-    Ok(statement)
+    let outcome = grammar.statement().and_then(|statement| match grammar.parser.peek_token_ref().token {
+        Token::EOF => Ok(statement),
+        _ => grammar.expected("the end of the statement or a semicolon"),
+    });
+    let last_read = grammar.parser.get_current_token().span.start;
+    outcome.map_err(|error| syntax_error::furthest(error.at(last_read), grammar.tokens))
 }
 
 struct Grammar {
@@ -145,11 +146,16 @@ impl Grammar {
         let or_replace = self.eat("or replace");
         self.eat("temporary");
         let (kind, if_not_exists, name) = (self.kind()?, self.eat("if not exists"), self.name()?);
-        let fingerprint = self.tokens[self.parser.index()..].iter().map(|token| match &token.token {
+        let rest = &self.tokens[self.parser.index()..];
+        let tokens = rest.iter().map(|token| match &token.token {
             Token::Word(word) if word.quote_style != Some('"') => word.value.to_lowercase(),
             other => format!("{other:?}"),
         });
-        let fingerprint = fingerprint.collect();
+        let backticked = rest.iter().filter_map(|token| match &token.token {
+            Token::Word(word) if word.quote_style == Some('`') => Some(word.value.clone()),
+            _ => None,
+        });
+        let fingerprint = Fingerprint { tokens: tokens.collect(), backticked: backticked.collect() };
         let body = if kind == Kind::Stream {
             CreateBody::Stream(self.stream()?)
         } else {

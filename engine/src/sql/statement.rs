@@ -52,8 +52,15 @@ pub(crate) struct Create {
     pub(crate) or_replace: bool,
     pub(crate) if_not_exists: bool,
     pub(crate) body: CreateBody,
-    /// The tokens after the name. Definitions that differ only in layout, comments or letter case have the same.
-    pub(crate) fingerprint: Vec<String>,
+    pub(crate) fingerprint: Fingerprint,
+}
+
+/// What tells two definitions apart. Layout, comments and letter case do not.
+pub(crate) struct Fingerprint {
+    /// The tokens after the name.
+    pub(crate) tokens: Vec<String>,
+    /// The spelling of those in backticks, which counts only where names differ in case alone.
+    pub(crate) backticked: Vec<String>,
 }
 
 pub(crate) enum CreateBody {

@@ -13,7 +13,7 @@ use arrow::{
 };
 
 use super::{Read, fold::Fold};
-use crate::{Result, rows};
+use crate::{Result, floats, rows};
 
 /// Rows that have lost may stay until they outnumber the groups by this many.
 const SLACK_ROWS: usize = 256;
@@ -43,7 +43,8 @@ impl FirstLast {
 
     fn store(&mut self, batch: RecordBatch) -> Result<()> {
         self.stored_rows += batch.num_rows();
-        let keys = self.converter.convert_columns(&batch.columns()[1..])?;
+        let keys: Vec<ArrayRef> = batch.columns()[1..].iter().map(floats::as_key).collect();
+        let keys = self.converter.convert_columns(&keys)?;
         self.chunks.push((batch, keys));
         Ok(())
     }

@@ -13,7 +13,7 @@ use datafusion::{
 };
 
 use super::{Read, distinct::Distinct, first_last::FirstLast, presorted::Presorted};
-use crate::Result;
+use crate::{Error, Result};
 
 /// Like DataFusion's `GroupsAccumulator`, except that any of them can be read without being emptied.
 /// `total` is the number of groups so far.
@@ -126,15 +126,16 @@ impl Fold for Native {
     }
 
     fn result(&mut self, total: usize, read: Read) -> Result<ArrayRef> {
-        Ok(match read {
-            Read::Take => self.accumulator.evaluate(EmitTo::All)?,
+        let result = match read {
+            Read::Take => self.accumulator.evaluate(EmitTo::All),
             Read::Copy if self.accumulator.supports_evaluate_preserving() => {
-                self.accumulator.evaluate_preserving(GroupSelection::all(total))?
+                self.accumulator.evaluate_preserving(GroupSelection::all(total))
             }
             Read::Copy => {
                 let state = self.state(total, Read::Copy)?;
-                self.restored(&state, total)?.evaluate(EmitTo::All)?
+                self.restored(&state, total)?.evaluate(EmitTo::All)
             }
-        })
+        };
+        result.map_err(Error::of_run)
     }
 }

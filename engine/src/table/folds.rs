@@ -8,7 +8,7 @@ use super::{
     Read,
     fold::{Fold, FoldKind},
 };
-use crate::{Result, rows};
+use crate::{Result, floats, rows};
 
 #[derive(Clone)]
 pub(crate) struct Call {
@@ -52,6 +52,6 @@ impl Folds {
     }
 
     pub(crate) fn result(&mut self, total: usize, read: Read) -> Result<Vec<ArrayRef>> {
-        self.0.iter_mut().map(|(_, fold)| fold.result(total, read)).collect()
+        self.0.iter_mut().map(|(_, fold)| floats::with_one_nan(&fold.result(total, read)?)).collect()
     }
 }

@@ -9,7 +9,7 @@ use arrow::{
 };
 
 use super::{Read, Reducer, Table};
-use crate::{Result, rows};
+use crate::{Result, floats, rows};
 
 /// Rows that have lost may stay until they outnumber the others by this many.
 const SLACK_ROWS: usize = 64;
@@ -132,7 +132,7 @@ impl Top {
 /// The given columns in a form that compares row by row; `None` if there are none.
 fn comparable(all: &RecordBatch, keys: impl Iterator<Item = (usize, SortOptions)>) -> Result<Option<Rows>> {
     let key = |(column, options)| {
-        let column = Arc::clone(all.column(column));
+        let column = floats::as_key(all.column(column));
         (SortField::new_with_options(column.data_type().clone(), options), column)
     };
     let (fields, columns): (Vec<_>, Vec<_>) = keys.map(key).unzip();

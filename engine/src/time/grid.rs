@@ -2,11 +2,12 @@
 
 use std::{
     hash::{Hash, Hasher},
+    ops::Range,
     sync::Arc,
 };
 
-use arrow::array::timezone::Tz;
-use chrono::{DateTime, Months, NaiveDateTime, Offset, TimeZone};
+use arrow::{array::timezone::Tz, datatypes::DataType};
+use chrono::{Months, NaiveDateTime, Offset, TimeZone};
 
 use super::{DAY, HOUR, Span, Time};
 
@@ -22,6 +23,9 @@ pub(crate) struct Grid {
 }
 
 impl Grid {
+    /// The times whose boundaries are far from the ends of the calendar: about 100,000 years either way.
+    pub(crate) const REACH: Range<Time> = -36_500_000 * DAY..36_500_000 * DAY;
+
     pub(crate) fn boundary(&self, index: i64) -> Time {
         let months = self.shift.months + index * self.step.months;
         let local = add_months(self.origin, months) + self.shift.micros + index * self.step.micros;
@@ -53,7 +57,7 @@ impl Grid {
 }
 
 fn civil(time: Time) -> NaiveDateTime {
-    DateTime::from_timestamp_micros(time).unwrap_or_default().naive_utc()
+    super::civil(time).unwrap_or_default()
 }
 
 fn add_months(time: Time, months: i64) -> Time {
@@ -78,13 +82,18 @@ impl Zone {
         Some(Self { name: name.into(), rules: name.parse().ok()? })
     }
 
+    /// That of a type of times, if it has one.
+    pub(crate) fn of(data_type: &DataType) -> Option<Self> {
+        if let DataType::Timestamp(_, Some(name)) = data_type { Self::new(name) } else { None }
+    }
+
     /// How far the clock is ahead of UTC at `time`.
-    fn offset(&self, time: Time) -> i64 {
+    pub(crate) fn offset(&self, time: Time) -> i64 {
         i64::from(self.rules.offset_from_utc_datetime(&civil(time)).fix().local_minus_utc()) * 1_000_000
     }
 
     /// The first instant at which the clock shows `local`, or jumps over it.
-    fn first_instant(&self, local: Time) -> Time {
+    pub(crate) fn first_instant(&self, local: Time) -> Time {
         if let Some(instant) = self.rules.from_local_datetime(&civil(local)).earliest() {
             return instant.timestamp_micros();
         }

@@ -7,7 +7,7 @@ mod windows;
 use std::{ops::Range, sync::Arc};
 
 use arrow::datatypes::{DataType, IntervalMonthDayNano, TimeUnit};
-use chrono::DateTime;
+use chrono::{DateTime, NaiveDateTime};
 use datafusion::common::ScalarValue;
 pub(crate) use grid::{Grid, Zone};
 pub use timeline::{PartitionTime, Timeline};
@@ -21,7 +21,8 @@ pub const NO_WATERMARK: Time = Time::MIN;
 /// The watermark of a finished stream.
 pub const END_OF_TIME: Time = Time::MAX;
 
-pub(crate) const HOUR: i64 = 3_600_000_000;
+pub(crate) const SECOND: i64 = 1_000_000;
+pub(crate) const HOUR: i64 = 3600 * SECOND;
 pub(crate) const DAY: i64 = 24 * HOUR;
 
 /// The years 1 to 9999. With the limit on a [`Span`], it keeps all arithmetic on times far from overflow.
@@ -34,9 +35,14 @@ pub(crate) fn timestamp_type(zone: Option<Arc<str>>) -> DataType {
     DataType::Timestamp(TimeUnit::Microsecond, zone)
 }
 
+/// The date and the clock of `time`, if the calendar reaches that far.
+pub(crate) fn civil(time: Time) -> Option<NaiveDateTime> {
+    DateTime::from_timestamp_micros(time).map(|time| time.naive_utc())
+}
+
 /// `time` as SQL writes it.
 pub fn show_time(time: Time) -> String {
-    DateTime::from_timestamp_micros(time).map_or_else(|| format!("{time} µs"), |time| time.naive_utc().to_string())
+    civil(time).map_or_else(|| format!("{time} µs"), |time| time.to_string())
 }
 
 /// A length of time: calendar months, then a fixed part.

@@ -8,7 +8,7 @@ use arrow::{
 };
 
 use super::{END_OF_TIME, NO_WATERMARK, Time};
-use crate::{Result, rows};
+use crate::{Result, arrival, rows};
 
 /// Stamps the rows of one stream and keeps its watermark, which never goes back.
 ///
@@ -97,6 +97,12 @@ impl Timeline {
         self.event_time.map_or(0, |(_, delay)| delay)
     }
 
+    /// The event times of admitted or stamped `rows`; none if the stream has no event time.
+    pub fn times<'a>(&self, rows: &'a RecordBatch) -> &'a [Time] {
+        let Some((column, _)) = self.event_time else { return &[] };
+        rows.column(column).as_primitive::<TimestampMicrosecondType>().values()
+    }
+
     /// The partition that holds the stream's watermark back the most.
     pub fn slowest(&self) -> usize {
         let partitions = self.partitions.iter().enumerate();
@@ -112,7 +118,7 @@ impl Timeline {
     pub fn stamp(&mut self, index: usize, admitted: &RecordBatch) -> Result<RecordBatch> {
         let (event_time, count) = (self.event_time, admitted.num_rows());
         let partition = self.wake(index);
-        let first = rows::arrival(index, partition.rows);
+        let first = arrival::in_partition(index, partition.rows);
         partition.rows += count as u64;
 
         let mut watermarks = vec![partition.watermark; count];

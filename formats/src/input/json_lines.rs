@@ -52,8 +52,13 @@ impl Scanner {
         match byte {
             b'\n' | b'\r' => {
                 self.owed_lines += i64::from(byte == b'\r' || !is_after_return);
-                // No string spans lines. This keeps the row from being valid, and the next from being swallowed.
-                out.extend(self.is_in_row.then_some(if self.is_in_string { b'\0' } else { b' ' }));
+                if self.depth == 0 {
+                    // A stray line between two objects is a row of its own.
+                    self.end_row(out);
+                } else {
+                    // No string spans lines. This keeps the row from being valid, and the next from being swallowed.
+                    out.push(if self.is_in_string { b'\0' } else { b' ' });
+                }
                 (self.is_in_string, self.is_escaped) = (false, false);
             }
             _ if self.is_in_string => {

@@ -1,30 +1,29 @@
 //! From a file or a pipe to chunks of whole rows. What it is, is told by its content and never by its name.
 
 mod json_lines;
+mod parquet_file;
+mod sniff;
 mod text;
 
 use std::{
     fs::File,
     io::{self, BufRead, BufReader, Cursor, Read, Seek},
     path::Path,
-    sync::Arc,
 };
 
 use arrow::{
     array::RecordBatch,
-    datatypes::{DataType, FieldRef, Fields, Schema},
     error::ArrowError,
     ipc::reader::{FileReader, StreamReader},
 };
 use bytes::Bytes;
 use flate2::read::MultiGzDecoder;
-use parquet::{
-    arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder},
-    file::reader::ChunkReader,
-};
-pub(crate) use text::is_one_document;
+use parquet::file::reader::ChunkReader;
+use parquet_file::ParquetFile;
+pub use sniff::is_json;
+pub(crate) use sniff::is_json_document;
 
-use crate::{Error, Format, Result, ipc};
+use crate::{Error, Format, Result, arrays::expanded_size, ipc};
 
 /// Compression and archives inside each other.
 const MAX_LAYERS: usize = 4;
@@ -106,6 +105,9 @@ impl Kind {
             [0xd0, 0xcf, 0x11, 0xe0, ..] => Self::Unread("a spreadsheet"),
             [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Self::Unread("compressed with xz"),
             [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] => Self::Unread("compressed with bzip2"),
+            [b'F', b'E', b'A', b'1', 0, ..] => Self::Unread("Feather 1"),
+            // A header may begin with these letters too, but has no control bytes.
+            [b'O', b'R', b'C', rest @ ..] if rest.iter().any(|&byte| byte < b'\t') => Self::Unread("ORC"),
             [b'O', b'b', b'j', 1, ..] => Self::Unread("Avro"),
             _ if head.get(257..HEAD_BYTES) == Some(b"ustar") && head[..257].contains(&0) => Self::Tar,
             _ => Self::Text,
@@ -274,19 +276,11 @@ impl Reading<'_> {
     }
 
     fn parquet(&mut self, file: impl ChunkReader + 'static) -> Result<()> {
-        let metadata =
-            ipc::guarded(|| Ok(with_text_as_views(&ArrowReaderMetadata::load(&file, ArrowReaderOptions::new())?)?))?;
-        let groups = metadata.metadata().row_groups().iter();
-        if self.listener.has_limit() {
-            Error::check_decompressed(
-                groups.clone().map(|group| group.total_byte_size() as u64).fold(0, u64::saturating_add),
-            )?;
+        let mut file = ParquetFile::open(file, self.listener.has_limit())?;
+        while let Some(batch) = file.next_batch()? {
+            self.batch(&batch)?;
         }
-        let widest = groups.map(|group| group.total_byte_size() / group.num_rows().max(1)).max().unwrap_or(0);
-        let rows = (ARROW_CHUNK.0 / widest.max(1) as usize).clamp(1, ARROW_CHUNK.1);
-        self.batches(|| {
-            Ok(ParquetRecordBatchReaderBuilder::new_with_metadata(file, metadata).with_batch_size(rows).build()?)
-        })
+        Ok(())
     }
 
     fn batches<I>(&mut self, open: impl FnOnce() -> Result<I, ArrowError>) -> Result<()>
@@ -295,24 +289,19 @@ impl Reading<'_> {
     {
         let mut batches = ipc::guarded(open)?;
         while let Some(batch) = ipc::guarded(|| batches.next().transpose())? {
-            let pieces = (ipc::expanded_size(batch.columns()) as usize).div_ceil(ARROW_CHUNK.0).max(1);
-            let (count, rows) = (batch.num_rows(), batch.num_rows().div_ceil(pieces).clamp(1, ARROW_CHUNK.1));
-            for first in (0..count).step_by(rows) {
-                self.give(Format::Arrow, ipc::encode(&ipc::compacted(&batch.slice(first, rows.min(count - first)))?)?)?;
-            }
+            self.batch(&batch)?;
         }
         Ok(())
     }
-}
 
-/// Rows can then share one long text, as they do in the file's dictionary.
-fn with_text_as_views(found: &ArrowReaderMetadata) -> parquet::errors::Result<ArrowReaderMetadata> {
-    let view = |field: &FieldRef| match field.data_type() {
-        DataType::Utf8 | DataType::LargeUtf8 => Arc::new(field.as_ref().clone().with_data_type(DataType::Utf8View)),
-        _ => Arc::clone(field),
-    };
-    let schema = Schema::new(found.schema().fields().iter().map(view).collect::<Fields>());
-    ArrowReaderMetadata::try_new(Arc::clone(found.metadata()), ArrowReaderOptions::new().with_schema(schema.into()))
+    fn batch(&mut self, batch: &RecordBatch) -> Result<()> {
+        let pieces = (expanded_size(batch.columns()) as usize).div_ceil(ARROW_CHUNK.0).max(1);
+        let (count, rows) = (batch.num_rows(), batch.num_rows().div_ceil(pieces).clamp(1, ARROW_CHUNK.1));
+        for first in (0..count).step_by(rows) {
+            self.give(Format::Arrow, ipc::encode(&ipc::compacted(&batch.slice(first, rows.min(count - first)))?)?)?;
+        }
+        Ok(())
+    }
 }
 
 /// The first bytes. Of a pipe, no more than tell what it is, since the rest may be long in coming.

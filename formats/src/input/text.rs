@@ -5,7 +5,10 @@ use std::io::{self, BufRead, BufReader, Cursor, Read};
 use bytes::Bytes;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::json_lines::JsonLines;
+use super::{
+    json_lines::JsonLines,
+    sniff::{Sample, Verdict, judge},
+};
 use crate::{
     Error, Format, Result,
     read::{BOM, csv, utf16, without_bom},
@@ -16,17 +19,6 @@ const CHUNK_BYTES: usize = 1 << 20;
 const MAX_LINE_MIB: usize = 16;
 
 type Give<'a> = dyn FnMut(Format, Bytes) -> Result<()> + 'a;
-
-/// Whether `text` begins like JSON whose rows are not its lines: an array, or objects that span lines.
-pub(crate) fn is_one_document(text: &[u8]) -> bool {
-    match without_bom(text).trim_ascii_start() {
-        [b'[', rest @ ..] => matches!(rest.trim_ascii_start(), [b'{' | b'[' | b']', ..]),
-        [b'{', rest @ ..] => {
-            rest.iter().take_while(|byte| byte.is_ascii_whitespace()).any(|byte| b"\r\n".contains(byte))
-        }
-        _ => false,
-    }
-}
 
 /// `input` begins with `head`.
 pub(super) fn read(head: &[u8], input: &mut dyn Read, is_live: bool, give: &mut Give) -> Result<()> {
@@ -64,15 +56,45 @@ impl<R: Read> Text<R> {
         let lines = |text: &[u8]| {
             memchr::memrchr2(b'\n', b'\r', text.strip_suffix(b"\r").unwrap_or(text)).map_or(0, |end| end + 1)
         };
-        if is_one_document(&self.rest) {
-            let mark = &self.rest[..self.rest.len() - without_bom(&self.rest).len()];
-            let document = Cursor::new(without_bom(&self.rest)).chain(self.input);
-            Text::new(mark.chain(JsonLines::new(document)), self.is_live).cut(Format::Json, lines, give)
-        } else if without_bom(&self.rest).trim_ascii_start().starts_with(b"{") {
-            self.cut(Format::Json, lines, give)
+        let mark = self.rest.len() - without_bom(&self.rest).len();
+        // Until the verdict is final, `rest` also keeps this many bytes that were given as CSV.
+        let mut given = 0;
+        loop {
+            match judge(&self.rest[mark..], self.sample()) {
+                Verdict::JsonDocument(start) => {
+                    let (banner, document) = self.rest[given..].split_at((mark + start).saturating_sub(given));
+                    let document = JsonLines::new(Cursor::new(document).chain(self.input));
+                    return Text::new(banner.chain(document), self.is_live).cut(Format::Json, lines, give);
+                }
+                Verdict::JsonLines => {
+                    self.rest.drain(..given);
+                    return self.cut(Format::Json, lines, give);
+                }
+                Verdict::Csv => {
+                    let delimiter = csv::steadiest_delimiter(&self.rest[mark..]);
+                    self.rest.drain(..given);
+                    return self.cut(Format::Csv, |text| csv::whole_records(text, delimiter), give);
+                }
+                Verdict::CsvSoFar => {
+                    let length = csv::whole_records(&self.rest[given..], csv::steadiest_delimiter(&self.rest[mark..]));
+                    if length > 0 {
+                        give(Format::Csv, Bytes::copy_from_slice(&self.rest[given..given + length]))?;
+                        given += length;
+                    }
+                }
+                Verdict::Unknown => {}
+            }
+            self.read_more()?;
+        }
+    }
+
+    fn sample(&self) -> Sample {
+        if self.has_ended {
+            Sample::Whole
+        } else if self.rest.len() >= CHUNK_BYTES {
+            Sample::Enough
         } else {
-            let delimiter = csv::steadiest_delimiter(without_bom(&self.rest));
-            self.cut(Format::Csv, |text| csv::whole_records(text, delimiter), give)
+            Sample::Growing
         }
     }
 
@@ -95,7 +117,9 @@ impl<R: Read> Text<R> {
         if self.rest.len() > MAX_LINE_MIB << 20 {
             return Err(Error::LineTooLong(MAX_LINE_MIB));
         }
-        self.has_ended = self.append()? == 0;
+        let length = self.append()?;
+        // A short read ends stored input, so that a last line without a line end is in the chunk of those before it.
+        self.has_ended = length == 0 || (!self.is_live && length < CHUNK_BYTES);
         Ok(())
     }
 

@@ -1,6 +1,6 @@
 //! Text cells to one typed array. A cell of a struct or a list holds JSON.
 
-use std::sync::Arc;
+use std::{fmt, sync::Arc};
 
 use arrow::{
     array::{
@@ -12,7 +12,7 @@ use arrow::{
     error::ArrowError,
 };
 
-use super::{TimeOptions, encoding::NOT_UTF8, json, number, separators::Marks};
+use super::{TimeOptions, encoding::NOT_UTF8, json, number, rows::excerpt, separators::Marks};
 use crate::Result;
 
 /// Why a cell does not fit its column.
@@ -22,6 +22,35 @@ pub(super) type Reason = &'static str;
 pub(super) struct Fault {
     pub(super) row: usize,
     pub(super) reason: Reason,
+    /// The item or the field at fault, unless it is the cell as a whole.
+    pub(super) part: Option<Box<Part>>,
+}
+
+/// A value inside a cell.
+pub(super) struct Part {
+    /// The way to it from the cell, such as `.codes[2]`. Items count from 1, as in SQL.
+    pub(super) path: String,
+    pub(super) value: String,
+}
+
+impl Part {
+    pub(super) fn new(value: &[u8]) -> Self {
+        Self { path: String::new(), value: excerpt(value) }
+    }
+
+    /// Returns the same value as seen from one level further out.
+    pub(super) fn behind(self, step: impl fmt::Display) -> Self {
+        Self { path: format!("{step}{}", self.path), ..self }
+    }
+}
+
+impl Fault {
+    /// Turns the fault of one of `members` into that of the struct or the list in `row`, where `step` leads to it.
+    fn outward(self, members: &[json::Cell], row: usize, step: String) -> Self {
+        let whole = || Part::new(members[self.row].as_deref().unwrap_or_default());
+        let part = self.part.map_or_else(whole, |part| *part);
+        Self { row, reason: self.reason, part: Some(Box::new(part.behind(step))) }
+    }
 }
 
 const NULLS: [&str; 11] = ["", "null", "n/a", "#n/a", "na", "<na>", "nan", "nat", "none", "nil", "\\n"];
@@ -86,7 +115,7 @@ fn unusual_value<'a, T>(
     faults: &mut Vec<Fault>,
 ) -> Option<T> {
     let cell = Some(cell.trim_ascii()).filter(|cell| !is_one_of(cell, &NULLS))?;
-    parse(cell).map_err(|reason| faults.push(Fault { row, reason })).ok()
+    parse(cell).map_err(|reason| faults.push(Fault { row, reason, part: None })).ok()
 }
 
 fn is_one_of(cell: &[u8], words: &[&str]) -> bool {
@@ -177,7 +206,7 @@ fn text(cells: &[Option<&[u8]>]) -> Result<Column> {
     }
     let valid: Vec<_> = cells.iter().map(|cell| cell.filter(|cell| str::from_utf8(cell).is_ok())).collect();
     let faults = (0..cells.len()).filter(|&row| valid[row].is_none() && cells[row].is_some());
-    Ok((Arc::new(strings(&valid)?), faults.map(|row| Fault { row, reason: NOT_UTF8 }).collect()))
+    Ok((Arc::new(strings(&valid)?), faults.map(|row| Fault { row, reason: NOT_UTF8, part: None }).collect()))
 }
 
 /// Checks all the text for UTF-8 at once.
@@ -210,7 +239,10 @@ fn structs(fields: &Fields, cells: &[Option<&[u8]>], times: &TimeOptions) -> Res
     for (field, cells) in fields.iter().zip(&members) {
         let (array, inner) = json_column(field.data_type(), cells, times)?;
         arrays.push(array);
-        faults.extend(inner);
+        for fault in inner {
+            let row = fault.row;
+            faults.push(fault.outward(cells, row, format!(".{}", field.name())));
+        }
     }
     Ok((Arc::new(StructArray::try_new_with_length(fields.clone(), arrays, nulls.finish(), cells.len())?), faults))
 }
@@ -226,7 +258,10 @@ fn lists(item: &FieldRef, cells: &[Option<&[u8]>], times: &TimeOptions) -> Resul
         items.len() - before
     }));
     let (values, inner) = json_column(item.data_type(), &items, times)?;
-    let row_of = |item: usize| offsets.partition_point(|&start| start as usize <= item) - 1;
-    faults.extend(inner.into_iter().map(|fault| Fault { row: row_of(fault.row), ..fault }));
+    for fault in inner {
+        let row = offsets.partition_point(|&start| start as usize <= fault.row) - 1;
+        let step = format!("[{}]", fault.row - offsets[row] as usize + 1);
+        faults.push(fault.outward(&items, row, step));
+    }
     Ok((Arc::new(ListArray::try_new(Arc::clone(item), offsets, values, nulls.finish())?), faults))
 }

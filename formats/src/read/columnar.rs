@@ -1,58 +1,97 @@
 //! Arrow input. A column of the declared type is taken as it is, and one that converts without loss is cast. Any
 //! other goes through text, so that it is held to the same rules as a file.
 
+use std::sync::Arc;
+
 use arrow::{
-    array::{Array, ArrayRef, AsArray, RecordBatch, make_array, new_null_array},
-    compute::cast,
-    datatypes::{DataType, Float64Type, TimeUnit},
+    array::{Array, ArrayRef, AsArray, RecordBatch, TimestampMicrosecondArray, make_array, new_null_array},
+    compute::{cast, nullif},
+    datatypes::{DataType, FieldRef, TimeUnit, TimestampNanosecondType},
 };
 
-use super::{Decoded, Rejections, Target, rows::Rows, separators::Marks};
-use crate::{Result, write::as_text};
+use super::{
+    Decoded, Rejections, Target, Warning,
+    absent::Sample,
+    flaws::{Flaws, has_time_out_of_range},
+    nested,
+    rows::Rows,
+    separators::Marks,
+};
+use crate::{Error, Result, write::as_text};
 
 pub(super) fn conform(target: &Target, batch: &RecordBatch) -> Result<Decoded> {
     let names: Vec<String> = batch.schema_ref().fields().iter().map(|field| field.name().clone()).collect();
     let (places, warning) = target.locate(&names)?;
     let count = batch.num_rows() as u32;
     let mut rows = Rows::new(target, (0..count).collect(), Rejections::default());
+    let mut absent = Vec::new();
     for (field, place) in target.schema.fields().iter().zip(places) {
-        let Some(column) = place.map(|place| batch.column(place)) else {
-            rows.add_column(new_null_array(field.data_type(), batch.num_rows()));
-            continue;
-        };
-        match cast_exactly(column, field.data_type()) {
-            Some(column) => rows.add_column(column),
-            None => {
-                let cells = as_text(column)?;
-                let cells: Vec<_> = cells.iter().map(|cell| cell.map(str::as_bytes)).collect();
-                for row in rounded_integers(column, field.data_type())? {
-                    let reason = "a float this large may have been rounded; send the column as integers";
-                    rows.reject(row, cells[row].unwrap_or_default(), reason);
-                }
-                rows.read_column(&cells, Marks::Plain)?;
+        match place {
+            Some(place) => {
+                let source = &batch.schema_ref().fields()[place];
+                add_column(&mut rows, source, batch.column(place), field.data_type())
+                    .map_err(|error| in_column(field.name(), error))?;
+                absent.extend(Sample::Arrow(source.data_type()).absent_fields(field.data_type(), field.name()));
             }
+            None => rows.add_column(new_null_array(field.data_type(), batch.num_rows())),
         }
     }
-    Ok(Decoded { warnings: warning.into_iter().collect(), ..rows.finish(count)? })
+    let of_fields = (!absent.is_empty())
+        .then(|| Warning::new(format!("missing from the input, and so NULL: {}", absent.join(", "))));
+    Ok(Decoded { warnings: warning.into_iter().chain(of_fields).collect(), ..rows.finish(count)? })
 }
 
-/// The rows whose floats are too large to stand for one integer. pandas makes floats of integers with a gap among them.
-fn rounded_integers(column: &ArrayRef, to: &DataType) -> Result<Vec<usize>> {
-    let digits = match column.data_type() {
-        DataType::Float32 if to.is_integer() => f32::MANTISSA_DIGITS,
-        DataType::Float64 if to.is_integer() => f64::MANTISSA_DIGITS,
-        _ => return Ok(Vec::new()),
+/// Names the column in an error of Arrow's, such as that of an unknown zone, in place of the kind of error.
+fn in_column(name: &str, error: Error) -> Error {
+    let message = error.to_string();
+    Error::InColumn(name.into(), message.split_once(" error: ").map_or(&*message, |(_, cause)| cause).into())
+}
+
+fn add_column(rows: &mut Rows, source: &FieldRef, column: &ArrayRef, declared: &DataType) -> Result<()> {
+    let mut plain = unpacked(column)?;
+    if let Some(flaws) = Flaws::of(&plain, Some(declared))? {
+        for (row, value) in (0..plain.len()).filter_map(|row| Some((row, flaws.value(row)?))) {
+            rows.reject(row, value.as_bytes(), flaws.reason);
+        }
+        plain = nullif(&plain, &flaws.rows)?;
+    }
+    if let Some(exact) = cast_exactly(&plain, declared) {
+        rows.add_column(exact);
+        return Ok(());
+    }
+    let (texts, faults) = if plain.data_type().is_nested() || plain.data_type().is_binary() {
+        nested::cells(source, column.as_ref(), declared)?
+    } else {
+        (as_text(&plain)?, Vec::new())
     };
-    let (floats, limit) = (cast(column, &DataType::Float64)?, (1_u64 << digits) as f64);
-    let rows = floats.as_primitive::<Float64Type>().iter().enumerate();
-    Ok(rows.filter(|(_, value)| value.is_some_and(|value| value.abs() >= limit)).map(|(row, _)| row).collect())
+    let cells: Vec<_> = texts.iter().map(|cell| cell.map(str::as_bytes)).collect();
+    for fault in &faults {
+        rows.reject_for(fault, cells[fault.row].unwrap_or_default());
+    }
+    rows.read_column(&cells, Marks::Plain)
+}
+
+/// Returns a dictionary or a run-end encoded column of single values as a plain one.
+fn unpacked(column: &ArrayRef) -> Result<ArrayRef> {
+    match column.data_type() {
+        nested if nested.is_nested() => Ok(column.clone()),
+        DataType::Dictionary(_, values) => unpacked(&cast(column, values)?),
+        DataType::RunEndEncoded(_, values) => unpacked(&cast(column, values.data_type())?),
+        _ => Ok(column.clone()),
+    }
 }
 
 fn cast_exactly(column: &ArrayRef, to: &DataType) -> Option<ArrayRef> {
     use DataType::*;
     let column = match (column.data_type(), to) {
+        (from, _) if from.is_nested() && has_time_out_of_range(&column.to_data()) => return None,
         (from, _) if from == to => return Some(column.clone()),
-        (Dictionary(_, values), _) => return cast_exactly(&cast(column, values).ok()?, to),
+        // Arrow's cast would round a time before 1970 up.
+        (Timestamp(TimeUnit::Nanosecond, _), Timestamp(TimeUnit::Microsecond, _)) => {
+            let nanos = column.as_primitive::<TimestampNanosecondType>();
+            let micros: TimestampMicrosecondArray = nanos.unary(|nanos| nanos.div_euclid(1000));
+            return Some(Arc::new(micros.with_data_type(to.clone())));
+        }
         // A zone only says how to show the instant.
         (Timestamp(unit, Some(_)), Timestamp(..)) => {
             &make_array(column.to_data().into_builder().data_type(Timestamp(*unit, None)).build().ok()?)

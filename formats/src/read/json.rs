@@ -1,17 +1,18 @@
 //! JSON lines. Values stay text until their column reads them, so a 64-bit integer never passes through a float.
 
-use std::{
-    borrow::Cow,
-    collections::{BTreeMap, BTreeSet},
-    fmt,
-};
+use std::{borrow::Cow, fmt};
 
 use arrow::datatypes::Fields;
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::{
-    Decoded, Rejections, Target, csv::after_line_end, encoding::NOT_UTF8, objects::Objects, rows::Rows, same_name,
+    Decoded, Rejections, Target,
+    csv::after_line_end,
+    encoding::NOT_UTF8,
+    names::{Claims, Match, match_key},
+    objects::Objects,
+    rows::Rows,
     separators::Marks,
 };
 use crate::Result;
@@ -50,6 +51,8 @@ pub(super) fn object<'a>(text: &'a [u8], fields: &Fields) -> Result<Vec<Cell<'a>
         let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
         if str::from_utf8(text).is_err() {
             NOT_UTF8.into()
+        } else if !text.trim_ascii_start().starts_with(b"{") {
+            "not a JSON object, as it does not begin with {".into()
         } else {
             format!("not one JSON object on one line: {cause}")
         }
@@ -88,9 +91,10 @@ impl<'de> Visitor<'de> for Members<'_> {
 
     fn visit_map<A: MapAccess<'de>>(self, mut object: A) -> Result<Self::Value, A::Error> {
         let mut cells = vec![None; self.0.len()];
-        while let Some(field) = object.next_key_seed(FieldIndex(self.0))? {
-            match field {
-                Some(field) => cells[field] = cell(object.next_value()?).map_err(de::Error::custom)?,
+        let mut claims = Claims::new(self.0);
+        while let Some(found) = object.next_key_seed(FieldIndex(self.0))? {
+            match found.filter(|&found| claims.claim(found)) {
+                Some(found) => cells[found.field] = cell(object.next_value()?).map_err(de::Error::custom)?,
                 None => _ = object.next_value::<IgnoredAny>()?,
             }
         }
@@ -102,7 +106,7 @@ impl<'de> Visitor<'de> for Members<'_> {
 struct FieldIndex<'f>(&'f Fields);
 
 impl<'de> DeserializeSeed<'de> for FieldIndex<'_> {
-    type Value = Option<usize>;
+    type Value = Option<Match>;
 
     fn deserialize<D: Deserializer<'de>>(self, key: D) -> Result<Self::Value, D::Error> {
         key.deserialize_str(self)
@@ -110,28 +114,13 @@ impl<'de> DeserializeSeed<'de> for FieldIndex<'_> {
 }
 
 impl Visitor<'_> for FieldIndex<'_> {
-    type Value = Option<usize>;
+    type Value = Option<Match>;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str("a key")
     }
 
     fn visit_str<E>(self, key: &str) -> Result<Self::Value, E> {
-        Ok(field_of(key, self.0))
+        Ok(match_key(key, self.0))
     }
-}
-
-pub(super) fn field_of(key: &str, fields: &Fields) -> Option<usize> {
-    fields.iter().position(|field| same_name(key, field.name()))
-}
-
-/// The keys of the objects in the first lines of `data`.
-pub(super) fn first_keys(data: &[u8]) -> Vec<String> {
-    const LINES: usize = 100;
-    keys(data.split(|byte| b"\r\n".contains(byte)).take(LINES))
-}
-
-pub(super) fn keys<'a>(rows: impl Iterator<Item = &'a [u8]>) -> Vec<String> {
-    let objects = rows.flat_map(serde_json::from_slice::<BTreeMap<String, IgnoredAny>>);
-    objects.flat_map(BTreeMap::into_keys).collect::<BTreeSet<_>>().into_iter().collect()
 }

@@ -9,6 +9,7 @@ use arrow::{
 
 use super::{
     Decoded, Rejections, Target,
+    absent::Sample,
     avro::Avro,
     csv,
     json::{self, Cell},
@@ -135,6 +136,16 @@ impl MessageDecoder {
         Self { target, parts, values, codec }
     }
 
+    /// Fixes the one schema id that Avro from a registry may have, and returns it to be stored. It is the `stored` one,
+    /// or else that of the first of `messages` that fits the schema. There is none if the ids are listed.
+    ///
+    /// Call it for each batch in turn before decoding that. Otherwise batches that are decoded side by side race.
+    pub fn pin_schema_id(&self, stored: Option<u32>, messages: &Messages) -> Option<u32> {
+        let Codec::Avro(avro) = &self.codec else { return None };
+        let values = messages.entries.iter().filter_map(|entry| messages.get(&entry.value));
+        avro.pin_id(stored, self.values.schema.fields(), values)
+    }
+
     /// Does the work.
     pub fn decode(&self, messages: &Messages) -> Result<Decoded> {
         let (mut cells, mut good, mut rejected) = (Vec::new(), Vec::new(), Rejections::default());
@@ -182,12 +193,14 @@ impl MessageDecoder {
             };
             rows.add_column(column);
         }
-        let keys = match &self.codec {
-            Codec::Json => json::keys(good.first().and_then(|entry| messages.get(&entry.value)).into_iter()),
-            Codec::Csv => Vec::new(),
-            Codec::Avro(avro) => avro.names(),
+        let sample = match &self.codec {
+            Codec::Json => {
+                Sample::Json(good.first().and_then(|entry| messages.get(&entry.value)).into_iter().collect())
+            }
+            Codec::Csv => Sample::Names(Vec::new()),
+            Codec::Avro(avro) => Sample::Names(avro.names()),
         };
-        Ok(Decoded { warnings: self.values.absent_keys(&keys).into_iter().collect(), ..rows.finish(0)? })
+        Ok(Decoded { warnings: sample.warning(self.values.schema.fields()).into_iter().collect(), ..rows.finish(0)? })
     }
 
     /// What adds the cells of a value to those so far, or gives the reason to reject it.
@@ -202,7 +215,7 @@ impl MessageDecoder {
                 Box::new(|value, cells| csv::one_record(without_bom(value), fields.len()).map(|row| cells.extend(row)))
             }
             Codec::Avro(avro) => {
-                let as_json = avro.reader()?;
+                let as_json = avro.reader(fields)?;
                 let owned = |cell: Cell| cell.map(|cell| Cow::Owned(cell.into_owned()));
                 Box::new(move |value, cells| {
                     json::object(as_json(value)?.as_bytes(), fields).map(|row| cells.extend(row.into_iter().map(owned)))

@@ -1,14 +1,18 @@
 //! Decoding. Each format only finds the cells of the declared columns; `column` turns cells into arrays, so a value
 //! means the same in all of them.
 
+mod absent;
 mod avro;
 mod column;
 mod columnar;
 pub(crate) mod csv;
 mod encoding;
+mod flaws;
 mod infer;
 mod json;
 mod messages;
+mod names;
+mod nested;
 mod number;
 mod objects;
 mod rows;
@@ -22,6 +26,8 @@ pub(crate) use encoding::{BOM, utf16, without_bom};
 use encoding_rs::Encoding;
 pub use infer::{Inferred, infer};
 pub use messages::{Codec, MessageDecoder, MessagePart, Messages};
+use names::Likeness;
+pub(crate) use nested::{PARQUET_INTERVAL, UUID};
 pub use rows::{Decoded, Rejection, Rejections, Warning};
 pub use source::{Piece, Source};
 pub use time::{DateOrder, TimeOptions};
@@ -75,21 +81,12 @@ impl Target {
         Ok(())
     }
 
-    /// A warning if `keys` lack a declared column and have others, which is how a mistyped name looks.
-    fn absent_keys(&self, keys: &[String]) -> Option<Warning> {
-        let names = self.schema.fields().iter().map(|field| field.name().as_str());
-        let absent: Vec<&str> = names.clone().filter(|name| !keys.iter().any(|key| same_name(key, name))).collect();
-        let has_others = keys.iter().any(|key| !names.clone().any(|name| same_name(key, name)));
-        (has_others && !absent.is_empty())
-            .then(|| Warning::new(format!("missing from the first rows, and so NULL there: {}", absent.join(", "))))
-    }
-
     /// The place of each declared column among `names`, and a warning if some are not there.
     fn locate(&self, names: &[String]) -> Result<(Vec<Option<usize>>, Option<Warning>)> {
         let (mut places, mut missing) = (Vec::new(), Vec::new());
-        for field in self.schema.fields() {
-            let is_it = if names.iter().any(|name| same_name(name, field.name())) { same_name } else { similar_name };
-            let mut matches = (0..names.len()).filter(|&place| is_it(&names[place], field.name()));
+        let filled = names::assign(names.iter().map(String::as_str), self.schema.fields(), Likeness::Similar);
+        for (index, field) in self.schema.fields().iter().enumerate() {
+            let mut matches = (0..names.len()).filter(|&place| filled[place] == Some(index));
             let place = matches.next();
             if matches.next().is_some() {
                 return Err(Error::RepeatedColumn(field.name().clone()));
@@ -104,17 +101,4 @@ impl Target {
         let warning = format!("missing from the input, and so NULL: {}", missing.join(", "));
         Ok((places, (!missing.is_empty()).then(|| Warning::about_columns(warning))))
     }
-}
-
-fn same_name(found: &str, declared: &str) -> bool {
-    let found = found.trim();
-    found.eq_ignore_ascii_case(declared) || (!declared.is_ascii() && found.to_lowercase() == declared.to_lowercase())
-}
-
-/// `Vault ID` is `vault_id`, unless another column is that exactly.
-fn similar_name(found: &str, declared: &str) -> bool {
-    let joined = |name: &str| {
-        name.split([' ', '-', '_', '\u{a0}']).filter(|word| !word.is_empty()).collect::<Vec<_>>().join("_")
-    };
-    same_name(found, declared) || (found.contains([' ', '-', '\u{a0}']) && same_name(&joined(found), &joined(declared)))
 }

@@ -10,12 +10,16 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use wide::u8x16;
 
-use super::json::{self, Cell};
+use super::{
+    json::{self, Cell},
+    names::{Claims, Match, match_key},
+};
 
 pub(super) struct Objects<'a> {
     fields: &'a Fields,
     /// The keys that were last seen at each position.
     keys: Vec<Key<'a>>,
+    claims: Claims,
 }
 
 struct Key<'a> {
@@ -24,17 +28,17 @@ struct Key<'a> {
     /// The first bytes of that, and which of them there are.
     head: [u8x16; 3],
     used: [u8x16; 3],
-    field: Option<usize>,
+    found: Option<Match>,
 }
 
 impl<'a> Key<'a> {
-    fn new(lead: &'a [u8], field: Option<usize>) -> Self {
+    fn new(lead: &'a [u8], found: Option<Match>) -> Self {
         let blocks = |byte: fn(u8) -> u8| {
             array::from_fn(|block| {
                 u8x16::from_array(array::from_fn(|at| lead.get(16 * block + at).copied().map_or(0, byte)))
             })
         };
-        Self { lead, head: blocks(|byte| byte), used: blocks(|_| u8::MAX), field }
+        Self { lead, head: blocks(|byte| byte), used: blocks(|_| u8::MAX), found }
     }
 
     #[inline(always)]
@@ -52,7 +56,7 @@ impl<'a> Key<'a> {
 
 impl<'a> Objects<'a> {
     pub(super) fn new(fields: &'a Fields) -> Self {
-        Self { fields, keys: Vec::new() }
+        Self { fields, keys: Vec::new(), claims: Claims::new(fields) }
     }
 
     /// Adds a cell for each field to `cells`, or returns the reason to reject the row.
@@ -68,6 +72,7 @@ impl<'a> Objects<'a> {
 
     /// Only names, strings and what goes to `serde_json` can be other than ASCII, and each is checked for UTF-8.
     fn read_plain(&mut self, mut rest: &'a [u8], row: &mut [Cell<'a>]) -> Option<()> {
+        self.claims.clear();
         for position in 0.. {
             let key = match self.keys.get(position) {
                 Some(key) if key.begins(rest) => key,
@@ -75,9 +80,11 @@ impl<'a> Objects<'a> {
                 _ => self.learn(position, rest)?,
             };
             rest = after_space(&rest[key.lead.len()..]);
+            let found = key.found;
+            let field = found.filter(|&found| self.claims.claim(found)).map(|found| found.field);
             let length = match plain_value(rest) {
                 Some(length) => {
-                    if let Some(field) = key.field {
+                    if let Some(field) = field {
                         row[field] = match &rest[..length] {
                             b"null" => None,
                             [b'"', text @ .., b'"'] | text => Some(text.into()),
@@ -87,7 +94,7 @@ impl<'a> Objects<'a> {
                 }
                 None => {
                     let value = <&RawValue>::deserialize(&mut serde_json::Deserializer::from_slice(rest)).ok()?;
-                    if let Some(field) = key.field {
+                    if let Some(field) = field {
                         row[field] = json::cell(value).ok()?;
                     }
                     value.get().len()
@@ -102,7 +109,7 @@ impl<'a> Objects<'a> {
         let name = after(b'"', after(if position == 0 { b'{' } else { b',' }, text)?)?;
         let (name, rest) = name.split_at(plain_string(name)?);
         let lead = &text[..text.len() - after(b':', &rest[1..])?.len()];
-        let key = Key::new(lead, json::field_of(str::from_utf8(name).ok()?, self.fields));
+        let key = Key::new(lead, match_key(str::from_utf8(name).ok()?, self.fields));
         match self.keys.get_mut(position) {
             Some(last) => *last = key,
             None => self.keys.push(key),

@@ -11,7 +11,7 @@ use memchr::memchr2;
 
 use super::{
     Target,
-    column::{self, Fault},
+    column::{self, Fault, Part},
     csv::after_line_end,
     separators::Marks,
 };
@@ -156,11 +156,23 @@ impl<'a> Rows<'a> {
     pub(super) fn read_column(&mut self, cells: &[Option<&[u8]>], marks: Marks) -> Result<()> {
         let data_type = self.target.schema.field(self.columns.len()).data_type();
         let (array, faults) = column::read(data_type, cells, &self.target.times, marks)?;
-        for Fault { row, reason } in faults {
-            self.reject(row, cells[row].unwrap_or_default(), reason);
+        for fault in &faults {
+            self.reject_for(fault, cells[fault.row].unwrap_or_default());
         }
         self.add_column(array);
         Ok(())
+    }
+
+    /// Rejects the row of a fault in `cell`, which is of the next declared column.
+    pub(super) fn reject_for(&mut self, fault: &Fault, cell: &[u8]) {
+        match fault.part.as_deref().filter(|part| !part.path.is_empty()) {
+            Some(Part { path, value }) => {
+                let column = self.target.schema.field(self.columns.len()).name();
+                let reason = format!("{column}{path} is {value:?}: {}", fault.reason);
+                self.reject(fault.row, cell, &reason);
+            }
+            None => self.reject(fault.row, cell, fault.reason),
+        }
     }
 
     /// Adds the next declared column, which has its type already.

@@ -7,13 +7,18 @@ use bytes::Bytes;
 use encoding_rs::{Encoding, UTF_8};
 
 use super::{
-    BOM, Decoded, Format, Target, Warning, csv,
+    BOM, Decoded, Format, Target, Warning,
+    absent::Sample,
+    csv,
     encoding::{NOT_UTF8, TAKEN_FOR_WESTERN, western_as_utf8},
-    json, utf16, without_bom,
+    json,
+    names::match_key,
+    utf16, without_bom,
 };
 use crate::{
     Chunk, Error, Input, Listener, Result,
-    input::{is_binary, is_one_document},
+    arrays::expanded_size,
+    input::{is_binary, is_json_document},
     ipc, read_input,
 };
 
@@ -24,12 +29,23 @@ pub struct Source {
     /// `None` for UTF-8 with any lines in Windows-1252.
     encoding: Option<&'static Encoding>,
     has_begun: bool,
+    first_line: FirstLine,
+}
+
+/// CSV whose only column holds JSON looks like JSON lines below a banner. Only the declared names tell them apart.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum FirstLine {
+    /// It is a declared name, and no JSON has come since.
+    Name,
+    /// It is the header of such CSV.
+    Header,
+    Other,
 }
 
 impl Source {
     /// A source at its start.
     pub fn new(target: Arc<Target>) -> Self {
-        Self { encoding: target.encoding, target, layout: None, has_begun: false }
+        Self { encoding: target.encoding, target, layout: None, has_begun: false, first_line: FirstLine::Other }
     }
 
     /// Takes the next `data`, which holds whole rows, or is a whole file that is compressed or not made of lines.
@@ -53,14 +69,17 @@ impl Source {
             Some(encoding) => Bytes::from(encoding.decode_without_bom_handling(&data).0.into_owned()),
             None => data,
         };
-        if may_be_document && format == Format::Json && is_one_document(&data) {
+        let format = self.true_format(format, without_bom(&data), is_first);
+        if may_be_document && format == Format::Json && is_json_document(without_bom(&data)) {
             let mark = if self.encoding.is_some() { BOM } else { &[] };
             return Ok(Piece::file(&self.target, [mark, without_bom(&data)].concat().into()));
         }
         let mut piece = Piece::new(&self.target, Contents::Json, data.slice_ref(without_bom(&data)));
         (piece.has_header, piece.may_be_western) = (marked.is_some(), self.encoding.is_none());
         if format == Format::Json {
-            piece.warnings.extend(is_first.then(|| self.target.absent_keys(&json::first_keys(&piece.data))).flatten());
+            piece.warnings.extend(
+                is_first.then(|| Sample::of_json_lines(&piece.data).warning(self.target.schema.fields())).flatten(),
+            );
             return Ok(piece);
         }
         if let Some(found) = csv::Layout::detect(&self.target, &piece.data, self.layout.as_deref())? {
@@ -76,6 +95,21 @@ impl Source {
         // Until a source has had a row, its pieces are empty lines, which any layout reads.
         let layout = self.layout.clone().unwrap_or_else(|| Arc::new(csv::Layout::by_position(&self.target, b',', 0)));
         Ok(Piece { contents: Contents::Csv(layout), ..piece })
+    }
+
+    /// Returns CSV for JSON that stands below a declared name and has no declared key, and for all that follows it.
+    fn true_format(&mut self, format: Format, text: &[u8], is_first: bool) -> Format {
+        let is_declared = |name: &str| match_key(name, self.target.schema.fields()).is_some();
+        let first = || text.trim_ascii_start().split(|byte| b"\r\n".contains(byte)).next().unwrap_or_default();
+        if is_first && str::from_utf8(first()).is_ok_and(is_declared) {
+            self.first_line = FirstLine::Name;
+        }
+        if format == Format::Json && self.first_line == FirstLine::Name {
+            let keys = Sample::of_json_lines(text).members();
+            let is_header = !keys.is_empty() && !keys.iter().any(|(key, _)| is_declared(key.as_str()));
+            self.first_line = if is_header { FirstLine::Header } else { FirstLine::Other };
+        }
+        if self.first_line == FirstLine::Header { Format::Csv } else { format }
     }
 }
 
@@ -186,7 +220,7 @@ impl Listener for WholeFile {
             }
         }
         // Rows can take far more room than their text, as when most of their columns are missing.
-        self.bytes += ipc::expanded_size(decoded.batch.columns()) / 4;
+        self.bytes += expanded_size(decoded.batch.columns()) / 4;
         self.batches.push(decoded.batch);
         Error::check_decompressed(self.bytes)
     }

@@ -69,12 +69,10 @@ impl TimeOptions {
             Some(TimeUnit::Microsecond) | None => 0,
             Some(TimeUnit::Nanosecond) => -3,
         };
-        let (micros, _) = number::scaled(text, scale).map_err(|_| NOT_A_TIME)?;
         if self.epoch_unit.is_none() {
-            return Err(
-                "a bare number is not a time, unless the stream has WITH (epoch_unit = 's', 'ms', 'us' or 'ns')",
-            );
+            return Err(bare_number_advice(text));
         }
+        let (micros, _) = number::scaled(text, scale).map_err(|_| NOT_A_TIME)?;
         let calendar = DateTime::<Utc>::MIN_UTC.timestamp_micros()..=DateTime::<Utc>::MAX_UTC.timestamp_micros();
         let micros = i64::try_from(micros).ok().filter(|micros| calendar.contains(micros));
         micros.ok_or("out of the range of times; check the stream's epoch_unit")
@@ -100,6 +98,41 @@ impl TimeOptions {
         };
         Ok(date().ok_or("not a date in the calendar")?.to_epoch_days().into())
     }
+}
+
+/// Says why a number is not read as a time. `epoch_unit` is the wrong advice for a date: it would put that in 1970.
+fn bare_number_advice(text: &[u8]) -> Reason {
+    if is_serial_date(text) {
+        "this looks like a spreadsheet's serial date; format the column as a date there, and save the file again"
+    } else if is_compact_time(text) {
+        "this looks like a time without separators; give the stream WITH (timestamp_format = '%Y%m%d%H%M%S')"
+    } else if is_compact_date(text) {
+        "this looks like a date without separators; give the stream WITH (timestamp_format = '%Y%m%d')"
+    } else if number::scaled(text, 0).is_ok() {
+        "a bare number is not a time, unless the stream has WITH (epoch_unit = 's', 'ms', 'us' or 'ns')"
+    } else {
+        NOT_A_TIME
+    }
+}
+
+/// Whether `text` counts the days from 1900 to a time between 1954 and 2064, as a spreadsheet does.
+pub(super) fn is_serial_date(text: &[u8]) -> bool {
+    let mut parts = text.splitn(2, |byte| matches!(byte, b'.' | b','));
+    parts.next().and_then(number::digits).is_some_and(|days| (20_000..60_000).contains(&days))
+        && parts.flatten().all(u8::is_ascii_digit)
+}
+
+/// Whether `text` is a date such as `20240131`.
+pub(super) fn is_compact_date(text: &[u8]) -> bool {
+    let date = |number: i64| {
+        NaiveDate::from_ymd_opt((number / 10_000) as i32, (number / 100 % 100) as u32, (number % 100) as u32)
+    };
+    number::digits(text).filter(|number| (19_000_000..22_000_000).contains(number)).and_then(date).is_some()
+}
+
+/// Whether `text` is a time such as `20240131093015`.
+pub(super) fn is_compact_time(text: &[u8]) -> bool {
+    text.len() == 14 && is_compact_date(&text[..8]) && formatted(text, "%Y%m%d%H%M%S").is_some()
 }
 
 /// The commonest spelling, whose parts have fixed places: `2024-01-31 09:30:15`, with any of `T`, a fraction and `Z`.

@@ -15,8 +15,8 @@ use arrow::{
 };
 use parquet::{arrow::ArrowWriter, basic::Compression, file::properties::WriterProperties};
 pub use table::printable;
-pub(crate) use text::as_text;
 pub use text::cells;
+pub(crate) use text::{as_text, json_options};
 
 use crate::Result;
 

@@ -47,8 +47,7 @@ pub(crate) fn as_text(column: &ArrayRef) -> Result<LargeStringArray> {
         DataType::Timestamp(TimeUnit::Microsecond, None) => timestamps(column)?,
         ref nested if nested.is_nested() => {
             let field = Arc::new(Field::new("", nested.clone(), true));
-            let options =
-                EncoderOptions::default().with_explicit_nulls(true).with_encoder_factory(Arc::new(NotFiniteAsText));
+            let options = json_options();
             let (mut encoder, mut json) = (make_encoder(&field, column, &options)?, Vec::new());
             each(column, |row, text| {
                 json.clear();
@@ -61,6 +60,11 @@ pub(crate) fn as_text(column: &ArrayRef) -> Result<LargeStringArray> {
             each(column, |row, text| write!(text, "{}", formatter.value(row)))
         }
     })
+}
+
+/// How the values inside a list or a struct are written.
+pub(crate) fn json_options() -> EncoderOptions {
+    EncoderOptions::default().with_explicit_nulls(true).with_encoder_factory(Arc::new(NotFiniteAsText))
 }
 
 /// Has `write` give the text of each row that is not NULL.

@@ -24,7 +24,7 @@ fn a_missing_column_is_null_unless_it_is_needed() {
     assert_eq!(outcome.warnings, ["missing from the input, and so NULL: note"]);
     let error = read(notes(), "key,note\n1,a\n").unwrap_err().to_string();
     assert!(error.contains("no column id") && error.contains("key, note"), "{error}");
-    assert!(read(notes(), "id,note,ID\n").unwrap_err().to_string().contains("two columns are named id"));
+    assert!(read(notes(), "Id,note,ID\n").unwrap_err().to_string().contains("two columns are named id"));
 }
 
 #[test]
@@ -149,4 +149,14 @@ fn a_space_after_each_delimiter_of_the_header_is_no_part_of_a_cell() {
     let texts = || target(&[("a", arrow::datatypes::DataType::Utf8), ("b", arrow::datatypes::DataType::Utf8)]);
     assert_eq!(read(texts(), "a, b\nx, y\nx, \"y\"\nx,  y\n").unwrap().rows, ["2: x|y", "3: x|y", "4: x| y"]);
     assert_eq!(read(texts(), "a,b\nx, y\n").unwrap().rows, ["2: x| y"]);
+}
+
+#[test]
+fn the_exact_spelling_wins_in_a_header() {
+    assert_eq!(read(notes(), "ID,note,id\n1,a,2\n").unwrap().rows, ["2: 2|a"]);
+    let twins = || target(&[("b", Int32), ("B", Int32)]);
+    assert_eq!(read(twins(), "B,b\n1,2\n").unwrap().rows, ["2: 2|1"]);
+    let outcome = read(twins(), "B,other\n1,2\n").unwrap();
+    assert_eq!(outcome.rows, ["2: NULL|1"]);
+    assert_eq!(outcome.warnings, ["missing from the input, and so NULL: b"]);
 }

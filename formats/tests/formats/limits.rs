@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use arrow::{
-    array::{ArrayRef, DictionaryArray, Int8Array, NullArray, RecordBatch, StringArray},
-    datatypes::DataType::Utf8,
+    array::{ArrayRef, DictionaryArray, Int8Array, Int32Array, NullArray, RecordBatch, RunArray, StringArray},
+    datatypes::{DataType::Utf8, Int32Type},
     ipc::{
         CompressionType,
         writer::{IpcWriteOptions, StreamWriter},
@@ -41,6 +41,9 @@ fn a_batch_may_not_grow_past_the_limit() {
     let shared =
         DictionaryArray::new(Int8Array::from(vec![0; 10_000]), Arc::new(StringArray::from(vec!["x".repeat(100_000)])));
     assert_refused(decode(Format::Arrow, ipc::encode(&batch(Arc::new(shared))).unwrap()), "larger than 256 MiB");
+    let (ends, values) = (Int32Array::from(vec![10_000]), StringArray::from(vec!["x".repeat(100_000)]));
+    let run = RunArray::<Int32Type>::try_new(&ends, &values).unwrap();
+    assert_refused(decode(Format::Arrow, ipc::encode(&batch(Arc::new(run))).unwrap()), "larger than 256 MiB");
 }
 
 #[test]

@@ -1,12 +1,15 @@
 //! Tests of reading and writing, through the crate's API.
 #![allow(clippy::unwrap_used)]
 
+mod banners;
 mod columnar;
 mod csv;
 mod files;
+mod infer;
 mod json;
 mod limits;
 mod messages;
+mod parquet_files;
 mod separators;
 mod values;
 mod write;

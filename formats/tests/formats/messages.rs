@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::DataType::{self, Decimal128, Float64, Int64, Utf8};
+use arrow::datatypes::{
+    DataType::{self, Decimal128, Float64, Int64, Utf8},
+    Field,
+};
 use weir_formats::{Avro, Codec, MessageDecoder, MessagePart, Messages, cells};
 
-use crate::target;
+use crate::{TIMESTAMP, target};
 
 /// The good rows, and the lines of the others. The offsets are 10, 12, 14 and so on.
 fn decode(columns: &[(&str, DataType)], codec: Codec, values: &[&[u8]]) -> (Vec<String>, Vec<u32>) {
@@ -42,4 +45,74 @@ fn avro_is_read_by_name_and_must_fit_its_schema_exactly() {
     let read = |has_header| decode(&columns, Codec::Avro(Avro::new(schema, has_header).unwrap().into()), &values);
     assert_eq!(read(false), (vec!["hi|-12.34|1.5".into()], vec![2, 4, 6, 8, 10]));
     assert_eq!(read(true), (vec!["hi|-12.34|1.5".into()], vec![0, 2, 4, 8, 10]));
+}
+
+const PAIR: &str =
+    r#"{"type": "record", "name": "r", "fields": [{"name": "a", "type": "long"}, {"name": "b", "type": "long"}]}"#;
+
+/// Messages of `PAIR` from a registry. The first, with the id 5, is cut short.
+fn pairs() -> Messages {
+    let values: [&[u8]; 4] =
+        [&[0, 0, 0, 0, 5, 2], &[0, 0, 0, 0, 7, 2, 4], &[0, 0, 0, 1, 0, 4, 2], &[0, 0, 0, 0, 7, 6, 8]];
+    let mut messages = Messages::new(0);
+    (0..).zip(values).for_each(|(offset, value)| messages.push(offset, None, None, Some(value)));
+    messages
+}
+
+fn pair_decoder(ids: Vec<u32>) -> MessageDecoder {
+    let codec = Codec::Avro(Avro::new(PAIR, true).unwrap().with_ids(ids).into());
+    MessageDecoder::new(Arc::new(target(&[("a", Int64), ("b", Int64)])), vec![MessagePart::Value; 2], codec)
+}
+
+#[test]
+fn a_second_schema_id_is_rejected_unless_it_is_listed() {
+    let decoded = pair_decoder(Vec::new()).decode(&pairs()).unwrap();
+    assert_eq!(decoded.lines, [1, 3]);
+    let reason = &decoded.rejected.described()[1].reason;
+    assert!(
+        reason.starts_with("its schema id is 256,") && reason.ends_with("(avro_schema_ids = '7, 256')"),
+        "{reason}"
+    );
+
+    assert_eq!(pair_decoder(vec![7, 256]).decode(&pairs()).unwrap().lines, [1, 2, 3]);
+    let decoded = pair_decoder(vec![256]).decode(&pairs()).unwrap();
+    assert_eq!(decoded.lines, [2]);
+    assert!(
+        decoded.rejected.described()[1].reason.starts_with("its schema id is 7, and avro_schema_ids has only 256;")
+    );
+}
+
+#[test]
+fn a_stored_schema_id_goes_before_the_first_that_is_seen() {
+    assert_eq!(pair_decoder(Vec::new()).pin_schema_id(None, &pairs()), Some(7));
+    assert_eq!(pair_decoder(vec![7]).pin_schema_id(None, &pairs()), None);
+    let restarted = pair_decoder(Vec::new());
+    assert_eq!(restarted.pin_schema_id(Some(256), &pairs()), Some(256));
+    assert_eq!(restarted.decode(&pairs()).unwrap().lines, [2]);
+}
+
+#[test]
+fn an_undeclared_avro_field_never_rejects_a_row() {
+    let schema = r#"{"type": "record", "name": "r", "fields": [
+        {"name": "uuid", "type": {"type": "string", "logicalType": "uuid"}},
+        {"name": "N", "type": "string"},
+        {"name": "tags", "type": {"type": "map", "values": {"type": "array", "items": "int"}}},
+        {"name": "inner", "type": ["null", {"type": "record", "name": "i", "fields": [
+            {"name": "never", "type": {"type": "long", "logicalType": "timestamp-millis"}},
+            {"name": "digits", "type": "bytes"}]}]},
+        {"name": "n", "type": "long"}]}"#;
+    let greatest_long: &[u8] = &[0xfe, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 1];
+    // The array in the map has a block with a negative count, and so with its size.
+    let tags: &[u8] = &[2, 2, b'k', 3, 4, 2, 4, 0, 0];
+    let parts: [&[u8]; 7] = [&[2, b'x'], &[2, 0xff], tags, &[2], greatest_long, &[4, b'1', b'2'], &[6]];
+    let message = parts.concat();
+    let read = |columns: &[(&str, DataType)]| {
+        decode(columns, Codec::Avro(Avro::new(schema, false).unwrap().into()), &[&message[..]])
+    };
+    let inner = |name: &str, data_type: DataType| DataType::Struct(vec![Field::new(name, data_type, true)].into());
+    assert_eq!(read(&[("n", Int64), ("inner", inner("digits", Int64))]).0, [r#"3|{"digits":12}"#]);
+    assert_eq!(read(&[("tags", Utf8), ("inner", inner("digits", Utf8))]).0, [r#"{"k":[1,2]}|{"digits":"3132"}"#]);
+    for declared in [("uuid", Utf8), ("N", Utf8), ("inner", inner("never", TIMESTAMP))] {
+        assert_eq!(read(&[declared]).1, [0]);
+    }
 }

@@ -107,3 +107,12 @@ fn what_could_mean_two_things_needs_an_option() {
     check(TIMESTAMP, format("%d/%b/%Y:%T %z"), &[("10/Oct/2000:13:55:36 -0700", "2000-10-10 20:55:36")]);
     check(TIMESTAMP, format("%Y%m%d"), &[("20240102", "2024-01-02 00:00:00")]);
 }
+
+#[test]
+fn a_number_that_looks_like_a_date_gets_advice_of_its_own() {
+    let serial = "!a spreadsheet's serial date";
+    let cases = [("45292", serial), ("45292.395833", serial), ("45292,5", serial), ("20240131", "!'%Y%m%d'")];
+    check(TIMESTAMP, TimeOptions::default(), &cases);
+    check(DataType::Date32, TimeOptions::default(), &cases);
+    check(TIMESTAMP, TimeOptions::default(), &[("20241399", "!epoch_unit"), ("45292.x", "!not a time such as")]);
+}

@@ -103,7 +103,7 @@ export async function* textChunks(response) {
 /**
  * @param {string} sql
  * @param {AbortSignal} signal
- * @returns {Promise<import("./types.js").StatementResult[]>}
+ * @returns {Promise<{results: import("./types.js").StatementResult[], warnings?: string[]}>}
  */
 export async function runSql(sql, signal) {
   let text = "";
@@ -114,5 +114,5 @@ export async function runSql(sql, signal) {
       throw new ApiError("RESOURCE_EXHAUSTED", `${cause}; add a LIMIT, or use weir sql`);
     }
   }
-  return parseExact(text).results;
+  return parseExact(text);
 }

@@ -12,7 +12,7 @@ const TIMEOUT_MS = 10_000;
 
 /** @param {"NODES" | "TASKS"} what */
 export async function show(what) {
-  const [result] = await runSql(`SHOW ${what}`, AbortSignal.timeout(TIMEOUT_MS));
+  const [result] = (await runSql(`SHOW ${what}`, AbortSignal.timeout(TIMEOUT_MS))).results;
   return "rows" in result ? result.rows : [];
 }
 

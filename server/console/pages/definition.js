@@ -20,7 +20,7 @@ export function planTab({ name, sql }, { monitor, signal }) {
     if (!isWanted) return;
     isWanted = false;
     try {
-      const [result] = await runSql(`EXPLAIN "${name}"`, signal);
+      const [result] = (await runSql(`EXPLAIN "${name}"`, signal)).results;
       plan.replaceChildren(stages("rows" in result ? result.rows.map((row) => toText(row.plan)) : []));
     } catch (error) {
       plan.replaceChildren(notice("bad", `Cannot get the plan: ${toApiError(error).message}`));

@@ -37,10 +37,13 @@ export function sqlPage(context) {
     editor.showError(undefined);
     output.replaceChildren(notice("quiet", "Running…"));
     try {
-      const results = await runSql(sql, signal);
+      const { results, warnings = [] } = await runSql(sql, signal);
       // So that a link to a new query finds it.
       await monitor.poll();
-      output.replaceChildren(...(results.length > 0 ? results.map(outcome) : [notice("good", "Done")]));
+      output.replaceChildren(
+        ...warnings.map((warning) => notice("warning", sentence(warning))),
+        ...(results.length > 0 ? results.map(outcome) : [notice("good", "Done")]),
+      );
     } catch (error) {
       const { code, message } = toApiError(error);
       const place = placeError(message);

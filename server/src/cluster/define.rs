@@ -1,4 +1,5 @@
-//! Changing the manifest. A node drafts the next one, fences whoever else writes, and commits it unless one came between.
+//! Changing the manifest. A node drafts the next one, fences whoever else writes, and commits it unless one came
+//! between.
 
 use std::{sync::Arc, time::Duration};
 
@@ -171,7 +172,8 @@ impl Cluster {
             return Ok(());
         }
         manifest.last_id += 1;
-        let mut entry = Entry { id: manifest.last_id, sql: definition.sql.clone(), ..Entry::default() };
+        let (sql, sql_version) = (definition.sql.clone(), definition.sql_version.number());
+        let mut entry = Entry { id: manifest.last_id, sql, sql_version, ..Entry::default() };
         let mut partitions = 0;
         match &definition.body {
             Body::View(_) => {}

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use weir_engine::{Body, Catalog, Definition, END_OF_TIME, Layout, Script, Spread};
+use weir_engine::{Body, Catalog, Definition, END_OF_TIME, Layout, Spread, SqlVersion};
 use weir_formats::ipc;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -62,7 +62,8 @@ impl Definitions {
 
     fn plan(&self, entry: &Entry, slots: usize) -> Result<Member> {
         let mut load = |_: &weir_engine::Stream| ipc::decode(entry.table.clone()).map_err(|error| error.to_string());
-        let (catalog, _) = self.make_catalog().plan(&[Script { name: "", sql: &entry.sql }], &[], &mut load)?;
+        let statement = (entry.sql.as_str(), SqlVersion::from_stored(entry.sql_version)?);
+        let (catalog, _) = self.make_catalog().plan_stored(&[statement], &mut load)?;
         let definition = Arc::clone(catalog.newest().ok_or_else(|| Error::Cluster("a definition is empty".into()))?);
         let (sources, layout) = match &definition.body {
             Body::Query(plan) => (

@@ -11,10 +11,11 @@ use crate::{
     error::Result,
     metrics::{QueryFigures, StreamFigures},
     query::DESCRIBED_DROPS,
-    report::{self, PATIENCE, Source},
+    report::{self, PATIENCE},
     show::{NodeInfo, TaskInfo},
     storage::Channel,
     stream::Progress,
+    waiting::{Source, Waiting},
     wire,
 };
 
@@ -48,7 +49,15 @@ impl View {
             (feeds().map(|feed| feed.note.rows).sum(), feeds().map(|feed| feed.note.rejected).sum());
         let surveyed = || self.surveys.get(&stream.entry.id)?.findings().trouble;
         let trouble = self.trouble.clone().or_else(surveyed).or_else(|| feeds().find_map(|feed| feed.trouble.clone()));
-        Some(Source { name: stream.name().into(), progress: Progress { accepted, rejected, timeline }, trouble })
+        let far_ahead = feeds()
+            .filter_map(|feed| Some((feed.id.partition as usize, feed.note.first_dropped.first()?.clone())))
+            .collect();
+        Some(Source {
+            name: stream.name().into(),
+            progress: Progress { accepted, rejected, timeline, far_ahead },
+            trouble,
+            skips_idle_partitions: stream.rules()?.options().partition_idle_timeout.is_some(),
+        })
     }
 
     /// How many offsets of each partition a stream from Kafka has yet to read.
@@ -93,11 +102,22 @@ impl View {
         let mut sources: Vec<Source> = query.upstream().into_iter().filter_map(|member| self.source(member)).collect();
         sources.sort_by(|a, b| a.name.cmp(&b.name));
         let (rows, next_close) = (log.head.rows - log.first.rows, tasks().filter_map(|task| task.next_close).min());
+        let late: u64 = tasks().map(|task| task.note.late).sum();
+        let failed: u64 = tasks().map(|task| task.note.failed).sum();
         let (state, detail) = match (self.fault(query), &log.trouble, self.undelivered(query)) {
             (Some(fault), ..) => (QueryState::Faulted, fault),
             (_, Some(trouble), count) => (QueryState::Running, report::sink_detail(count, Some(trouble))),
             _ if log.head.watermark != END_OF_TIME => {
-                (QueryState::Running, report::waiting_for(&sources, next_close, rows))
+                let waiting = Waiting {
+                    definition: &query.definition,
+                    sources: &sources,
+                    next_close,
+                    has_read: tasks().any(|task| task.input_rows > 0),
+                    results: rows,
+                    late,
+                    failed,
+                };
+                (QueryState::Running, waiting.detail())
             }
             (.., 0) => (QueryState::Finished, String::new()),
             (.., count) => (QueryState::Running, report::sink_detail(count, None)),
@@ -109,8 +129,8 @@ impl View {
             state: state.into(),
             detail,
             rows,
-            late: tasks().map(|task| task.note.late).sum(),
-            failed: tasks().map(|task| task.note.failed).sum(),
+            late,
+            failed,
             watermark: watermark.and_then(wire::time),
             next_close,
             first_dropped: tasks()
@@ -149,11 +169,9 @@ impl Cluster {
             Some(name) => vec![definitions.query(name)?],
             None => definitions.queries().map(Arc::as_ref).collect(),
         };
-        if settles {
-            let _ = timeout(PATIENCE, self.settle(&queries)).await;
-        }
+        let is_behind = settles && !matches!(timeout(PATIENCE, self.settle(&queries)).await, Ok(Ok(_)));
         let view = self.board.view();
-        Ok(queries.into_iter().map(|query| view.query(query)).collect())
+        Ok(queries.into_iter().map(|query| QueryInfo { is_behind, ..view.query(query) }).collect())
     }
 
     pub(crate) async fn nodes(&self) -> Vec<NodeInfo> {

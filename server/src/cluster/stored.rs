@@ -75,6 +75,9 @@ pub(super) struct Entry {
     /// The definitions that a query replaced, oldest first.
     #[prost(message, repeated, tag = 6)]
     pub(super) earlier: Vec<Earlier>,
+    /// The SQL version under which it is planned.
+    #[prost(uint32, tag = 7)]
+    pub(super) sql_version: u32,
 }
 
 /// Where reading a partition begins.
@@ -166,7 +169,7 @@ pub(super) struct Feed {
     pub(super) offset: i64,
     #[prost(sint64, tag = 3)]
     pub(super) watermark: i64,
-    /// Its counts and its producers.
+    /// Its counts and its producers. `first_dropped` describes a far-ahead row, so that every node can report it.
     #[prost(message, required, tag = 4)]
     pub(super) note: Note,
     /// The producers whose backfills hold its watermark, each with when it last sent something.

@@ -29,6 +29,11 @@ impl Decoder {
         Ok(Self { rules: Arc::clone(rules), messages })
     }
 
+    /// See [`MessageDecoder::pin_schema_id`].
+    pub(crate) fn pin_schema_id(&self, stored: Option<u32>, messages: &Messages) -> Option<u32> {
+        self.messages.pin_schema_id(stored, messages)
+    }
+
     /// This is work for a worker.
     pub(crate) fn decode(&self, messages: &Messages) -> Result<Decoded> {
         let mut decoded = admit(&self.rules, self.messages.decode(messages)?)?;
@@ -42,6 +47,6 @@ pub(super) fn codec(format: &MessageFormat) -> Result<Codec> {
         MessageFormat::Json => Codec::Json,
         MessageFormat::Csv => Codec::Csv,
         MessageFormat::Avro(schema) => Codec::Avro(Avro::new(schema, false)?.into()),
-        MessageFormat::ConfluentAvro(schema) => Codec::Avro(Avro::new(schema, true)?.into()),
+        MessageFormat::ConfluentAvro(schema, ids) => Codec::Avro(Avro::new(schema, true)?.with_ids(ids.clone()).into()),
     })
 }

@@ -127,7 +127,12 @@ impl Source {
                 let _ = sender.send(reader.call(move |reader| reader.next(&watermarks, is_finishing)).await?).await;
             }
         };
-        let decode = |event| {
+        let decode = |event: Event| {
+            if let Event::Messages(messages, _) = &event
+                && let Some(id) = decoder.pin_schema_id(stream.schema_id(), messages)
+            {
+                stream.set_schema_id(id);
+            }
             let decoder = Arc::clone(&decoder);
             async move {
                 let Event::Messages(messages, _) = &event else { return Ok::<_, Error>((event, None)) };

@@ -11,7 +11,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tonic::Status;
-use weir_formats::ipc;
+use weir_formats::{ipc, is_json};
 use weir_proto::{
     Api,
     v1::{ingest_request::Message, statement_result::Outcome, *},
@@ -53,7 +53,12 @@ pub(super) async fn sql(Caller(service): Caller, body: Body) -> Result<impl Into
     };
     let outcomes = response.results.into_iter().filter_map(|result| result.outcome);
     let results: Vec<String> = service.shared.resources().workers.run(move || outcomes.map(describe).collect()).await?;
-    Ok(([(CONTENT_TYPE, "application/json")], format!(r#"{{"results":[{}]}}"#, results.join(","))))
+    let warnings = if response.warnings.is_empty() {
+        String::new()
+    } else {
+        format!(r#","warnings":{}"#, json!(response.warnings))
+    };
+    Ok(([(CONTENT_TYPE, "application/json")], format!(r#"{{"results":[{}]{warnings}}}"#, results.join(","))))
 }
 
 #[derive(Deserialize, Default)]
@@ -89,7 +94,7 @@ fn format(headers: &HeaderMap, data: &[u8]) -> Format {
     let kind = headers.get(CONTENT_TYPE).and_then(|kind| kind.to_str().ok()).unwrap_or_default().to_lowercase();
     // The others are parts of a byte order mark, or of UTF-16.
     let first = data.iter().find(|byte| byte.is_ascii_graphic());
-    if kind.contains("json") || (!kind.contains("csv") && matches!(first, Some(b'{' | b'['))) {
+    if kind.contains("json") || (!kind.contains("csv") && (matches!(first, Some(b'{' | b'[')) || is_json(data))) {
         Format::Json
     } else if data.starts_with(&[0xff; 4]) {
         Format::ArrowIpc

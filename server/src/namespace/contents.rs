@@ -52,7 +52,8 @@ impl Member {
     }
 
     pub(super) fn stored(&self) -> Result<stored::Definition> {
-        let mut stored = stored::Definition { id: self.id, sql: self.definition.sql.clone(), ..Default::default() };
+        let (sql, sql_version) = (self.definition.sql.clone(), self.definition.sql_version.number());
+        let mut stored = stored::Definition { id: self.id, sql, sql_version, ..Default::default() };
         if let Running::Query(query, starts) = &self.running {
             let earlier = |ledger: &Arc<Ledger>| {
                 let columns = ipc::encode(&RecordBatch::new_empty(Arc::clone(&ledger.rows.columns)))?;
@@ -87,6 +88,12 @@ impl Contents {
             return Err(Error::not_a(&self.catalog, name, "query"));
         };
         Ok(query)
+    }
+
+    /// Where the query `name` began in each of its sources.
+    pub(crate) fn starts(&self, name: &str) -> &[Position] {
+        let Some(Running::Query(_, starts)) = self.running(name) else { return &[] };
+        starts
     }
 
     pub(crate) fn streams(&self) -> impl Iterator<Item = &Arc<Stream>> {

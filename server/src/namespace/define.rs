@@ -117,7 +117,8 @@ impl Draft<'_> {
     /// `change` as a statement that a recovery can run.
     fn promise(&mut self, change: &Change) -> Result<Option<stored::Definition>> {
         let id = change.made().map_or(Ok(0), |definition| self.new_id(definition))?;
-        Ok(change.statement().map(|sql| stored::Definition { id, sql, ..Default::default() }))
+        let sql_version = change.made().map_or(0, |definition| definition.sql_version.number());
+        Ok(change.statement().map(|sql| stored::Definition { id, sql, sql_version, ..Default::default() }))
     }
 
     async fn start(&mut self, definition: &Arc<Definition>, head: Head, old: Option<&Member>) -> Result<Member> {

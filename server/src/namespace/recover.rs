@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use arrow::datatypes::SchemaRef;
-use weir_engine::{Body, Catalog, Command, Definition, END_OF_TIME, Script};
+use weir_engine::{Body, Catalog, Command, Definition, END_OF_TIME, SqlVersion};
 use weir_formats::ipc;
 
 use super::{
@@ -69,7 +69,9 @@ impl Recovery<'_> {
         let (catalog, statements) = (self.contents.catalog.clone(), statements.to_vec());
         let mut keeper = self.persistence.lock().await?;
         let plan = move || {
-            let scripts: Vec<Script> = statements.iter().map(|stored| Script { name: "", sql: &stored.sql }).collect();
+            let versioned =
+                statements.iter().map(|stored| Ok((stored.sql.as_str(), SqlVersion::from_stored(stored.sql_version)?)));
+            let versioned = versioned.collect::<Result<Vec<_>>>()?;
             // Of statements that are planned together none has run, so only the static tables have chains.
             let mut chains = statements.iter().map(|stored| keeper.store.chain(stored.id));
             let mut load = |_: &weir_engine::Stream| {
@@ -77,7 +79,7 @@ impl Recovery<'_> {
                 let rows = rows.ok_or("the rows of a static table are missing")?.map_err(|error| error.to_string())?;
                 ipc::decode(rows).map_err(|error| error.to_string())
             };
-            Ok(catalog.plan(&scripts, &[], &mut load)?)
+            Ok(catalog.plan_stored(&versioned, &mut load)?)
         };
         self.resources.workers.run(plan).await
     }

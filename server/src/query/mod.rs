@@ -140,6 +140,8 @@ impl Query {
         let delivery = query.sink.as_ref().map(|sink| sink.start(resources.clone()));
         let (this, run) = (Arc::clone(&query), Run { query: Arc::clone(&query), resources, reports, requests });
         let runner = Task::spawn(async move {
+            // `catch_up` returns when the last sender goes, which must be after a fault shows in the log.
+            let _reports = run.reports.clone();
             if let Err(error) = run.drive(restored, readers).await {
                 tracing::error!(query = this.name(), %error, "a query stopped");
                 // The results before the fault are good.

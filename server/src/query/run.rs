@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures::future::select_all;
+use futures::future::{OptionFuture, select_all};
 use tokio::sync::{mpsc, oneshot, watch};
 use weir_engine::{END_OF_TIME, Pipeline, Preview};
 
@@ -54,6 +54,8 @@ pub(super) struct Machine {
     pub(super) output: Output,
     /// The size of its state, and when to measure it again; `None` if nobody asks.
     size: Option<(u64, Instant)>,
+    /// Whether it has processed input since its size was measured.
+    is_size_stale: bool,
 }
 
 impl Run {
@@ -72,7 +74,8 @@ impl Run {
         Ok(())
     }
 
-    /// Runs until its sources end; or until it must give way, and then returns the size of the state that it has dropped.
+    /// Runs until its sources end; or until it must give way, and then returns the size of the state that it has
+    /// dropped.
     async fn work<'a>(
         &mut self,
         restored: Restored,
@@ -83,7 +86,8 @@ impl Run {
         let (note, sources) =
             (self.reports.borrow().note.clone(), self.query.sources.iter().map(|log| Arc::clone(&log.columns)));
         let output = Output::new(note, self.query.first_offset, restored.watermark, sources);
-        let machine = Machine { pipeline: restored.pipeline, output, size: share.map(|_| (0, Instant::now())) };
+        let size = share.map(|_| (0, Instant::now()));
+        let machine = Machine { pipeline: restored.pipeline, output, size, is_size_stale: false };
         let mut machine = replay(Box::new(machine), &mut readers, workers).await?;
         let mut record = Some(machine.output.take(readers.iter().map(Reader::position).collect())?);
         loop {
@@ -95,6 +99,9 @@ impl Run {
                 return Ok(None);
             }
             let suspension = async { Some((share?, share?.suspension().await)) };
+            // A measurement that was put off must happen even if no more input comes.
+            let due =
+                machine.size.filter(|_| machine.is_size_stale).map(|(_, due)| tokio::time::sleep_until(due.into()));
             (machine, record) = tokio::select! {
                 biased;
                 Some(suspended) = suspension => {
@@ -110,6 +117,10 @@ impl Run {
                     let (items, positions) = (items?, readers.iter().map(Reader::position).collect());
                     workers.run(move || machine.process(items, positions).map(|record| (machine, Some(record)))).await?
                 }
+                Some(()) = OptionFuture::from(due) => workers.run(move || {
+                    machine.measure();
+                    Ok((machine, None))
+                }).await?,
             };
         }
     }
@@ -189,12 +200,19 @@ impl Machine {
             }
             self.output.describe_dropped(None)?;
         }
+        self.is_size_stale = true;
+        self.measure();
+        self.output.take(positions)
+    }
+
+    /// Measures the size of the state, if that is due.
+    fn measure(&mut self) {
         if let Some((bytes, due)) = self.size.as_mut().filter(|(_, due)| Instant::now() >= *due) {
             let began = Instant::now();
             *bytes = self.pipeline.state_bytes() as u64;
             *due = began + MEASURING_SHARE * began.elapsed().saturating_sub(Duration::from_millis(1));
+            self.is_size_stale = false;
         }
-        self.output.take(positions)
     }
 
     fn answer(&mut self, request: Request) {

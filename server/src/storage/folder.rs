@@ -22,6 +22,13 @@ pub(crate) struct Folder {
     format: File,
 }
 
+impl Drop for Folder {
+    /// Closing the file would not free the lock while a child process that is being started has a copy of it.
+    fn drop(&mut self) {
+        let _ = self.format.unlock();
+    }
+}
+
 impl Folder {
     /// An empty folder is filled from `savepoint` if there is one, and otherwise with `new`.
     pub(crate) fn open(path: &Path, savepoint: Option<&Path>, new: &Manifest) -> Result<Self> {

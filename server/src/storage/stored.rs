@@ -55,6 +55,9 @@ pub(crate) struct Definition {
     /// The definitions that a query replaced, oldest first.
     #[prost(message, repeated, tag = 4)]
     pub(crate) earlier: Vec<Earlier>,
+    /// The SQL version under which it is planned.
+    #[prost(uint32, tag = 5)]
+    pub(crate) sql_version: u32,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -178,6 +181,9 @@ pub(crate) struct Note {
     /// How many Kafka had deleted before they were read.
     #[prost(uint64, tag = 11)]
     pub(crate) lost: u64,
+    /// The one schema id that its Avro messages may have, unless the stream lists them.
+    #[prost(uint32, optional, tag = 12)]
+    pub(crate) schema_id: Option<u32>,
 
     // Of a query.
     /// How far it has processed each source. Every result that follows from that is stored, and no other.

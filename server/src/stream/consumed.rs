@@ -1,4 +1,5 @@
-//! What a stream that reads Kafka does besides: its partitions are the topic's, and its positions are stored with its rows.
+//! What a stream that reads Kafka does besides: its partitions are the topic's, and its positions are stored with its
+//! rows.
 
 use arrow::array::RecordBatch;
 use tokio::time::Instant;
@@ -35,6 +36,16 @@ impl Stream {
     /// How many offsets Kafka had deleted before they were read.
     pub(crate) fn lost(&self) -> u64 {
         self.state().lost
+    }
+
+    /// Returns the schema id that its Avro messages must have, once the first has set it.
+    pub(crate) fn schema_id(&self) -> Option<u32> {
+        self.state().schema_id
+    }
+
+    /// The id is stored with the next offsets, so no later than the first row that was read by it.
+    pub(crate) fn set_schema_id(&self, id: u32) {
+        self.state().schema_id = Some(id);
     }
 
     /// Goes on from `offsets`, after `lost` ones that `described` tells of. The time away does not count as quiet.

@@ -1,6 +1,7 @@
 //! A running stream: it puts the rows of all its producers in one order, and into micro-batches.
 
 mod consumed;
+mod far_ahead;
 mod idle;
 mod producers;
 mod state;
@@ -25,7 +26,7 @@ use weir_engine::{Definition, END_OF_TIME, StreamOptions, Time, Timeline};
 use weir_formats::Decoded;
 
 use self::state::State;
-pub(crate) use self::{consumed::Standing, idle::Activity};
+pub(crate) use self::{consumed::Standing, far_ahead::FarAhead, idle::Activity};
 use crate::{
     connector::Source,
     error::{Error, Result},
@@ -97,6 +98,8 @@ pub(crate) struct Progress {
     pub(crate) accepted: u64,
     pub(crate) rejected: u64,
     pub(crate) timeline: Timeline,
+    /// Each partition that has a far-ahead row, with the description of that row.
+    pub(crate) far_ahead: Vec<(usize, String)>,
 }
 
 impl Stream {
@@ -300,7 +303,9 @@ impl Stream {
 
     pub(crate) fn progress(&self) -> Progress {
         let state = self.state();
-        Progress { accepted: state.accepted, rejected: state.rejected, timeline: state.timeline.clone() }
+        let (delay, partitions) = (state.timeline.delay(), state.far_ahead.iter().enumerate());
+        let far_ahead = partitions.filter_map(|(partition, row)| Some((partition, row.describe(delay)?))).collect();
+        Progress { accepted: state.accepted, rejected: state.rejected, timeline: state.timeline.clone(), far_ahead }
     }
 
     async fn close_micro_batches(&self) {

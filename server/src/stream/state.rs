@@ -6,7 +6,7 @@ use arrow::{array::RecordBatch, compute::concat_batches};
 use tokio::time::Instant;
 use weir_engine::{PartitionTime, Timeline, stamps};
 
-use super::{Delivery, MAX_LINE_RUNS, Producers, idle::Activity};
+use super::{Delivery, FarAhead, MAX_LINE_RUNS, Producers, idle::Activity};
 use crate::{
     error::Result,
     ledger::{Ledger, Promise, Receipt, promise},
@@ -24,7 +24,10 @@ pub(super) struct State {
     /// As in a [`Note`].
     pub(super) offsets: Vec<i64>,
     pub(super) lost: u64,
+    pub(super) schema_id: Option<u32>,
     pub(super) activity: Activity,
+    /// One for each partition.
+    pub(super) far_ahead: Vec<FarAhead>,
     pub(super) open: MicroBatch,
     /// The partitions and their offsets, as the last record left them.
     submitted: (Vec<Partition>, Vec<i64>),
@@ -53,9 +56,20 @@ impl Default for MicroBatch {
 impl State {
     pub(super) fn new(timeline: Timeline, head: Head, note: Note) -> Self {
         let activity = Activity::new(timeline.partitions().count(), Instant::now());
-        let (producers, offsets, open, submitted) = Default::default();
-        let mut state =
-            Self { timeline, accepted: 0, rejected: 0, producers, offsets, lost: 0, activity, open, submitted };
+        let (producers, offsets, far_ahead, open, submitted) = Default::default();
+        let mut state = Self {
+            timeline,
+            accepted: 0,
+            rejected: 0,
+            producers,
+            offsets,
+            lost: 0,
+            schema_id: None,
+            activity,
+            far_ahead,
+            open,
+            submitted,
+        };
         state.rewind(head, note, "");
         state
     }
@@ -66,7 +80,8 @@ impl State {
         self.timeline.rewind(head.watermark, &note.partitions.iter().map(time).collect::<Vec<_>>());
         (self.accepted, self.rejected, self.producers) = (note.rows, note.rejected, Producers::default());
         note.producers.into_iter().for_each(|producer| self.producers.record(producer));
-        (self.offsets, self.lost) = (note.offsets, note.lost);
+        (self.offsets, self.lost, self.schema_id) = (note.offsets, note.lost, note.schema_id);
+        self.far_ahead.clear();
         self.grow(note.partitions.len());
         self.submitted = (self.partitions(), self.offsets.clone());
         std::mem::take(&mut self.open).promise.fail(why);
@@ -75,6 +90,7 @@ impl State {
     pub(super) fn grow(&mut self, partitions: usize) {
         self.timeline.grow(partitions);
         self.activity.grow(partitions, Instant::now());
+        self.far_ahead.resize(self.timeline.partitions().count(), FarAhead::default());
     }
 
     fn partitions(&self) -> Vec<Partition> {
@@ -86,6 +102,7 @@ impl State {
     /// Stamps some rows of a delivery into the open micro-batch.
     pub(super) fn add(&mut self, delivery: &Delivery, rows: Range<usize>) -> Result<()> {
         let stamped = self.timeline.stamp(delivery.partition, &delivery.decoded.batch.slice(rows.start, rows.len()))?;
+        self.far_ahead[delivery.partition].observe(&self.timeline, &stamped);
         let room = MAX_LINE_RUNS.saturating_sub(self.open.lines.len());
         self.open.lines.extend(delivery.line_runs(rows.clone(), stamps(&stamped).0[0]).take(room));
         self.open.arrived.get_or_insert(delivery.arrived);
@@ -122,7 +139,8 @@ impl State {
         let is_news = row_count > 0 || !producers.is_empty() || now != self.submitted;
         self.submitted.clone_from(&now);
         let ((partitions, offsets), rows, rejected, lost) = (now, self.accepted, self.rejected, self.lost);
-        let note = Note { rows, rejected, partitions, producers, offsets, lost, ..Note::default() };
+        let note =
+            Note { rows, rejected, partitions, producers, offsets, lost, schema_id: self.schema_id, ..Note::default() };
         let arrived = arrived.or_else(|| Some(std::time::Instant::now()));
         ledger.submit(
             Record { parts, watermark: self.timeline.watermark(), note: is_news.then_some(note), arrived },

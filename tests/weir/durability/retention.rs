@@ -10,6 +10,8 @@ async fn fill(client: &Client, batches: usize) {
     for batch in 0..batches {
         let rows: String = (0..100).map(|row| format!("{},{}\n", 100 * batch + row, "x".repeat(100))).collect();
         send_csv(client, 0, &rows).await;
+        // A query that lags stores several batches as one record, which retention can only remove whole.
+        client.query("q").await.unwrap();
     }
 }
 
@@ -25,7 +27,6 @@ async fn size_bounds_the_disk_and_an_expired_offset_names_the_earliest() {
         "CREATE STREAM e (n BIGINT, note TEXT) WITH (retention_size = '200 kB'); CREATE QUERY q AS SELECT * FROM e";
     let client = server.client(sql).await;
     fill(&client, 50).await;
-    client.query("q").await.unwrap();
     until(async || bytes(&site, 1) <= 200_000 && bytes(&site, 2) <= 100_000).await;
     drop(server);
 

@@ -9,43 +9,78 @@ use std::{
 use flate2::{Compression, read::GzDecoder, write::GzEncoder};
 
 use super::{NEVER, Site, files_in};
-use crate::support::{ROOT, Server};
+use crate::support::{ROOT, Server, finish};
 
 pub(crate) const VERSION_1: &str = "tests/stored/1";
+/// Its definitions would have other types or other state under a later SQL version.
+const SQL_VERSION_1: &str = "tests/stored/sql_1";
 
 pub(crate) fn sql(server: &Server, step: &str) -> String {
-    server.run(&Path::new(ROOT).join(VERSION_1), &["sql", "--format", "csv", "-f", &format!("{step}.sql")]).ok()
+    run_step(server, VERSION_1, step)
 }
 
-pub(crate) fn results(server: &Server) -> Vec<String> {
+fn run_step(server: &Server, stored: &str, step: &str) -> String {
+    server.run(&Path::new(ROOT).join(stored), &["sql", "--format", "csv", "-f", &format!("{step}.sql")]).ok()
+}
+
+/// Compares the rows, the types and the counts with `STORED.results`, which has those of an undisturbed run of the
+/// release that wrote the folder.
+pub(crate) fn assert_results(server: &Server, stored: &str) {
     let query = |sql: &str| server.run(ROOT.as_ref(), &["sql", "--format", "csv", sql]).ok();
-    let names: Vec<String> =
-        query("SHOW QUERIES").lines().skip(1).map(|line| line.split(',').next().unwrap().into()).collect();
     let mut lines = Vec::new();
-    for name in &names {
+    for name in query("SHOW QUERIES").lines().skip(1).map(|line| line.split(',').next().unwrap()) {
         let rows = server.run(ROOT.as_ref(), &["subscribe", name, "--from", "0", "--format", "csv"]).ok();
-        assert!(rows.lines().count() > 1, "{name} has results");
-        lines.extend(rows.lines().map(|line| format!("{name}: {line}")));
+        lines.extend((rows + &query(&format!("DESCRIBE {name}"))).lines().map(|line| format!("{name}: {line}")));
     }
-    lines.extend([query("SHOW STREAMS"), query("SHOW QUERIES"), query("SELECT kind, data FROM dropped.tumbling")]);
+    for sql in ["SHOW STREAMS", "SHOW QUERIES", "SELECT kind, data FROM dropped.tumbling"] {
+        lines.extend(query(sql).lines().map(String::from));
+    }
     lines.sort();
-    lines
+    let expected = fs::read_to_string(format!("{ROOT}/{stored}.results")).unwrap();
+    for (line, expected) in lines.iter().zip(expected.lines()) {
+        assert_eq!(line, expected);
+    }
+    assert_eq!(lines.len(), expected.lines().count());
 }
 
-#[test]
-fn version_1_opens_and_goes_on() {
-    let (site, stored) = (Site::new(), Path::new(ROOT).join(VERSION_1).join("data"));
+fn unpack(stored: &str) -> Site {
+    let (site, stored) = (Site::new(), Path::new(ROOT).join(stored).join("data"));
     for file in files_in(&stored) {
         let copy = site.path("data").join(file.strip_prefix(&stored).unwrap().with_extension(""));
         fs::create_dir_all(copy.parent().unwrap()).unwrap();
         io::copy(&mut GzDecoder::new(File::open(&file).unwrap()), &mut File::create(copy).unwrap()).unwrap();
     }
-    let (restored, undisturbed) = (site.start(&NEVER), Server::start(&[]));
-    ["1_define", "2_change", "3_log"].into_iter().for_each(|step| _ = sql(&undisturbed, step));
-    for server in [&restored, &undisturbed] {
-        sql(server, "4_finish");
+    site
+}
+
+#[test]
+fn version_1_opens_and_goes_on() {
+    let site = unpack(VERSION_1);
+    let server = site.start(&NEVER);
+    sql(&server, "4_finish");
+    assert_results(&server, VERSION_1);
+}
+
+#[test]
+fn definitions_keep_their_sql_version_and_their_script_changes_nothing() {
+    let site = unpack(SQL_VERSION_1);
+    let server = site.start(&NEVER);
+    let script = fs::read_to_string(format!("{ROOT}/{SQL_VERSION_1}/1_define.sql")).unwrap();
+    for script in [script.replace("CREATE ", "CREATE OR REPLACE "), script] {
+        let said = finish(server.command(ROOT.as_ref(), &["sql", "-f", "-"]), &script);
+        assert_eq!((said.status, said.errors.matches("unchanged").count()), (0, 7), "{said:#?}");
     }
-    assert_eq!(results(&restored), results(&undisturbed));
+
+    // A new query has the present version, and the view that it reads keeps its own.
+    let new = "CREATE QUERY new AS SELECT taxed, quarter * 1.25 AS exact FROM priced";
+    server.run(ROOT.as_ref(), &["sql", new]).ok();
+    drop(server);
+    let server = site.start(&NEVER);
+    let types = server.run(ROOT.as_ref(), &["sql", "--format", "csv", "DESCRIBE new; DROP QUERY new"]).ok();
+    assert!(types.contains("taxed,DOUBLE") && types.contains("exact,\"DECIMAL(18, 8)\""), "{types}");
+
+    run_step(&server, SQL_VERSION_1, "3_finish");
+    assert_results(&server, SQL_VERSION_1);
 }
 
 #[test]

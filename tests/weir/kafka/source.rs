@@ -172,6 +172,45 @@ async fn run_reads_avro_up_to_the_end_of_the_topic() {
     );
 }
 
+/// A stream of `a` and `b` from a registry's Avro in `topic`, and a query that copies it.
+fn pairs(topic: &Topic, more: &str) -> String {
+    let schema =
+        r#"{"type": "record", "name": "r", "fields": [{"name": "a", "type": "long"}, {"name": "b", "type": "long"}]}"#;
+    format!(
+        "CREATE STREAM e (a INT, b INT) WITH ({}, format = 'avro-confluent', avro_schema = '{schema}'{more});
+         CREATE QUERY q AS SELECT * FROM e;",
+        topic.options()
+    )
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn only_the_listed_schema_ids_are_read() {
+    let topic = Topic::new(1).await;
+    topic.send([7_u8, 8, 9].map(|id| (0, [0, 0, 0, 0, id, 2, 2 * id])));
+    let client = service(&pairs(&topic, ", avro_schema_ids = '7, 9'"), |_| {}).await;
+    assert_eq!(select(&client, "FINISH STREAM e; SELECT * FROM q").await, ["1 7", "1 9"]);
+    assert!(select(&client, "SELECT reason FROM dropped.e").await[0].starts_with("its schema id is 8,"));
+    let wrong = pairs(&topic, ", avro_schema_ids = 'seven'").replace("STREAM e", "STREAM f");
+    assert_status(client.execute(wrong).await, Code::InvalidArgument, "such as '7, 12'");
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn the_first_schema_id_holds_for_all_partitions_and_after_a_restart() {
+    let (topic, site) = (Topic::new(2).await, Site::new());
+    let server = site.start(&NEVER);
+    let client = server.client(&pairs(&topic, "")).await;
+    topic.send([(0, [0_u8, 0, 0, 0, 7, 2, 4])]);
+    until_rows(&client, "SELECT * FROM q", &["1 2"]).await;
+    drop(server);
+    topic.send([(1, [0_u8, 0, 0, 0, 8, 4, 2])]);
+
+    let _server = site.start_for(&client, &[]).await;
+    assert_eq!(select(&client, "FINISH STREAM e; SELECT * FROM q").await, ["1 2"]);
+    assert!(select(&client, "SELECT reason FROM dropped.e").await[0].contains("avro_schema_ids = '7, 8'"));
+}
+
 #[tokio::test]
 #[ignore = "needs Kafka"]
 async fn records_behind_an_open_transaction_are_unread() {

@@ -16,7 +16,7 @@ from ._connection import Connection, Response
 from ._events import Position
 from ._info import QueryInfo, StreamInfo, query_info, stream_info
 from ._literals import Variable, literal
-from ._patience import Patience
+from ._patience import Patience, log
 from ._producer import Producer
 from ._receipt import Receipt
 from ._subscription import Subscription
@@ -62,6 +62,7 @@ class Client:
 
         `variables` override `SET VARIABLE`. `files` has the files of static tables, by their `path` in the SQL.
         The script is not sent again if the connection breaks, as it may have run.
+        The server's warnings about it go to the logger `weir`.
         """
         request = proto.ExecuteRequest(
             scripts=[_script(script) for script in scripts],
@@ -73,6 +74,8 @@ class Client:
         )
         if response.missing_files:
             raise MissingFiles(tuple(response.missing_files))
+        for warning in response.warnings:
+            log.warning("%s", warning)
         return [_outcome(result) for result in response.results]
 
     def select(self, sql: str, *, variables: Mapping[str, Variable] | None = None) -> pa.Table:

@@ -145,23 +145,23 @@ impl Sheet {
     /// Whether `condition` holds for each of `matches`. It does not where it fails.
     pub(super) fn holds(&self, condition: &Formula, matches: &[Step]) -> Result<(Vec<bool>, Failures)> {
         let (terms, failures) = self.terms(condition, matches)?;
-        Ok(verdicts(condition, &terms, failures))
+        verdicts(condition, &terms, failures)
     }
 
     /// The same for each row, if `condition` does not read the match so far.
     pub(super) fn fits(&self, condition: &Formula, variable: usize) -> Result<(Vec<bool>, Failures)> {
         let own_column = |term: &Term| term.plain().filter(|(_, pick)| pick.back == 0).map(|(column, _)| column);
         if let Some(columns) = condition.terms.iter().map(own_column).collect::<Option<Vec<_>>>() {
-            return Ok(verdicts(condition, &self.rows.project(&columns)?, Failures::new()));
+            return verdicts(condition, &self.rows.project(&columns)?, Failures::new());
         }
         let each_row: Vec<Step> = (0..self.rows.num_rows()).map(|row| Step { row, variable, previous: None }).collect();
         self.holds(condition, &each_row)
     }
 }
 
-fn verdicts(condition: &Formula, terms: &RecordBatch, mut failures: Failures) -> (Vec<bool>, Failures) {
+fn verdicts(condition: &Formula, terms: &RecordBatch, mut failures: Failures) -> Result<(Vec<bool>, Failures)> {
     let mut verdicts =
-        holds(&condition.exprs[0], terms, &mut |index, error| _ = failures.entry(index).or_insert(error));
+        holds(&condition.exprs[0], terms, &mut |index, error| _ = failures.entry(index).or_insert(error))?;
     failures.keys().for_each(|&index| verdicts[index] = false);
-    (verdicts, failures)
+    Ok((verdicts, failures))
 }

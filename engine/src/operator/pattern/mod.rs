@@ -146,7 +146,7 @@ impl Running {
                 // The kept rows have been through this before.
                 if row >= lanes[lanes.partition_point(|lane| lane.rows.end <= row)].first_new {
                     let cause = Cause::Failed(format!("{error}, at the row of {}", show_time(times[row])));
-                    out.dropped(Dropped { origin: rows::origin(&all, row), cause });
+                    out.dropped(Dropped::new(rows::origin(&all, row), cause));
                 }
             }
             for (lane, matcher) in lanes.iter_mut().zip(&mut matchers) {
@@ -211,7 +211,7 @@ fn give(pattern: &Pattern, sheet: &Sheet, certain: Vec<Step>, out: &mut dyn Sink
     let mut matches = rows::derived(&terms, order.iter().map(|&(_, arrival, _)| arrival))?;
     let mut fail = |matches: &RecordBatch, index, error| {
         let values = show_row(&matches.columns()[..terms.num_columns()], index);
-        out.dropped(Dropped { origin: None, cause: Cause::Failed(format!("{error}, in the match ({values})")) });
+        out.dropped(Dropped::new(None, Cause::Failed(format!("{error}, in the match ({values})"))));
     };
     if !failures.is_empty() {
         let is_good: Vec<bool> = (0..certain.len()).map(|index| !failures.contains_key(&index)).collect();

@@ -10,9 +10,9 @@ use datafusion::{
 
 use super::{PatternNode, Spec, terms::Terms};
 use crate::{
-    Error, Result,
+    Error, Result, SqlVersion,
     operator::{Program, Regex},
-    plan,
+    plan::{self, lateral_unnest, typing},
     sql::{
         WITHIN, as_call,
         ast::{
@@ -23,7 +23,11 @@ use crate::{
     time::Span,
 };
 
-pub(in crate::plan) fn plan(clause: &TableFactor, context: &mut dyn RelationPlannerContext) -> Result<LogicalPlan> {
+pub(in crate::plan) fn plan(
+    clause: &TableFactor,
+    context: &mut dyn RelationPlannerContext,
+    version: SqlVersion,
+) -> Result<LogicalPlan> {
     let TableFactor::MatchRecognize {
         table,
         partition_by,
@@ -64,8 +68,9 @@ pub(in crate::plan) fn plan(clause: &TableFactor, context: &mut dyn RelationPlan
         }
     }
 
-    let input = context.plan((**table).clone())?;
-    let mut terms = Terms::new(context, Arc::clone(input.schema()), &variables, time);
+    // The formulas are compiled now, so the input must have its final types.
+    let input = typing::plan(lateral_unnest::rewrite(context.plan((**table).clone())?)?, version)?;
+    let mut terms = Terms::new(context, &input, &variables, time, version);
     let define = |(variable, condition): (usize, Option<&Expr>)| {
         condition.map_or(Ok([None, None]), |condition| terms.condition(condition, variable))
     };

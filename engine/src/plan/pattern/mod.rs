@@ -18,12 +18,13 @@ pub(super) use clause::plan;
 use datafusion::{
     common::DFSchemaRef,
     logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNodeCore},
+    physical_expr::utils::collect_columns,
 };
 
 use super::{
     lower::{Lowering, ordered_inputs},
     role::Role,
-    shape::Shaped,
+    shape::{Shaped, check_watermark},
 };
 use crate::{
     Error, Result,
@@ -77,8 +78,15 @@ impl PatternNode {
         }
     }
 
+    /// The terms from which the column with this index is computed.
+    pub(super) fn terms_of(&self, column: usize) -> impl Iterator<Item = &Expr> {
+        let Sketch { terms, exprs } = &self.spec.measures;
+        collect_columns(&exprs[column]).into_iter().map(|term| &self.exprs[1 + terms.start + term.index()])
+    }
+
     pub(super) fn roles(&self, input: &Shaped) -> Result<Vec<Role>> {
         if input.columns().role(&self.exprs[0]).as_rows() != Role::EventTime {
+            check_watermark(&self.exprs[0], input)?;
             return Err(Error::invalid("MATCH_RECOGNIZE must be ordered by the event time, unchanged"));
         }
         let role = |column| if self.spec.times.contains(&column) { Role::EventTime } else { Role::Plain };

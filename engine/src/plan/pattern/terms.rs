@@ -5,25 +5,26 @@ use std::{ops::ControlFlow, sync::Arc};
 use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::{
     common::{
-        DFSchema, DFSchemaRef,
+        DFSchema,
         tree_node::{Transformed, TreeNode},
     },
-    logical_expr::{self, ExprSchemable, planner::RelationPlannerContext},
+    logical_expr::{self, ExprSchemable, LogicalPlan, Projection, planner::RelationPlannerContext},
 };
 
 use super::{Scope, Sketch};
 use crate::{
-    Error, Result,
-    function::narrowed_sum,
+    Error, Result, SqlVersion,
+    function::narrowed,
     operator::Pick,
-    plan::{exact, refuse_changing_functions},
+    plan::{constants, exact, refuse_changing_functions, typing::Typing},
     session,
     sql::{
         as_call,
         ast::{
-            BinaryOperator, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, Spanned, VisitMut,
-            VisitorMut, visit_expressions_mut,
+            AccessExpr, BinaryOperator, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Ident,
+            Spanned, VisitMut, VisitorMut, visit_expressions_mut,
         },
+        quote_fields,
     },
 };
 
@@ -35,7 +36,8 @@ const MISSING_FUNCTIONS: [(&str, &str); 3] = [
 
 pub(super) struct Terms<'a> {
     context: &'a mut dyn RelationPlannerContext,
-    input: DFSchemaRef,
+    input: &'a LogicalPlan,
+    version: SqlVersion,
     variables: &'a [String],
     time: &'a Expr,
     found: Vec<Found>,
@@ -46,7 +48,7 @@ pub(super) struct Terms<'a> {
 struct Found {
     scope: Scope,
     expr: logical_expr::Expr,
-    /// The type in which the operator gives it, and for a widened sum the one that the formula expects.
+    /// The type in which the operator gives it, and for a total the one that the formula expects.
     types: (DataType, Option<DataType>),
 }
 
@@ -64,11 +66,12 @@ impl Found {
 impl<'a> Terms<'a> {
     pub(super) fn new(
         context: &'a mut dyn RelationPlannerContext,
-        input: DFSchemaRef,
+        input: &'a LogicalPlan,
         variables: &'a [String],
         time: &'a Expr,
+        version: SqlVersion,
     ) -> Self {
-        Self { context, input, variables, time, found: Vec::new(), defined: None }
+        Self { context, input, version, variables, time, found: Vec::new(), defined: None }
     }
 
     pub(super) fn finish(self) -> (Vec<Scope>, Vec<logical_expr::Expr>) {
@@ -119,12 +122,22 @@ impl<'a> Terms<'a> {
         let narrow = |expr: logical_expr::Expr| {
             let narrow =
                 expr.try_as_col().and_then(|column| found[given.maybe_index_of_column(column)?].types.1.clone());
-            Ok(narrow
-                .map_or(Transformed::no(expr.clone()), |data_type| Transformed::yes(narrowed_sum(expr, data_type))))
+            Ok(narrow.map_or(Transformed::no(expr.clone()), |data_type| Transformed::yes(narrowed(expr, data_type))))
         };
+        // The rules of types follow each term through this node, which never runs, to the column that it reads.
+        let exprs = found.iter().map(|term| term.expr.clone()).collect();
+        let read = LogicalPlan::Projection(Projection::try_new_with_schema(
+            exprs,
+            Arc::new(self.input.clone()),
+            Arc::clone(&seen),
+        )?);
         let compile = |formula: Expr| {
-            let formula = session::coerce(self.context.sql_to_expr(formula, &seen)?, &seen)?;
+            let typing = Typing { version: self.version, schema: &seen, inputs: std::slice::from_ref(&read) };
+            let formula = session::coerce(typing.expression(self.context.sql_to_expr(formula, &seen)?)?, &seen)?;
             refuse_changing_functions(&formula)?;
+            if self.version > SqlVersion::V1 {
+                constants::check(&formula, &seen)?;
+            }
             let compiled =
                 session::compile(&exact::expression(formula, &seen)?.data.transform_up(narrow)?.data, &given)?;
             Ok((compiled.data_type(given.as_arrow())?, compiled))
@@ -136,6 +149,19 @@ impl<'a> Terms<'a> {
     /// `expr` with a column in the place of each term.
     fn split(&mut self, expr: &Expr) -> Result<Expr> {
         let mut formula = expr.clone();
+        // The parser reads `a.items[1]` as accesses to `a`, though `a.items` is the column.
+        let _ = visit_expressions_mut(&mut formula, |expr| {
+            if let Expr::CompoundFieldAccess { root, access_chain } = expr
+                && let (Expr::Identifier(variable), [AccessExpr::Dot(Expr::Identifier(column)), _, ..]) =
+                    (&**root, &access_chain[..])
+                && self.variables.contains(&variable.value)
+            {
+                **root = Expr::CompoundIdentifier(vec![variable.clone(), column.clone()]);
+                access_chain.remove(0);
+                quote_fields(expr);
+            }
+            ControlFlow::<()>::Continue(())
+        });
         formula.visit(self).break_value().map_or(Ok(formula), Err)
     }
 
@@ -217,11 +243,13 @@ impl<'a> Terms<'a> {
 
     fn add(&mut self, mut value: Expr, pick: Pick) -> Result<Expr> {
         let variable = self.strip_variable(&mut value)?;
-        let expr = session::coerce(self.context.sql_to_expr(value, &self.input)?.unalias(), &self.input)?;
-        let data_type = expr.get_type(&self.input)?;
-        let mut found = match exact::widened_sum(&expr, &data_type) {
+        let schema = self.input.schema();
+        let typing = Typing { version: self.version, schema, inputs: std::slice::from_ref(self.input) };
+        let expr = session::coerce(typing.expression(self.context.sql_to_expr(value, schema)?.unalias())?, schema)?;
+        let data_type = expr.get_type(schema)?;
+        let mut found = match exact::with_room(&expr, &data_type) {
             Some(expr) => {
-                Found { scope: Scope { variable, pick }, types: (expr.get_type(&self.input)?, Some(data_type)), expr }
+                Found { scope: Scope { variable, pick }, types: (expr.get_type(schema)?, Some(data_type)), expr }
             }
             None => Found { scope: Scope { variable, pick }, types: (data_type, None), expr },
         };

@@ -8,9 +8,10 @@ use super::{
 use crate::{
     Result,
     read::{
-        Target, Warning, same_name,
+        Target, Warning,
+        names::{same_name, similar_name},
         separators::{Marks, sure_decimal_mark},
-        similar_name, without_bom,
+        without_bom,
     },
 };
 

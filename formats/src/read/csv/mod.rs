@@ -11,7 +11,7 @@ pub(super) use layout::Layout;
 pub(super) use quoted::after_line_end;
 pub(crate) use quoted::whole_records;
 pub(super) use shape::sample;
-pub(crate) use shape::steadiest_delimiter;
+pub(crate) use shape::{is_table, steadiest_delimiter};
 
 use super::{Decoded, Rejections, Target, encoding::western_as_utf8, rows::Rows, without_bom};
 use crate::Result;

@@ -50,6 +50,15 @@ pub(crate) fn steadiest_delimiter(text: &[u8]) -> u8 {
     if has_title { best } else { of_first }
 }
 
+/// Whether most of `rows`, and at least two, have the same number of one delimiter.
+pub(crate) fn is_table(rows: &[&[u8]]) -> bool {
+    DELIMITERS.into_iter().any(|delimiter| {
+        let counts: Vec<usize> = rows.iter().map(|row| count(row, delimiter)).filter(|&count| count > 0).collect();
+        let (_, times) = mode(&counts);
+        times >= 2 && 2 * times > rows.len()
+    })
+}
+
 /// The names of the columns, made up if there is no header, and the rows that have as many cells.
 pub(in crate::read) fn sample(text: &[u8]) -> (Vec<String>, Vec<Vec<Cell<'_>>>) {
     let filled = |row: &[Cell]| row.iter().filter(|cell| !cell.trim_ascii().is_empty()).count();

@@ -16,7 +16,7 @@ use crate::{
         Channel, Part,
         stored::{Lines, Partition, Producer},
     },
-    stream::line_runs,
+    stream::{FarAhead, line_runs},
 };
 
 /// Each status has them all.
@@ -28,6 +28,7 @@ pub(super) struct Stamper {
     /// Only its own partition moves here.
     timeline: Timeline,
     partition: usize,
+    far_ahead: FarAhead,
     /// If the stream reads Kafka.
     decoder: Option<Decoder>,
 }
@@ -43,7 +44,7 @@ impl Stamper {
         }
         timeline.rewind(NO_WATERMARK, &times);
         let decoder = rules.options().kafka.as_ref().map(|source| Decoder::new(rules, source)).transpose()?;
-        Ok(Self { timeline, partition, decoder })
+        Ok(Self { timeline, partition, far_ahead: FarAhead::default(), decoder })
     }
 
     pub(super) fn watermark(&self) -> Time {
@@ -55,6 +56,7 @@ impl Stamper {
         self.timeline.advance(feed.watermark);
         let (watermark, unheld) = (self.watermark(), self.timeline.unheld(self.partition));
         feed.note.partitions = vec![Partition { rows: feed.note.rows, watermark, unheld, is_idle: false }];
+        feed.note.first_dropped = Vec::from_iter(self.far_ahead.describe(self.timeline.delay()));
     }
 
     /// The rows and the rejected ones. `place` names the partition.
@@ -70,6 +72,7 @@ impl Stamper {
 
     fn decode(&mut self, messages: &Messages, place: &str, feed: &mut Feed) -> Result<Vec<Part>> {
         let Some(decoder) = self.decoder.as_ref().filter(|_| messages.count() > 0) else { return Ok(Vec::new()) };
+        feed.note.schema_id = decoder.pin_schema_id(feed.note.schema_id, messages);
         let (decoded, first_line) = (decoder.decode(messages)?, messages.offsets().start as u64);
         feed.note.rejected += decoded.rejected.count();
         feed.received_bytes += messages.bytes() as u64;
@@ -148,6 +151,7 @@ impl Stamper {
     ) -> Result<Option<Part>> {
         let count @ 1.. = rows.num_rows() - repeats else { return Ok(None) };
         let rows = self.timeline.stamp(self.partition, &rows.slice(repeats, count))?;
+        self.far_ahead.observe(&self.timeline, &rows);
         let first = stamps(&rows).0[0].saturating_sub(repeats as u64);
         let lines = lines.map(|run| Lines { first_arrival: first + run.first_arrival, ..run }).collect();
         feed.note.rows += count as u64;

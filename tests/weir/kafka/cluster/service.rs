@@ -7,6 +7,7 @@ use weir_client::{Batch, Code, Event, IngestOptions, Start};
 
 use super::{Cluster, ONE_AT_A_TIME, sorted};
 use crate::{
+    detail::{check_far_ahead_row, check_idle_partitions, check_reasons_for_no_result},
     kafka::{broker::Topic, message, until_rows, until_shown},
     site::until,
     support::{COUNTS, assert_status, finish, receive, select, send, send_csv, unused_address},
@@ -178,6 +179,19 @@ async fn a_topic_that_was_made_again_is_not_read_and_its_query_can_be_dropped() 
     client.execute("CREATE QUERY stuck WITH (start = 'earliest') AS SELECT * FROM e").await.unwrap();
     assert_eq!(select(&client, "SELECT * FROM q").await, ["1", "2"]);
     assert_eq!(message(&client, "DROP QUERY stuck").await, "dropped query stuck");
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn detail_and_the_summary_of_an_ingest_are_those_of_a_single_server() {
+    let (_turn, folder) = (ONE_AT_A_TIME.lock().await, TempDir::new().unwrap());
+    let (nodes, [a, b]) = Cluster::new().start(&[]).await;
+    check_idle_partitions(&a).await;
+    a.execute("DROP QUERY q; DROP STREAM e").await.unwrap();
+    check_far_ahead_row(&b).await;
+    fs::write(folder.path().join("e.csv"), "ts,v\n5,1\n86402,1\n").unwrap();
+    nodes[0].run(folder.path(), &["ingest", "e", "e.csv", "--partition", "1"]).says(0, "0 rows, 1 late");
+    check_reasons_for_no_result(&a).await;
 }
 
 #[test]

@@ -1,4 +1,5 @@
-//! The topics of a cluster of each format version, as `tests/stored` has them, must open and go on to the right results.
+//! The topics of a cluster of each format version, as `tests/stored` has them, must open and go on to the right
+//! results.
 
 use std::{collections::BTreeMap, fs::File, path::Path};
 
@@ -10,9 +11,9 @@ use rdkafka::{
 
 use super::{Cluster, ONE_AT_A_TIME};
 use crate::{
-    durability::stored_folder::{VERSION_1, results, sql},
+    durability::stored_folder::{VERSION_1, assert_results, sql},
     kafka::broker::{Broker, Topic, WAIT},
-    support::{ROOT, Server},
+    support::ROOT,
 };
 
 const NAME: &str = "stored";
@@ -52,12 +53,8 @@ async fn version_1_opens_and_goes_on() {
         producer.flush(WAIT).unwrap();
     }
     let ([restored, _other], _) = Cluster(Topic { brokers: broker.address(), name: NAME.into() }).start(&[]).await;
-    let undisturbed = Server::start(&[]);
-    STEPS.into_iter().for_each(|step| _ = sql(&undisturbed, step));
-    for server in [&restored, &undisturbed] {
-        sql(server, "4_finish");
-    }
-    assert_eq!(results(&restored), results(&undisturbed));
+    sql(&restored, "4_finish");
+    assert_results(&restored, VERSION_1);
 }
 
 async fn write_the_topics() {

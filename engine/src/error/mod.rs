@@ -1,12 +1,11 @@
 //! Errors that name the cause, the place in the SQL and the way out.
 
+mod foreign;
+mod wording;
+
 use std::fmt;
 
-use arrow::error::ArrowError;
-use datafusion::{
-    common::{DataFusionError, SchemaError},
-    sql::sqlparser::{parser::ParserError, tokenizer::Location},
-};
+use datafusion::sql::sqlparser::tokenizer::Location;
 
 /// The result of anything the engine does.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -56,9 +55,18 @@ impl Error {
         Self::new(ErrorKind::Internal, format!("a bug in Weir: {message}"))
     }
 
+    /// Gives back an error that a row or a window can be blamed for, and fails with any other.
+    pub(crate) fn unless_bug(self) -> Result<Self> {
+        if self.kind == ErrorKind::Internal { Err(self) } else { Ok(self) }
+    }
+
     /// What to do about it.
     pub fn kind(&self) -> ErrorKind {
         self.kind
+    }
+
+    pub(crate) fn location(&self) -> Option<Location> {
+        self.location
     }
 
     /// Gives the error a place, unless it has a more exact one.
@@ -100,75 +108,24 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
-impl From<DataFusionError> for Error {
-    fn from(error: DataFusionError) -> Self {
-        let first = error.iter().next().unwrap_or(&error);
-        let converted = match first.find_root() {
-            DataFusionError::External(external) => match external.downcast_ref::<Self>() {
-                Some(ours) => ours.clone(),
-                None => Self::invalid(external.to_string()),
-            },
-            DataFusionError::ArrowError(error, _) => Self::invalid(error.to_string()),
-            root @ DataFusionError::NotImplemented(_) => {
-                Self::unsupported(format!("not supported: {}", root.message()))
-            }
-            // DataFusion also says this of some wrong arguments, and asks for a report to its own authors.
-            DataFusionError::Internal(message) => Self::invalid(message),
-            // DataFusion names a call by its text without the casts.
-            DataFusionError::SchemaError(error, _)
-                if let SchemaError::DuplicateUnqualifiedField { name } = error.as_ref()
-                    && name.ends_with(')') =>
-            {
-                Self::invalid(format!(
-                    "two columns would be named {name}; if they differ only in a cast, do that in a view or a subquery"
-                ))
-            }
-            root => Self::invalid(root.message()),
-        };
-        match first.diagnostic().and_then(|diagnostic| diagnostic.span) {
-            Some(span) => converted.at(Location::new(span.start.line, span.start.column)),
-            None => converted,
-        }
-    }
-}
-
-/// Lets our errors pass through DataFusion whole.
-impl From<Error> for DataFusionError {
-    fn from(error: Error) -> Self {
-        Self::External(Box::new(error))
-    }
-}
-
-impl From<ArrowError> for Error {
-    fn from(error: ArrowError) -> Self {
-        Self::invalid(error.to_string())
-    }
-}
-
-impl From<ParserError> for Error {
-    fn from(error: ParserError) -> Self {
-        let (ParserError::TokenizerError(message) | ParserError::ParserError(message)) = error else {
-            return Self::invalid("the SQL is nested too deeply; move a part of it into a view");
-        };
-        // sqlparser gives the place only as a part of its message.
-        let located = message.rsplit_once(" at Line: ").and_then(|(cause, place)| {
-            let (line, column) = place.split_once(", Column: ")?;
-            Some((cause, Location::new(line.parse().ok()?, column.parse().ok()?)))
-        });
-        let (cause, location) = located.unwrap_or((&message, Location::empty()));
-        let cause = cause.replace("Expected:", "expected").replace("found: EOF", "found the end of the statement");
-        Self::invalid(format!("syntax error: {}", cause.replace("found:", "found"))).at(location)
-    }
-}
-
 /// `; did you mean NAME?` for the candidate nearest to `name`, if any is near.
 pub(crate) fn suggestion<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
-    let likeness = |candidate: &str| strsim::jaro_winkler(&name.to_lowercase(), &candidate.to_lowercase());
-    let nearest = candidates.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-    nearest
-        .filter(|nearest| likeness(nearest) > 0.7)
-        .map(|nearest| format!("; did you mean {nearest}?"))
-        .unwrap_or_default()
+    let name = name.to_lowercase();
+    // A name that was cut short, such as `len`, is nearer to `length` than to `ln`.
+    let rank = |candidate: &str| Some((name.len() < 3 || !candidate.starts_with(&name), slips(&name, candidate)?));
+    let near = candidates.into_iter().filter_map(|candidate| Some((rank(&candidate.to_lowercase())?, candidate)));
+    near.min().map(|(_, nearest)| format!("; did you mean {nearest}?")).unwrap_or_default()
+}
+
+/// The edits that make `candidate` of `name`, if they change at most a third of it, or only add or drop an ending.
+fn slips(name: &str, candidate: &str) -> Option<usize> {
+    let (shorter, longer) = if name.len() <= candidate.len() { (name, candidate) } else { (candidate, name) };
+    // The distance takes quadratic time, and a name can be as long as a script.
+    if longer.len() > 3 * shorter.len() {
+        return None;
+    }
+    let edits = strsim::osa_distance(name, candidate);
+    (3 * edits <= longer.chars().count() || shorter.len() >= 3 && longer.starts_with(shorter)).then_some(edits)
 }
 
 /// `text` with a star for each character of `secrets`, so that its lines and columns stay.

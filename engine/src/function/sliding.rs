@@ -1,0 +1,159 @@
+//! Aggregates over a sliding frame that never subtract.
+//!
+//! DataFusion takes a row out of a frame by subtracting it. That cannot take out a NaN or an infinity, and a large
+//! value leaves its rounding error behind. This is the two-stacks algorithm (Tangwongsan, Hirzel and Schneider,
+//! "Low-latency sliding-window aggregation in worst-case constant time", 2017), which only merges states.
+
+use std::sync::Arc;
+
+use arrow::{
+    array::ArrayRef,
+    datatypes::{DataType, FieldRef},
+};
+use datafusion::{
+    common::{ScalarValue, internal_err},
+    error::Result,
+    logical_expr::{
+        Accumulator, AggregateUDF, AggregateUDFImpl, Signature,
+        function::{AccumulatorArgs, StateFieldsArgs},
+    },
+    physical_expr::aggregate::{AggregateExprBuilder, AggregateFunctionExpr},
+};
+
+/// `function` for use with OVER.
+pub(crate) fn without_subtraction(function: Arc<AggregateUDF>) -> AggregateUDF {
+    Sliding(function).into()
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Sliding(Arc<AggregateUDF>);
+
+impl AggregateUDFImpl for Sliding {
+    fn name(&self) -> &str {
+        self.0.name()
+    }
+
+    fn signature(&self) -> &Signature {
+        self.0.signature()
+    }
+
+    fn coerce_types(&self, types: &[DataType]) -> Result<Vec<DataType>> {
+        self.0.coerce_types(types)
+    }
+
+    fn return_type(&self, types: &[DataType]) -> Result<DataType> {
+        self.0.return_type(types)
+    }
+
+    fn return_field(&self, fields: &[FieldRef]) -> Result<FieldRef> {
+        self.0.return_field(fields)
+    }
+
+    fn state_fields(&self, args: StateFieldsArgs) -> Result<Vec<FieldRef>> {
+        self.0.state_fields(args)
+    }
+
+    fn accumulator(&self, args: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
+        self.0.accumulator(args)
+    }
+
+    fn create_sliding_accumulator(&self, args: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
+        let function = AggregateExprBuilder::new(Arc::clone(&self.0), args.exprs.to_vec())
+            .schema(Arc::new(args.schema.clone()))
+            .alias(args.name)
+            .with_distinct(args.is_distinct)
+            .with_ignore_nulls(args.ignore_nulls)
+            .build()?;
+        // One that lists its values, such as a median, takes them out exactly, and its states would be large.
+        let lists_values = function.state_fields()?.iter().any(|field| field.data_type().is_nested());
+        match function.create_sliding_accumulator() {
+            Ok(own) if lists_values && !args.is_distinct => Ok(own),
+            _ => Ok(Box::new(TwoStacks { function, older: Vec::new(), newer_rows: Vec::new(), newer: None })),
+        }
+    }
+}
+
+type State = Vec<ArrayRef>;
+
+fn state_of(mut accumulator: Box<dyn Accumulator>) -> Result<State> {
+    accumulator.state()?.iter().map(ScalarValue::to_array).collect()
+}
+
+#[derive(Debug)]
+struct TwoStacks {
+    function: AggregateFunctionExpr,
+    /// For each of the older rows, the state of it and the older rows after it. The oldest row is on top.
+    older: Vec<State>,
+    /// The batches of the other rows, and their state.
+    newer_rows: Vec<Vec<ArrayRef>>,
+    newer: Option<State>,
+}
+
+impl TwoStacks {
+    fn merged<'a>(&self, states: impl IntoIterator<Item = &'a State>) -> Result<Box<dyn Accumulator>> {
+        let mut accumulator = self.function.create_accumulator()?;
+        states.into_iter().try_for_each(|state| accumulator.merge_batch(state))?;
+        Ok(accumulator)
+    }
+
+    fn extended(&self, state: Option<&State>, rows: &[ArrayRef]) -> Result<State> {
+        let mut accumulator = self.merged(state)?;
+        accumulator.update_batch(rows)?;
+        state_of(accumulator)
+    }
+
+    fn whole(&self) -> Result<Box<dyn Accumulator>> {
+        self.merged(self.older.last().into_iter().chain(&self.newer))
+    }
+
+    fn make_all_older(&mut self) -> Result<()> {
+        self.newer = None;
+        for batch in std::mem::take(&mut self.newer_rows).iter().rev() {
+            for row in (0..batch[0].len()).rev() {
+                let row: Vec<ArrayRef> = batch.iter().map(|column| column.slice(row, 1)).collect();
+                // The row comes first, for the aggregates that keep an order.
+                let own = self.extended(None, &row)?;
+                self.older.push(state_of(self.merged([&own].into_iter().chain(self.older.last()))?)?);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Accumulator for TwoStacks {
+    fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
+        self.newer = Some(self.extended(self.newer.as_ref(), values)?);
+        self.newer_rows.push(values.to_vec());
+        Ok(())
+    }
+
+    fn retract_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
+        for _ in 0..values[0].len() {
+            if self.older.is_empty() {
+                self.make_all_older()?;
+            }
+            self.older.pop();
+        }
+        Ok(())
+    }
+
+    fn supports_retract_batch(&self) -> bool {
+        true
+    }
+
+    fn evaluate(&mut self) -> Result<ScalarValue> {
+        self.whole()?.evaluate()
+    }
+
+    fn state(&mut self) -> Result<Vec<ScalarValue>> {
+        self.whole()?.state()
+    }
+
+    fn merge_batch(&mut self, _: &[ArrayRef]) -> Result<()> {
+        internal_err!("a frame takes rows, not states")
+    }
+
+    fn size(&self) -> usize {
+        self.older.iter().chain(&self.newer_rows).flatten().map(|column| column.get_array_memory_size()).sum()
+    }
+}

@@ -1,0 +1,93 @@
+//! Declared names that an input lacks while it has others, which is how a mistyped name looks.
+
+use std::collections::BTreeMap;
+
+use arrow::datatypes::{DataType, Fields};
+use serde_json::value::RawValue;
+
+use super::{
+    Warning,
+    names::{self, Likeness},
+};
+
+/// How many rows, or items of their lists, are looked at.
+const SAMPLE_SIZE: usize = 100;
+
+/// What shows the names in a value of the input.
+pub(super) enum Sample<'a> {
+    /// The text of the value in the first rows.
+    Json(Vec<&'a [u8]>),
+    Arrow(&'a DataType),
+    /// The names of a record, without those further in.
+    Names(Vec<String>),
+}
+
+impl<'a> Sample<'a> {
+    pub(super) fn of_json_lines(text: &'a [u8]) -> Self {
+        Self::Json(text.split(|byte| b"\r\n".contains(byte)).take(SAMPLE_SIZE).collect())
+    }
+
+    /// Returns the keys or the fields of the value, each with a sample of its own.
+    pub(super) fn members(self) -> Vec<(String, Self)> {
+        match self {
+            Self::Json(values) => {
+                let objects = values.into_iter().flat_map(serde_json::from_slice::<BTreeMap<String, &RawValue>>);
+                let mut members = BTreeMap::<String, Vec<_>>::new();
+                for (key, value) in objects.flatten() {
+                    members.entry(key).or_default().push(value.get().as_bytes());
+                }
+                members.into_iter().map(|(key, values)| (key, Self::Json(values))).collect()
+            }
+            Self::Arrow(DataType::Struct(fields)) => {
+                fields.iter().map(|field| (field.name().clone(), Self::Arrow(field.data_type()))).collect()
+            }
+            Self::Arrow(_) => Vec::new(),
+            Self::Names(names) => names.into_iter().map(|name| (name, Self::Names(Vec::new()))).collect(),
+        }
+    }
+
+    fn items(self) -> Self {
+        use DataType::*;
+        match self {
+            Self::Json(values) => {
+                let items = values.into_iter().flat_map(serde_json::from_slice::<Vec<&RawValue>>).flatten();
+                Self::Json(items.take(SAMPLE_SIZE).map(|item| item.get().as_bytes()).collect())
+            }
+            Self::Arrow(
+                List(item) | LargeList(item) | ListView(item) | LargeListView(item) | FixedSizeList(item, _),
+            ) => Self::Arrow(item.data_type()),
+            _ => Self::Names(Vec::new()),
+        }
+    }
+
+    /// Warns of those of `columns`, and of their fields, that the rows of this sample lack.
+    pub(super) fn warning(self, columns: &Fields) -> Option<Warning> {
+        let absent = self.absent_members(columns, "").join(", ");
+        (!absent.is_empty()).then(|| Warning::new(format!("missing from the first rows, and so NULL there: {absent}")))
+    }
+
+    /// Returns the paths of the absent fields inside the value at `path`, which has the `declared` type.
+    pub(super) fn absent_fields(self, declared: &DataType, path: &str) -> Vec<String> {
+        match declared {
+            DataType::Struct(fields) => self.absent_members(fields, &format!("{path}.")),
+            DataType::List(item) if item.data_type().is_nested() => self.items().absent_fields(item.data_type(), path),
+            _ => Vec::new(),
+        }
+    }
+
+    fn absent_members(self, fields: &Fields, prefix: &str) -> Vec<String> {
+        let members = self.members();
+        let filled = names::assign(members.iter().map(|(name, _)| name.as_str()), fields, Likeness::OtherCase);
+        let path = |field: usize| format!("{prefix}{}", fields[field].name());
+        let mut absent = Vec::new();
+        if filled.contains(&None) {
+            absent.extend((0..fields.len()).filter(|&field| !filled.contains(&Some(field))).map(path));
+        }
+        for ((_, member), field) in members.into_iter().zip(filled) {
+            absent.extend(
+                field.map_or_else(Vec::new, |field| member.absent_fields(fields[field].data_type(), &path(field))),
+            );
+        }
+        absent
+    }
+}

@@ -1,0 +1,112 @@
+//! Avro records, which go through JSON, so that a value means the same as in every other format.
+
+mod datum;
+
+use std::sync::OnceLock;
+
+use apache_avro::{Schema, schema::ResolvedSchema};
+use arrow::datatypes::{DataType, Fields};
+
+use crate::{Error, Result};
+
+/// A length in a message is believed up to here.
+const MAX_ALLOCATION_BYTES: usize = 16 << 20;
+
+/// The schema that messages were written with.
+pub struct Avro {
+    schema: Schema,
+    has_registry_header: bool,
+    /// The ids that stand for the schema in the registry, if they are known.
+    listed_ids: Vec<u32>,
+    /// Otherwise, the only id that is read.
+    pinned_id: OnceLock<u32>,
+}
+
+impl Avro {
+    /// With `has_registry_header`, each message begins with a zero and a schema's id. Ids are not looked up, and
+    /// another schema may have the same types in another order. So only the id of the first message that fits is read.
+    pub fn new(schema: &str, has_registry_header: bool) -> Result<Self> {
+        apache_avro::util::max_allocation_bytes(MAX_ALLOCATION_BYTES);
+        let schema = Schema::parse_str(schema).map_err(unusable)?;
+        if !matches!(schema, Schema::Record(_)) {
+            return Err(unusable("it must be a record"));
+        }
+        ResolvedSchema::new(&schema).map_err(unusable)?;
+        Ok(Self { schema, has_registry_header, listed_ids: Vec::new(), pinned_id: OnceLock::new() })
+    }
+
+    /// Reads the messages with these ids, and no others. An empty list changes nothing.
+    pub fn with_ids(self, listed_ids: Vec<u32>) -> Self {
+        Self { listed_ids, ..self }
+    }
+
+    pub(super) fn names(&self) -> Vec<String> {
+        let Schema::Record(record) = &self.schema else { return Vec::new() };
+        record.fields.iter().map(|field| field.name.clone()).collect()
+    }
+
+    /// See [`MessageDecoder::pin_schema_id`](crate::MessageDecoder::pin_schema_id).
+    pub(super) fn pin_id<'a>(
+        &self,
+        stored: Option<u32>,
+        fields: &Fields,
+        mut messages: impl Iterator<Item = &'a [u8]>,
+    ) -> Option<u32> {
+        if !self.has_registry_header || !self.listed_ids.is_empty() {
+            return None;
+        }
+        if let Some(id) = stored {
+            self.pinned_id.get_or_init(|| id);
+        } else if self.pinned_id.get().is_none() {
+            let read = self.reader(fields).ok()?;
+            // Reading a message that fits pins its id.
+            if !messages.any(|message| read(message).is_ok()) {
+                return None;
+            }
+        }
+        self.pinned_id.get().copied()
+    }
+
+    /// Returns what turns a message into a JSON object with the declared `fields`, or into the reason to reject it.
+    pub(super) fn reader(&self, fields: &Fields) -> Result<impl Fn(&[u8]) -> Result<String, String>> {
+        let (resolved, declared) =
+            (ResolvedSchema::new(&self.schema).map_err(unusable)?, DataType::Struct(fields.clone()));
+        Ok(move |message: &[u8]| {
+            let (id, record) = match (self.has_registry_header, message) {
+                (false, record) => (None, record),
+                (true, [0, a, b, c, d, record @ ..]) => (Some(u32::from_be_bytes([*a, *b, *c, *d])), record),
+                (true, _) => return Err("it has no header of a schema registry; try format = 'avro'".to_owned()),
+            };
+            let json = datum::read(record, &self.schema, resolved.get_names(), &declared);
+            if let Some(id) = id {
+                self.check_id(id, json.is_ok())?;
+            }
+            json.map(|json| json.to_string())
+        })
+    }
+
+    /// Pins `id` if none is pinned yet and its message `fits` the schema.
+    fn check_id(&self, id: u32, fits: bool) -> Result<(), String> {
+        if self.listed_ids.contains(&id) {
+            return Ok(());
+        } else if !self.listed_ids.is_empty() {
+            let listed = self.listed_ids.iter().map(u32::to_string).collect::<Vec<_>>().join(", ");
+            return Err(format!(
+                "its schema id is {id}, and avro_schema_ids has only {listed}; \
+                 add {id} there if it also stands for avro_schema"
+            ));
+        }
+        let pinned = if fits { Some(self.pinned_id.get_or_init(|| id)) } else { self.pinned_id.get() };
+        match pinned {
+            Some(&first) if first != id => Err(format!(
+                "its schema id is {id}, and that of earlier messages {first}; if both stand for avro_schema, \
+                 give the stream WITH (avro_schema_ids = '{first}, {id}')"
+            )),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn unusable(cause: impl ToString) -> Error {
+    Error::AvroSchema(cause.to_string())
+}
