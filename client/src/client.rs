@@ -82,7 +82,7 @@ impl Client {
         Self::connect_with(url, ConnectOptions::default()).await
     }
 
-    /// The same, with other options.
+    /// Connects to the server at `url`, with these `options`.
     pub async fn connect_with(url: &str, options: ConnectOptions) -> Result<Self> {
         let connection = Connection::open(url, &options).await?;
         Ok(Self { patience: options.patience, ..Self::in_process(connection) })

@@ -46,7 +46,7 @@ pub(crate) struct Plan {
     pub(crate) root: Stage,
     /// The names of the streams and queries that it reads.
     pub(crate) sources: Vec<String>,
-    /// That of the query's sources. A fragment's other sources are a cluster's exchanges.
+    /// The numbering of the query's sources. A fragment's other sources are a cluster's exchanges.
     pub(crate) numbering: Numbering,
     /// The columns of its result, then the stamps; `None` if its rows go on to an exchange.
     pub(crate) output: Option<SchemaRef>,

@@ -85,7 +85,7 @@ impl Feed {
         outcome.map(|()| tallies)
     }
 
-    /// Does the same, and also returns what became of the rows that were sent before a failure.
+    /// Sends as [`Self::send`] does, and also returns what became of the rows that were sent before a failure.
     pub(super) async fn send_and_count(
         &self,
         client: &Client,

@@ -42,7 +42,7 @@ pub enum MessageFormat {
     Csv,
     /// A datum of this schema.
     Avro(String),
-    /// The same, after the five bytes of a schema registry, with the ids that the stream lists for that schema.
+    /// An Avro record after the five bytes of a schema registry, with the ids that the stream lists for its schema.
     ConfluentAvro(String, Vec<u32>),
 }
 

@@ -19,7 +19,7 @@ pub struct Definition {
     pub(super) relation: Arc<Relation>,
     /// The statement, with the values of its variables.
     pub sql: String,
-    /// The same without its secrets, for clients.
+    /// The statement without its secrets, for clients.
     pub shown_sql: String,
     /// The rules under which it is planned. They are stored with the statement.
     pub sql_version: SqlVersion,

@@ -135,7 +135,7 @@ impl Catalog {
         planner.finish()
     }
 
-    /// The same for stored statements, each with the SQL version under which it was first planned.
+    /// Plans stored statements, each under the SQL version with which it was first planned.
     pub fn plan_stored(&self, statements: &[(&str, SqlVersion)], load: &mut Loader) -> Result<(Self, Vec<Command>)> {
         let (mut planner, mut variables) = (script::Planner::new(self.clone()), Variables::new(&[])?);
         for &(sql, version) in statements {

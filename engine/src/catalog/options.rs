@@ -47,7 +47,7 @@ pub struct StreamOptions {
     pub timestamp_format: Option<String>,
     /// A comma or a point.
     pub decimal_mark: Option<u8>,
-    /// That of text without a byte order mark.
+    /// The encoding of text without a byte order mark.
     pub encoding: Option<&'static Encoding>,
     /// The number of partitions.
     pub partitions: usize,

@@ -133,7 +133,7 @@ impl Stream {
         Timeline::new(self.event_time, self.options.partitions)
     }
 
-    /// Those of its admitted rows.
+    /// The columns of the stream's admitted rows.
     pub fn columns(&self) -> SchemaRef {
         Arc::clone(&self.columns)
     }

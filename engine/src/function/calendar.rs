@@ -51,8 +51,8 @@ pub(crate) fn from_seconds(seconds: Expr) -> Expr {
     Calendar::FromSeconds.call(TIMESTAMP, vec![seconds])
 }
 
-/// The same instant as `time`, in a `data_type` with the same unit and another zone. A cast would take a time without a
-/// zone as a reading of the local clock.
+/// Gives `time` the zone of `data_type`, and keeps its instant and its unit. A cast would take a time without a zone
+/// as a reading of the local clock.
 pub(crate) fn in_zone(time: Expr, data_type: DataType) -> Expr {
     Calendar::InZone.call(data_type, vec![time])
 }
@@ -118,7 +118,7 @@ impl Kernel for Calendar {
 fn check_range(times: &ArrayRef) -> Result<()> {
     let unit = match times.data_type() {
         DataType::Date32 => DAY,
-        DataType::Timestamp(TimeUnit::Second, _) => 1_000_000,
+        DataType::Timestamp(TimeUnit::Second, _) => SECOND,
         DataType::Timestamp(TimeUnit::Millisecond, _) => 1000,
         _ => 1,
     };

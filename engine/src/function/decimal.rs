@@ -34,7 +34,7 @@ pub(crate) struct Digits {
 }
 
 impl Digits {
-    /// Those of a decimal or an integer type.
+    /// Returns the digits of a decimal or an integer type.
     pub(crate) fn of(data_type: &DataType) -> Option<Self> {
         use DataType::*;
         let (precision, scale) = match *data_type {

@@ -53,8 +53,8 @@ impl ExprPlanner for IntervalPlanner {
             (count, Multiply, Interval(_)) if count.is_integer() => return product(raw.right, raw.left),
             (Duration(_), Multiply, count) if count.is_integer() => return product(in_days(raw.left), raw.right),
             (count, Multiply, Duration(_)) if count.is_integer() => return product(in_days(raw.right), raw.left),
-            (Date32 | Time64(_) | Interval(_), Plus | Minus, Duration(_)) => raw.right = in_days(raw.right),
-            (Duration(_), Plus | Minus, Date32 | Time64(_) | Interval(_)) => raw.left = in_days(raw.left),
+            (Date32 | Time64(_), Plus | Minus, Duration(_)) => raw.right = in_days(raw.right),
+            (Duration(_), Plus | Minus, Date32 | Time64(_)) => raw.left = in_days(raw.left),
             _ => {}
         }
         Ok(PlannerResult::Original(raw))

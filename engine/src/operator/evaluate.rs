@@ -24,7 +24,7 @@ pub(crate) fn evaluate(
     joined(exprs, pieces(exprs, &batch, fail)?, batch)
 }
 
-/// The same where there is no query to fault: `fail` also hears of a row that meets a bug.
+/// Evaluates `exprs` where there is no query to fault, so `fail` also hears of a row that meets a bug.
 pub(crate) fn evaluate_despite_bugs(
     exprs: &[Expression],
     batch: RecordBatch,

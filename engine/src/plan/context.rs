@@ -45,7 +45,7 @@ pub(crate) enum RelationKind {
 }
 
 impl Relation {
-    /// One without times, whose rows come from one stream.
+    /// Returns a relation without times, whose rows come from one stream.
     pub(crate) fn new(name: String, columns: SchemaRef, kind: RelationKind) -> Self {
         Self { name, columns, times: Vec::new(), instants: Vec::new(), streams: 1, kind }
     }

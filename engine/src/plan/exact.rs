@@ -131,11 +131,7 @@ fn has_all_digits(data_type: &DataType) -> bool {
 /// narrowed.
 pub(super) fn with_room(call: &Expr, data_type: &DataType) -> Option<Expr> {
     let mut call = call.clone().unalias();
-    let (name, arguments) = match &mut call {
-        Expr::AggregateFunction(call) => (call.func.name(), &mut call.params.args),
-        Expr::WindowFunction(call) => (call.fun.name(), &mut call.params.args),
-        _ => return None,
-    };
+    let (name, arguments) = rewrite::call_parts(&mut call)?;
     // A sum has ten digits more than its values, as far as their width allows.
     let wide = match (name, data_type) {
         ("sum", DataType::Int64 | DataType::UInt64) => DataType::Decimal128(20, 0),

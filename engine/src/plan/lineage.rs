@@ -38,14 +38,15 @@ pub(super) fn any<'a>(
         let is_found = match step {
             Step::Expr(expr, inputs) => {
                 let visit = |part: &'a Expr| {
-                    if let (Expr::Column(column), Verdict::AskOperands) = (part, verdict(part)) {
+                    let verdict = verdict(part);
+                    if let (Expr::Column(column), Verdict::AskOperands) = (part, &verdict) {
                         let place =
                             |&input: &&'a LogicalPlan| Some((input, input.schema().maybe_index_of_column(column)?));
                         pending.extend(inputs.iter().find_map(place).map(|(input, index)| Step::Column(input, index)));
                     } else if let Expr::ScalarSubquery(subquery) = part {
                         pending.push(Step::Column(&subquery.subquery, 0));
                     }
-                    Ok(match verdict(part) {
+                    Ok(match verdict {
                         Verdict::Yes => TreeNodeRecursion::Stop,
                         Verdict::No => TreeNodeRecursion::Jump,
                         Verdict::AskOperands => TreeNodeRecursion::Continue,

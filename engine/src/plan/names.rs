@@ -37,7 +37,7 @@ pub(crate) fn has_twins(schema: &Schema) -> bool {
     !spellings.twins.is_empty()
 }
 
-/// Those of `names` that differ from another in case alone.
+/// Returns the `names` that differ from another in case alone.
 fn twins<'a>(names: impl Iterator<Item = &'a str>) -> HashSet<String> {
     let mut spellings: HashMap<String, HashSet<&str>> = HashMap::new();
     for name in names {

@@ -29,6 +29,15 @@ pub(super) fn expressions(
     Ok(node.data)
 }
 
+/// Returns the name and the arguments of `call`, if it is an aggregate or a call with OVER.
+pub(super) fn call_parts(call: &mut Expr) -> Option<(&str, &mut Vec<Expr>)> {
+    match call {
+        Expr::AggregateFunction(call) => Some((call.func.name(), &mut call.params.args)),
+        Expr::WindowFunction(call) => Some((call.fun.name(), &mut call.params.args)),
+        _ => None,
+    }
+}
+
 /// Rewrites the calls of an aggregate or a window node, under a projection that finishes their results.
 ///
 /// `rewrite` takes a call, the column of its result and that column's type. It gives the new call, and the expression

@@ -96,7 +96,7 @@ impl Shaped<'_> {
         }
     }
 
-    /// The same for a node that can leave rows out.
+    /// Returns the flow out of a node that works row by row and can leave rows out.
     fn dropping_rows(&self, needs_bounds: bool) -> Flow {
         self.row_by_row(needs_bounds || self.flow.spec().is_some_and(|spec| spec.is_bare_session))
     }

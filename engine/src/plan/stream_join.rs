@@ -142,18 +142,13 @@ pub(super) fn bounds(join: &Join, left: &Shaped, right: &Shaped) -> Result<Bound
             "IS NOT DISTINCT FROM is not supported as the key of a join of streams; compare with =, after coalesce",
         ));
     }
-    if let Some(bounds) = comparisons.iter().find_map(both_bounds) {
-        return Ok(bounds);
-    }
-    for column in join.filter.iter().flat_map(Expr::column_refs) {
-        let side = if left.plan.schema().has_column(column) { left } else { right };
-        shape::check_watermark(&Expr::Column(column.clone()), side)?;
-    }
-    Err(Error::unsupported(
-        "a join of streams without time bounds would keep every row; add AND b.ts BETWEEN a.ts AND a.ts + INTERVAL '1' MINUTE \
+    comparisons.iter().find_map(both_bounds).ok_or_else(|| {
+        Error::unsupported(
+            "a join of streams without time bounds would keep every row; add AND b.ts BETWEEN a.ts AND a.ts + INTERVAL '1' MINUTE \
              on their event times, join on a window, or give an inner join's query WITH (state_ttl = INTERVAL '1' HOUR); \
              either way, a view or a subquery that it reads must select its event time",
-    ))
+        )
+    })
 }
 
 /// The column and the constant of an event time plus a constant.

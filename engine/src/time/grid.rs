@@ -82,7 +82,7 @@ impl Zone {
         Some(Self { name: name.into(), rules: name.parse().ok()? })
     }
 
-    /// That of a type of times, if it has one.
+    /// Returns the zone of a type of times, if it has one.
     pub(crate) fn of(data_type: &DataType) -> Option<Self> {
         if let DataType::Timestamp(_, Some(name)) = data_type { Self::new(name) } else { None }
     }

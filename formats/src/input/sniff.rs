@@ -47,7 +47,7 @@ fn is_one_document(text: &[u8]) -> bool {
             && matches!(first_value(text), Extent::Ends(end) if memchr2(b'\n', b'\r', &text[..end]).is_some()))
 }
 
-/// The same, as far as the first brackets tell.
+/// Whether the first brackets of `text` open an array, or an object that spans lines.
 fn opens_document(text: &[u8]) -> bool {
     match text.trim_ascii_start() {
         [b'[', rest @ ..] => matches!(rest.trim_ascii_start(), [b'{' | b'[' | b']', ..]),

@@ -23,7 +23,7 @@ const TIMESTAMP: DataType = DataType::Timestamp(TimeUnit::Microsecond, None);
 /// Deeper JSON is text.
 const MAX_DEPTH: usize = 8;
 const YEAR: i64 = 365 * 86_400_000_000;
-/// A watermark takes no longer delay.
+/// The longest delay that a watermark takes.
 const MAX_DELAY: i64 = 1000 * YEAR;
 /// A time after about 2200, such as 9999-12-31, stands for "never" and not for an event.
 const FAR_FUTURE: i64 = 230 * YEAR;

@@ -56,19 +56,18 @@ impl Default for MicroBatch {
 impl State {
     pub(super) fn new(timeline: Timeline, head: Head, note: Note) -> Self {
         let activity = Activity::new(timeline.partitions().count(), Instant::now());
-        let (producers, offsets, far_ahead, open, submitted) = Default::default();
         let mut state = Self {
             timeline,
             accepted: 0,
             rejected: 0,
-            producers,
-            offsets,
+            producers: Producers::default(),
+            offsets: Vec::new(),
             lost: 0,
             schema_id: None,
             activity,
-            far_ahead,
-            open,
-            submitted,
+            far_ahead: Vec::new(),
+            open: MicroBatch::default(),
+            submitted: Default::default(),
         };
         state.rewind(head, note, "");
         state

@@ -17,7 +17,10 @@ use crate::{
         FROM_SECONDS, binned, check_pattern, extreme_interval, from_seconds, in_days, in_zone, parsed_time, seconds_of,
         truncated,
     },
-    plan::lineage::{self, Verdict},
+    plan::{
+        lineage::{self, Verdict},
+        rewrite,
+    },
     session,
     time::{EVENT_TIMES, Grid, Span, TIMESTAMP, timestamp_type},
 };
@@ -219,12 +222,9 @@ impl Typing<'_> {
 
     /// Lets `min` and `max` compare intervals by their length.
     pub(super) fn interval_aggregate(&self, call: &mut Expr) {
-        let (name, arguments) = match call {
-            Expr::AggregateFunction(call) => (call.func.name(), &mut call.params.args),
-            Expr::WindowFunction(call) => (call.fun.name(), &mut call.params.args),
-            _ => return,
-        };
-        if matches!(name, "min" | "max") && self.has_interval(arguments) {
+        if let Some(("min" | "max", arguments)) = rewrite::call_parts(call)
+            && self.has_interval(arguments)
+        {
             arguments[0] = in_days(arguments[0].clone());
         }
     }
