@@ -136,14 +136,21 @@ impl MessageDecoder {
         Self { target, parts, values, codec }
     }
 
-    /// Fixes the one schema id that Avro from a registry may have, and returns it to be stored. It is the `stored` one,
-    /// or else that of the first of `messages` that fits the schema. There is none if the ids are listed.
-    ///
-    /// Call it for each batch in turn before decoding that. Otherwise batches that are decoded side by side race.
-    pub fn pin_schema_id(&self, stored: Option<u32>, messages: &Messages) -> Option<u32> {
+    /// Returns the schema id of the first of `messages` that fits the schema, as a candidate to pin. Only Avro from a
+    /// registry has one, and only if its ids are not listed.
+    pub fn find_schema_id(&self, messages: &Messages) -> Option<u32> {
         let Codec::Avro(avro) = &self.codec else { return None };
         let values = messages.entries.iter().filter_map(|entry| messages.get(&entry.value));
-        avro.pin_id(stored, self.values.schema.fields(), values)
+        avro.find_id(self.values.schema.fields(), values)
+    }
+
+    /// Makes the decoder reject every other schema id. The first pin stays.
+    ///
+    /// Without this call, the first message that fits pins its own id, and batches that are decoded side by side race.
+    pub fn pin_schema_id(&self, id: u32) {
+        if let Codec::Avro(avro) = &self.codec {
+            avro.pin_id(id);
+        }
     }
 
     /// Does the work.

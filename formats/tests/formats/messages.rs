@@ -83,12 +83,12 @@ fn a_second_schema_id_is_rejected_unless_it_is_listed() {
 }
 
 #[test]
-fn a_stored_schema_id_goes_before_the_first_that_is_seen() {
-    assert_eq!(pair_decoder(Vec::new()).pin_schema_id(None, &pairs()), Some(7));
-    assert_eq!(pair_decoder(vec![7]).pin_schema_id(None, &pairs()), None);
-    let restarted = pair_decoder(Vec::new());
-    assert_eq!(restarted.pin_schema_id(Some(256), &pairs()), Some(256));
-    assert_eq!(restarted.decode(&pairs()).unwrap().lines, [2]);
+fn a_pinned_schema_id_goes_before_the_first_that_is_seen() {
+    assert_eq!(pair_decoder(vec![7]).find_schema_id(&pairs()), None);
+    let decoder = pair_decoder(Vec::new());
+    assert_eq!(decoder.find_schema_id(&pairs()), Some(7));
+    decoder.pin_schema_id(256);
+    assert_eq!(decoder.decode(&pairs()).unwrap().lines, [2]);
 }
 
 #[test]

@@ -49,9 +49,8 @@ impl View {
             (feeds().map(|feed| feed.note.rows).sum(), feeds().map(|feed| feed.note.rejected).sum());
         let surveyed = || self.surveys.get(&stream.entry.id)?.findings().trouble;
         let trouble = self.trouble.clone().or_else(surveyed).or_else(|| feeds().find_map(|feed| feed.trouble.clone()));
-        let far_ahead = feeds()
-            .filter_map(|feed| Some((feed.id.partition as usize, feed.note.first_dropped.first()?.clone())))
-            .collect();
+        let far_ahead =
+            feeds().filter_map(|feed| Some((feed.id.partition as usize, feed.far_ahead_row.clone()?))).collect();
         Some(Source {
             name: stream.name().into(),
             progress: Progress { accepted, rejected, timeline, far_ahead },

@@ -169,7 +169,7 @@ pub(super) struct Feed {
     pub(super) offset: i64,
     #[prost(sint64, tag = 3)]
     pub(super) watermark: i64,
-    /// Its counts and its producers. `first_dropped` describes a far-ahead row, so that every node can report it.
+    /// Its counts, its producers, and the schema id that the stream's home has chosen.
     #[prost(message, required, tag = 4)]
     pub(super) note: Note,
     /// The producers whose backfills hold its watermark, each with when it last sent something.
@@ -183,6 +183,12 @@ pub(super) struct Feed {
     /// Whether its topic was made again. Once that had grown past its offset, another try would skip records.
     #[prost(bool, tag = 8)]
     pub(super) is_rewound: bool,
+    /// The schema id of the first Avro message that fits, for as long as the feed waits for the stream's.
+    #[prost(uint32, optional, tag = 9)]
+    pub(super) proposed_schema_id: Option<u32>,
+    /// The description of a row whose time makes the rows after it late, so that every node can report it.
+    #[prost(string, optional, tag = 10)]
+    pub(super) far_ahead_row: Option<String>,
 }
 
 impl Feed {
@@ -270,6 +276,9 @@ pub(super) struct Log {
     /// Why it cannot now.
     #[prost(string, optional, tag = 7)]
     pub(super) trouble: Option<String>,
+    /// The one schema id that all partitions of a stream read. It is the first that a feed proposed, and never changes.
+    #[prost(uint32, optional, tag = 8)]
+    pub(super) schema_id: Option<u32>,
 }
 
 /// From one slot to another.

@@ -29,9 +29,14 @@ impl Decoder {
         Ok(Self { rules: Arc::clone(rules), messages })
     }
 
+    /// See [`MessageDecoder::find_schema_id`].
+    pub(crate) fn find_schema_id(&self, messages: &Messages) -> Option<u32> {
+        self.messages.find_schema_id(messages)
+    }
+
     /// See [`MessageDecoder::pin_schema_id`].
-    pub(crate) fn pin_schema_id(&self, stored: Option<u32>, messages: &Messages) -> Option<u32> {
-        self.messages.pin_schema_id(stored, messages)
+    pub(crate) fn pin_schema_id(&self, id: u32) {
+        self.messages.pin_schema_id(id);
     }
 
     /// This is work for a worker.

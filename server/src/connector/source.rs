@@ -129,8 +129,9 @@ impl Source {
         };
         let decode = |event: Event| {
             if let Event::Messages(messages, _) = &event
-                && let Some(id) = decoder.pin_schema_id(stream.schema_id(), messages)
+                && let Some(id) = stream.schema_id().or_else(|| decoder.find_schema_id(messages))
             {
+                decoder.pin_schema_id(id);
                 stream.set_schema_id(id);
             }
             let decoder = Arc::clone(&decoder);

@@ -173,7 +173,7 @@ async fn run_reads_avro_up_to_the_end_of_the_topic() {
 }
 
 /// A stream of `a` and `b` from a registry's Avro in `topic`, and a query that copies it.
-fn pairs(topic: &Topic, more: &str) -> String {
+pub(super) fn pairs(topic: &Topic, more: &str) -> String {
     let schema =
         r#"{"type": "record", "name": "r", "fields": [{"name": "a", "type": "long"}, {"name": "b", "type": "long"}]}"#;
     format!(

@@ -45,42 +45,35 @@ impl Avro {
         record.fields.iter().map(|field| field.name.clone()).collect()
     }
 
-    /// See [`MessageDecoder::pin_schema_id`](crate::MessageDecoder::pin_schema_id).
-    pub(super) fn pin_id<'a>(
-        &self,
-        stored: Option<u32>,
-        fields: &Fields,
-        mut messages: impl Iterator<Item = &'a [u8]>,
-    ) -> Option<u32> {
+    /// See [`MessageDecoder::find_schema_id`](crate::MessageDecoder::find_schema_id).
+    pub(super) fn find_id<'a>(&self, fields: &Fields, messages: impl Iterator<Item = &'a [u8]>) -> Option<u32> {
         if !self.has_registry_header || !self.listed_ids.is_empty() {
             return None;
         }
-        if let Some(id) = stored {
-            self.pinned_id.get_or_init(|| id);
-        } else if self.pinned_id.get().is_none() {
-            let read = self.reader(fields).ok()?;
-            // Reading a message that fits pins its id.
-            if !messages.any(|message| read(message).is_ok()) {
-                return None;
-            }
-        }
-        self.pinned_id.get().copied()
+        let resolved = ResolvedSchema::new(&self.schema).ok()?;
+        let declared = DataType::Struct(fields.clone());
+        let fits = |record| datum::read(record, &self.schema, resolved.get_names(), &declared).is_ok();
+        messages.filter_map(split_header).find(|&(_, record)| fits(record)).map(|(id, _)| id)
+    }
+
+    /// See [`MessageDecoder::pin_schema_id`](crate::MessageDecoder::pin_schema_id).
+    pub(super) fn pin_id(&self, id: u32) {
+        self.pinned_id.get_or_init(|| id);
     }
 
     /// Returns what turns a message into a JSON object with the declared `fields`, or into the reason to reject it.
     pub(super) fn reader(&self, fields: &Fields) -> Result<impl Fn(&[u8]) -> Result<String, String>> {
-        let (resolved, declared) =
-            (ResolvedSchema::new(&self.schema).map_err(unusable)?, DataType::Struct(fields.clone()));
+        let resolved = ResolvedSchema::new(&self.schema).map_err(unusable)?;
+        let declared = DataType::Struct(fields.clone());
         Ok(move |message: &[u8]| {
-            let (id, record) = match (self.has_registry_header, message) {
-                (false, record) => (None, record),
-                (true, [0, a, b, c, d, record @ ..]) => (Some(u32::from_be_bytes([*a, *b, *c, *d])), record),
-                (true, _) => return Err("it has no header of a schema registry; try format = 'avro'".to_owned()),
-            };
-            let json = datum::read(record, &self.schema, resolved.get_names(), &declared);
-            if let Some(id) = id {
-                self.check_id(id, json.is_ok())?;
+            let read = |record| datum::read(record, &self.schema, resolved.get_names(), &declared);
+            if !self.has_registry_header {
+                return read(message).map(|json| json.to_string());
             }
+            let (id, record) =
+                split_header(message).ok_or("it has no header of a schema registry; try format = 'avro'")?;
+            let json = read(record);
+            self.check_id(id, json.is_ok())?;
             json.map(|json| json.to_string())
         })
     }
@@ -105,6 +98,12 @@ impl Avro {
             _ => Ok(()),
         }
     }
+}
+
+/// Returns the schema id and the record of a message in a registry's wire format.
+fn split_header(message: &[u8]) -> Option<(u32, &[u8])> {
+    let (id, record) = message.strip_prefix(&[0])?.split_first_chunk()?;
+    Some((u32::from_be_bytes(*id), record))
 }
 
 fn unusable(cause: impl ToString) -> Error {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use weir_engine::Time;
+use weir_engine::{END_OF_TIME, Time};
 use weir_formats::Messages;
 
 use super::stamper::Stamper;
@@ -22,6 +22,8 @@ pub(super) struct Feed {
     pub(super) source: Arc<Member>,
     pub(super) stored: stored::Feed,
     reading: Reading,
+    /// The batch that waits for the stream's schema id, and the offset after it. A restored feed reads it again.
+    deferred: Option<(Taken, i64)>,
 }
 
 enum Reading {
@@ -62,7 +64,12 @@ impl Feed {
             Some(rules) => Reading::Stream(Stamper::new(rules, source.partitions(), &stored)?.into()),
             None => Reading::Results(Assembler::default(), after.map_or(0, |after| after.offset)),
         };
-        Ok(Self { source: Arc::clone(source), stored, reading })
+        Ok(Self { source: Arc::clone(source), stored, reading, deferred: None })
+    }
+
+    /// Whether the feed has more to read, and can take it now.
+    pub(super) fn is_open(&self) -> bool {
+        self.stored.watermark != END_OF_TIME && !self.stored.is_rewound && self.deferred.is_none()
     }
 
     /// `position` is the offset after the messages.
@@ -70,6 +77,13 @@ impl Feed {
         let (mut given, place) = (Vec::new(), self.place());
         match (&mut self.reading, taken) {
             (Reading::Stream(stamper), taken) => {
+                if self.stored.note.schema_id.is_none()
+                    && let Some(id) = stamper.find_schema_id(&taken)
+                {
+                    self.stored.proposed_schema_id = Some(id);
+                    self.deferred = Some((taken, position));
+                    return Ok(given);
+                }
                 given.extend(stamper.take(taken, &place, &mut self.stored)?.into_iter().map(Given::Part));
                 let watermark = stamper.watermark();
                 given.extend(self.raise(watermark));
@@ -89,6 +103,16 @@ impl Feed {
         }
         self.stored.offset = position;
         Ok(given)
+    }
+
+    /// Adopts the stream's schema id, and decodes the batch that has waited for it.
+    pub(super) fn adopt_schema_id(&mut self, id: u32) -> Result<Vec<Given>> {
+        self.stored.note.schema_id = Some(id);
+        self.stored.proposed_schema_id = None;
+        match self.deferred.take() {
+            Some((taken, position)) => self.take(taken, position),
+            None => Ok(Vec::new()),
+        }
     }
 
     pub(super) fn raise(&mut self, watermark: Time) -> Option<Given> {

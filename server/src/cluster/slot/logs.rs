@@ -81,6 +81,13 @@ impl Logs {
         }
     }
 
+    /// The first choice stays.
+    pub(super) fn choose_schema_id(&mut self, stream: u64, schema_id: u32) {
+        if let Some(log) = self.logs.get_mut(&stream) {
+            log.schema_id.get_or_insert(schema_id);
+        }
+    }
+
     pub(super) fn note_sink(&mut self, query: u64, delivered: u64, trouble: Option<String>) {
         self.logs.entry(query).and_modify(|log| (log.delivered, log.trouble) = (delivered, trouble));
     }

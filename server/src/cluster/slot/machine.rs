@@ -31,6 +31,10 @@ pub(super) enum Input {
     Trouble(FeedId, Option<Error>),
     /// A timeout raises the feed's watermark.
     Quiet(FeedId, Time),
+    /// A feed proposes a schema id for a stream that has its home in this slot.
+    ProposedSchemaId(u64, u32),
+    /// The home of the feed's stream has committed this schema id.
+    ChosenSchemaId(FeedId, u32),
     /// How far the sink of a query has come, and why it cannot go on.
     Sink(u64, u64, Option<String>),
     /// Of one query, or of all.
@@ -127,11 +131,7 @@ impl Machine {
     /// The feeds that are to read on, each with the offset where it must stop. A stream's comes after those that follow it.
     pub(super) fn open_feeds(&self) -> impl Iterator<Item = (&Feed, i64)> {
         let is_wanted = |feed: &Feed| feed.source.kafka().is_none() || self.definitions.is_wanted(&feed.source);
-        let open = self
-            .feeds
-            .values()
-            .rev()
-            .filter(move |feed| feed.stored.watermark != END_OF_TIME && !feed.stored.is_rewound && is_wanted(feed));
+        let open = self.feeds.values().rev().filter(move |feed| feed.is_open() && is_wanted(feed));
         open.map(|feed| {
             let id = feed.stored.id;
             let end = match id.reader {
@@ -174,6 +174,8 @@ impl Machine {
                     stored.is_rewound = matches!(trouble, Some(Error::TopicRewound(_)));
                     stored.trouble = trouble.map(|error| error.to_string());
                 }
+                Input::ProposedSchemaId(stream, schema_id) => self.logs.choose_schema_id(stream, schema_id),
+                Input::ChosenSchemaId(id, schema_id) => self.move_feed(id, |feed| feed.adopt_schema_id(schema_id))?,
                 Input::Sink(query, delivered, trouble) => self.logs.note_sink(query, delivered, trouble),
                 Input::Fault(query, fault) => {
                     let tasks = self.tasks.iter_mut().filter(|(id, _)| query.is_none_or(|query| query == id.query));

@@ -10,6 +10,7 @@ mod logs;
 mod machine;
 mod mail;
 mod quiet;
+mod schema_ids;
 mod sinks;
 mod stamper;
 mod task;
@@ -131,6 +132,7 @@ impl<'a> Session<'a> {
         {
             let machine = self.machine.lock();
             inputs.extend(machine.faults_elsewhere(&view));
+            inputs.extend(schema_ids::news(&machine, &view));
             if !view.is_congested {
                 inputs.extend(self.inlets.take(&machine, self.kafka, self.resources));
             }

@@ -56,7 +56,13 @@ impl Stamper {
         self.timeline.advance(feed.watermark);
         let (watermark, unheld) = (self.watermark(), self.timeline.unheld(self.partition));
         feed.note.partitions = vec![Partition { rows: feed.note.rows, watermark, unheld, is_idle: false }];
-        feed.note.first_dropped = Vec::from_iter(self.far_ahead.describe(self.timeline.delay()));
+        feed.far_ahead_row = self.far_ahead.describe(self.timeline.delay());
+    }
+
+    /// Returns the schema id that decoding `taken` would pin, if the stream's format needs one.
+    pub(super) fn find_schema_id(&self, taken: &Taken) -> Option<u32> {
+        let Taken::Foreign(messages) = taken else { return None };
+        self.decoder.as_ref()?.find_schema_id(messages)
     }
 
     /// The rows and the rejected ones. `place` names the partition.
@@ -72,7 +78,9 @@ impl Stamper {
 
     fn decode(&mut self, messages: &Messages, place: &str, feed: &mut Feed) -> Result<Vec<Part>> {
         let Some(decoder) = self.decoder.as_ref().filter(|_| messages.count() > 0) else { return Ok(Vec::new()) };
-        feed.note.schema_id = decoder.pin_schema_id(feed.note.schema_id, messages);
+        if let Some(id) = feed.note.schema_id {
+            decoder.pin_schema_id(id);
+        }
         let (decoded, first_line) = (decoder.decode(messages)?, messages.offsets().start as u64);
         feed.note.rejected += decoded.rejected.count();
         feed.received_bytes += messages.bytes() as u64;

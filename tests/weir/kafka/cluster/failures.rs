@@ -73,6 +73,22 @@ async fn until_more_results(client: &Client) {
     until(async || results().await > before + 50).await;
 }
 
+/// Waits until every query has finished. It prints those that have not, so that a failure shows which, and why.
+async fn until_finished(client: &Client) {
+    let mut shown = Vec::new();
+    until(async || {
+        let queries = client.queries().await.unwrap();
+        let unfinished = queries.iter().filter(|query| query.state() != QueryState::Finished);
+        let found: Vec<String> = unfinished.map(|query| format!("{}: {}", query.name, query.detail)).collect();
+        if found != shown {
+            eprintln!("not finished: {found:?}");
+            shown = found;
+        }
+        shown.is_empty()
+    })
+    .await;
+}
+
 /// `disturb` gets a client of the first node, which stays, and the others.
 async fn survive(brokers: String, disturb: impl AsyncFnOnce(&Cluster, &Client, &mut Vec<Server>)) {
     let topic = || Topic { brokers: brokers.clone(), ..Topic::unmade() };
@@ -93,7 +109,7 @@ async fn survive(brokers: String, disturb: impl AsyncFnOnce(&Cluster, &Client, &
     is_done.store(true, Relaxed);
     let sent = producer.join().unwrap();
     client.execute("FINISH STREAM e").await.unwrap();
-    until(async || client.queries().await.unwrap().iter().all(|query| query.state() == QueryState::Finished)).await;
+    until_finished(&client).await;
 
     let single = service(&format!("{} FINISH STREAM e", definitions(&input, None)), |_| {}).await;
     let other = others.last().unwrap().client("").await;

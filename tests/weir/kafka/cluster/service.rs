@@ -8,7 +8,7 @@ use weir_client::{Batch, Code, Event, IngestOptions, Start};
 use super::{Cluster, ONE_AT_A_TIME, sorted};
 use crate::{
     detail::{check_far_ahead_row, check_idle_partitions, check_reasons_for_no_result},
-    kafka::{broker::Topic, message, until_rows, until_shown},
+    kafka::{broker::Topic, message, source::pairs, until_rows, until_shown},
     site::until,
     support::{COUNTS, assert_status, finish, receive, select, send, send_csv, unused_address},
 };
@@ -179,6 +179,36 @@ async fn a_topic_that_was_made_again_is_not_read_and_its_query_can_be_dropped() 
     client.execute("CREATE QUERY stuck WITH (start = 'earliest') AS SELECT * FROM e").await.unwrap();
     assert_eq!(select(&client, "SELECT * FROM q").await, ["1", "2"]);
     assert_eq!(message(&client, "DROP QUERY stuck").await, "dropped query stuck");
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn all_partitions_and_queries_read_one_schema_id() {
+    let (_turn, cluster, topic) = (ONE_AT_A_TIME.lock().await, Cluster::new(), Topic::new(4).await);
+    // The row of a message is its schema id and its partition. Avro doubles a small number.
+    let avro = |partition: u8, id: u8| (i32::from(partition), [0, 0, 0, 0, id, 2 * id, 2 * partition]);
+    // Three partitions begin with ids of their own, and each has the others' too.
+    topic.send((0..3).flat_map(|partition| (0..3).map(move |index| avro(partition, 7 + (partition + index) % 3))));
+    let (nodes, [a, b]) = cluster.start(&[]).await;
+    a.execute(pairs(&topic, "").as_str()).await.unwrap();
+    until(async || b.streams().await.unwrap().iter().any(|stream| stream.accepted + stream.rejected == 9)).await;
+    let ids = select(&b, "SELECT DISTINCT a FROM q").await;
+    let [id] = &ids[..] else { panic!("the stream read the ids {ids:?}") };
+    drop(nodes);
+
+    // The choice outlasts its nodes. It binds a partition that had no message, and a query that reads the topic again.
+    topic.send([avro(3, 12), avro(3, id.parse().unwrap())]);
+    let (_nodes, [client]) = cluster.start(&[]).await;
+    client.execute("CREATE QUERY again WITH (start = 'earliest') AS SELECT * FROM e; FINISH STREAM e").await.unwrap();
+    let expected = [0, 1, 2, 3].map(|partition| format!("{id} {partition}"));
+    assert_eq!(sorted(select(&client, "SELECT * FROM q").await), expected);
+    assert_eq!(sorted(select(&client, "SELECT * FROM again").await), expected);
+    let reasons = select(&client, "SELECT reason FROM dropped.e").await;
+    assert_eq!(reasons.len(), 7);
+    assert!(
+        reasons.iter().all(|reason| reason.contains(&format!("and that of earlier messages {id};"))),
+        "{reasons:?}"
+    );
 }
 
 #[tokio::test]
