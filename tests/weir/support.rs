@@ -5,12 +5,16 @@ use std::{
     net::TcpListener,
     path::Path,
     process::{Child, Command, Stdio},
-    sync::atomic::{AtomicU16, Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicU16, Ordering},
+    },
     thread,
 };
 
 use arrow::array::RecordBatch;
 use futures::stream;
+use parking_lot::Mutex;
 use weir_client::{Ack, Batch, Client, Code, Error, Event, IngestOptions, Outcome, Subscription};
 use weir_server::{Config, Service};
 
@@ -83,6 +87,7 @@ pub(crate) fn unused_address() -> String {
 pub(crate) struct Server {
     process: Child,
     pub(crate) url: String,
+    log: Arc<Mutex<Vec<String>>>,
 }
 
 impl Server {
@@ -98,9 +103,21 @@ impl Server {
             .by_ref()
             .inspect(|line| said.push(line.clone()))
             .find_map(|line| Some(line.split_once("listening on ")?.1.to_owned()));
+        let url = url.unwrap_or_else(|| panic!("{said:#?}"));
+        let said = Arc::new(Mutex::new(said));
+        let server = Self { process, url, log: Arc::clone(&said) };
         // A full pipe would stop the server.
-        thread::spawn(move || log.for_each(|line| eprintln!("{line}")));
-        Self { process, url: url.unwrap_or_else(|| panic!("{said:#?}")) }
+        thread::spawn(move || {
+            for line in log {
+                eprintln!("{line}");
+                said.lock().push(line);
+            }
+        });
+        server
+    }
+
+    pub(crate) fn has_logged(&self, part: &str) -> bool {
+        self.log.lock().iter().any(|line| line.contains(part))
     }
 
     #[cfg(unix)]

@@ -232,7 +232,7 @@ impl Cluster {
     async fn publish(&self, manifest: Manifest, began: Instant) -> Result<bool> {
         let (version, place) = (manifest.version, self.kafka.place("catalog", 0));
         let attempt = async {
-            let writer = self.ask(|kafka| kafka.fence("catalog")).await?;
+            let writer = self.ask(|kafka| kafka.fence("catalog", &[kafka.place("catalog", 0)])).await?;
             if self.fresh().await?.definitions.manifest.version != version {
                 return blocking(move || (drop(writer), Ok(false)).1).await;
             }

@@ -171,6 +171,22 @@ impl Topic {
         self.consumer(group).committed_offsets(self.list(1, Offset::Invalid), WAIT).unwrap().elements()[0].offset()
     }
 
+    /// Finds the group of the sink that has written to it.
+    pub(super) fn sink_group(&self) -> Option<String> {
+        let groups = self.consumer("none").fetch_group_list(None, WAIT).unwrap();
+        let mut names = groups.groups().iter().map(|group| group.name());
+        names.find(|name| name.starts_with("weir-sink-") && self.committed(name) != Offset::Invalid).map(Into::into)
+    }
+
+    /// Returns a producer with an open transaction that has an offset of `group` pending.
+    pub(super) fn leave_offset_pending(&self, group: &str) -> BaseProducer {
+        let producer: BaseProducer = self.config().set("transactional.id", &self.name).create().unwrap();
+        producer.init_transactions(WAIT).and_then(|()| producer.begin_transaction()).unwrap();
+        let group = self.consumer(group).group_metadata().unwrap();
+        producer.send_offsets_to_transaction(&self.list(1, Offset::Offset(0)), &group, WAIT).unwrap();
+        producer
+    }
+
     /// The committed values of a topic with one partition, each after its key and `=` if it has one.
     pub(super) fn read(&self) -> Vec<String> {
         let text = |message: &OwnedMessage| {

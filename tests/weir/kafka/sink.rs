@@ -2,9 +2,13 @@
 
 use std::{fs, process::Command, time::Duration};
 
+use rdkafka::producer::Producer;
 use weir_client::{Client, QueryState};
 
-use super::{broker::Topic, message, until_shown};
+use super::{
+    broker::{Topic, WAIT},
+    message, until_shown,
+};
 use crate::{
     site::{NEVER, OFTEN, Site, until},
     support::service,
@@ -70,6 +74,26 @@ async fn results_wait_for_their_topic_and_for_room_in_it() {
     topic.set("max.message.bytes", "3000000").await;
     finish(&client).await;
     assert_eq!(topic.read().iter().map(String::len).collect::<Vec<_>>(), [7, 2_000_002, 7]);
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn a_hanging_transaction_is_named_as_the_cause() {
+    let (topic, site) = (Topic::new(1).await, Site::new());
+    let server = site.start(&NEVER);
+    let client = server.client(&copying(&topic, ", format = 'csv'")).await;
+    client.execute("INSERT INTO e VALUES ('k', 'first')").await.unwrap();
+    until(async || topic.sink_group().is_some()).await;
+    drop(server);
+
+    // Fencing does not end a stranger's transaction, so that stands in for one whose marker a broker has lost.
+    let stranger = topic.leave_offset_pending(&topic.sink_group().unwrap());
+    let _server = site.start_for(&client, &NEVER).await;
+    until_shown(&client, "SHOW QUERIES", "a broker has lost the end of a transaction").await;
+    stranger.abort_transaction(WAIT).unwrap();
+    client.execute("INSERT INTO e VALUES ('k', 'second')").await.unwrap();
+    finish(&client).await;
+    assert_eq!(topic.read(), ["k,first", "k,second"]);
 }
 
 #[tokio::test]

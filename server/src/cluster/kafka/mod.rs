@@ -24,7 +24,7 @@ pub(super) use self::inlet::{Inlet, payload};
 use self::outlet::Outlet;
 use super::ClusterConfig;
 use crate::{
-    connector::kafka::{Reasons, Scout, Transactions, client_config, failed},
+    connector::kafka::{HANGING_TRANSACTION, Reasons, Scout, Transactions, client_config, failed},
     error::{Error, Result},
 };
 
@@ -113,8 +113,22 @@ impl Kafka {
     }
 
     /// A writer in the name of `role`, which fences the last and has its open transaction decided.
-    pub(super) fn fence(&self, role: &str) -> Result<Transactions> {
-        Transactions::open(self.config.clone(), &format!("{}.{role}", self.name))
+    ///
+    /// Only this role writes to `own_places`, so none may have an open transaction now. If one does, a broker has lost
+    /// the marker that ends it. A reader would miss a commit that holds elsewhere, and go on from the one before.
+    pub(super) fn fence(&self, role: &str, own_places: &[Place]) -> Result<Transactions> {
+        let writer = Transactions::open(self.config.clone(), &format!("{}.{role}", self.name))?;
+        let written = self.written.bounds_of(own_places, Offset::End)?;
+        let decided = self.committed.bounds_of(own_places, Offset::End)?;
+        for ((topic, partition), (decided, written)) in own_places.iter().zip(decided.into_iter().zip(written)) {
+            if decided < written {
+                return Err(Error::Cluster(format!(
+                    "partition {partition} of the topic {topic} has an open transaction at offset {decided}; \
+                     {HANGING_TRANSACTION}"
+                )));
+            }
+        }
+        Ok(writer)
     }
 
     /// The first offset that `place` has, and the one after the last that is committed.

@@ -71,9 +71,9 @@ struct Session<'a> {
 
 impl<'a> Session<'a> {
     fn open(slot: usize, kafka: &'a Kafka, board: &'a Board, resources: &'a Resources) -> Result<Self> {
-        // Only after this is the last commit sure to stay the last.
-        let writer = kafka.fence(&format!("slot.{slot}"))?;
         let place = kafka.place("status", slot);
+        // Only after this is the last commit sure to stay the last.
+        let writer = kafka.fence(&format!("slot.{slot}"), &[place.clone(), kafka.place("state", slot)])?;
         let bounds = kafka.bounds(&place)?;
         let mut inlet = kafka.restless()?;
         inlet.go_to(&place, bounds.1)?;

@@ -25,6 +25,10 @@ use crate::error::{Error, Result};
 /// A broker that takes longer over a question counts as away.
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The advice for a transaction that is still open after its producer was fenced.
+pub(crate) const HANGING_TRANSACTION: &str =
+    "if this lasts, a broker has lost the end of a transaction; see \"Broker versions\" in docs/kafka.md";
+
 /// What users may set. Others could run a command, load a library or undo a guarantee.
 const PROPERTIES: [&str; 15] = [
     "security.protocol",

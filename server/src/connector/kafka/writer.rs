@@ -11,7 +11,7 @@ use rdkafka::{
 };
 use weir_formats::{Style, cells, messages};
 
-use super::{Scout, TIMEOUT, Transactions, scout::serve_events};
+use super::{HANGING_TRANSACTION, Scout, TIMEOUT, Transactions, scout::serve_events};
 use crate::{
     connector::sink::Outlet,
     error::{Error, Result},
@@ -41,7 +41,11 @@ impl Writer {
         let transactions = Transactions::open(config, id)?;
 
         let committed = scout.consumer.committed_offsets(scout.list([Offset::Invalid])?, TIMEOUT);
-        let committed = scout.offsets_in(&committed.map_err(|error| scout.away(error))?)?.pop().flatten();
+        // The broker has just answered, but it withholds a group's offsets while a transaction has some pending.
+        let committed = committed.map_err(|error| {
+            Error::Connector(format!("cannot read the offset of the group {id}: {error}; {HANGING_TRANSACTION}"))
+        })?;
+        let committed = scout.offsets_in(&committed)?.pop().flatten();
         let group = scout.consumer.group_metadata().ok_or_else(|| Error::Panicked("a sink has no group".into()))?;
         Ok((Self { transactions, scout, group, style, key }, committed.map(|offset| offset as u64)))
     }

@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use rdkafka::producer::{BaseRecord, Producer, ThreadedProducer};
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer, ThreadedProducer};
 use weir_client::{Client, QueryState, Start};
 
 use super::{Cluster, ONE_AT_A_TIME, sorted, until_shared};
@@ -19,7 +19,7 @@ use crate::{
         until_shown,
     },
     site::until,
-    support::{Server, receive, select, service},
+    support::{COUNTS, Server, receive, select, send_csv, service},
 };
 
 const PARTITIONS: i32 = 4;
@@ -196,6 +196,31 @@ async fn the_broker_restarts() {
         }
     })
     .await;
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn a_slot_does_not_restore_from_behind_a_hanging_transaction() {
+    let (_turn, cluster) = (ONE_AT_A_TIME.lock().await, Cluster::new());
+    let ([node], [client]) = cluster.start(&[]).await;
+    client.execute(COUNTS).await.unwrap();
+    send_csv(&client, 0, "ts,v\n1,1\n").await;
+    node.terminate();
+
+    // Fencing does not end a stranger's transaction, so that stands in for one whose marker a broker has lost.
+    let state = Topic { name: format!("weir.{}.state", cluster.0.name), ..Topic::unmade() };
+    let stranger: BaseProducer = state.config().set("transactional.id", &state.name).create().unwrap();
+    stranger.init_transactions(WAIT).and_then(|()| stranger.begin_transaction()).unwrap();
+    stranger.send(BaseRecord::to(&state.name).partition(2).key("any").payload("")).unwrap();
+    stranger.flush(WAIT).unwrap();
+    let node = Server::of(cluster.serve(&[]));
+    let warning = format!("partition 2 of the topic {} has an open transaction", state.name);
+    until(async || node.has_logged(&warning)).await;
+
+    stranger.abort_transaction(WAIT).unwrap();
+    let client = node.client("").await;
+    until_shared(&client, 1).await;
+    assert_eq!(select(&client, "FINISH STREAM e; SELECT * FROM q").await, ["0 1"]);
 }
 
 /// A node keeps some only for such calls, and those lie idle through an outage. Returns the rows of `sums`.
