@@ -4,7 +4,10 @@
 use std::collections::HashSet;
 
 use datafusion::{
-    common::tree_node::{TreeNode, TreeNodeRecursion},
+    common::{
+        Column,
+        tree_node::{TreeNode, TreeNodeRecursion},
+    },
     logical_expr::{Expr, LogicalPlan, utils::grouping_set_to_exprlist},
 };
 
@@ -40,9 +43,7 @@ pub(super) fn any<'a>(
                 let visit = |part: &'a Expr| {
                     let verdict = verdict(part);
                     if let (Expr::Column(column), Verdict::AskOperands) = (part, &verdict) {
-                        let place =
-                            |&input: &&'a LogicalPlan| Some((input, input.schema().maybe_index_of_column(column)?));
-                        pending.extend(inputs.iter().find_map(place).map(|(input, index)| Step::Column(input, index)));
+                        pending.extend(column_in(&inputs, column));
                     } else if let Expr::ScalarSubquery(subquery) = part {
                         pending.push(Step::Column(&subquery.subquery, 0));
                     }
@@ -72,14 +73,20 @@ pub(super) fn any<'a>(
     false
 }
 
-enum Step<'a> {
+/// A value on the way down a plan.
+pub(super) enum Step<'a> {
     /// An expression on the columns of some nodes.
     Expr(&'a Expr, Vec<&'a LogicalPlan>),
     Column(&'a LogicalPlan, usize),
 }
 
+/// Finds `column` among those of `inputs`.
+pub(super) fn column_in<'a>(inputs: &[&'a LogicalPlan], column: &Column) -> Option<Step<'a>> {
+    inputs.iter().find_map(|&input| Some(Step::Column(input, input.schema().maybe_index_of_column(column)?)))
+}
+
 /// What the column of `plan` with this `index` is made of.
-fn definitions(plan: &LogicalPlan, index: usize) -> Vec<Step<'_>> {
+pub(super) fn definitions(plan: &LogicalPlan, index: usize) -> Vec<Step<'_>> {
     let inputs = plan.inputs();
     let of = |expr| Step::Expr(expr, inputs.clone());
     let passed = inputs.first().map_or(0, |input| input.schema().fields().len());

@@ -1,10 +1,7 @@
 //! Literals with a point, which are exact beside a DECIMAL and otherwise DOUBLEs.
 
-use std::cell::RefCell;
-
-use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
+use arrow::datatypes::DataType;
 use datafusion::{
-    common::{ScalarValue, tree_node::TreeNode},
     error::Result,
     logical_expr::{BinaryExpr, Expr, LogicalPlan, cast, lit},
 };
@@ -12,10 +9,7 @@ use datafusion::{
 use super::Typing;
 use crate::{
     function::{Digits, number},
-    plan::{
-        lineage::{self, Verdict},
-        pattern::PatternNode,
-    },
+    plan::lineage::Step,
 };
 
 /// The functions whose result is exact if their arguments are.
@@ -33,6 +27,17 @@ impl Typing<'_> {
         Ok(())
     }
 
+    /// Returns the column of `plan` with this `index` and its type: a DECIMAL, if it is a DOUBLE only because of its
+    /// literals.
+    pub(super) fn exact_column(&self, plan: &LogicalPlan, index: usize) -> (Expr, DataType) {
+        let (relation, field) = plan.schema().qualified_field(index);
+        let column = Expr::Column((relation, field).into());
+        match field.data_type().is_floating().then(|| self.exact_type(Step::Column(plan, index))).flatten() {
+            Some(exact) => (cast(column, exact.clone()), exact),
+            None => (column, field.data_type().clone()),
+        }
+    }
+
     fn as_exact(&self, mut expr: Expr) -> Result<Option<Expr>> {
         let data_type = self.type_of(&expr);
         if !data_type.is_floating() {
@@ -41,7 +46,10 @@ impl Typing<'_> {
             return Ok(number::exact(text).map(lit));
         }
         let operands: Vec<&mut Expr> = match &mut expr {
-            Expr::Column(_) => return Ok(exact_type(&expr, self.inputs).map(|exact| cast(expr, exact))),
+            Expr::Column(_) | Expr::ScalarSubquery(_) => {
+                let exact = self.exact_type(Step::Expr(&expr, self.inputs.iter().collect()));
+                return Ok(exact.map(|exact| cast(expr, exact)));
+            }
             Expr::Alias(alias) => vec![&mut alias.expr],
             Expr::Negative(value) => vec![value],
             Expr::BinaryExpr(BinaryExpr { left, right, .. }) => vec![left, right],
@@ -62,45 +70,5 @@ impl Typing<'_> {
             *operand = exact;
         }
         self.rule(expr).map(Some)
-    }
-}
-
-/// The DECIMAL that holds each value of `column`, if it has only literals, as a table of rates in VALUES does.
-fn exact_type(column: &Expr, inputs: &[LogicalPlan]) -> Option<DataType> {
-    let found = RefCell::new(Vec::new());
-    let is_inexact = |part: &Expr| match part {
-        Expr::Column(_) | Expr::Alias(_) => Verdict::AskOperands,
-        // VALUES casts the other numbers of a column to the type of its literals with a point.
-        Expr::Cast(cast) if cast.expr.as_literal().is_some_and(|value| !value.data_type().is_floating()) => {
-            Verdict::AskOperands
-        }
-        Expr::Literal(value, _) if value.is_null() => Verdict::No,
-        Expr::Literal(value, _) if let Some(digits) = literal_digits(value) => {
-            found.borrow_mut().push(digits);
-            Verdict::No
-        }
-        _ => Verdict::Yes,
-    };
-    // The lineage of a measure has the columns that it reads, and not what it computes from them.
-    let has_pattern = |input: &LogicalPlan| input.exists(|node| Ok(PatternNode::of(node).is_some())).unwrap_or(true);
-    if lineage::any(column, inputs, is_inexact, |_, _| true) || inputs.iter().any(has_pattern) {
-        return None;
-    }
-    let digits = found.into_inner().into_iter().reduce(Digits::covering)?;
-    // A longer number may have lost digits on its way into the DOUBLE.
-    (digits.count() <= f64::DIGITS as i16).then(|| digits.within(DECIMAL128_MAX_PRECISION.into()))
-}
-
-fn literal_digits(value: &ScalarValue) -> Option<Digits> {
-    let text = value.data_type().is_numeric().then(|| value.to_string())?;
-    Digits::of(&number::exact(&text)?.data_type())
-}
-
-/// A column of `input` as a DECIMAL, if it is just a literal with a point.
-pub(super) fn exact_literal(input: &LogicalPlan, column: usize) -> Option<ScalarValue> {
-    let LogicalPlan::Projection(projection) = input else { return None };
-    match projection.expr[column].clone().unalias_nested().data.as_literal()? {
-        ScalarValue::Float64(Some(value)) => number::exact(&value.to_string()),
-        _ => None,
     }
 }

@@ -3,6 +3,7 @@
 //! They run once, on a plan that has just been bound, before DataFusion puts in its own casts. A rule that can change
 //! the type of a column or of stored state asks for the [`SqlVersion`].
 
+mod literal_columns;
 mod literals;
 mod numbers;
 mod times;
@@ -196,8 +197,14 @@ impl Typing<'_> {
     fn beside_subquery(&self, expr: &mut Expr, subquery: &mut Subquery) -> Result<()> {
         let rows = Arc::clone(&subquery.subquery);
         let [column] = &rows.schema().columns()[..] else { return Ok(()) };
-        let types = [self.type_of(expr), rows.schema().field(0).data_type().clone()];
+        let mut types = [self.type_of(expr), rows.schema().field(0).data_type().clone()];
         let mut item = Expr::Column(column.clone());
+        if types.iter().any(DataType::is_decimal) {
+            self.make_exact(expr)?;
+            types[0] = self.type_of(expr);
+            (item, types[1]) = self.exact_column(&rows, 0);
+            numbers::unify(&mut [expr, &mut item], &types, Purpose::Match);
+        }
         times::unify(&mut [expr, &mut item], &types, Purpose::Match, self.version);
         if item.try_as_col().is_none() {
             subquery.subquery = Arc::new(LogicalPlan::Projection(Projection::try_new(vec![item], rows)?));
@@ -215,9 +222,7 @@ impl Typing<'_> {
             let mut operands: Vec<&mut Expr> = lists.iter_mut().map(|list| &mut list[column]).collect();
             if types.iter().any(DataType::is_decimal) {
                 for (index, input) in union.inputs.iter().enumerate() {
-                    if let Some(exact) = literals::exact_literal(input, column) {
-                        (types[index], *operands[index]) = (exact.data_type(), lit(exact));
-                    }
+                    (*operands[index], types[index]) = self.exact_column(input, column);
                 }
                 numbers::unify(&mut operands, &types, Purpose::Choose);
             }
