@@ -137,6 +137,14 @@ fn run_waits_for_its_sinks_and_gives_up_on_a_broker_that_is_away() {
     run(site.folder.path(), &replay).says(1, "cannot reach the topic t");
 }
 
+#[test]
+fn replay_warns_of_what_it_had_to_guess() {
+    let site = Site::new();
+    fs::write(site.path("in.csv"), "day\n01/02/2024\n").unwrap();
+    let replay = ["replay", "in.csv", "--brokers", &unused_address(), "--topic", "t", "--wait", "0"];
+    run(site.folder.path(), &replay).says(1, "warning: day and month cannot be told apart in day");
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn no_row_falls_between_a_query_and_its_replacement() {
     let site = Site::new();

@@ -67,6 +67,8 @@ async fn likely_mistakes_run_with_a_warning() {
     let client = service(COUNTS, |_| {}).await;
     let hop =
         |slide, size| format!("HOP(e, ts, INTERVAL '{slide}' SECOND, INTERVAL '{size}' SECOND) GROUP BY window_end");
+    let measure =
+        |expr| format!("* FROM e MATCH_RECOGNIZE (ORDER BY ts MEASURES {expr} AS m PATTERN (a+ b) DEFINE b AS v = 0)");
     for (select, expected) in [
         (format!("count(*) FROM {}", hop(10, 1)), Some("exceeds its size")),
         (format!("count(*) FROM {}", hop(10, 10)), None),
@@ -76,6 +78,8 @@ async fn likely_mistakes_run_with_a_warning() {
             Some("the fraction is dropped"),
         ),
         (format!("1.0 * sum(v) / count(*), sum(v) / 60 FROM {}", hop(1, 10)), None),
+        (measure("sum(a.v) / count(*)"), Some("the fraction is dropped")),
+        (measure("a.v / 2"), None),
         ("v ^ 2 FROM e".into(), Some("for a power")),
     ] {
         let sql = format!("CREATE OR REPLACE QUERY w AS SELECT {select}");

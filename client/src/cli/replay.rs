@@ -2,6 +2,8 @@
 
 use std::{path::PathBuf, time::Duration};
 
+use weir_formats::printable;
+
 use super::{
     Failure, Result, connectors, count, execute,
     feed::{Feed, Pace, accepted},
@@ -76,6 +78,12 @@ impl Replay {
             }
             (None, first) => {
                 let mut inferred = infer::of_file(first)?;
+                for doubt in &inferred.doubts {
+                    say(format_args!("warning: {}", printable(doubt)));
+                }
+                if !inferred.doubts.is_empty() {
+                    say(format_args!("to settle that, correct what `weir infer` prints and give it to --schema"));
+                }
                 // An event time would reject the rows that lack it, or that lie in the future.
                 inferred.event_time.take_if(|_| !self.speed.is_set());
                 Ok(infer::statement("input", &inferred).into())

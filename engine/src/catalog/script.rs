@@ -45,7 +45,7 @@ impl Planner {
         variables: &mut Variables,
         load: &mut Loader,
     ) -> Result<()> {
-        sql::for_each_statement(script, variables, |statement, text| self.add(statement, text, version, load))
+        sql::for_each_statement(script, version, variables, |statement, text| self.add(statement, text, version, load))
     }
 
     fn add(&mut self, statement: Statement, text: Text, version: SqlVersion, load: &mut Loader) -> Result<()> {

@@ -13,6 +13,7 @@ use datafusion::{
     common::{
         DFSchema, DFSchemaRef,
         tree_node::{Transformed, TreeNode, TreeNodeRecursion},
+        utils::list_ndims,
     },
     logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator, col, utils::merge_schema},
 };
@@ -43,6 +44,19 @@ const SUBJECTS: [(&str, usize); 22] = [
     ("timezone", 1),
     ("to_char", 0),
     ("to_timestamp_ltz", 0),
+];
+
+/// The functions of vectors. Their signatures let a list of lists through, on which they then fail.
+const VECTOR_FUNCTIONS: [&str; 9] = [
+    "array_add",
+    "array_avg",
+    "array_normalize",
+    "array_product",
+    "array_scale",
+    "array_subtract",
+    "array_sum",
+    "cosine_distance",
+    "inner_product",
 ];
 
 /// Checks each expression of `plan`, which has its casts.
@@ -139,7 +153,12 @@ fn sample(call: &Expr, data_type: &DataType) -> Option<ArrayRef> {
 fn check_arguments(name: &str, arguments: &[Expr], schema: &DFSchemaRef) -> Result<()> {
     let constant = |argument: &Expr| session::constant(argument.clone());
     let integer = |argument: &Expr| i64::try_from(constant(argument).ok()??.cast_to(&DataType::Int64).ok()?).ok();
+    let is_list_of_lists =
+        |argument: &Expr| argument.get_type(schema).is_ok_and(|data_type| list_ndims(&data_type) > 1);
     match (name, arguments) {
+        _ if VECTOR_FUNCTIONS.contains(&name) && arguments.iter().any(is_list_of_lists) => {
+            Err(Error::invalid(format!("{name} takes a list of numbers, and not a list of lists; flatten it first")))
+        }
         ("nth_value", [_, position]) if integer(position) == Some(0) => {
             Err(Error::invalid("nth_value counts from 1, so no row is at 0"))
         }

@@ -8,6 +8,7 @@ use datafusion::{
 
 use super::{
     lineage::{self, Verdict},
+    pattern::PatternNode,
     window_node::WindowNode,
 };
 use crate::time::{Schedule, Windows};
@@ -29,16 +30,28 @@ pub(super) fn of(plan: &LogicalPlan) -> Result<Vec<String>> {
                 window.spec.sql
             ));
         }
+        for warning in PatternNode::of(node).into_iter().flat_map(PatternNode::warnings) {
+            warn(warning.into());
+        }
         node.apply_expressions(|expr| {
-            if expr.exists(|part| Ok(divides_integer_aggregates(part, node)))? {
-                warn(INTEGER_DIVISION.into());
-            }
-            if expr.exists(|part| Ok(looks_like_power(part)))? {
-                warn(CARET.into());
+            for warning in of_expression(expr, &node.inputs())? {
+                warn(warning.into());
             }
             Ok(TreeNodeRecursion::Continue)
         })
     })?;
+    Ok(warnings)
+}
+
+/// The warnings about `expr`, which reads the columns of `inputs`.
+pub(super) fn of_expression(expr: &Expr, inputs: &[&LogicalPlan]) -> Result<Vec<&'static str>> {
+    let mut warnings = Vec::new();
+    if expr.exists(|part| Ok(divides_integer_aggregates(part, inputs)))? {
+        warnings.push(INTEGER_DIVISION);
+    }
+    if expr.exists(|part| Ok(looks_like_power(part)))? {
+        warnings.push(CARET);
+    }
     Ok(warnings)
 }
 
@@ -52,12 +65,12 @@ fn looks_like_power(expr: &Expr) -> bool {
     left.as_literal().or(right.as_literal()).is_some()
 }
 
-fn divides_integer_aggregates(expr: &Expr, node: &LogicalPlan) -> bool {
+fn divides_integer_aggregates(expr: &Expr, inputs: &[&LogicalPlan]) -> bool {
     let Expr::BinaryExpr(BinaryExpr { left, op: Operator::Divide, right }) = expr else { return false };
     let verdict = |part: &Expr| match part {
         Expr::AggregateFunction(_) | Expr::WindowFunction(_) => Verdict::Yes,
         _ => Verdict::AskOperands,
     };
-    [left, right].iter().all(|side| lineage::any(side, node.inputs(), verdict, |_, _| false))
-        && expr.get_type(&merge_schema(&node.inputs())).is_ok_and(|result| result.is_integer())
+    [left, right].iter().all(|side| lineage::any(side, inputs.iter().copied(), verdict, |_, _| false))
+        && expr.get_type(&merge_schema(inputs)).is_ok_and(|result| result.is_integer())
 }

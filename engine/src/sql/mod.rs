@@ -52,6 +52,7 @@ pub(crate) struct Text {
 /// Parses the statements of `script` one by one, and gives each to `take` with its text.
 pub(crate) fn for_each_statement(
     script: Script,
+    version: SqlVersion,
     variables: &mut Variables,
     mut take: impl FnMut(Statement, Text) -> Result<()>,
 ) -> Result<()> {
@@ -71,6 +72,9 @@ pub(crate) fn for_each_statement(
                 let tokens = tokens::significant(&lexemes);
                 tokens::check_size(&tokens)?;
                 unsupported::check_tokens(&tokens)?;
+                if version > SqlVersion::V1 {
+                    unsupported::check_interval_units(&tokens)?;
+                }
                 let missing_operand = syntax_error::missing_operand(&tokens);
                 let outcome =
                     parser::statement(flink::translate_tokens(tokens)).and_then(|statement| take(statement, text));

@@ -2,7 +2,10 @@
 
 use std::ops::ControlFlow;
 
-use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
+use datafusion::sql::sqlparser::{
+    keywords::Keyword,
+    tokenizer::{Token, TokenWithSpan},
+};
 
 use super::{
     ast::{
@@ -42,6 +45,29 @@ pub(super) fn check_tokens(tokens: &[TokenWithSpan]) -> Result<()> {
             continue;
         };
         return Err(error.at(pair[0].span.start));
+    }
+    Ok(())
+}
+
+/// Refuses `INTERVAL '5' MIN`, which at the end of a column would parse as five seconds with an alias.
+pub(super) fn check_interval_units(tokens: &[TokenWithSpan]) -> Result<()> {
+    for (index, [before, interval]) in tokens.array_windows().enumerate() {
+        if !is_word(&interval.token, &["interval"]) || before.token == Token::Period {
+            continue;
+        }
+        let mut rest = tokens[index + 2..].iter().skip_while(|sign| matches!(sign.token, Token::Plus | Token::Minus));
+        let (Some(amount), Some(unit)) = (rest.next(), rest.next()) else { continue };
+        let (Token::SingleQuotedString(amount) | Token::Number(amount, _)) = &amount.token else { continue };
+        let Token::Word(word) = &unit.token else { continue };
+        // The real units are keywords, like the other words that can follow an expression. MIN is one by chance.
+        let is_unknown = word.quote_style.is_none() && matches!(word.keyword, Keyword::NoKeyword | Keyword::MIN);
+        if is_unknown && amount.trim().parse::<f64>().is_ok() {
+            let message = format!(
+                "{word} is no unit of an INTERVAL; \
+                 write SECOND, MINUTE, HOUR, DAY, WEEK, MONTH or YEAR, or put AS before a column's name"
+            );
+            return Err(Error::invalid(message).at(unit.span.start));
+        }
     }
     Ok(())
 }

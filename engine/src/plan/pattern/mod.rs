@@ -45,6 +45,8 @@ struct Scope {
 struct Sketch {
     terms: Range<usize>,
     exprs: Vec<Expression>,
+    /// The warnings about `exprs`, which are compiled and so no longer in the plan.
+    warnings: Vec<&'static str>,
 }
 
 /// All that the optimizer has no say in.
@@ -80,8 +82,14 @@ impl PatternNode {
 
     /// The terms from which the column with this index is computed.
     pub(super) fn terms_of(&self, column: usize) -> impl Iterator<Item = &Expr> {
-        let Sketch { terms, exprs } = &self.spec.measures;
+        let Sketch { terms, exprs, .. } = &self.spec.measures;
         collect_columns(&exprs[column]).into_iter().map(|term| &self.exprs[1 + terms.start + term.index()])
+    }
+
+    /// The warnings about its conditions and measures.
+    pub(super) fn warnings(&self) -> impl Iterator<Item = &'static str> {
+        let conditions = self.spec.definitions.iter().flatten().flatten();
+        conditions.chain([&self.spec.measures]).flat_map(|sketch| sketch.warnings.iter().copied())
     }
 
     pub(super) fn roles(&self, input: &Shaped) -> Result<Vec<Role>> {

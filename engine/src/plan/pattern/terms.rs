@@ -16,7 +16,7 @@ use crate::{
     Error, Result, SqlVersion,
     function::narrowed,
     operator::Pick,
-    plan::{constants, exact, refuse_changing_functions, typing::Typing},
+    plan::{constants, exact, refuse_changing_functions, typing::Typing, warnings},
     session,
     sql::{
         as_call,
@@ -131,10 +131,12 @@ impl<'a> Terms<'a> {
             Arc::new(self.input.clone()),
             Arc::clone(&seen),
         )?);
+        let mut warnings = Vec::new();
         let compile = |formula: Expr| {
             let typing = Typing { version: self.version, schema: &seen, inputs: std::slice::from_ref(&read) };
             let formula = session::coerce(typing.expression(self.context.sql_to_expr(formula, &seen)?)?, &seen)?;
             refuse_changing_functions(&formula)?;
+            warnings.extend(warnings::of_expression(&formula, &[&read])?);
             if self.version > SqlVersion::V1 {
                 constants::check(&formula, &seen)?;
             }
@@ -143,7 +145,7 @@ impl<'a> Terms<'a> {
             Ok((compiled.data_type(given.as_arrow())?, compiled))
         };
         let (types, exprs) = formulas.into_iter().map(compile).collect::<Result<(Vec<_>, Vec<_>)>>()?;
-        Ok((Sketch { terms, exprs }, types))
+        Ok((Sketch { terms, exprs, warnings }, types))
     }
 
     /// `expr` with a column in the place of each term.
