@@ -153,6 +153,13 @@ impl Topic {
         producer.flush(WAIT).unwrap();
     }
 
+    /// Returns a producer that is ready to begin a transaction. The topic's name is its transactional id.
+    pub(super) fn transactional_producer(&self) -> BaseProducer {
+        let producer: BaseProducer = self.config().set("transactional.id", &self.name).create().unwrap();
+        producer.init_transactions(WAIT).unwrap();
+        producer
+    }
+
     fn consumer(&self, group: &str) -> BaseConsumer {
         let mut config = self.config();
         config.set("group.id", group).set("enable.auto.commit", "false").set("enable.partition.eof", "true");
@@ -180,8 +187,8 @@ impl Topic {
 
     /// Returns a producer with an open transaction that has an offset of `group` pending.
     pub(super) fn leave_offset_pending(&self, group: &str) -> BaseProducer {
-        let producer: BaseProducer = self.config().set("transactional.id", &self.name).create().unwrap();
-        producer.init_transactions(WAIT).and_then(|()| producer.begin_transaction()).unwrap();
+        let producer = self.transactional_producer();
+        producer.begin_transaction().unwrap();
         let group = self.consumer(group).group_metadata().unwrap();
         producer.send_offsets_to_transaction(&self.list(1, Offset::Offset(0)), &group, WAIT).unwrap();
         producer

@@ -54,8 +54,7 @@ async fn a_message_gives_columns_and_a_bad_one_costs_only_itself() {
 #[ignore = "needs Kafka"]
 async fn only_committed_records_are_read() {
     let topic = Topic::new(1).await;
-    let producer: BaseProducer = topic.config().set("transactional.id", &topic.name).create().unwrap();
-    producer.init_transactions(WAIT).unwrap();
+    let producer = topic.transactional_producer();
     for (second, commits) in [(1, Some(false)), (11, Some(true)), (21, Some(false)), (31, None)] {
         producer.begin_transaction().unwrap();
         topic.send_with(&producer, at(0, [second]));
@@ -215,8 +214,8 @@ async fn the_first_schema_id_holds_for_all_partitions_and_after_a_restart() {
 #[ignore = "needs Kafka"]
 async fn records_behind_an_open_transaction_are_unread() {
     let topic = Topic::new(2).await;
-    let producer: BaseProducer = topic.config().set("transactional.id", &topic.name).create().unwrap();
-    producer.init_transactions(WAIT).and_then(|()| producer.begin_transaction()).unwrap();
+    let producer = topic.transactional_producer();
+    producer.begin_transaction().unwrap();
     topic.send_with(&producer, at(1, [0]));
     topic.send(at(1, [1, 2]).chain(at(0, [100])));
     let client = service(&counts(&topic, ", partition_idle_timeout = '1 ms'"), |_| {}).await;

@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use rdkafka::producer::{BaseProducer, BaseRecord, Producer, ThreadedProducer};
+use rdkafka::producer::{BaseRecord, Producer, ThreadedProducer};
 use weir_client::{Client, QueryState, Start};
 
 use super::{Cluster, ONE_AT_A_TIME, sorted, until_shared};
@@ -209,8 +209,8 @@ async fn a_slot_does_not_restore_from_behind_a_hanging_transaction() {
 
     // Fencing does not end a stranger's transaction, so that stands in for one whose marker a broker has lost.
     let state = Topic { name: format!("weir.{}.state", cluster.0.name), ..Topic::unmade() };
-    let stranger: BaseProducer = state.config().set("transactional.id", &state.name).create().unwrap();
-    stranger.init_transactions(WAIT).and_then(|()| stranger.begin_transaction()).unwrap();
+    let stranger = state.transactional_producer();
+    stranger.begin_transaction().unwrap();
     stranger.send(BaseRecord::to(&state.name).partition(2).key("any").payload("")).unwrap();
     stranger.flush(WAIT).unwrap();
     let node = Server::of(cluster.serve(&[]));
