@@ -45,7 +45,7 @@ pub enum Spread {
 pub struct Exchange {
     /// The index of the fragment that sends.
     pub from: usize,
-    /// That of the one that receives.
+    /// The index of the fragment that receives.
     pub to: usize,
     /// The source that it is to the receiver's [`Pipeline`].
     pub input: usize,

@@ -32,7 +32,7 @@ pub(super) struct JoinRows {
     shelf: Shelf,
     /// In the order of time. A key with a NULL equals nothing, and is left out.
     by_key: HashMap<SmallVec<[u8; 16]>, SmallVec<[Row; 1]>>,
-    /// Those that are to be given if nothing matches them.
+    /// The rows that an outer join emits if nothing matches them.
     pub(super) unmatched: BTreeSet<Row>,
     count: usize,
     /// The number of rows when they were last surveyed, and a time that most of those do not pass.

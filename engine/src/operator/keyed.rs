@@ -69,7 +69,7 @@ impl Shelf {
         self.gather_with(None, places)
     }
 
-    /// The same, as if `next` had been added.
+    /// Gathers the rows at `places`, as if `next` had been added to the shelf.
     pub(super) fn gather_with(&self, next: Option<&RecordBatch>, places: &[Place]) -> Result<RecordBatch> {
         if places.is_empty() || self.batches.len() <= (places.len() / Self::ROWS_A_BATCH).max(Self::FEW_BATCHES) {
             return rows::gather(&self.batches.iter().chain(next).collect::<Vec<_>>(), places);

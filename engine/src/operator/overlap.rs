@@ -27,7 +27,7 @@ pub(super) struct Overlap {
 struct Pane {
     last: i64,
     state: RecordBatch,
-    /// The same with all the older panes after it.
+    /// The pane's state, merged with that of each later pane in the older stack.
     suffix: Option<RecordBatch>,
 }
 

@@ -34,7 +34,7 @@ const SESSION_BYTES: usize = 350;
 pub(crate) struct Sessions {
     pub(crate) gap: i64,
     pub(crate) partition_keys: Vec<DataType>,
-    /// Those of them that the reducer groups by. Sessions that differ in these never make one result.
+    /// The partition keys that the reducer groups by. Sessions that differ in these never make one result.
     pub(crate) grouped_keys: Vec<Key>,
     /// Whether a row behind the watermark is on time inside an open session. It is not if the input can have a row
     /// twice, as the order of the two depends on the batches.

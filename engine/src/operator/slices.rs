@@ -69,7 +69,7 @@ impl Blueprint for Slices {
     }
 }
 
-/// The same operator, on what [`Partial`] gives.
+/// The [`Slices`] operator with the output of [`Partial`] as its input.
 struct Merging(Arc<Slices>);
 
 impl Blueprint for Merging {
@@ -136,7 +136,7 @@ impl Running {
         Ok(Some((self.blueprint.schedule.start(window), result)))
     }
 
-    /// The same for a window that shares some of its panes with the last one or the next, but not all.
+    /// Closes a window that shares some of its panes with the last one or the next, but not all.
     fn slide(&mut self, window: i64, panes: BTreeMap<Pane, Contents>) -> Result<Option<(Time, Result<RecordBatch>)>> {
         for (pane, mut contents) in panes {
             self.overlap.add(pane.last, contents.state(Read::Take)?)?;

@@ -30,8 +30,10 @@ pub(super) fn of(plan: &LogicalPlan) -> Result<Vec<String>> {
                 window.spec.sql
             ));
         }
-        for warning in PatternNode::of(node).into_iter().flat_map(PatternNode::warnings) {
-            warn(warning.into());
+        if let Some(pattern) = PatternNode::of(node) {
+            for warning in pattern.warnings() {
+                warn(warning.into());
+            }
         }
         node.apply_expressions(|expr| {
             for warning in of_expression(expr, &node.inputs())? {

@@ -169,7 +169,7 @@ pub(super) struct Feed {
     pub(super) offset: i64,
     #[prost(sint64, tag = 3)]
     pub(super) watermark: i64,
-    /// Its counts, its producers, and the schema id that the stream's home has chosen.
+    /// The feed's counts and producers, and the schema id that the stream's home has chosen.
     #[prost(message, required, tag = 4)]
     pub(super) note: Note,
     /// The producers whose backfills hold its watermark, each with when it last sent something.

@@ -148,7 +148,7 @@ impl Sheet {
         verdicts(condition, &terms, failures)
     }
 
-    /// The same for each row, if `condition` does not read the match so far.
+    /// Returns whether `condition` holds for each row. The condition must not read the match so far.
     pub(super) fn fits(&self, condition: &Formula, variable: usize) -> Result<(Vec<bool>, Failures)> {
         let own_column = |term: &Term| term.plain().filter(|(_, pick)| pick.back == 0).map(|(column, _)| column);
         if let Some(columns) = condition.terms.iter().map(own_column).collect::<Option<Vec<_>>>() {

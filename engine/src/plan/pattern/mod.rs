@@ -86,7 +86,7 @@ impl PatternNode {
         collect_columns(&exprs[column]).into_iter().map(|term| &self.exprs[1 + terms.start + term.index()])
     }
 
-    /// The warnings about its conditions and measures.
+    /// Returns the warnings about the pattern's conditions and measures.
     pub(super) fn warnings(&self) -> impl Iterator<Item = &'static str> {
         let conditions = self.spec.definitions.iter().flatten().flatten();
         conditions.chain([&self.spec.measures]).flat_map(|sketch| sketch.warnings.iter().copied())

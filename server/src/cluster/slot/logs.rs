@@ -81,7 +81,7 @@ impl Logs {
         }
     }
 
-    /// The first choice stays.
+    /// Records the schema id of `stream`, unless one has been chosen already.
     pub(super) fn choose_schema_id(&mut self, stream: u64, schema_id: u32) {
         if let Some(log) = self.logs.get_mut(&stream) {
             log.schema_id.get_or_insert(schema_id);
