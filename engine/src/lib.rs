@@ -6,21 +6,21 @@
 //! 2. `catalog` checks each against a copy of the [`Catalog`], and gives the [`Command`]s for a server to carry out.
 //! 3. `plan` has DataFusion make a logical plan, refuses what cannot stream, and lowers the rest to stages.
 //! 4. A [`Pipeline`] is those stages, running. Each is an `operator`; a window keeps its partial results in `table`s.
-//! 5. For a cluster, a [`Layout`] cuts the stages into fragments, each with a pipeline of its own.
+//! 5. For a cluster, a [`DistributedPlan`] cuts the stages into fragments, each with a pipeline of its own.
 //!
-//! The way of a row: its [`Stream`] admits it, the stream's [`Timeline`] stamps it with its order of arrival and its
+//! The way of a row: its [`Stream`] admits it, the stream's [`WatermarkGenerator`] stamps it with its order of arrival and its
 //! partition's watermark, and it is pushed into each pipeline. The stamps alone decide ties and lateness, which is why
 //! batch sizes and the interleaving of partitions change no result.
 //!
-//! A module uses only those after it in this list: `catalog`, `plan`, `sql`, `layout`, `pipeline`, `operator`, `table`,
+//! A module uses only those after it in this list: `catalog`, `plan`, `sql`, `distributed`, `pipeline`, `operator`, `table`,
 //! `session` with its `function`s, `time`, `rows` with their `arrival`, `floats`, `error`, `types`.
 
 mod arrival;
 mod catalog;
+mod distributed;
 mod error;
 mod floats;
 mod function;
-mod layout;
 mod operator;
 mod pipeline;
 mod plan;
@@ -36,12 +36,12 @@ pub use catalog::{
     MAX_PARTITIONS, MessageFormat, Metadata, Query, QueryOptions, Rejection, Retention, Select, SinkOptions, SinkPlace,
     Stream, StreamOptions, Topic, View, dropped_columns, parse_duration, parse_size,
 };
+pub use distributed::{DistributedPlan, Exchange, Fragment, Parallelism};
 pub use error::{Error, ErrorKind, Result};
-pub use layout::{Exchange, Fragment, Layout, Spread};
-pub use operator::{Cause, Dropped, Sink};
+pub use operator::{Cause, Collector, Dropped};
 pub use pipeline::{OperatorState, Pipeline, PipelineState, Preview};
 pub use rows::{bytes as batch_bytes, stamps, with_stamps, without_stamps};
 pub use session::add_aggregates;
 pub use sql::{Script, SqlVersion};
-pub use time::{END_OF_TIME, NO_WATERMARK, PartitionTime, Time, Timeline, show_time};
+pub use time::{END_OF_TIME, NO_WATERMARK, PartitionTime, Time, WatermarkGenerator, show_time};
 pub use types::type_name;

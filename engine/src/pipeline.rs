@@ -5,7 +5,7 @@ use std::{collections::HashSet, sync::Arc};
 use arrow::{array::RecordBatch, datatypes::SchemaRef};
 
 use crate::{
-    Cause, Dropped, END_OF_TIME, Error, NO_WATERMARK, Result, Sink, Time,
+    Cause, Collector, Dropped, END_OF_TIME, Error, NO_WATERMARK, Result, Time,
     arrival::Numbering,
     operator::{Blueprint, Discard, Operator},
     rows,
@@ -116,13 +116,13 @@ impl Pipeline {
     }
 
     /// Takes stamped rows from the source with that index.
-    pub fn push(&mut self, source: usize, rows: &RecordBatch, sink: &mut dyn Sink) -> Result<()> {
+    pub fn push(&mut self, source: usize, rows: &RecordBatch, sink: &mut dyn Collector) -> Result<()> {
         let rows = self.plan.numbering.renumbered(rows, source)?;
         self.deliver(source, &|input| input.rows(rows.clone()), sink)
     }
 
     /// Takes a source's watermark; [`END_OF_TIME`] when it is finished.
-    pub fn advance(&mut self, source: usize, watermark: Time, sink: &mut dyn Sink) -> Result<()> {
+    pub fn advance(&mut self, source: usize, watermark: Time, sink: &mut dyn Collector) -> Result<()> {
         if watermark <= self.watermarks[source] {
             return Ok(());
         }
@@ -173,7 +173,7 @@ impl Pipeline {
     /// Finishes a copy of the pipeline, for up to `max_rows` provisional results.
     pub fn preview(&mut self, max_rows: usize) -> Result<Preview> {
         let state = self.export()?;
-        let (mut copy, mut collector) = (self.restored(&state)?, Collector::new(max_rows));
+        let (mut copy, mut collector) = (self.restored(&state)?, PreviewCollector::new(max_rows));
         let outcome =
             (0..self.watermarks.len()).try_for_each(|source| copy.advance(source, END_OF_TIME, &mut collector));
         if !collector.is_full {
@@ -184,12 +184,12 @@ impl Pipeline {
         Ok(Preview { rows: rows::without_stamps(&rows)?, truncated: collector.is_full })
     }
 
-    fn deliver(&mut self, source: usize, event: Event, sink: &mut dyn Sink) -> Result<()> {
+    fn deliver(&mut self, source: usize, event: Event, sink: &mut dyn Collector) -> Result<()> {
         self.root.deliver(source, event, &mut Exit { plan: &self.plan, sink, reported: HashSet::new() })
     }
 }
 
-type Event<'a> = &'a dyn Fn(&mut dyn Sink) -> Result<()>;
+type Event<'a> = &'a dyn Fn(&mut dyn Collector) -> Result<()>;
 /// Takes an operator with the watermarks of its inputs.
 type Visit<'a> = dyn FnMut(&mut dyn Operator, &mut [Time]) -> Result<()> + 'a;
 
@@ -215,7 +215,7 @@ impl Node {
     }
 
     /// Gives `event` to each place where `source` is read, and what comes of it to `out`.
-    fn deliver(&mut self, source: usize, event: Event, out: &mut dyn Sink) -> Result<()> {
+    fn deliver(&mut self, source: usize, event: Event, out: &mut dyn Collector) -> Result<()> {
         match self {
             Self::Source(read) if *read == source => event(out),
             Self::Source(_) => Ok(()),
@@ -250,10 +250,10 @@ struct Inlet<'a> {
     operator: &'a mut dyn Operator,
     input: usize,
     watermarks: &'a mut [Time],
-    out: &'a mut dyn Sink,
+    out: &'a mut dyn Collector,
 }
 
-impl Sink for Inlet<'_> {
+impl Collector for Inlet<'_> {
     fn rows(&mut self, rows: RecordBatch) -> Result<()> {
         if rows.num_rows() == 0 { Ok(()) } else { self.operator.push(self.input, rows, self.out) }
     }
@@ -275,11 +275,11 @@ impl Sink for Inlet<'_> {
 /// The top of the tree: it names the columns, and reports each dropped row of one event once.
 struct Exit<'a> {
     plan: &'a Plan,
-    sink: &'a mut dyn Sink,
+    sink: &'a mut dyn Collector,
     reported: HashSet<(u64, bool)>,
 }
 
-impl Sink for Exit<'_> {
+impl Collector for Exit<'_> {
     fn rows(&mut self, rows: RecordBatch) -> Result<()> {
         match &self.plan.output {
             _ if rows.num_rows() == 0 => Ok(()),
@@ -302,19 +302,19 @@ impl Sink for Exit<'_> {
 }
 
 /// Keeps rows until it is full, and then stops the pipeline with an error.
-struct Collector {
+struct PreviewCollector {
     batches: Vec<RecordBatch>,
     room: usize,
     is_full: bool,
 }
 
-impl Collector {
+impl PreviewCollector {
     fn new(room: usize) -> Self {
         Self { batches: Vec::new(), room, is_full: false }
     }
 }
 
-impl Sink for Collector {
+impl Collector for PreviewCollector {
     fn rows(&mut self, rows: RecordBatch) -> Result<()> {
         let count = rows.num_rows().min(self.room);
         self.batches.push(rows.slice(0, count));

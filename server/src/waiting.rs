@@ -1,6 +1,6 @@
 //! What a running query waits for: the answer to "why is there no output?", for a single server and for a cluster.
 
-use weir_engine::{Body, Definition, NO_WATERMARK, Time, Timeline, show_time};
+use weir_engine::{Body, Definition, NO_WATERMARK, Time, WatermarkGenerator, show_time};
 
 use crate::stream::Progress;
 
@@ -103,6 +103,6 @@ pub(crate) fn far_ahead_rows(stream: &str, progress: &Progress) -> Vec<String> {
     progress.far_ahead.iter().map(describe).collect()
 }
 
-fn partition_name(stream: &str, timeline: &Timeline, partition: usize) -> String {
+fn partition_name(stream: &str, timeline: &WatermarkGenerator, partition: usize) -> String {
     if timeline.partitions().count() > 1 { format!("partition {partition} of {stream}") } else { stream.into() }
 }

@@ -6,7 +6,7 @@ use arrow::{array::RecordBatch, datatypes::SchemaRef};
 
 use super::{Catalog, Loader, QueryOptions, Retention, Stream};
 use crate::{
-    Error, Layout, Pipeline, Result, SqlVersion,
+    DistributedPlan, Error, Pipeline, Result, SqlVersion,
     pipeline::Plan,
     plan::{self, Bound, Relation, RelationKind, Streaming},
     sql::{Create, CreateBody, Fingerprint, Kind, Text, ast::Ident},
@@ -72,8 +72,8 @@ impl Query {
     }
 
     /// How a cluster runs it.
-    pub fn layout(&self) -> Layout {
-        Layout::new(&self.0)
+    pub fn distributed_plan(&self) -> DistributedPlan {
+        DistributedPlan::new(&self.0)
     }
 }
 

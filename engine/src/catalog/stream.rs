@@ -11,7 +11,7 @@ use datafusion::physical_expr::expressions::Column;
 
 use super::{Metadata, StreamOptions, options::choice, types};
 use crate::{
-    Error, Result, SqlVersion, Time, Timeline,
+    Error, Result, SqlVersion, Time, WatermarkGenerator,
     error::suggestion,
     floats,
     operator::{evaluate_despite_bugs, show_row},
@@ -129,8 +129,8 @@ impl Stream {
     }
 
     /// Its time before any row.
-    pub fn timeline(&self) -> Timeline {
-        Timeline::new(self.event_time, self.options.partitions)
+    pub fn watermark_generator(&self) -> WatermarkGenerator {
+        WatermarkGenerator::new(self.event_time, self.options.partitions)
     }
 
     /// The columns of the stream's admitted rows.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 
-use super::{Blueprint, Operator, Sink};
+use super::{Blueprint, Collector, Operator};
 use crate::{Result, Time, rows};
 
 pub(crate) struct ByWindow;
@@ -30,11 +30,11 @@ impl Operator for Running {
         self.runs.iter().map(rows::bytes).sum()
     }
 
-    fn push(&mut self, _: usize, input: RecordBatch, _: &mut dyn Sink) -> Result<()> {
+    fn push(&mut self, _: usize, input: RecordBatch, _: &mut dyn Collector) -> Result<()> {
         self.restore(&input)
     }
 
-    fn advance(&mut self, watermark: Time, out: &mut dyn Sink) -> Result<()> {
+    fn advance(&mut self, watermark: Time, out: &mut dyn Collector) -> Result<()> {
         let mut released = Vec::new();
         self.runs.retain_mut(|run| {
             let ready = rows::arrivals(run).partition_point(|&arrival| rows::window_end(arrival) <= watermark);

@@ -9,7 +9,7 @@ use arrow::{
 };
 
 use super::{
-    Blueprint, Cause, Dropped, Junction, Key, Meeting, Operator, Sharing, Sink,
+    Blueprint, Cause, Collector, Dropped, Junction, Key, Meeting, Operator, Sharing,
     evaluate::holds,
     join_rows::{JoinRows, Row},
     keyed::{KeyEncoder, MAX_PAIRS},
@@ -105,7 +105,7 @@ impl Running {
     }
 
     /// Gives those of `pairs`, each a left and a right row, that meet the condition.
-    fn test(&mut self, pairs: &[[Row; 2]], out: &mut dyn Sink) -> Result<()> {
+    fn test(&mut self, pairs: &[[Row; 2]], out: &mut dyn Collector) -> Result<()> {
         let gather = |side: usize| self.sides[side].gather(pairs.iter().map(|pair| pair[side]));
         let both = [gather(0)?, gather(1)?];
         let columns = [0, 1].map(|side| &both[side].columns()[..self.blueprint.sides[side].columns.len()]).concat();
@@ -134,7 +134,7 @@ impl Running {
         out.rows(filter_record_batch(&rows::derived(&joined, arrivals)?, &matches.into())?)
     }
 
-    fn give_unmatched(&self, side: usize, unmatched: Vec<Row>, out: &mut dyn Sink) -> Result<()> {
+    fn give_unmatched(&self, side: usize, unmatched: Vec<Row>, out: &mut dyn Collector) -> Result<()> {
         let own = self.sides[side].gather(unmatched.into_iter())?;
         let columns_of = |of: usize| -> Vec<ArrayRef> {
             let types = self.blueprint.sides[of].columns.iter().enumerate();
@@ -156,7 +156,7 @@ impl Operator for Running {
         self.sides.iter().map(JoinRows::bytes).sum()
     }
 
-    fn push(&mut self, side: usize, input: RecordBatch, out: &mut dyn Sink) -> Result<()> {
+    fn push(&mut self, side: usize, input: RecordBatch, out: &mut dyn Collector) -> Result<()> {
         let (input, key_count) = (on_time(input, out)?, self.blueprint.keys.len());
         let keys = self.encoder.encode(rows::keys(&input, key_count))?;
         let (added, mut pairs) = (self.sides[side].add(&input, &keys, key_count), Vec::new());
@@ -176,7 +176,7 @@ impl Operator for Running {
         self.sweep(side)
     }
 
-    fn advance(&mut self, watermark: Time, out: &mut dyn Sink) -> Result<()> {
+    fn advance(&mut self, watermark: Time, out: &mut dyn Collector) -> Result<()> {
         self.watermark = watermark;
         for side in 0..2 {
             let (earliest, unmatched) = (self.earliest(side), &mut self.sides[side].unmatched);

@@ -10,7 +10,7 @@ use arrow::{
 use datafusion::common::HashMap;
 
 use super::{
-    Blueprint, Cause, Dropped, Operator, Sharing, Sink,
+    Blueprint, Cause, Collector, Dropped, Operator, Sharing,
     evaluate::holds,
     keyed::{Key, KeyEncoder, MAX_PAIRS},
     show_row,
@@ -85,7 +85,7 @@ impl Lookup {
     }
 
     /// Gives the outcome for some rows. Each has its `candidates` in turn, or else one pair without a row of the table.
-    fn give(&self, input: &RecordBatch, candidates: &[(u32, Option<u32>)], out: &mut dyn Sink) -> Result<()> {
+    fn give(&self, input: &RecordBatch, candidates: &[(u32, Option<u32>)], out: &mut dyn Collector) -> Result<()> {
         let (mut matches, real): (_, Vec<_>) =
             (Vec::new(), candidates.iter().copied().filter(|pair| pair.1.is_some()).collect());
         if let Some(condition) = &self.condition {
@@ -120,7 +120,7 @@ impl Operator for Arc<Lookup> {
         false
     }
 
-    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Sink) -> Result<()> {
+    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Collector) -> Result<()> {
         let keys = self.index.encoder.encode(&input.columns()[self.width..self.width + self.index.key_count])?;
         let mut candidates = Vec::new();
         for row in 0..input.num_rows() {

@@ -57,10 +57,10 @@ pub(crate) trait Blueprint: Send + Sync {
 
 pub(crate) trait Operator: Send {
     /// Takes rows, at least one, from the input with that index.
-    fn push(&mut self, input: usize, rows: RecordBatch, out: &mut dyn Sink) -> Result<()>;
+    fn push(&mut self, input: usize, rows: RecordBatch, out: &mut dyn Collector) -> Result<()>;
 
     /// Learns that the least watermark of its inputs has risen, and passes on its own after any rows that this frees.
-    fn advance(&mut self, watermark: Time, out: &mut dyn Sink) -> Result<()> {
+    fn advance(&mut self, watermark: Time, out: &mut dyn Collector) -> Result<()> {
         out.watermark(watermark)
     }
 
@@ -88,7 +88,7 @@ pub(crate) trait Operator: Send {
 }
 
 /// Where the output of an operator, or of a whole pipeline, goes.
-pub trait Sink {
+pub trait Collector {
     /// Takes result rows, with their stamps.
     fn rows(&mut self, rows: RecordBatch) -> Result<()>;
 
@@ -170,7 +170,7 @@ impl fmt::Display for Cause {
 }
 
 /// `input` without the rows that are older than their partition's watermark, which are reported.
-fn on_time(input: RecordBatch, out: &mut dyn Sink) -> Result<RecordBatch> {
+fn on_time(input: RecordBatch, out: &mut dyn Collector) -> Result<RecordBatch> {
     let times = rows::times(&input);
     let is_on_time: Vec<bool> =
         times.iter().zip(rows::watermarks(&input)).map(|(time, watermark)| time >= watermark).collect();
@@ -191,7 +191,7 @@ fn freed_by_ttl(ttl: Option<i64>) -> String {
 /// A sink that keeps nothing.
 pub(crate) struct Discard;
 
-impl Sink for Discard {
+impl Collector for Discard {
     fn rows(&mut self, _: RecordBatch) -> Result<()> {
         Ok(())
     }

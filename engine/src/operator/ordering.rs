@@ -11,7 +11,7 @@ use arrow::{
     row::{RowConverter, SortField},
 };
 
-use super::{Blueprint, Junction, Key, Meeting, Operator, Sharing, Sink, on_time};
+use super::{Blueprint, Collector, Junction, Key, Meeting, Operator, Sharing, on_time};
 use crate::{
     Result, Time,
     rows::{self, STAMPS},
@@ -100,11 +100,11 @@ impl Operator for Running {
         self.runs.values().map(rows::bytes).sum()
     }
 
-    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Sink) -> Result<()> {
+    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Collector) -> Result<()> {
         self.hold(&on_time(input, out)?)
     }
 
-    fn advance(&mut self, watermark: Time, out: &mut dyn Sink) -> Result<()> {
+    fn advance(&mut self, watermark: Time, out: &mut dyn Collector) -> Result<()> {
         // A row at the watermark itself is not late, so more of that time may come.
         let mut released = Vec::new();
         while let Some(entry) = self.runs.first_entry().filter(|entry| entry.key().0 < watermark) {

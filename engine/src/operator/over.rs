@@ -11,7 +11,7 @@ use arrow::{
 };
 
 use super::{
-    Blueprint, Operator, Sharing, Sink, freed_by_ttl,
+    Blueprint, Collector, Operator, Sharing, freed_by_ttl,
     histories::{Histories, Layout},
     keyed::{Place, Shelf},
 };
@@ -208,7 +208,7 @@ impl Operator for Running {
         self.keys.bytes() + self.summaries.bytes()
     }
 
-    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Sink) -> Result<()> {
+    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Collector) -> Result<()> {
         let blueprint = Arc::clone(&self.blueprint);
         let (count, time) = (input.num_rows(), input.num_columns() - STAMPS - 1);
         let own = rows::batch(input.columns()[blueprint.passed..=time].to_vec(), count)?;
@@ -234,7 +234,7 @@ impl Operator for Running {
         out.rows(rows::batch(columns.concat(), count)?)
     }
 
-    fn advance(&mut self, watermark: Time, out: &mut dyn Sink) -> Result<()> {
+    fn advance(&mut self, watermark: Time, out: &mut dyn Collector) -> Result<()> {
         self.watermark = watermark;
         out.watermark(watermark)
     }

@@ -8,7 +8,7 @@ use std::{
 
 use arrow::array::RecordBatch;
 
-use super::{Dropped, Locator, Sink, Slices};
+use super::{Collector, Dropped, Locator, Slices};
 use crate::{
     Result, Time,
     rows::{self, STAMPS, WINDOWED},
@@ -93,7 +93,7 @@ impl Slices {
         &self,
         panes: &mut BTreeMap<Pane, Contents>,
         input: &RecordBatch,
-        out: &mut dyn Sink,
+        out: &mut dyn Collector,
     ) -> Result<()> {
         let hidden = match self.locator {
             Locator::Time => 1 + STAMPS,
@@ -111,7 +111,7 @@ impl Slices {
     }
 
     /// The runs of rows of each pane. Late rows are reported, and kept for those of their windows that are still open.
-    fn sort_into_panes(&self, input: &RecordBatch, out: &mut dyn Sink) -> BTreeMap<Pane, Vec<Range<u32>>> {
+    fn sort_into_panes(&self, input: &RecordBatch, out: &mut dyn Collector) -> BTreeMap<Pane, Vec<Range<u32>>> {
         let Slices { schedule, locator, .. } = self;
         let locate = |at: Time| match locator {
             Locator::Time => schedule.slice(at),

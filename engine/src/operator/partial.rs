@@ -6,7 +6,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use arrow::array::RecordBatch;
 
 use super::{
-    Blueprint, Operator, Sink, Slices,
+    Blueprint, Collector, Operator, Slices,
     panes::{Contents, Pane, table_of},
 };
 use crate::{Result, Time, rows, table::Read};
@@ -37,11 +37,11 @@ impl Operator for Running {
         self.panes.values().map(Contents::bytes).sum()
     }
 
-    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Sink) -> Result<()> {
+    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Collector) -> Result<()> {
         self.slices.reduce_into(&mut self.panes, &input, out)
     }
 
-    fn advance(&mut self, watermark: Time, out: &mut dyn Sink) -> Result<()> {
+    fn advance(&mut self, watermark: Time, out: &mut dyn Collector) -> Result<()> {
         while self.next_close().is_some_and(|end| end <= watermark)
             && let Some((pane, mut contents)) = self.panes.pop_first()
         {

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use arrow::array::RecordBatch;
 
-use super::{BatchPlan, Blueprint, Cause, Dropped, Operator, Sink};
+use super::{BatchPlan, Blueprint, Cause, Collector, Dropped, Operator};
 use crate::{Result, Time, rows};
 
 pub(crate) struct PerWindow {
@@ -53,12 +53,12 @@ impl Operator for Running {
         self.waiting.values().flatten().flatten().map(rows::bytes).sum()
     }
 
-    fn push(&mut self, input: usize, closed: RecordBatch, _: &mut dyn Sink) -> Result<()> {
+    fn push(&mut self, input: usize, closed: RecordBatch, _: &mut dyn Collector) -> Result<()> {
         self.add(input, &closed);
         Ok(())
     }
 
-    fn advance(&mut self, watermark: Time, out: &mut dyn Sink) -> Result<()> {
+    fn advance(&mut self, watermark: Time, out: &mut dyn Collector) -> Result<()> {
         while let Some(entry) = self.waiting.first_entry().filter(|entry| entry.key().0 <= watermark) {
             let ((end, start), batches) = entry.remove_entry();
             match self.blueprint.plan.run(&batches) {

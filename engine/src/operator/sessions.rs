@@ -14,7 +14,7 @@ use datafusion::common::HashMap;
 use smallvec::SmallVec;
 
 use super::{
-    Blueprint, Dropped, Key, Meeting, Operator, Sharing, Sink,
+    Blueprint, Collector, Dropped, Key, Meeting, Operator, Sharing,
     keyed::{KeyEncoder, Place},
     open_sessions::{Id, OpenSessions, Session},
     partition_sessions::PartitionSessions,
@@ -197,7 +197,7 @@ impl Operator for Running {
             + SESSION_BYTES * (self.states.places.len() + self.by_partition.key_count())
     }
 
-    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Sink) -> Result<()> {
+    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Collector) -> Result<()> {
         let blueprint = Arc::clone(&self.blueprint);
         let time = input.num_columns() - STAMPS - 1;
         let (values, keys) = input.columns()[..time].split_at(time - blueprint.partition_keys.len());
@@ -229,7 +229,7 @@ impl Operator for Running {
         Ok(())
     }
 
-    fn advance(&mut self, watermark: Time, out: &mut dyn Sink) -> Result<()> {
+    fn advance(&mut self, watermark: Time, out: &mut dyn Collector) -> Result<()> {
         self.by_partition.forget_closed(watermark);
         let closed = self.open.take_closed(watermark);
         // Sessions of different keys with the same bounds are one window, as they are to GROUP BY.

@@ -8,7 +8,7 @@ use arrow::{
 };
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Blueprint, Operator, Sink, keyed::KeyEncoder, on_time};
+use super::{Blueprint, Collector, Operator, keyed::KeyEncoder, on_time};
 use crate::{Result, rows};
 
 pub(crate) enum Sharing {
@@ -100,7 +100,7 @@ impl Operator for Junction {
         false
     }
 
-    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Sink) -> Result<()> {
+    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Collector) -> Result<()> {
         let output = match *self {
             Self::OnTime => on_time(input, out)?,
             Self::Send { exchange, .. } => rows::tagged(&input, exchange as i64)?,

@@ -8,7 +8,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use arrow::array::RecordBatch;
 
 use super::{
-    Blueprint, Dropped, Key, Meeting, Operator, Sharing, Sink,
+    Blueprint, Collector, Dropped, Key, Meeting, Operator, Sharing,
     overlap::Overlap,
     panes::{Contents, Pane, table_of},
     partial::Partial,
@@ -182,7 +182,7 @@ impl Operator for Running {
         self.panes.values().map(Contents::bytes).sum::<usize>() + self.overlap.bytes()
     }
 
-    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Sink) -> Result<()> {
+    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Collector) -> Result<()> {
         if !self.takes_states {
             return self.blueprint.reduce_into(&mut self.panes, &input, out);
         }
@@ -190,7 +190,7 @@ impl Operator for Running {
         table_of(&mut self.panes, pane, &self.blueprint.reducer)?.merge(&state)
     }
 
-    fn advance(&mut self, watermark: Time, out: &mut dyn Sink) -> Result<()> {
+    fn advance(&mut self, watermark: Time, out: &mut dyn Collector) -> Result<()> {
         self.watermark = watermark;
         while let Some(window) = self.next_window() {
             let end = self.blueprint.schedule.end(window);

@@ -8,7 +8,7 @@ use arrow::{
 };
 use datafusion::physical_expr::split_conjunction;
 
-use super::{BatchPlan, Blueprint, Cause, Dropped, Meeting, Operator, Sharing, Sink, evaluate, show_row, values};
+use super::{BatchPlan, Blueprint, Cause, Collector, Dropped, Meeting, Operator, Sharing, evaluate, show_row, values};
 use crate::{
     Result,
     rows::{self, STAMPS},
@@ -69,7 +69,7 @@ impl Operator for Arc<Stateless> {
         false
     }
 
-    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Sink) -> Result<()> {
+    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Collector) -> Result<()> {
         match self.as_ref() {
             Stateless::Filter { predicate, hidden, .. } => {
                 let passing = filter(predicate, *hidden, input, out)?;
@@ -87,7 +87,7 @@ impl Operator for Arc<Stateless> {
     }
 }
 
-fn filter(predicate: &Expression, hidden: usize, input: RecordBatch, out: &mut dyn Sink) -> Result<RecordBatch> {
+fn filter(predicate: &Expression, hidden: usize, input: RecordBatch, out: &mut dyn Collector) -> Result<RecordBatch> {
     if let Ok(passes) = values(std::slice::from_ref(predicate), &input) {
         return Ok(filter_record_batch(&input, passes[0].as_boolean())?);
     }
@@ -102,7 +102,7 @@ fn evaluate_or_drop(
     exprs: &[Expression],
     hidden: usize,
     input: RecordBatch,
-    out: &mut dyn Sink,
+    out: &mut dyn Collector,
 ) -> Result<(RecordBatch, Vec<ArrayRef>)> {
     evaluate(exprs, input.clone(), &mut |row, error| {
         let values = show_row(&input.columns()[..input.num_columns() - hidden], row);
@@ -111,7 +111,7 @@ fn evaluate_or_drop(
     })
 }
 
-fn assign(schedule: &Schedule, input: &RecordBatch, out: &mut dyn Sink) -> Result<()> {
+fn assign(schedule: &Schedule, input: &RecordBatch, out: &mut dyn Collector) -> Result<()> {
     let time = input.num_columns() - STAMPS - 1;
     let mut copies = rows::integers(input, time).iter().enumerate().flat_map(|(row, &time)| {
         let slice = schedule.slice(time);

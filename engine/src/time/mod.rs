@@ -1,7 +1,7 @@
 //! Event time: how a stream's watermark moves, and which windows a time falls in.
 
 mod grid;
-mod timeline;
+mod watermarks;
 mod windows;
 
 use std::{ops::Range, sync::Arc};
@@ -10,7 +10,7 @@ use arrow::datatypes::{DataType, IntervalMonthDayNano, TimeUnit};
 use chrono::{DateTime, NaiveDateTime};
 use datafusion::common::ScalarValue;
 pub(crate) use grid::{Grid, Zone};
-pub use timeline::{PartitionTime, Timeline};
+pub use watermarks::{PartitionTime, WatermarkGenerator};
 pub(crate) use windows::{Schedule, Slice, Windows};
 
 /// Microseconds since 1970, UTC.

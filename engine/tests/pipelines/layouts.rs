@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 
 use arrow::array::RecordBatch;
 use fastrand::Rng;
-use weir_engine::{Dropped, END_OF_TIME, Layout, NO_WATERMARK, Pipeline, Result, Sink, Spread, Time};
+use weir_engine::{
+    Collector, DistributedPlan, Dropped, END_OF_TIME, NO_WATERMARK, Parallelism, Pipeline, Result, Time,
+};
 
 use crate::{Output, Run, all_queries, random_rows, sorted};
 
@@ -20,7 +22,7 @@ enum Event {
 #[derive(Default)]
 struct Given(Vec<Event>, Vec<Option<(usize, u64)>>);
 
-impl Sink for Given {
+impl Collector for Given {
     fn rows(&mut self, rows: RecordBatch) -> Result<()> {
         self.0.push(Event::Rows(rows));
         Ok(())
@@ -40,7 +42,7 @@ impl Sink for Given {
 type Way = (usize, usize, usize);
 
 struct Tasks {
-    layout: Layout,
+    layout: DistributedPlan,
     /// By fragment.
     pipelines: Vec<Vec<Pipeline>>,
     queues: BTreeMap<Way, VecDeque<Event>>,
@@ -50,16 +52,16 @@ struct Tasks {
 }
 
 impl Tasks {
-    fn new(layout: Layout) -> Self {
-        let count = |spread| match spread {
-            Spread::Source(_) => PARTITIONS,
-            Spread::Keyed => KEYED_TASKS,
-            Spread::One => 1,
+    fn new(layout: DistributedPlan) -> Self {
+        let count = |parallelism| match parallelism {
+            Parallelism::PerPartition(_) => PARTITIONS,
+            Parallelism::Keyed => KEYED_TASKS,
+            Parallelism::Single => 1,
         };
         let pipelines = layout
             .fragments
             .iter()
-            .map(|fragment| (0..count(fragment.spread)).map(|_| fragment.start().unwrap()).collect());
+            .map(|fragment| (0..count(fragment.parallelism)).map(|_| fragment.start().unwrap()).collect());
         let (pipelines, (queues, watermarks, output, dropped)) = (pipelines.collect(), Default::default());
         Self { layout, pipelines, queues, watermarks, output, dropped }
     }
@@ -116,7 +118,7 @@ impl Tasks {
 fn a_layout_changes_no_result_and_drops_the_same_rows() {
     for (seed, sql) in all_queries().enumerate() {
         let (mut rng, mut single) = (Rng::with_seed(seed as u64), Run::new(&sql));
-        let mut tasks = Tasks::new(single.query.layout());
+        let mut tasks = Tasks::new(single.query.distributed_plan());
         single.timeline.grow(PARTITIONS);
         for rows in random_rows(&mut rng).chunks(rng.usize(3..9)) {
             let partition = rng.usize(..PARTITIONS);

@@ -12,7 +12,8 @@ use arrow::{
 };
 use fastrand::Rng;
 use weir_engine::{
-    Body, Catalog, Dropped, END_OF_TIME, Pipeline, Query, Result, Script, Sink, Stream, Time, Timeline, without_stamps,
+    Body, Catalog, Collector, Dropped, END_OF_TIME, Pipeline, Query, Result, Script, Stream, Time, WatermarkGenerator,
+    without_stamps,
 };
 
 const STREAM: &str = "CREATE STREAM e (ts TIMESTAMP, k TEXT, v BIGINT, WATERMARK FOR ts AS ts - INTERVAL '3' SECOND)";
@@ -52,7 +53,7 @@ struct Output {
     dropped: usize,
 }
 
-impl Sink for Output {
+impl Collector for Output {
     fn rows(&mut self, rows: RecordBatch) -> Result<()> {
         self.rows.extend(lines(&without_stamps(&rows)?));
         Ok(())
@@ -81,7 +82,7 @@ fn sorted(mut lines: Vec<String>) -> Vec<String> {
 
 struct Run {
     stream: Arc<Stream>,
-    timeline: Timeline,
+    timeline: WatermarkGenerator,
     query: Query,
     pipeline: Pipeline,
     output: Output,
@@ -109,7 +110,7 @@ impl Run {
         };
         Self {
             stream: Arc::clone(stream),
-            timeline: stream.timeline(),
+            timeline: stream.watermark_generator(),
             query: query.clone(),
             pipeline: query.start().unwrap(),
             output: Output::default(),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use weir_engine::{Body, Catalog, Definition, END_OF_TIME, Layout, Spread, SqlVersion};
+use weir_engine::{Body, Catalog, Definition, DistributedPlan, END_OF_TIME, Parallelism, SqlVersion};
 use weir_formats::ipc;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -31,7 +31,7 @@ pub(super) struct Member {
     pub(super) home: usize,
     /// Those of a query.
     pub(super) sources: Vec<Arc<Member>>,
-    pub(super) layout: Option<Layout>,
+    pub(super) layout: Option<DistributedPlan>,
     /// Of this node's subscribers.
     pub(super) meters: Arc<Meters>,
     /// How many the cluster has.
@@ -68,7 +68,7 @@ impl Definitions {
         let (sources, layout) = match &definition.body {
             Body::Query(plan) => (
                 plan.sources().iter().map(|name| self.named(name).cloned()).collect::<Result<_>>()?,
-                Some(plan.layout()),
+                Some(plan.distributed_plan()),
             ),
             _ => (Vec::new(), None),
         };
@@ -172,15 +172,15 @@ impl Member {
     /// The slot of each task of a fragment.
     pub(super) fn slots_of(&self, fragment: usize) -> Vec<usize> {
         let fragments = self.layout.as_ref().map_or(&[][..], |layout| &layout.fragments);
-        match fragments[fragment].spread {
-            Spread::Source(source) => match &self.sources[source] {
+        match fragments[fragment].parallelism {
+            Parallelism::PerPartition(source) => match &self.sources[source] {
                 stream if stream.rules().is_some() => {
                     (0..stream.partitions()).map(|partition| stream.feed(partition).1).collect()
                 }
                 _ => vec![self.home],
             },
-            Spread::Keyed => (0..self.slots).collect(),
-            Spread::One => vec![(self.home + fragments.len() - 1 - fragment) % self.slots],
+            Parallelism::Keyed => (0..self.slots).collect(),
+            Parallelism::Single => vec![(self.home + fragments.len() - 1 - fragment) % self.slots],
         }
     }
 

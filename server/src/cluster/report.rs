@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tokio::time::timeout;
-use weir_engine::{END_OF_TIME, NO_WATERMARK, PartitionTime, Time, Timeline};
+use weir_engine::{END_OF_TIME, NO_WATERMARK, PartitionTime, Time, WatermarkGenerator};
 use weir_proto::v1::{QueryInfo, QueryState, StreamInfo};
 
 use super::{Cluster, board::View, definitions::Member, group, stored};
@@ -20,7 +20,7 @@ use crate::{
 };
 
 /// Gives `timeline` the watermark of each partition that has one.
-pub(super) fn show_watermarks(timeline: &mut Timeline, watermarks: impl Iterator<Item = Option<Time>>) {
+pub(super) fn show_watermarks(timeline: &mut WatermarkGenerator, watermarks: impl Iterator<Item = Option<Time>>) {
     let time = |watermark: Option<Time>| {
         let watermark = watermark.unwrap_or(NO_WATERMARK);
         PartitionTime { rows: 0, watermark, unheld: watermark, is_idle: false }
@@ -39,7 +39,7 @@ impl View {
     }
 
     fn source(&self, stream: &Member) -> Option<Source> {
-        let (mut timeline, feeds) = (stream.rules()?.timeline(), || self.feeds(stream));
+        let (mut timeline, feeds) = (stream.rules()?.watermark_generator(), || self.feeds(stream));
         show_watermarks(
             &mut timeline,
             (0..stream.partitions()).map(|partition| Some(self.feed(stream, partition)?.watermark)),

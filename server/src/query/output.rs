@@ -11,7 +11,7 @@ use arrow::{
     compute::{concat_batches, take_arrays},
     datatypes::SchemaRef,
 };
-use weir_engine::{Cause, Dropped, END_OF_TIME, Pipeline, Sink, Time, stamps, without_stamps};
+use weir_engine::{Cause, Collector, Dropped, END_OF_TIME, Pipeline, Time, stamps, without_stamps};
 
 use crate::{
     dropped::{self, DroppedRow},
@@ -160,7 +160,7 @@ fn gathered(channel: Channel, batches: Vec<RecordBatch>) -> Result<Vec<Part>> {
     batches.chunk_by(fits).map(part).collect()
 }
 
-impl Sink for Output {
+impl Collector for Output {
     fn rows(&mut self, rows: RecordBatch) -> weir_engine::Result<()> {
         self.note.rows += rows.num_rows() as u64;
         self.results.push(rows);

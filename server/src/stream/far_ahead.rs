@@ -2,7 +2,7 @@
 //! rows that follow it. This only explains late rows, so it is kept in memory and starts afresh after a restart.
 
 use arrow::array::RecordBatch;
-use weir_engine::{END_OF_TIME, NO_WATERMARK, Time, Timeline, show_time, stamps};
+use weir_engine::{END_OF_TIME, NO_WATERMARK, Time, WatermarkGenerator, show_time, stamps};
 
 /// Fewer rows behind the watermark, or a shorter lead, are ordinary disorder.
 const MIN_ROWS_BEHIND: u64 = 3;
@@ -30,7 +30,7 @@ impl Default for FarAhead {
 
 impl FarAhead {
     /// Takes the partition's next rows, which `timeline` has stamped.
-    pub(crate) fn observe(&mut self, timeline: &Timeline, stamped: &RecordBatch) {
+    pub(crate) fn observe(&mut self, timeline: &WatermarkGenerator, stamped: &RecordBatch) {
         let delay = timeline.delay();
         for (&time, &watermark) in timeline.times(stamped).iter().zip(stamps(stamped).1) {
             self.observe_row(time, watermark, delay);

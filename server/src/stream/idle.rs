@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tokio::time::Instant;
-use weir_engine::{NO_WATERMARK, StreamOptions, Timeline};
+use weir_engine::{NO_WATERMARK, StreamOptions, WatermarkGenerator};
 
 /// How often to look, or `None` if the stream has neither option.
 pub(super) fn check_period(options: &StreamOptions) -> Option<Duration> {
@@ -50,7 +50,7 @@ impl Activity {
         self.partitions[partition].last = now;
     }
 
-    pub(crate) fn apply_timeouts(&mut self, options: &StreamOptions, timeline: &mut Timeline, now: Instant) {
+    pub(crate) fn apply_timeouts(&mut self, options: &StreamOptions, timeline: &mut WatermarkGenerator, now: Instant) {
         let mut stream_quiet = Duration::MAX;
         for (index, partition) in self.partitions.iter_mut().enumerate() {
             if partition.waiting > 0 || timeline.is_held(index) {
@@ -81,7 +81,7 @@ mod tests {
     /// A stream of two partitions. All times are in seconds.
     struct Clocked {
         options: StreamOptions,
-        timeline: Timeline,
+        timeline: WatermarkGenerator,
         activity: Activity,
         now: Instant,
     }
@@ -97,7 +97,7 @@ mod tests {
             let now = Instant::now();
             Self {
                 options: stream.options().clone(),
-                timeline: stream.timeline(),
+                timeline: stream.watermark_generator(),
                 activity: Activity::new(2, now),
                 now,
             }

@@ -22,7 +22,7 @@ use tokio::{
     sync::{Notify, OwnedRwLockWriteGuard, RwLock},
     time::Instant,
 };
-use weir_engine::{Definition, END_OF_TIME, StreamOptions, Time, Timeline};
+use weir_engine::{Definition, END_OF_TIME, StreamOptions, Time, WatermarkGenerator};
 use weir_formats::Decoded;
 
 use self::state::State;
@@ -97,7 +97,7 @@ pub(crate) fn line_runs(lines: &[u32], source: &str, first_line: u64, mut arriva
 pub(crate) struct Progress {
     pub(crate) accepted: u64,
     pub(crate) rejected: u64,
-    pub(crate) timeline: Timeline,
+    pub(crate) timeline: WatermarkGenerator,
     /// Each partition that has a far-ahead row, with the description of that row.
     pub(crate) far_ahead: Vec<(usize, String)>,
 }
@@ -111,7 +111,8 @@ impl Stream {
         note: Note,
         resources: Resources,
     ) -> (Arc<Self>, Vec<Task>) {
-        let (writer, state) = (ledger.start(OnFailure::Refuse), State::new(rules.timeline(), ledger.head(), note));
+        let (writer, state) =
+            (ledger.start(OnFailure::Refuse), State::new(rules.watermark_generator(), ledger.head(), note));
         let (state, (received_bytes, entrance, has_pending, is_stopping)) = (Mutex::new(state), Default::default());
         let source = rules.options().kafka.clone().map(|kafka| Source::new(definition.name(), kafka));
         let stream = Arc::new(Self {

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use arrow::{array::RecordBatch, compute::concat_batches};
 use tokio::time::Instant;
-use weir_engine::{PartitionTime, Timeline, stamps};
+use weir_engine::{PartitionTime, WatermarkGenerator, stamps};
 
 use super::{Delivery, FarAhead, MAX_LINE_RUNS, Producers, idle::Activity};
 use crate::{
@@ -17,7 +17,7 @@ use crate::{
 };
 
 pub(super) struct State {
-    pub(super) timeline: Timeline,
+    pub(super) timeline: WatermarkGenerator,
     pub(super) accepted: u64,
     pub(super) rejected: u64,
     pub(super) producers: Producers,
@@ -54,7 +54,7 @@ impl Default for MicroBatch {
 }
 
 impl State {
-    pub(super) fn new(timeline: Timeline, head: Head, note: Note) -> Self {
+    pub(super) fn new(timeline: WatermarkGenerator, head: Head, note: Note) -> Self {
         let activity = Activity::new(timeline.partitions().count(), Instant::now());
         let mut state = Self {
             timeline,

@@ -24,7 +24,7 @@ use self::{
     search::Search,
 };
 use super::{
-    Blueprint, Cause, Discard, Dropped, Operator, Sharing, Sink, evaluate, freed_by_ttl,
+    Blueprint, Cause, Collector, Discard, Dropped, Operator, Sharing, evaluate, freed_by_ttl,
     histories::{Histories, Lane, Layout, ShortKey},
     show_row,
 };
@@ -121,13 +121,13 @@ struct Running {
 
 impl Running {
     /// Searches `flagged` rows, after the kept ones of their keys.
-    fn take_in(&mut self, flagged: &RecordBatch, out: &mut dyn Sink) -> Result<()> {
+    fn take_in(&mut self, flagged: &RecordBatch, out: &mut dyn Collector) -> Result<()> {
         let layout = self.keys.lay_out(flagged, flagged.project(&self.blueprint.keys.0)?.columns())?;
         self.search(layout, NO_WATERMARK, out)
     }
 
     /// Searches the lanes, after which no row before `now` can come, and keeps the rows that they still need.
-    fn search(&mut self, mut layout: Layout, now: Time, out: &mut dyn Sink) -> Result<()> {
+    fn search(&mut self, mut layout: Layout, now: Time, out: &mut dyn Collector) -> Result<()> {
         let (pattern, mut matchers) = (Arc::clone(&self.blueprint), std::mem::take(&mut self.matchers));
         let all = rows::shortened(&layout.rows, 1)?;
         let (times, mut floors) = (rows::times(&all), Vec::with_capacity(all.num_rows()));
@@ -197,7 +197,7 @@ fn flags(values: Vec<bool>) -> ArrayRef {
 }
 
 /// Gives the measures of the matches that are `certain`, in the order of their last rows.
-fn give(pattern: &Pattern, sheet: &Sheet, certain: Vec<Step>, out: &mut dyn Sink) -> Result<()> {
+fn give(pattern: &Pattern, sheet: &Sheet, certain: Vec<Step>, out: &mut dyn Collector) -> Result<()> {
     if certain.is_empty() {
         return Ok(());
     }
@@ -229,7 +229,7 @@ impl Operator for Running {
         self.keys.bytes() + 2 * self.timers.len() * size_of::<(Time, ShortKey)>()
     }
 
-    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Sink) -> Result<()> {
+    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Collector) -> Result<()> {
         for first in (0..input.num_rows()).step_by(MAX_NEW_ROWS) {
             let count = MAX_NEW_ROWS.min(input.num_rows() - first);
             self.take_in(&rows::extended(&input.slice(first, count), [flags(vec![true; count])])?, out)?;
@@ -240,7 +240,7 @@ impl Operator for Running {
         Ok(())
     }
 
-    fn advance(&mut self, watermark: Time, out: &mut dyn Sink) -> Result<()> {
+    fn advance(&mut self, watermark: Time, out: &mut dyn Collector) -> Result<()> {
         self.watermark = watermark;
         let due: Vec<ShortKey> =
             self.timers.iter().take_while(|(timer, _)| *timer <= watermark).map(|(_, key)| key.clone()).collect();

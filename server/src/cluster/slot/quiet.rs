@@ -5,7 +5,7 @@
 
 use std::{collections::HashMap, time::Instant};
 
-use weir_engine::{END_OF_TIME, NO_WATERMARK, StreamOptions, Timeline};
+use weir_engine::{END_OF_TIME, NO_WATERMARK, StreamOptions, WatermarkGenerator};
 
 use super::machine::{Input, Machine};
 use crate::{
@@ -18,7 +18,7 @@ use crate::{
 pub(super) struct Quiet(HashMap<u64, Watch>);
 
 struct Watch {
-    timeline: Timeline,
+    timeline: WatermarkGenerator,
     activity: Activity,
     /// Each partition at the last look, and when that was.
     seen: (Vec<Option<Standing>>, Instant),
@@ -42,7 +42,8 @@ impl Quiet {
         {
             let stream = &feed.source;
             let Some(rules) = stream.rules().filter(|rules| rules.options().has_timeout()) else { continue };
-            let watch = self.0.entry(id.source).or_insert_with(|| Watch::new(rules.timeline(), stream, view));
+            let watch =
+                self.0.entry(id.source).or_insert_with(|| Watch::new(rules.watermark_generator(), stream, view));
             match view.surveys.get(&id.source).and_then(|survey| survey.findings().ends) {
                 Some((ends, asked)) if asked >= watch.seen.1 => {
                     let advance =
@@ -75,7 +76,7 @@ fn look(stream: &Member, view: &View) -> (Vec<Option<Standing>>, Instant) {
 }
 
 impl Watch {
-    fn new(timeline: Timeline, stream: &Member, view: &View) -> Self {
+    fn new(timeline: WatermarkGenerator, stream: &Member, view: &View) -> Self {
         let (count, seen) = (stream.partitions(), look(stream, view));
         Self { timeline, activity: Activity::new(count, seen.1.into()), seen, offsets: vec![-1; count] }
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use weir_engine::{NO_WATERMARK, PartitionTime, Stream, Time, Timeline, stamps};
+use weir_engine::{NO_WATERMARK, PartitionTime, Stream, Time, WatermarkGenerator, stamps};
 use weir_formats::{Messages, ipc};
 
 use super::feed::Taken;
@@ -26,7 +26,7 @@ const HOLD_MICROS: i64 = 60_000_000;
 
 pub(super) struct Stamper {
     /// Only its own partition moves here.
-    timeline: Timeline,
+    timeline: WatermarkGenerator,
     partition: usize,
     far_ahead: FarAhead,
     /// If the stream reads Kafka.
@@ -35,7 +35,7 @@ pub(super) struct Stamper {
 
 impl Stamper {
     pub(super) fn new(rules: &Arc<Stream>, partitions: usize, feed: &Feed) -> Result<Self> {
-        let (mut timeline, partition) = (rules.timeline(), feed.id.partition as usize);
+        let (mut timeline, partition) = (rules.watermark_generator(), feed.id.partition as usize);
         timeline.grow(partitions);
         feed.holders.keys().for_each(|_| timeline.hold(partition, None));
         let mut times: Vec<PartitionTime> = timeline.partitions().collect();

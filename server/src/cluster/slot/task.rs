@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use weir_engine::{END_OF_TIME, Layout, NO_WATERMARK, Pipeline};
+use weir_engine::{DistributedPlan, END_OF_TIME, NO_WATERMARK, Pipeline};
 
 use super::{checkpoints::Checkpoints, feed::Given, logs::Logs, mail::Outbox};
 use crate::{
@@ -35,7 +35,7 @@ struct Running {
     output: Output,
 }
 
-fn layout(query: &Member) -> Result<&Layout> {
+fn layout(query: &Member) -> Result<&DistributedPlan> {
     query.layout.as_ref().ok_or_else(|| Error::Panicked("a task has no query".into()))
 }
 

@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// The fragments of a query, and the exchanges between them.
-pub struct Layout {
+pub struct DistributedPlan {
     /// Each comes after those that send to it. The last has one task, which gives the results.
     pub fragments: Vec<Fragment>,
     /// All of them.
@@ -26,19 +26,19 @@ pub struct Layout {
 /// What users know as a stage.
 pub struct Fragment {
     /// How many tasks run it.
-    pub spread: Spread,
+    pub parallelism: Parallelism,
     plan: Arc<Plan>,
 }
 
 /// How the work of a fragment is shared.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Spread {
+pub enum Parallelism {
     /// A task for each partition of the source with this index.
-    Source(usize),
+    PerPartition(usize),
     /// Any fixed number of tasks, each with some of the keys.
     Keyed,
     /// One task.
-    One,
+    Single,
 }
 
 /// A way from every task of one fragment to every task of another. Its watermark is the least of its senders'.
@@ -53,15 +53,15 @@ pub struct Exchange {
 }
 
 impl Fragment {
-    /// A pipeline without state. Unless the fragment is the last, its rows are for [`Layout::route`].
+    /// A pipeline without state. Unless the fragment is the last, its rows are for [`DistributedPlan::route`].
     pub fn start(&self) -> Result<Pipeline> {
         Pipeline::new(Arc::clone(&self.plan))
     }
 }
 
-impl Layout {
+impl DistributedPlan {
     pub(crate) fn new(plan: &Plan) -> Self {
-        let branches = plan.sources.iter().map(|_| (Spread::One, Vec::new())).collect();
+        let branches = plan.sources.iter().map(|_| (Parallelism::Single, Vec::new())).collect();
         let mut cutter = Cutter { branches, exchanges: Vec::new(), sources: plan.sources.len() };
         let root = cutter.place(&plan.root);
         let root = cutter.gather(root, Vec::new());
@@ -70,11 +70,11 @@ impl Layout {
         let Cutter { branches, exchanges, .. } = cutter;
         let senders = exchanges.iter().map(|exchange| format!("what stage {} sends", exchange.from + 1));
         let (inputs, last): (Vec<_>, _) = (plan.sources.iter().cloned().chain(senders).collect(), branches.len() - 1);
-        let fragment = |(index, (spread, branches))| {
+        let fragment = |(index, (parallelism, branches))| {
             let root = Stage::Operator(Arc::new(Junction::Branches), branches);
             let output = plan.output.clone().filter(|_| index == last);
             Fragment {
-                spread,
+                parallelism,
                 plan: Arc::new(Plan { root, sources: inputs.clone(), numbering: plan.numbering.clone(), output }),
             }
         };
@@ -92,13 +92,13 @@ impl Layout {
 
     pub(crate) fn explain(&self) -> Vec<String> {
         let mut lines = Vec::new();
-        for (number, Fragment { spread, plan }) in (1..).zip(&self.fragments) {
-            lines.push(match spread {
-                Spread::Source(source) => {
+        for (number, Fragment { parallelism, plan }) in (1..).zip(&self.fragments) {
+            lines.push(match parallelism {
+                Parallelism::PerPartition(source) => {
                     format!("stage {number}: a task for each partition of {}", plan.sources[*source])
                 }
-                Spread::Keyed => format!("stage {number}: a task on each slot, with some of the keys"),
-                Spread::One => format!("stage {number}: one task"),
+                Parallelism::Keyed => format!("stage {number}: a task on each slot, with some of the keys"),
+                Parallelism::Single => format!("stage {number}: one task"),
             });
             lines.extend(plan.explain().iter().map(|line| format!("  {line}")));
         }
@@ -109,7 +109,7 @@ impl Layout {
 /// The top of a fragment that can still grow.
 struct Open {
     stage: Stage,
-    spread: Spread,
+    parallelism: Parallelism,
     /// The exchanges that it reads.
     reads: Vec<usize>,
     /// Whether its rows are the results of windows, in the order of their ends.
@@ -125,7 +125,7 @@ impl Open {
 struct Cutter {
     /// Of each fragment. The first are those of the sources: one for each, however often the query reads it, so that a
     /// late row is reported once.
-    branches: Vec<(Spread, Vec<Stage>)>,
+    branches: Vec<(Parallelism, Vec<Stage>)>,
     exchanges: Vec<Exchange>,
     sources: usize,
 }
@@ -134,8 +134,8 @@ impl Cutter {
     fn place(&mut self, stage: &Stage) -> Open {
         let (blueprint, inputs) = match stage {
             &Stage::Source(source) => {
-                let (stage, spread) = (Stage::Source(source), Spread::Source(source));
-                return Open { stage, spread, reads: Vec::new(), gives_windows: false };
+                let (stage, parallelism) = (Stage::Source(source), Parallelism::PerPartition(source));
+                return Open { stage, parallelism, reads: Vec::new(), gives_windows: false };
             }
             Stage::Operator(blueprint, inputs) => (Arc::clone(blueprint), inputs),
         };
@@ -146,8 +146,9 @@ impl Cutter {
         };
         let keys_of =
             |input: usize| keys.get(input).into_iter().flatten().filter_map(Key::routable).collect::<Vec<_>>();
-        let spread = if keys_of(0).is_empty() { Spread::One } else { Spread::Keyed };
-        let is_cut = spread == Spread::Keyed || inputs.iter().any(|input| input.spread != Spread::One);
+        let parallelism = if keys_of(0).is_empty() { Parallelism::Single } else { Parallelism::Keyed };
+        let is_cut =
+            parallelism == Parallelism::Keyed || inputs.iter().any(|input| input.parallelism != Parallelism::Single);
         let (mut stages, mut reads) = (Vec::new(), Vec::new());
         for (index, mut input) in inputs.into_iter().enumerate() {
             if let Some(before) = before.clone().filter(|_| is_cut) {
@@ -159,7 +160,7 @@ impl Cutter {
         }
         Open {
             stage: Stage::Operator(instead.filter(|_| is_cut).unwrap_or(blueprint), stages),
-            spread,
+            parallelism,
             reads,
             gives_windows,
         }
@@ -167,27 +168,27 @@ impl Cutter {
 
     /// The rows of `open` where those with equal `keys` meet; without keys, in one task.
     fn gather(&mut self, open: Open, keys: Vec<usize>) -> Open {
-        let spread = if keys.is_empty() { Spread::One } else { Spread::Keyed };
-        if spread == Spread::One && open.spread == Spread::One {
+        let parallelism = if keys.is_empty() { Parallelism::Single } else { Parallelism::Keyed };
+        if parallelism == Parallelism::Single && open.parallelism == Parallelism::Single {
             return open;
         }
-        let (index, keeps_order) = (self.exchanges.len(), open.gives_windows && spread == Spread::One);
+        let (index, keeps_order) = (self.exchanges.len(), open.gives_windows && parallelism == Parallelism::Single);
         let from = self.close(open.then(Arc::new(Junction::Send { exchange: index, is_keyed: !keys.is_empty() })));
         self.exchanges.push(Exchange { from, to: 0, input: self.sources + index, keys });
         let stage = Stage::Source(self.sources + index);
         Open {
             stage: if keeps_order { stage.then(ByWindow) } else { stage },
-            spread,
+            parallelism,
             reads: vec![index],
             gives_windows: false,
         }
     }
 
     /// Returns the index of its fragment.
-    fn close(&mut self, Open { stage, spread, reads, .. }: Open) -> usize {
-        let index = if let Spread::Source(source) = spread { source } else { self.branches.len() };
-        self.branches.resize_with(self.branches.len().max(index + 1), || (spread, Vec::new()));
-        self.branches[index].0 = spread;
+    fn close(&mut self, Open { stage, parallelism, reads, .. }: Open) -> usize {
+        let index = if let Parallelism::PerPartition(source) = parallelism { source } else { self.branches.len() };
+        self.branches.resize_with(self.branches.len().max(index + 1), || (parallelism, Vec::new()));
+        self.branches[index].0 = parallelism;
         self.branches[index].1.push(stage);
         reads.into_iter().for_each(|exchange| self.exchanges[exchange].to = index);
         index

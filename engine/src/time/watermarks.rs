@@ -14,7 +14,7 @@ use crate::{Result, arrival, rows};
 ///
 /// A partition's watermark is its greatest event time so far, less the delay. The stream's is the least of them.
 #[derive(Debug, Clone)]
-pub struct Timeline {
+pub struct WatermarkGenerator {
     /// The column of the event time, and the delay.
     event_time: Option<(usize, i64)>,
     partitions: Vec<Partition>,
@@ -44,7 +44,7 @@ pub struct PartitionTime {
     pub is_idle: bool,
 }
 
-impl Timeline {
+impl WatermarkGenerator {
     pub(crate) fn new(event_time: Option<(usize, i64)>, partitions: usize) -> Self {
         let mut timeline = Self { event_time, partitions: Vec::new(), watermark: NO_WATERMARK };
         timeline.grow(partitions);
