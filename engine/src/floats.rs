@@ -14,7 +14,7 @@ use datafusion::common::float_semantics::normalize_floats;
 
 use crate::Result;
 
-/// `values` with the standard NaN in the place of any other, at any depth.
+/// Replaces every NaN in `values`, at any depth, with the standard NaN.
 pub(crate) fn with_one_nan(values: &ArrayRef) -> Result<ArrayRef> {
     Ok(match values.data_type() {
         DataType::Float32 => replace_nans::<Float32Type>(values, f32::is_nan, f32::NAN),
@@ -46,7 +46,7 @@ fn replace_nans<T: ArrowPrimitiveType>(
     Arc::new(floats.unary::<_, T>(|value| if is_nan(value) { nan } else { value }))
 }
 
-/// `values` with equal bits wherever SQL takes them as equal.
+/// Normalizes `values`, so that values that are equal in SQL have equal bits.
 pub(crate) fn as_key(values: &ArrayRef) -> ArrayRef {
     normalize_floats(values)
 }

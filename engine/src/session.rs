@@ -17,8 +17,8 @@ pub(crate) type Expression = Arc<dyn PhysicalExpr>;
 
 static OWN_AGGREGATES: OnceLock<Vec<AggregateUDF>> = OnceLock::new();
 
-/// Gives all SQL in this process more aggregates, which take the place of any with their names. It can be called once,
-/// before any SQL is planned.
+/// Registers more aggregates for all SQL in this process. They replace any functions with the same names. This can be
+/// called only once, before any SQL is planned.
 pub fn add_aggregates(aggregates: Vec<AggregateUDF>) -> Result<()> {
     OWN_AGGREGATES
         .set(aggregates)
@@ -32,7 +32,7 @@ static STATE: LazyLock<SessionState> = LazyLock::new(|| {
     options.sql_parser.collect_spans = true;
     options.sql_parser.map_string_types_to_utf8view = false;
     options.sql_parser.enable_subquery_sort_elimination = false;
-    // These keep values from one run of a plan to the next.
+    // These optimizations would keep values from one run of a plan to the next.
     options.optimizer.enable_physical_uncorrelated_scalar_subquery = false;
     options.optimizer.enable_dynamic_filter_pushdown = false;
     options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
@@ -75,7 +75,7 @@ fn simplifier(schema: &DFSchemaRef) -> ExprSimplifier {
     ExprSimplifier::new(context.with_config_options(Arc::clone(state().config_options())).build())
 }
 
-/// Puts in the casts that the types in `expr` need.
+/// Adds the casts that the types in `expr` need.
 pub(crate) fn coerce(expr: Expr, schema: &DFSchemaRef) -> Result<Expr> {
     Ok(simplifier(schema).coerce(expr, schema)?)
 }
@@ -85,14 +85,14 @@ pub(crate) fn simplify(expr: Expr, schema: &DFSchemaRef) -> Result<Expr> {
     Ok(simplifier(schema).simplify(coerce(expr.unalias_nested().data, schema)?)?)
 }
 
-/// `expr`, ready to run on batches whose first columns are those of `schema`.
+/// Compiles `expr` to run on batches whose first columns are those of `schema`.
 pub(crate) fn compile(expr: &Expr, schema: &DFSchemaRef) -> Result<Expression> {
     let expr = coerce(expr.clone().unalias_nested().data, schema)?;
     let expr = simplify(function::with_sql_comparisons(expr, schema)?, schema)?;
     Ok(create_physical_expr(&expr, schema, state().execution_props(), &PhysicalPlanningContext::default())?)
 }
 
-/// The value of `expr`, if it is a constant.
+/// Returns the value of `expr`, if it is a constant.
 pub(crate) fn constant(expr: Expr) -> Result<Option<ScalarValue>> {
     if expr.any_column_refs() {
         return Ok(None);

@@ -2,7 +2,7 @@
 
 use arrow::datatypes::DataType;
 
-/// How SQL writes `data_type`.
+/// Returns the SQL name of `data_type`.
 pub fn type_name(data_type: &DataType) -> String {
     use DataType::*;
     match data_type {

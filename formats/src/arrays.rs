@@ -20,7 +20,8 @@ pub(crate) fn as_list(array: &dyn Array) -> Option<&dyn ListLikeArray> {
     Some(list)
 }
 
-/// Returns the index of each row's value in a dictionary. It is empty if there are no values, and so only NULLs.
+/// Returns the index of each row's value in a dictionary. The result is empty if the dictionary has no values, and so
+/// only NULLs.
 pub(crate) fn dictionary_keys(array: &dyn Array) -> Vec<usize> {
     let dictionary = array.as_any_dictionary();
     if dictionary.values().is_empty() { Vec::new() } else { dictionary.normalized_keys() }
@@ -44,7 +45,7 @@ impl RunEnds {
         Some(ends.values().iter().map(|&end| in_slice(end.into())).collect())
     }
 
-    /// Returns the index of the run that has `row`, which is also that of its value.
+    /// Returns the index of the run that contains `row`, which is also the index of the row's value.
     pub(crate) fn run_of(&self, row: usize) -> usize {
         self.0.partition_point(|&end| end <= row)
     }
@@ -55,7 +56,7 @@ impl RunEnds {
     }
 }
 
-/// About the size of `columns` once no value is shared between rows.
+/// Estimates the size that `columns` would have if no value were shared between rows.
 pub(crate) fn expanded_size(columns: &[ArrayRef]) -> u64 {
     columns.iter().map(|column| measure(column.as_ref())(0..column.len())).fold(0, u64::saturating_add)
 }
@@ -63,7 +64,7 @@ pub(crate) fn expanded_size(columns: &[ArrayRef]) -> u64 {
 /// Returns the expanded size of some rows, in a time that does not depend on their number.
 type Measure<'a> = Box<dyn Fn(Range<usize>) -> u64 + 'a>;
 
-/// Every value counts as a byte at least, so that NULLs and empty texts are not free.
+/// Builds the measure of `array`. Every value counts as at least one byte, so that NULLs and empty texts are not free.
 fn measure(array: &dyn Array) -> Measure<'_> {
     let size = measure_layout(array);
     Box::new(move |rows: Range<usize>| match rows.len() as u64 {
@@ -72,7 +73,7 @@ fn measure(array: &dyn Array) -> Measure<'_> {
     })
 }
 
-/// The result is never asked about an empty range.
+/// Builds the measure for the layout of `array`. It must not be called with an empty range.
 fn measure_layout(array: &dyn Array) -> Measure<'_> {
     if let Some(list) = as_list(array) {
         let items = measure(list.values().as_ref());

@@ -31,7 +31,7 @@ pub enum Error {
         "a line is longer than {0} MiB, or a JSON object is; check that the input is CSV or JSON with smaller rows"
     )]
     LineTooLong(usize),
-    /// It is past a limit: which, and the way out.
+    /// The input exceeds a limit. The message names the limit and the way out.
     #[error("{0}")]
     TooLarge(String),
     /// An archive has no file with one of these extensions.

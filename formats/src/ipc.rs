@@ -13,17 +13,17 @@ use bytes::{Buf, Bytes};
 
 use crate::{Error, Result, arrays::expanded_size, guard::without_panic};
 
-/// In one stream from a producer, since a row can take no bytes at all.
+/// The most rows in one stream from a producer. A limit on bytes is not enough, since a row can take no bytes at all.
 const MAX_ROWS: u64 = 1 << 24;
 
-/// The schema of `batch`, then its rows.
+/// Encodes `batch` as an IPC stream: its schema, then its rows.
 pub fn encode(batch: &RecordBatch) -> Result<Bytes> {
     let mut writer = StreamWriter::try_new(Vec::new(), batch.schema_ref())?;
     writer.write(batch)?;
     Ok(writer.into_inner()?.into())
 }
 
-/// All the rows of a stream. A single, aligned batch is not copied.
+/// Decodes all the rows of a stream into one batch. A single, aligned batch is not copied.
 pub fn decode(data: Bytes) -> Result<RecordBatch> {
     let (mut decoder, mut rest) = (StreamDecoder::new(), Buffer::from(data));
     let mut batches = Vec::new();
@@ -35,7 +35,7 @@ pub fn decode(data: Bytes) -> Result<RecordBatch> {
     guarded(|| concat_batches(&schema, &batches))
 }
 
-/// The same for a stream from anyone, whose few bytes may claim to be any number.
+/// Decodes an untrusted stream, checking its size first: a few bytes can claim to hold any number of rows.
 pub(crate) fn decode_within_limits(data: Bytes) -> Result<RecordBatch> {
     let (rows, bytes) = claimed_size(&data)?;
     if rows > MAX_ROWS {
@@ -47,7 +47,7 @@ pub(crate) fn decode_within_limits(data: Bytes) -> Result<RecordBatch> {
     Ok(batch)
 }
 
-/// The stream that an IPC file has between its magic number and its index.
+/// Returns the stream that an IPC file holds between its magic number and its index.
 pub(crate) fn stream_in_file(file: &Bytes) -> Result<Bytes> {
     let place = || {
         let start = 6 + file.get(6..)?.iter().position(|&byte| byte != 0)?;
@@ -73,7 +73,7 @@ fn malformed(why: &str) -> Error {
     Error::Ipc(why.into())
 }
 
-/// The rows that the messages of a stream claim, and the bytes of their values once they are decompressed.
+/// Returns the number of rows that the messages of a stream claim, and the bytes of their values once decompressed.
 fn claimed_size(mut rest: &[u8]) -> Result<(u64, u64)> {
     let cut_short = || malformed("it is cut short, or is no IPC stream");
     let (mut rows, mut bytes) = (0_u64, 0_u64);
@@ -108,7 +108,7 @@ fn claimed_size(mut rest: &[u8]) -> Result<(u64, u64)> {
     Ok((rows, bytes))
 }
 
-/// A slice without the text of the other rows, which a view array would carry along.
+/// Copies the text of the rows in `slice`. A sliced view array would otherwise carry along the text of all other rows.
 pub fn compacted(slice: &RecordBatch) -> Result<RecordBatch> {
     let compact = |column: &ArrayRef| -> ArrayRef {
         match (column.as_string_view_opt(), column.as_binary_view_opt()) {

@@ -1,11 +1,11 @@
 //! Bytes to Arrow batches and back.
 //!
-//! A file's way in: [`read_input`] unpacks it and cuts it into chunks of whole rows. A [`Source`] sees them in order,
-//! only to keep track of the CSV header, and gives a [`Piece`] for each. Pieces decode on any thread, each to a batch
+//! To read a file, [`read_input`] unpacks it and cuts it into chunks of whole rows. A [`Source`] sees them in order,
+//! only to keep track of the CSV header, and returns a [`Piece`] for each. Pieces decode on any thread, each to a batch
 //! in the [`Target`]'s schema and a list of the rows that did not fit. A [`MessageDecoder`] does that for Kafka's
 //! messages.
 //!
-//! The way out is a [`Writer`].
+//! A [`Writer`] encodes batches for output.
 
 mod arrays;
 mod error;

@@ -2,7 +2,7 @@
 
 mod api;
 
-// Between the server and a client in its process.
+// These are only for use between the server and a client in the same process.
 #[doc(hidden)]
 pub use api::{Api, Messages};
 

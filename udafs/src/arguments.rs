@@ -17,7 +17,7 @@ use datafusion::{
     },
 };
 
-/// The value of the constant argument at `position`, or `None` if the call is shorter.
+/// Returns the value of the constant argument at `position`, or `None` if the call has fewer arguments.
 pub(crate) fn constant(args: &AccumulatorArgs, position: usize, what: &str) -> Result<Option<ScalarValue>> {
     let Some(argument) = args.exprs.get(position) else { return Ok(None) };
     match argument.evaluate(&RecordBatch::new_empty(Arc::new(Schema::empty()))) {
@@ -26,7 +26,8 @@ pub(crate) fn constant(args: &AccumulatorArgs, position: usize, what: &str) -> R
     }
 }
 
-/// DataFusion leaves DISTINCT to the accumulator unless it can rewrite the query, so ignoring it would be wrong.
+/// Refuses a call with DISTINCT. DataFusion leaves DISTINCT to the accumulator unless it can rewrite the query, so
+/// ignoring it would be wrong.
 pub(crate) fn refuse_distinct(args: &AccumulatorArgs, name: &str) -> Result<()> {
     if args.is_distinct {
         return not_impl_err!("{name}(DISTINCT ...) here; select the distinct values in a subquery");

@@ -13,7 +13,7 @@ use datafusion::{
 pub(crate) struct SingleGroup<G>(G);
 
 impl<G: GroupsAccumulator + Debug + Sync> SingleGroup<G> {
-    /// `groups` must hold one group already, so that it has a value before any row comes.
+    /// Wraps `groups`, which must hold one group already, so that it has a value before any row comes.
     pub(crate) fn boxed(groups: G) -> Box<dyn Accumulator> {
         Box::new(Self(groups))
     }
@@ -42,7 +42,7 @@ impl<G: GroupsAccumulator + Debug + Sync> Accumulator for SingleGroup<G> {
     }
 }
 
-/// The states of groups of one row each, made with the empty accumulator `groups`.
+/// Returns the states of groups of one row each, made with the empty accumulator `groups`.
 pub(crate) fn state_per_row(
     mut groups: impl GroupsAccumulator,
     values: &[ArrayRef],

@@ -5,7 +5,7 @@
 
 use tdigest::{Centroid, TDigest};
 
-/// Values wait until there are this many for each unit of compression.
+/// Values are buffered until there are this many for each unit of compression.
 const PENDING_FACTOR: usize = 4;
 
 #[derive(Debug, Clone)]
@@ -14,7 +14,7 @@ pub(crate) struct Sketch {
     pending: Vec<f64>,
     /// The least and the greatest finite value.
     extremes: (f64, f64),
-    /// How often each of `NOT_FINITE` came.
+    /// How often each of `NOT_FINITE` was added.
     not_finite: [f64; 3],
 }
 
@@ -54,7 +54,7 @@ impl Sketch {
         self.extremes
     }
 
-    /// The means and weights that, with the extremes, make the sketch again.
+    /// Returns the means and weights from which, with the extremes, the sketch can be rebuilt.
     pub(crate) fn parts(&self) -> impl Iterator<Item = (f64, f64)> {
         let centroids = self.centroids.iter().map(|centroid| (centroid.mean(), centroid.weight()));
         let not_finite = NOT_FINITE.into_iter().zip(self.not_finite).filter(|&(_, weight)| weight > 0.0);
@@ -77,7 +77,8 @@ impl Sketch {
         }
     }
 
-    /// The finite value at `rank`, while no values have been merged. Where a rank falls between two, it is their mean.
+    /// Returns the finite value at `rank`, as long as no values have been merged. A rank between two values has their
+    /// mean.
     ///
     /// A digest interpolates around each value, which among few values is far more than 1% of rank.
     fn exact(&self, rank: f64) -> Option<f64> {
@@ -107,7 +108,7 @@ impl Sketch {
 
 /// Sorts the bits of `values` as integers, which spares `total_cmp` its conversion in each comparison.
 fn sorted(values: &[f64]) -> Vec<f64> {
-    // Negative floats grow with their bits falling. This is its own inverse.
+    // A negative float grows as its bits fall, so those bits are flipped. The mapping is its own inverse.
     let ordered = |bits: i64| bits ^ ((bits >> 63) & i64::MAX);
     let mut keys: Vec<i64> = values.iter().map(|value| ordered(value.to_bits() as i64)).collect();
     keys.sort_unstable();

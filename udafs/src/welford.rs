@@ -96,7 +96,7 @@ struct Moments {
 }
 
 impl Moments {
-    /// Welford's update.
+    /// Adds `value` by Welford's algorithm.
     fn add(&mut self, value: f64) {
         self.count += 1;
         let delta = value - self.mean;
@@ -104,7 +104,7 @@ impl Moments {
         self.m2 += delta * (value - self.mean);
     }
 
-    /// Chan's merge.
+    /// Merges `other` by Chan's parallel algorithm.
     fn merge(&mut self, other: Self) {
         if self.count == 0 {
             *self = other;

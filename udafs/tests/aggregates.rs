@@ -1,4 +1,4 @@
-//! However the rows are split and the states merged, each aggregate gives the exact answer, or one within its bound.
+//! However the rows are split and the states merged, each aggregate returns the exact answer, or one within its bound.
 #![allow(clippy::unwrap_used)]
 
 use std::sync::Arc;
@@ -96,7 +96,7 @@ impl Input {
     }
 }
 
-/// Even, skewed, clustered like power-on hours, full of ties, sorted, or large and close.
+/// Generates values that are even, skewed, clustered like power-on hours, full of ties, sorted, or large and close.
 fn values(rng: &mut Rng, rows: usize) -> Float64Array {
     let kind = rng.u8(..6);
     let mut value = |row: usize| match kind {

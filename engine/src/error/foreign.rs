@@ -1,4 +1,4 @@
-//! The errors of DataFusion, Arrow and sqlparser, as Weir's.
+//! Converts the errors of DataFusion, Arrow and sqlparser to Weir's.
 
 use arrow::error::ArrowError;
 use datafusion::{
@@ -9,11 +9,12 @@ use datafusion::{
 use super::{Error, suggestion, wording::in_sql_terms};
 use crate::session;
 
-/// A message lists no more of the columns that a query could name.
+/// The most columns that the error for an unknown column lists.
 const MAX_LISTED_COLUMNS: usize = 20;
 
 impl Error {
-    /// An error of DataFusion's while it runs. It has checked the plan by then, so an internal error is a bug.
+    /// Converts an error that DataFusion raised while running a plan. The plan has been checked by then, so an internal
+    /// error is a bug.
     pub(crate) fn of_run(error: DataFusionError) -> Self {
         match error.find_root() {
             DataFusionError::Internal(message) => Self::internal(message),
@@ -35,7 +36,8 @@ impl From<DataFusionError> for Error {
             DataFusionError::NotImplemented(message) => {
                 Self::unsupported(format!("not supported: {}", in_sql_terms(message)))
             }
-            // DataFusion also says this of some wrong arguments, and asks for a report to its own authors.
+            // DataFusion also reports some wrong arguments as internal errors, and asks for a report to its own
+            // authors.
             DataFusionError::Internal(message) => Self::invalid(in_sql_terms(message)),
             DataFusionError::SchemaError(error, _) => Self::invalid(of_columns(error)),
             root => Self::invalid(unknown_function(&root.message()).unwrap_or_else(|| in_sql_terms(&root.message()))),
@@ -46,7 +48,7 @@ impl From<DataFusionError> for Error {
     }
 }
 
-/// The place of the first token in a syntax tree that `message` prints.
+/// Returns the location of the first token in a syntax tree that `message` prints.
 fn place_in_dump(message: &str) -> Option<Location> {
     let (line, column) = message.split_once("span: Span(Location(")?.1.split_once(')')?.0.split_once(',')?;
     Some(Location::new(line.parse().ok()?, column.parse().ok()?))
@@ -84,7 +86,7 @@ fn unknown_column(wanted: &Column, known: &[Column]) -> String {
     format!("there is no column named {}{hint}", wanted.flat_name())
 }
 
-/// DataFusion offers the nearest function, however far it is.
+/// Rewords the error for an unknown function. DataFusion suggests the nearest name, however different that is.
 fn unknown_function(message: &str) -> Option<String> {
     let (name, _) = message.strip_prefix("Invalid function '")?.split_once("'.\nDid you mean '")?;
     let state = session::state();
@@ -117,7 +119,7 @@ impl From<ParserError> for Error {
         let (ParserError::TokenizerError(message) | ParserError::ParserError(message)) = error else {
             return Self::invalid("the SQL is nested too deeply; move a part of it into a view");
         };
-        // sqlparser gives the place only as a part of its message.
+        // sqlparser reports the location only as a part of its message.
         let located = message.rsplit_once(" at Line: ").and_then(|(cause, place)| {
             let (line, column) = place.split_once(", Column: ")?;
             Some((cause, Location::new(line.parse().ok()?, column.parse().ok()?)))

@@ -15,7 +15,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum ErrorKind {
     /// Correct the SQL.
     Invalid,
-    /// Say it another way: it is valid SQL that Weir does not run.
+    /// Rephrase the statement, which is valid SQL that Weir does not run.
     Unsupported,
     /// Create the thing, or correct its name.
     NotFound,
@@ -55,12 +55,12 @@ impl Error {
         Self::new(ErrorKind::Internal, format!("a bug in Weir: {message}"))
     }
 
-    /// Gives back an error that a row or a window can be blamed for, and fails with any other.
+    /// Returns `Ok` with an error that a row or a window can be blamed for, and `Err` with an internal error.
     pub(crate) fn unless_bug(self) -> Result<Self> {
         if self.kind == ErrorKind::Internal { Err(self) } else { Ok(self) }
     }
 
-    /// What to do about it.
+    /// Returns what the caller should do about the error.
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }
@@ -69,7 +69,7 @@ impl Error {
         self.location
     }
 
-    /// Gives the error a place, unless it has a more exact one.
+    /// Sets the error's location, unless it already has a more exact one.
     pub(crate) fn at(mut self, location: Location) -> Self {
         self.location = self.location.or((location.line > 0).then_some(location));
         self
@@ -108,7 +108,7 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
-/// `; did you mean NAME?` for the candidate nearest to `name`, if any is near.
+/// Returns `; did you mean NAME?` for the candidate nearest to `name`, or an empty string if none is near.
 pub(crate) fn suggestion<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
     let name = name.to_lowercase();
     // A name that was cut short, such as `len`, is nearer to `length` than to `ln`.
@@ -117,7 +117,8 @@ pub(crate) fn suggestion<'a>(name: &str, candidates: impl IntoIterator<Item = &'
     near.min().map(|(_, nearest)| format!("; did you mean {nearest}?")).unwrap_or_default()
 }
 
-/// The edits that make `candidate` of `name`, if they change at most a third of it, or only add or drop an ending.
+/// Returns the edit distance from `name` to `candidate`, if the edits change at most a third of the longer one, or only
+/// add or drop an ending.
 fn slips(name: &str, candidate: &str) -> Option<usize> {
     let (shorter, longer) = if name.len() <= candidate.len() { (name, candidate) } else { (candidate, name) };
     // The distance takes quadratic time, and a name can be as long as a script.
@@ -128,7 +129,7 @@ fn slips(name: &str, candidate: &str) -> Option<usize> {
     (3 * edits <= longer.chars().count() || shorter.len() >= 3 && longer.starts_with(shorter)).then_some(edits)
 }
 
-/// `text` with a star for each character of `secrets`, so that its lines and columns stay.
+/// Replaces each character of `secrets` in `text` with a star, so that line and column numbers stay valid.
 pub(crate) fn hidden(text: &str, secrets: &[&str]) -> String {
     let stars = |secret: &str| {
         secret.chars().map(|character| if character == '\n' { character } else { '*' }).collect::<String>()

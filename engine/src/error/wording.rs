@@ -1,5 +1,5 @@
-//! The messages of DataFusion and Arrow in the terms of SQL. They are written for Rust programmers, and show types,
-//! literals and whole syntax trees as Rust does.
+//! Rewords the messages of DataFusion and Arrow in the terms of SQL. The originals are written for Rust programmers,
+//! and show types, literals and whole syntax trees as Rust does.
 
 use std::sync::LazyLock;
 
@@ -91,7 +91,7 @@ const MESSAGES: &[(&str, &str)] = &[
     (r#"^variable \["(.*)"\] has no type information"#, "$1 has no value; a variable is written as $$name"),
 ];
 
-/// A message offers no more of a function's signatures.
+/// The most signatures of a function that an error lists.
 const MAX_SIGNATURES: usize = 4;
 
 macro_rules! regex {
@@ -118,7 +118,8 @@ pub(super) fn in_sql_terms(message: &str) -> String {
     with_sql_names(&regex!(r"^[A-Z][a-z]").replace(&message, |start: &Captures| start[0].to_lowercase()))
 }
 
-/// DataFusion lists how each signature of a function fails to match, and then the signatures.
+/// Rewords the error for a call with wrong argument types, in which DataFusion lists how each signature fails to match,
+/// and then the signatures.
 fn wrong_arguments(message: &str) -> Option<String> {
     let (_, rest) = message.split_once("No function matches the given name and argument types '")?;
     let (call, rest) = rest.split_once("'. You might need")?;
@@ -137,7 +138,8 @@ fn wrong_arguments(message: &str) -> Option<String> {
     Some(format!("{name} does not take ({}{hint}", with_sql_names(given)))
 }
 
-/// The name of a node of sqlparser's is mostly its keywords, as `IsJson` is for IS JSON.
+/// Returns the keywords of the unsupported syntax that `message` names. The name of a sqlparser node mostly consists of
+/// its keywords, as `IsJson` does for IS JSON.
 fn unsupported_syntax(message: &str) -> Option<String> {
     let node = regex!(r"^Unsupported (?:ast node(?: in sqltorel:)?|binary operator:|JOIN operator) (\w+)")
         .captures(message)?;
@@ -145,7 +147,8 @@ fn unsupported_syntax(message: &str) -> Option<String> {
     (!keywords.ends_with("IDENTIFIER")).then_some(keywords)
 }
 
-/// `text` with SQL's types and literals for Arrow's, and cut off where a Rust value begins. Quoted text stays as it is.
+/// Replaces Arrow's types and literals in `text` with SQL's, and cuts the text off where a Rust value begins. Quoted
+/// text stays as it is.
 fn with_sql_names(mut text: &str) -> String {
     let parts = regex!(concat!(
         r#"\B'[^']*'|"[^"]*"|(?<dump>[:,]? ?\b(?:\w+\()*[A-Z]\w* \{ \w+: )|\b(?<name>U?Int\d+|Float\d+|Decimal\d+|"#,
@@ -169,7 +172,7 @@ fn with_sql_names(mut text: &str) -> String {
     (result + text).replace(number::NAME, "")
 }
 
-/// The start of `text` that is in parentheses, if any.
+/// Returns the parenthesized prefix of `text`, or an empty string if there is none.
 fn parenthesized(text: &str) -> &str {
     let mut depth = 0;
     let end = text.bytes().position(|byte| {
@@ -179,7 +182,7 @@ fn parenthesized(text: &str) -> &str {
     end.filter(|_| text.starts_with('(')).map_or("", |end| &text[..=end])
 }
 
-/// The SQL for a type such as `List(Utf8)`, or for a literal such as `Int64(1)`.
+/// Returns the SQL for a type such as `List(Utf8)`, or for a literal such as `Int64(1)`.
 fn type_or_literal(text: &str) -> String {
     match (text.parse::<DataType>(), text.split_once('(')) {
         (Ok(data_type), _) => type_name(&data_type),

@@ -23,7 +23,7 @@ use crate::time::{DAY, Grid, HOUR, SECOND, TIMESTAMP, Time, Zone, civil};
 /// The name of a call that [`from_seconds`] makes.
 pub(crate) const FROM_SECONDS: &str = "from_seconds";
 
-/// `date_trunc` of a `time` in microseconds, if `unit` is one that it takes.
+/// Builds `date_trunc` of a `time` in microseconds. Returns `None` if `unit` is not supported.
 pub(crate) fn truncated(unit: &str, time: Expr, data_type: DataType) -> Option<Expr> {
     let unit = match unit.to_lowercase().parse().ok()? {
         DatePart::Microsecond => Unit::Fixed(1),
@@ -41,12 +41,12 @@ pub(crate) fn truncated(unit: &str, time: Expr, data_type: DataType) -> Option<E
     Some(Calendar::Truncate(unit).call(data_type, vec![time]))
 }
 
-/// `date_bin` of a `time` in microseconds.
+/// Builds `date_bin` of a `time` in microseconds.
 pub(crate) fn binned(grid: Grid, time: Expr, data_type: DataType) -> Expr {
     Calendar::Bin(grid).call(data_type, vec![time])
 }
 
-/// The time that is a number of `seconds` after 1970, to the nearest microsecond.
+/// Converts a number of `seconds` since 1970 to a timestamp, rounded to the nearest microsecond.
 pub(crate) fn from_seconds(seconds: Expr) -> Expr {
     Calendar::FromSeconds.call(TIMESTAMP, vec![seconds])
 }
@@ -57,7 +57,8 @@ pub(crate) fn in_zone(time: Expr, data_type: DataType) -> Expr {
     Calendar::InZone.call(data_type, vec![time])
 }
 
-/// `time`, a date or a timestamp, which fails if it lies beyond the calendar. Arrow could not print it.
+/// Wraps `time`, a date or a timestamp, in a check that fails if it lies beyond the calendar. Arrow could not print
+/// such a value.
 pub(crate) fn in_calendar(time: Expr, data_type: DataType) -> Expr {
     Calendar::Check.call(data_type, vec![time])
 }
@@ -154,7 +155,7 @@ fn times_of_seconds(seconds: &ArrayRef) -> Result<TimestampMicrosecondArray> {
     let checked = |time: Option<Time>| in_range(time.filter(|&time| civil(time).is_some()));
     if seconds.data_type().is_floating() {
         let micros = |seconds: f64| {
-            // The fraction is scaled apart from the whole seconds, which would take its last digits.
+            // The fraction is scaled separately, since adding it to the whole seconds would lose its last digits.
             let (whole, fraction) = (seconds.trunc(), (seconds.fract() * SECOND as f64).round());
             (whole as i64).checked_mul(SECOND).filter(|_| seconds.is_finite())?.checked_add(fraction as i64)
         };

@@ -17,7 +17,8 @@ use datafusion::{
 use super::kernel::{Kernel, on_arrays, strict_cast};
 use crate::types::type_name;
 
-/// A cast of `value`, if Arrow's between these types can be wrong. With `or_null` it is a TRY_CAST.
+/// Builds a checked cast of `value`, if Arrow's cast between these types can be wrong. With `or_null`, the result is a
+/// TRY_CAST.
 pub(crate) fn checked_cast(value: &Expr, from: &DataType, to: &DataType, or_null: bool) -> Option<Expr> {
     let is_needed = match to {
         // Arrow makes an infinity of a number that is too large.
@@ -74,7 +75,7 @@ fn float_of(double: f64) -> Option<f32> {
     Some(double as f32).filter(|float| float.is_finite() == double.is_finite())
 }
 
-/// The nanoseconds since midnight of a time of day, or of a date with one.
+/// Parses a time of day, with or without a date, into nanoseconds since midnight.
 fn time_of(text: &str) -> Option<i64> {
     let text = text.trim();
     string_to_time_nanoseconds(text).ok().or_else(|| {

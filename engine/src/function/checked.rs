@@ -1,4 +1,5 @@
-//! Steps that fail where DataFusion's would wrap round, exceed the digits of a type, or take several rows for one.
+//! Expressions that fail where DataFusion's would wrap round, exceed the digits of a type, or take several rows for
+//! one.
 
 use std::sync::Arc;
 
@@ -17,17 +18,17 @@ use datafusion::{
 use super::kernel::{Kernel, on_arrays, strict_cast};
 use crate::types::type_name;
 
-/// `left op right`, for `+`, `-` or `*` on integers of `data_type`.
+/// Builds `left op right` with an overflow check, for `+`, `-` or `*` on integers of `data_type`.
 pub(crate) fn checked(left: Expr, op: Operator, right: Expr, data_type: DataType) -> Expr {
     Checked(op).call(data_type, vec![left, right])
 }
 
-/// A number that was computed with room to spare, in the type that SQL promises.
+/// Casts a `number` that was computed in a wider type to the type that SQL promises. The cast fails on overflow.
 pub(crate) fn narrowed(number: Expr, data_type: DataType) -> Expr {
     Narrow.call(data_type, vec![number])
 }
 
-/// The `value` of a subquery, which fails if its `count` of rows is more than one.
+/// Wraps the `value` of a subquery in a check that fails if its `count` of rows is more than one.
 pub(crate) fn only_value(value: Expr, count: Expr, data_type: DataType) -> Expr {
     OnlyValue.call(data_type, vec![value, count])
 }

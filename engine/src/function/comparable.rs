@@ -38,13 +38,14 @@ const MATCHING_ITEMS: [&str; 12] = [
     "array_union",
 ];
 
-/// `expr`, which has its casts, with [SQL's floats](floats), and with NULL above any other item of a list.
+/// Rewrites `expr` to use [SQL's floats](floats), and to order NULL above any other item of a list. The types in `expr`
+/// must already be coerced.
 pub(crate) fn with_sql_comparisons(expr: Expr, schema: &DFSchema) -> Result<Expr> {
     let corrected = |expr| with_nulls_last(with_equal_zeros(expr, schema)?, schema).map(Transformed::yes);
     Ok(with_one_nan(expr.transform_up(corrected)?.data, schema)?.data)
 }
 
-/// Arrow's `<` puts a NULL item first, and ORDER BY puts it last.
+/// Makes comparisons of nested values put a NULL item last, as ORDER BY does. Arrow's `<` puts it first.
 fn with_nulls_last(expr: Expr, schema: &DFSchema) -> Result<Expr> {
     use Operator::*;
     Ok(match expr {
@@ -57,7 +58,7 @@ fn with_nulls_last(expr: Expr, schema: &DFSchema) -> Result<Expr> {
     })
 }
 
-/// `=` takes the two zeros as equal, but these other comparisons of DataFusion's do not.
+/// Makes CASE, `nullif` and the list functions treat the two zeros as equal. In DataFusion, `=` does, but they do not.
 fn with_equal_zeros(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
     let compared: Vec<&mut Expr> = match &mut expr {
         Expr::Case(Case { expr: Some(operand), when_then_expr, .. }) => {
@@ -93,7 +94,7 @@ fn with_one_nan(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
             _ => false,
         };
         match may_compute.then(|| expr.get_type(schema)).transpose()?.filter(floats::has_floats) {
-            // Arithmetic takes any NaN, so only the end of a chain needs the standard one.
+            // Arithmetic accepts any NaN, so only the result of a chain of operators needs the standard one.
             Some(data_type) if matches!(expr, Expr::BinaryExpr(_) | Expr::Negative(_)) => {
                 Ok(Transformed::yes(one_nan(expr.map_children(without_one_nan)?.data, data_type)))
             }
@@ -110,12 +111,12 @@ fn without_one_nan(expr: Expr) -> Result<Transformed<Expr>> {
     })
 }
 
-/// `value`, which has `data_type`, with the one NaN.
+/// Wraps `value`, which has `data_type`, in a call that replaces every NaN with the standard one.
 pub(crate) fn one_nan(value: Expr, data_type: DataType) -> Expr {
     Form::OneNan.call(data_type, vec![value])
 }
 
-/// `value` as a key to sort or to partition by.
+/// Normalizes `value` for use as a key to sort or to partition by.
 pub(crate) fn as_key(value: Expr, data_type: DataType) -> Expr {
     match data_type {
         DataType::Interval(_) => in_days(value),
@@ -146,7 +147,7 @@ impl Kernel for Form {
     }
 }
 
-/// Gives -1, 0 or 1 for two nested values.
+/// Compares two nested values, and returns -1, 0 or 1.
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct Order;
 

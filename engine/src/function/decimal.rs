@@ -53,12 +53,12 @@ impl Digits {
         self.whole + self.places
     }
 
-    /// The digits that hold the values of both.
+    /// Returns the digits that hold the values of both `self` and `other`.
     pub(crate) fn covering(self, other: Self) -> Self {
         Self { whole: self.whole.max(other.whole), places: self.places.max(other.places) }
     }
 
-    /// The type with these places, and as many of the other digits as `limit` leaves.
+    /// Returns the decimal type with these places, and as many whole digits as `limit` leaves room for.
     pub(crate) fn within(self, limit: i16) -> DataType {
         let (precision, scale) = (self.count().clamp(1, limit) as u8, self.places.min(limit) as i8);
         if limit <= DECIMAL128_MAX_PRECISION.into() {
@@ -68,19 +68,19 @@ impl Digits {
         }
     }
 
-    /// The narrowest type that has all these digits, or else the widest.
+    /// Returns the narrowest decimal type that has all these digits, or else the widest one.
     pub(crate) fn holding_type(self) -> DataType {
         let fits = self.count() <= DECIMAL128_MAX_PRECISION.into();
         self.within(if fits { DECIMAL128_MAX_PRECISION } else { DECIMAL256_MAX_PRECISION }.into())
     }
 }
 
-/// `left / right` in the type `result`. Each is a decimal or an integer.
+/// Builds `left / right` in the type `result`. Each operand is a decimal or an integer.
 pub(crate) fn quotient(left: Expr, right: Expr, result: DataType) -> Expr {
     Rounded::Quotient.call(result, vec![left, right])
 }
 
-/// `left * right` in the type `result`, which has fewer places than the exact product.
+/// Builds `left * right` in the type `result`, which has fewer places than the exact product.
 pub(crate) fn product(left: Expr, right: Expr, result: DataType) -> Expr {
     Rounded::Product.call(result, vec![left, right])
 }
@@ -89,7 +89,8 @@ pub(crate) fn product_planner() -> Arc<dyn ExprPlanner> {
     Arc::new(ProductPlanner)
 }
 
-/// Binds a product with more places than any type has, which DataFusion refuses. The rules of types then round it.
+/// Binds a product with more places than any type has, which DataFusion refuses. The typing rules then round the
+/// product.
 #[derive(Debug)]
 struct ProductPlanner;
 
@@ -112,7 +113,7 @@ pub(super) fn power_of_ten(exponent: i16) -> Option<i256> {
     i256::from_i128(10).checked_pow(exponent.try_into().ok()?)
 }
 
-/// The integer nearest to `dividend / divisor`.
+/// Returns the integer nearest to `dividend / divisor`.
 pub(super) fn divide_rounding(dividend: i256, divisor: i256) -> Option<i256> {
     let quotient = match (dividend.to_i128(), divisor.to_i128()) {
         (Some(dividend), Some(divisor)) => i256::from_i128(dividend.checked_div(divisor)?),
@@ -126,14 +127,14 @@ pub(super) fn divide_rounding(dividend: i256, divisor: i256) -> Option<i256> {
     }
 }
 
-/// The unscaled values of decimals or integers, and their places.
+/// Returns the unscaled values of decimals or integers, and their number of places.
 pub(super) fn unscaled(values: &ArrayRef) -> Result<(Decimal256Array, i16)> {
     let digits = Digits::of(values.data_type()).ok_or_else(|| internal_datafusion_err!("a number is not exact"))?;
     let wide = strict_cast(values, &DataType::Decimal256(DECIMAL256_MAX_PRECISION, digits.places as i8))?;
     Ok((wide.as_primitive::<Decimal256Type>().clone(), digits.places))
 }
 
-/// Unscaled `values` as decimals of the type `result`.
+/// Converts unscaled `values` to decimals of the type `result`.
 pub(super) fn scaled(values: Decimal256Array, result: &DataType) -> Result<ArrayRef> {
     let digits = Digits::of(result).ok_or_else(|| internal_datafusion_err!("a result is not exact"))?;
     let values = values.with_data_type(DataType::Decimal256(DECIMAL256_MAX_PRECISION, digits.places as i8));

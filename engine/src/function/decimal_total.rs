@@ -1,6 +1,6 @@
 //! `sum` and `avg` of decimals, from a total that cannot wrap round. The average is rounded.
 //!
-//! An aggregate that fails takes its whole window with it. So a result that does not fit is given as a value with more
+//! An aggregate that fails makes its whole window fail. So a result that does not fit is emitted as a value with more
 //! digits than its type has, on which [`narrowed`](super::narrowed) then fails for that group alone.
 
 use std::{collections::BTreeSet, sync::Arc};
@@ -26,7 +26,7 @@ const UNSCALED: DataType = DataType::Decimal256(76, 0);
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(crate) struct DecimalTotal {
-    /// For an average, how many more places it has than its values.
+    /// How many more places an average has than its input values. `None` for a sum.
     average_places: Option<i16>,
     result: DataType,
     signature: Signature,

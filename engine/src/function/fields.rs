@@ -22,7 +22,7 @@ pub(crate) fn field_planner() -> Arc<dyn ExprPlanner> {
 #[derive(Debug)]
 struct FieldPlanner;
 
-/// The field of `parent` that `name` stands for; `None` if `parent` is not a struct.
+/// Finds the field of `parent` that `name` refers to. Returns `None` if `parent` is not a struct.
 fn find<'a>(parent: &'a DataType, name: &str) -> Result<Option<&'a FieldRef>> {
     let DataType::Struct(fields) = parent else { return Ok(None) };
     let exact = fields.iter().find(|field| field.name() == name);

@@ -141,7 +141,7 @@ impl Unit {
         })
     }
 
-    /// Whether it follows the local clock, on which a day can last 23 or 25 hours.
+    /// Whether the unit follows the local clock, on which a day can last 23 or 25 hours.
     fn is_of_calendar(self) -> bool {
         !matches!(self, Self::Micros(..DAY))
     }
@@ -173,7 +173,7 @@ impl Unit {
         }
     }
 
-    /// The number of whole units from `from` to `to`.
+    /// Returns the number of whole units from `from` to `to`.
     fn between(self, from: Time, to: Time) -> Option<i64> {
         match self {
             Self::Micros(length) => Some(to.checked_sub(from)? / length),
@@ -236,10 +236,10 @@ fn format(times: &ArrayRef, patterns: &StringArray) -> Result<StringArray> {
     Ok(texts.finish())
 }
 
-/// Keeps its last text, as neighbouring events often have the same.
+/// Formats times by a pattern. It caches the last text, as neighbouring events often have the same one.
 struct Printer {
     strftime: String,
-    /// Within one such step of time, the text is the same.
+    /// The resolution of the pattern: all times within one step have the same text.
     step: Time,
     last_step: Option<i64>,
     text: String,

@@ -18,7 +18,7 @@ use crate::time::DAY;
 const DAY_NANOS: i128 = DAY as i128 * 1000;
 pub(super) const INTERVAL: DataType = DataType::Interval(IntervalUnit::MonthDayNano);
 
-/// An interval or a difference of times, as whole days and a rest. A month counts as 30 days.
+/// Normalizes an interval or a difference of times to whole days and a remainder. A month counts as 30 days.
 ///
 /// Arrow compares months, then days, then the rest, so 240 hours would be less than one day.
 pub(crate) fn in_days(length: Expr) -> Expr {
@@ -41,7 +41,7 @@ impl Kernel for InDays {
     }
 }
 
-/// The longest or the shortest of `intervals`, with its months and days as they are.
+/// Builds a call that picks the longest or the shortest of `intervals`, and leaves its months and days as they are.
 pub(crate) fn extreme_interval(longest: bool, intervals: Vec<Expr>) -> Expr {
     Extreme { longest }.call(INTERVAL, intervals)
 }

@@ -1,4 +1,4 @@
-//! The arithmetic of intervals that DataFusion lacks. A difference of times takes part as days and a rest.
+//! The arithmetic of intervals that DataFusion lacks. A difference of times is first converted to days and a remainder.
 
 use std::sync::Arc;
 
@@ -28,7 +28,7 @@ pub(crate) fn interval_planner() -> Arc<dyn ExprPlanner> {
     Arc::new(IntervalPlanner)
 }
 
-/// The seconds of an `interval`, with a year as 365.25 days and another month as 30.
+/// Converts an `interval` to seconds. A year counts as 365.25 days, and each remaining month as 30 days.
 pub(crate) fn seconds_of(interval: Expr) -> Expr {
     Intervals::Seconds.call(DataType::Float64, vec![interval])
 }
@@ -61,7 +61,8 @@ impl ExprPlanner for IntervalPlanner {
     }
 }
 
-/// A constant product is a literal, as the bounds of joins and frames must be.
+/// Plans `interval * count`. A constant product is folded to a literal, as the bounds of joins and frames must be
+/// literals.
 fn product(interval: Expr, count: Expr) -> Result<PlannerResult<RawBinaryExpr>> {
     let product = Intervals::Product.call(INTERVAL, vec![interval, count]);
     Ok(PlannerResult::Planned(session::constant(product.clone())?.map_or(product, lit)))

@@ -2,7 +2,8 @@
 
 use datafusion::{common::exec_err, error::Result};
 
-/// `pattern` for chrono. One with a `%` is in that form already, as DataFusion's own `date_format` has it.
+/// Translates a Java `pattern` to chrono's `strftime` syntax. A pattern with a `%` is returned unchanged: it already
+/// has that syntax, which DataFusion's own `date_format` takes.
 pub(crate) fn to_strftime(pattern: &str) -> Result<String> {
     if pattern.contains('%') {
         return Ok(pattern.into());

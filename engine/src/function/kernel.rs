@@ -15,26 +15,27 @@ use datafusion::{
     },
 };
 
-/// The work of such a function.
+/// The implementation of an internal scalar function.
 pub(super) trait Kernel: Debug + Eq + Hash + Send + Sync + Sized + 'static {
-    /// What EXPLAIN calls it.
+    /// Returns the name that EXPLAIN shows.
     fn name(&self) -> &str;
 
-    /// Whether it can return NULL for arguments that are not NULL.
+    /// Whether the function can return NULL for arguments that are not NULL.
     fn adds_nulls(&self) -> bool {
         false
     }
 
     fn apply(&self, args: &[ColumnarValue], result: &DataType) -> Result<ColumnarValue>;
 
-    /// A call whose `arguments` have the types that the kernel expects, since nothing coerces them.
+    /// Builds a call of the function. The `arguments` must have the types that the kernel expects, since nothing
+    /// coerces them.
     fn call(self, result: DataType, arguments: Vec<Expr>) -> Expr {
         let signature = Signature::any(arguments.len(), Volatility::Immutable);
         ScalarUDF::from(Function { kernel: self, result, signature }).call(arguments)
     }
 }
 
-/// Applies `work` to `args` as arrays of one length. The result of constants is a constant.
+/// Applies `work` to `args` as arrays of one length. If all arguments are scalars, so is the result.
 pub(super) fn on_arrays(
     args: &[ColumnarValue],
     work: impl FnOnce(&[ArrayRef]) -> Result<ArrayRef>,
@@ -46,7 +47,7 @@ pub(super) fn on_arrays(
     Ok(result.into())
 }
 
-/// A cast that fails, rather than gives NULL, on a value that does not fit.
+/// Casts `values`. A value that does not fit is an error, rather than NULL.
 pub(super) fn strict_cast(values: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
     Ok(cast_with_options(values, to, &CastOptions { safe: false, ..CastOptions::default() })?)
 }

@@ -48,7 +48,8 @@ pub(crate) fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
     weir_udafs::register(registry)
 }
 
-/// What was made of an argument's text. It is made again only when the text changes, which a constant's never does.
+/// Caches the value parsed from a text argument. The text is parsed again only when it changes, so a constant is parsed
+/// once.
 struct LastRead<'a, T>(Option<(&'a str, T)>);
 
 impl<T> Default for LastRead<'_, T> {

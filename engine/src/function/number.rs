@@ -1,4 +1,4 @@
-//! A number literal whose type waits for its neighbours: it is exact beside a DECIMAL, and otherwise a DOUBLE.
+//! Number literals whose type depends on their context: one is exact beside a DECIMAL, and otherwise a DOUBLE.
 
 use std::sync::Arc;
 
@@ -25,7 +25,7 @@ pub(crate) fn needs_digits(text: &str) -> bool {
     text.parse::<i64>().is_err() && text.parse::<u64>().is_err() && exact(text).is_some()
 }
 
-/// The text of `expr`, if it is such a literal.
+/// Returns the text of the literal, if `expr` is a call of [`NAME`].
 pub(crate) fn text(expr: &Expr) -> Option<&str> {
     match expr {
         Expr::ScalarFunction(call) if call.name() == NAME => call.args.first()?.as_literal()?.try_as_str()?,
@@ -34,7 +34,7 @@ pub(crate) fn text(expr: &Expr) -> Option<&str> {
     }
 }
 
-/// `text` as a DECIMAL with just its own digits; `None` if it has an exponent or too many of them.
+/// Parses `text` as a DECIMAL with exactly its own digits. Returns `None` if it has an exponent or too many digits.
 pub(crate) fn exact(text: &str) -> Option<ScalarValue> {
     let (whole, places) = text.split_once('.').unwrap_or((text, ""));
     let count = whole.trim_start_matches(['-', '0']).len() + places.len();
@@ -49,7 +49,7 @@ pub(crate) fn exact(text: &str) -> Option<ScalarValue> {
     })
 }
 
-/// The value of the literal `text` where no DECIMAL is beside it.
+/// Returns the value that the literal `text` has when no DECIMAL is beside it.
 pub(crate) fn alone(text: &str) -> Result<ScalarValue> {
     let value = if text.contains('.') { text.parse::<f64>().ok().map(ScalarValue::from) } else { exact(text) };
     value.ok_or_else(|| internal_datafusion_err!("{text} is not a number"))

@@ -1,5 +1,5 @@
-//! Reading times by a pattern. What a pattern leaves out starts at its beginning, so `yyyy-MM-dd HH` is on the hour.
-//! DataFusion would drop a time of day that is not complete.
+//! Parses times by a pattern. A field that the pattern leaves out takes its lowest value, so `yyyy-MM-dd HH` is on the
+//! hour. DataFusion would drop a time of day that is not complete.
 
 use std::{fmt::Write, sync::Arc};
 
@@ -22,13 +22,13 @@ use super::{
     kernel::{Kernel, on_arrays, strict_cast},
 };
 
-/// The time in the first of `arguments`, by the first of the others that fits it. They are `strftime` patterns. The
-/// `result` is a timestamp, a date, or a BIGINT of seconds.
+/// Builds a call that parses the text in the first of `arguments`. The other arguments are `strftime` patterns, and the
+/// first that fits is used. The `result` is a timestamp, a date, or a BIGINT of seconds.
 pub(crate) fn parsed_time(arguments: Vec<Expr>, result: DataType) -> Expr {
     ParseTime.call(result, arguments)
 }
 
-/// Refuses a pattern that can read no text.
+/// Refuses a pattern that no text could be parsed with.
 pub(crate) fn check_pattern(pattern: &str) -> Result<()> {
     if StrftimeItems::new(pattern).any(|item| item == Item::Error) {
         return exec_err!("'{pattern}' is not a pattern of times; write one such as 'yyyy-MM-dd HH:mm:ss'");
@@ -105,7 +105,7 @@ fn fields(text: &str, pattern: &str) -> ParseResult<Parsed> {
     let mut fields = Parsed::new();
     parse(&mut fields, text, StrftimeItems::new(pattern))?;
     if fields.timestamp().is_none() {
-        // Each of these fails, and does nothing, where the text has given another value.
+        // Each setter fails, and does nothing, if the text has already set its field to another value.
         let _ = (fields.set_ampm(false), fields.set_hour12(12), fields.set_minute(0), fields.set_second(0));
         if fields.to_naive_date().is_err() && fields.day().is_none() && fields.isoweek().is_none() {
             let _ = (fields.set_month(1), fields.set_day(1));

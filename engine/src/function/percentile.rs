@@ -82,7 +82,7 @@ impl Reading {
         Self { result: args.return_type().clone(), is_distinct: args.is_distinct, is_descending }
     }
 
-    /// The result of each group in `state`: a list of its values, and its percentile.
+    /// Computes the result of each group from `state`, which holds a list of the group's values and its percentile.
     fn results(&self, state: &[ArrayRef]) -> Result<ArrayRef> {
         let (Some(lists), Some(percentiles)) = (state[0].as_list_opt::<i32>(), state.get(1)) else {
             return Ok(new_null_array(&self.result, state[0].len()));
@@ -108,7 +108,7 @@ impl Reading {
     }
 }
 
-/// The two of `values` around `percentile`, and the weight of the second.
+/// Returns the two `values` on either side of `percentile`, and the weight of the higher one.
 fn neighbours<T: Copy>(values: &mut [T], percentile: f64, order: fn(&T, &T) -> Ordering) -> Option<(T, T, f64)> {
     let position = percentile * values.len().checked_sub(1)? as f64;
     let (_, &mut low, above) = values.select_nth_unstable_by(position as usize, order);
@@ -160,7 +160,8 @@ impl Accumulator for Interpolating<Box<dyn Accumulator>> {
 
     fn evaluate(&mut self) -> Result<ScalarValue> {
         let state = self.values.state()?.iter().map(ScalarValue::to_array).collect::<Result<Vec<_>>>()?;
-        // Reading the state empties the accumulator, unless it is that of DISTINCT. A frame needs it again.
+        // Reading the state empties the accumulator, except with DISTINCT. A window frame still needs the values, so
+        // they are merged back.
         if !self.reading.is_distinct {
             self.values.merge_batch(&state)?;
         }

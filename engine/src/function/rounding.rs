@@ -14,7 +14,7 @@ use datafusion::{
 
 use super::kernel::{Kernel, on_arrays, strict_cast};
 
-/// What takes the place of `call`, if it rounds to a number of places and its `result` is a float.
+/// Returns the replacement for `call`, if it rounds to a number of places and its `result` is a float.
 pub(crate) fn to_places(call: &ScalarFunction, result: DataType) -> Option<Expr> {
     let rounding = match (call.name(), call.args.len()) {
         ("round", 2) => Rounding::Nearest,

@@ -17,7 +17,7 @@ use datafusion::{
 
 use super::kernel::strict_cast;
 
-/// The function that takes the place of DataFusion's with this `name`, if that is `lag` or `lead`.
+/// Returns the replacement for DataFusion's window function `name`, if that is `lag` or `lead`.
 pub(crate) fn shift_by_row(name: &str) -> Option<WindowUDF> {
     let signature = Signature::variadic_any(Volatility::Immutable);
     matches!(name, "lag" | "lead").then(|| Shift { looks_back: name == "lag", signature }.into())

@@ -20,7 +20,7 @@ use datafusion::{
     physical_expr::aggregate::{AggregateExprBuilder, AggregateFunctionExpr},
 };
 
-/// `function` for use with OVER.
+/// Wraps `function` for use with OVER, so that rows leave its frame without being subtracted.
 pub(crate) fn without_subtraction(function: Arc<AggregateUDF>) -> AggregateUDF {
     Sliding(function).into()
 }
@@ -64,7 +64,8 @@ impl AggregateUDFImpl for Sliding {
             .with_distinct(args.is_distinct)
             .with_ignore_nulls(args.ignore_nulls)
             .build()?;
-        // One that lists its values, such as a median, takes them out exactly, and its states would be large.
+        // An aggregate that keeps a list of its values, such as a median, retracts them exactly, and a state for each
+        // row would be large.
         let lists_values = function.state_fields()?.iter().any(|field| field.data_type().is_nested());
         match function.create_sliding_accumulator() {
             Ok(own) if lists_values && !args.is_distinct => Ok(own),
@@ -82,9 +83,10 @@ fn state_of(mut accumulator: Box<dyn Accumulator>) -> Result<State> {
 #[derive(Debug)]
 struct TwoStacks {
     function: AggregateFunctionExpr,
-    /// For each of the older rows, the state of it and the older rows after it. The oldest row is on top.
+    /// The front stack, with the oldest row on top. Each entry is the state of one row and all later rows in this
+    /// stack.
     older: Vec<State>,
-    /// The batches of the other rows, and their state.
+    /// The back stack: the batches of rows that came after those in `front`. `back` is their combined state.
     newer_rows: Vec<Vec<ArrayRef>>,
     newer: Option<State>,
 }

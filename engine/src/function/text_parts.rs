@@ -83,7 +83,8 @@ impl ScalarUDFImpl for TextPart {
     }
 }
 
-/// `part` takes a row's text, the rule by which it has parts, and the index of one, which is 0 if the call has none.
+/// Calls `part` for each row with its text, its separator or pattern, and the index of the wanted part. The index is 0
+/// if the SQL call has none.
 fn pick<'a>(
     args: &'a [ArrayRef],
     mut part: impl FnMut(&'a str, &'a str, usize) -> Result<Option<&'a str>>,

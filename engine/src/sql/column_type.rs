@@ -29,7 +29,7 @@ pub(crate) fn is_instant(sql_type: &DataType) -> bool {
 }
 
 impl ColumnType {
-    /// Whether it is or holds a TIMESTAMPTZ.
+    /// Whether the type is or contains a TIMESTAMPTZ.
     pub(crate) fn has_instants(&self) -> bool {
         match self {
             Self::Simple(sql_type) => is_instant(sql_type),

@@ -20,10 +20,10 @@ pub(crate) const WITHIN: &str = "(within)";
 const SUBQUERY: &str = "(subquery)";
 const WINDOWS: &[&str] = &["tumble", "hop", "cumulate", "session"];
 
-/// Translates what does not parse. `tokens` has no spaces.
+/// Translates the Flink syntax that sqlparser cannot parse. `tokens` must have no whitespace.
 pub(super) fn translate_tokens(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
     let mut result: Vec<TokenWithSpan> = Vec::with_capacity(tokens.len());
-    // For each open parenthesis, whether it is that of a window function.
+    // For each open parenthesis, whether it opens the arguments of a window function.
     let mut in_window = Vec::new();
     let (mut index, mut has_within) = (0, false);
     while let Some(TokenWithSpan { token, span }) = tokens.get(index) {
@@ -84,8 +84,8 @@ pub(super) fn translate_tokens(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan>
     result
 }
 
-/// sqlparser takes MATCH_RECOGNIZE only after a name or a call, so a subquery at the end of `tokens`, with or without
-/// an alias, becomes the argument of one for a while.
+/// Wraps a subquery at the end of `tokens`, with or without an alias, in a placeholder call, since sqlparser takes
+/// MATCH_RECOGNIZE only after a name or a call. The call is removed again after parsing.
 fn wrap_subquery(tokens: &mut Vec<TokenWithSpan>) -> Option<()> {
     let alias = tokens.iter().rev().take(3).position(|token| *token == Token::RParen)?;
     let (close, mut depth) = (tokens.len() - 1 - alias, 0);
@@ -105,7 +105,7 @@ fn wrap_subquery(tokens: &mut Vec<TokenWithSpan>) -> Option<()> {
     Some(())
 }
 
-/// Translates what parses, but DataFusion does not plan. The names in `tree` are in lower case.
+/// Translates the Flink syntax that parses, but that DataFusion cannot plan. The names in `tree` must be in lower case.
 pub(crate) fn translate(tree: &mut impl VisitMut, version: SqlVersion) -> Result<()> {
     tree.visit(&mut Translator(version)).break_value().map_or(Ok(()), Err)
 }
@@ -158,7 +158,7 @@ impl VisitorMut for Translator {
     }
 }
 
-/// The name, in lower case, and the arguments of a call.
+/// Returns the name, in lower case, and the arguments of `expr`, if it is a call.
 pub(crate) fn as_call(expr: &Expr) -> Option<(String, &[FunctionArg])> {
     match expr {
         Expr::Function(Function { name, args: FunctionArguments::List(list), .. }) => {

@@ -56,7 +56,7 @@ pub(super) fn translate(expr: &mut Expr) -> Result<()> {
                 .find(|&&(known, count, _)| known == name && count == list.len() && count == arguments.len());
             match (listed, arguments.as_slice()) {
                 (Some(&(.., template)), _) => (template, arguments),
-                // DataFusion's takes a time zone in that place.
+                // DataFusion's `from_unixtime` takes a time zone as its second argument.
                 (_, [_, second]) if name == "from_unixtime" && literal(second).is_some_and(is_pattern) => {
                     ("date_format(from_unixtime($1), $2)", arguments)
                 }
@@ -68,7 +68,8 @@ pub(super) fn translate(expr: &mut Expr) -> Result<()> {
     Ok(())
 }
 
-/// DataFusion would say that there is no such function, if it has none of its own by this name.
+/// Refuses a call of one of the `TEMPLATES` with a wrong number of arguments, unless DataFusion has a function of this
+/// name. DataFusion would say that there is no such function.
 fn refuse_other_counts(name: &str) -> Result<()> {
     let counts: Vec<String> =
         TEMPLATES.iter().filter(|(known, ..)| *known == name).map(|(_, count, _)| count.to_string()).collect();
@@ -78,7 +79,7 @@ fn refuse_other_counts(name: &str) -> Result<()> {
     Err(Error::invalid(format!("the number of arguments of {name} must be {}", counts.join(" or "))))
 }
 
-/// What changes a call in place, and so keeps its DISTINCT, FILTER and OVER.
+/// Applies the translations that change a call in place, and so keep its DISTINCT, FILTER and OVER.
 fn translate_arguments(expr: &mut Expr) -> Result<()> {
     let Expr::Function(function) = expr else { return Ok(()) };
     let (name, FunctionArguments::List(list)) = (function.name.to_string(), &mut function.args) else { return Ok(()) };
@@ -112,7 +113,7 @@ fn literal(expr: &Expr) -> Option<&str> {
     }
 }
 
-/// The tree of `template`, with `arguments` for `$1` and so on.
+/// Parses `template`, and substitutes `arguments` for `$1` and so on.
 fn filled(template: &str, arguments: &[Expr]) -> Result<Expr> {
     let mut tree = parser_of(significant(&lex(template)?)).parse_expr()?;
     let _ = visit_expressions_mut(&mut tree, |expr| {

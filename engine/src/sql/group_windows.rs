@@ -14,7 +14,8 @@ use super::{
 pub(crate) const BOUND_NAMES: [&str; 3] = ["window_start", "window_end", "window_time"];
 const OLD_WINDOWS: [&str; 3] = ["tumble", "hop", "session"];
 
-/// Grouping a window function by one of its bounds groups it by the window, so the query may select all three.
+/// Adds the missing window bounds to GROUP BY. Grouping by one bound groups by the window, so the query may select all
+/// three.
 pub(super) fn add_bounds(select: &mut Select, version: SqlVersion) {
     let GroupByExpr::Expressions(keys, _) = &mut select.group_by else { return };
     let is_window = |table: &TableFactor| {
@@ -89,7 +90,7 @@ pub(super) fn translate(select: &mut Select, order_by: &mut Option<OrderBy>, ver
     Some(())
 }
 
-/// The item of the select list that `key` stands for, by its position or its alias.
+/// Returns the item of the select list that `key` refers to, by its position or its alias.
 fn selected<'a>(key: &Expr, items: &'a [SelectItem]) -> Option<&'a Expr> {
     let Expr::Value(position) = key else { return aliased(key, items) };
     let Value::Number(position, _) = &position.value else { return None };

@@ -36,20 +36,20 @@ use crate::{Error, Result, error::hidden};
 /// SQL statements, separated by semicolons.
 #[derive(Debug, Clone, Copy)]
 pub struct Script<'a> {
-    /// What errors call it, such as its file name. May be empty.
+    /// The name that errors use for the script, such as its file name. It may be empty.
     pub name: &'a str,
     /// The statements.
     pub sql: &'a str,
 }
 
-/// A statement, with the values of its variables.
+/// The text of a statement, with the values of its variables substituted.
 pub(crate) struct Text {
     pub(crate) whole: String,
-    /// Without its secrets.
+    /// The text with its secrets hidden.
     pub(crate) shown: String,
 }
 
-/// Parses the statements of `script` one by one, and gives each to `take` with its text.
+/// Parses the statements of `script` one by one, and passes each to `take` with its text.
 pub(crate) fn for_each_statement(
     script: Script,
     version: SqlVersion,
@@ -91,7 +91,7 @@ pub(crate) fn for_each_statement(
 }
 
 fn parser_of(mut tokens: Vec<TokenWithSpan>) -> Parser<'static> {
-    // The end of the statement gets a place, so that an error can point at it.
+    // The end of the statement gets a location, so that an error can point at it.
     if let Some(end) = tokens.last().map(|last| last.span.end) {
         tokens.push(TokenWithSpan::new(Token::EOF, Span::new(end, end)));
     }

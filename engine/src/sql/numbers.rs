@@ -40,7 +40,7 @@ impl VisitorMut for Marker {
     }
 }
 
-/// The text of `expr`, if it is a number with or without a sign.
+/// Returns the text of `expr`, if it is a number with or without a sign.
 fn digits(expr: &Expr) -> Option<String> {
     let (sign, unsigned) = match expr {
         Expr::UnaryOp { op: UnaryOperator::Minus, expr } => ("-", expr.as_ref()),

@@ -29,7 +29,7 @@ struct Grammar {
 }
 
 impl Grammar {
-    /// Takes the next words if they are these. sqlparser does not know all of ours as keywords.
+    /// Consumes the next tokens if they are these `words`. sqlparser does not know all of Weir's words as keywords.
     fn eat(&mut self, words: &str) -> bool {
         let mut words = words.split(' ').enumerate();
         let count = words.clone().count();
@@ -246,7 +246,7 @@ impl Grammar {
     }
 
     fn option(&mut self) -> Result<(Ident, Expr)> {
-        // A name in single quotes has no place of its own.
+        // sqlparser records no location for a name in single quotes.
         let name = Ident { span: self.parser.peek_token_ref().span, ..self.name()? };
         self.parser.expect_token(&Token::Eq)?;
         Ok((name, self.parser.parse_expr()?))

@@ -4,7 +4,7 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::{PROPERTY_PREFIX, tokens::Lexeme};
 
-/// Hiding takes time for each.
+/// The most secrets that are hidden in one script, since each costs a pass over the text.
 const MAX_SECRETS: usize = 100;
 const MAX_NAME_BYTES: usize = 128;
 const SECRET_WORDS: [&str; 8] = ["password", "passwd", "secret", "token", "jaas", "credential", "api_key", "key.pem"];
@@ -13,7 +13,7 @@ pub(super) fn is_secret(name: &str) -> bool {
     SECRET_WORDS.iter().any(|word| name.to_lowercase().contains(word))
 }
 
-/// The text of a statement, with stars for the value of each secret option.
+/// Returns the text of a statement, with stars for the value of each secret option.
 pub(super) fn shown(statement: &[Lexeme]) -> String {
     let (mut text, mut depth) = (String::new(), None::<usize>);
     for lexeme in statement {
@@ -35,8 +35,8 @@ pub(super) fn shown(statement: &[Lexeme]) -> String {
     text
 }
 
-/// Each value that follows a name such as `'sasl.password' =`, longest first. The SQL is wrong, so this cannot count on
-/// its tokens.
+/// Returns each value that follows a name such as `'sasl.password' =`, longest first. This runs on SQL that has an
+/// error, so it scans the text and does not rely on tokens.
 pub(super) fn find(sql: &str) -> Vec<&str> {
     let lower = sql.to_ascii_lowercase();
     let names = SECRET_WORDS.iter().flat_map(|word| lower.match_indices(word)).map(|(at, _)| at);

@@ -59,14 +59,14 @@ pub(crate) struct Create {
 pub(crate) struct Fingerprint {
     /// The tokens after the name.
     pub(crate) tokens: Vec<String>,
-    /// The spelling of those in backticks, which counts only where names differ in case alone.
+    /// The spelling of the names in backticks, which counts only where names differ in case alone.
     pub(crate) backticked: Vec<String>,
 }
 
 pub(crate) enum CreateBody {
     Stream(StreamSyntax),
     View(Box<Query>),
-    /// With its options.
+    /// A continuous query, with its options.
     Query(Box<Query>, Options),
 }
 
@@ -88,7 +88,7 @@ pub(crate) struct StreamSyntax {
 }
 
 pub(crate) enum ColumnSyntax {
-    /// `metadata` names the part of a Kafka message that it is read from.
+    /// A column that is read from the input. `metadata` names the part of a Kafka message that holds it.
     Read {
         data_type: ColumnType,
         not_null: bool,

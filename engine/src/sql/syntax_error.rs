@@ -11,7 +11,8 @@ use datafusion::sql::sqlparser::{
 use super::{parser_of, tokens::is_word};
 use crate::Error;
 
-/// The error that lies furthest into the statement: `reported`, or that of a part around it.
+/// Returns the error that lies furthest into the statement: either `reported`, or the error from parsing an enclosing
+/// subquery, CASE or array on its own.
 pub(super) fn furthest(reported: Error, tokens: Vec<TokenWithSpan>) -> Error {
     let (mut parser, mut furthest) = (parser_of(tokens), reported);
     while parser.peek_token_ref().token != Token::EOF && Some(parser.peek_token_ref().span.start) <= furthest.location()
@@ -40,8 +41,8 @@ fn part_that_opens(parser: &mut Parser) -> Result<(), ParserError> {
     Ok(())
 }
 
-/// The error for an operator that a keyword follows, as in `a + FROM t`. sqlparser takes such a keyword for a column,
-/// which it may be, so this only explains a statement that has failed.
+/// Returns an error for an operator that a keyword follows, as in `a + FROM t`. sqlparser reads such a keyword as a
+/// column, which it may be, so this error is only used to explain a statement that has failed.
 pub(super) fn missing_operand(tokens: &[TokenWithSpan]) -> Option<Error> {
     use Token::*;
     const CLAUSES: &[&str] =

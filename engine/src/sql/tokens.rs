@@ -8,7 +8,8 @@ use datafusion::sql::sqlparser::{
 
 use crate::{Error, Result};
 
-/// Chains such as `a + b + …` and `… UNION … UNION …` parse without recursion, but make trees that are walked with it.
+/// This limit and the next protect the stack. Chains such as `a + b + …` and `… UNION … UNION …` parse without
+/// recursion, but make trees that are walked recursively.
 const MAX_EXPRESSION_TOKENS: usize = 4000;
 const MAX_RELATIONS: usize = 100;
 
@@ -40,7 +41,7 @@ pub(super) fn lex(sql: &str) -> Result<Vec<Lexeme>> {
     Ok(tokens.into_iter().map(|token| Lexeme { text: text_until(token.span.end), token }).collect())
 }
 
-/// The statements of a script, without the space and the comments around them. None is empty.
+/// Splits a script into statements, without the whitespace and the comments around them. Empty statements are dropped.
 pub(super) fn statements(sql: &str) -> Result<Vec<Vec<Lexeme>>> {
     let trimmed = |statement: &[Lexeme]| {
         let first = statement.iter().position(|lexeme| !lexeme.is_space())?;
@@ -49,7 +50,7 @@ pub(super) fn statements(sql: &str) -> Result<Vec<Vec<Lexeme>>> {
     Ok(lex(sql)?.split(|lexeme| lexeme.token == Token::SemiColon).filter_map(trimmed).collect())
 }
 
-/// The tokens other than space and comments.
+/// Returns the tokens other than whitespace and comments.
 pub(super) fn significant(lexemes: &[Lexeme]) -> Vec<TokenWithSpan> {
     lexemes.iter().filter(|lexeme| !lexeme.is_space()).map(|lexeme| lexeme.token.clone()).collect()
 }
@@ -60,7 +61,7 @@ pub(super) fn is_word(token: &Token, words: &[&str]) -> bool {
 }
 
 pub(super) fn check_size(tokens: &[TokenWithSpan]) -> Result<()> {
-    // The tokens of the present list item, at each level of brackets.
+    // `length` counts the tokens of the current list item, and `outer` holds that count for each enclosing bracket.
     let (mut outer, mut length, mut total, mut relations) = (Vec::new(), 0, 0, 0);
     for TokenWithSpan { token, span } in tokens {
         match token {

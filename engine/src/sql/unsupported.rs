@@ -1,4 +1,4 @@
-//! SQL that must be refused before DataFusion sees it, which would ignore it, get it wrong, or not say what it is.
+//! Refuses SQL that DataFusion would ignore, get wrong, or reject without naming the construct.
 
 use std::ops::ControlFlow;
 
@@ -78,7 +78,7 @@ pub(crate) fn check_query(query: &Query) -> Result<()> {
 
 struct Check;
 
-/// Breaks with the first of `constructs` that is there.
+/// Breaks with an error for the first of `constructs` that is present.
 fn refuse(constructs: &[(bool, &str, &str)], place: &impl Spanned) -> ControlFlow<Error> {
     match constructs.iter().find(|(is_there, ..)| *is_there) {
         Some((_, construct, way_out)) => ControlFlow::Break(refusal(construct, way_out).at(place.span().start)),

@@ -17,7 +17,7 @@ use crate::{Error, ErrorKind, Result, error::suggestion};
 const MAX_SUBSTITUTED_MIB: usize = 1;
 
 pub(crate) struct Variables {
-    /// By the name in lower case.
+    /// The tokens of each variable, by its name in lower case.
     values: BTreeMap<String, Vec<Lexeme>>,
     overridden: BTreeSet<String>,
     /// The names that the script has set or used.
@@ -26,7 +26,7 @@ pub(crate) struct Variables {
 }
 
 impl Variables {
-    /// `overrides` are names and literals that win over `SET VARIABLE`.
+    /// Creates the variables of a script. `overrides` are names and literals that take precedence over `SET VARIABLE`.
     pub(crate) fn new(overrides: &[(&str, &str)]) -> Result<Self> {
         let value = |&(name, text): &(&str, &str)| match lex(text.trim()) {
             Ok(lexemes) if is_literal(&lexemes) => Ok((name.to_lowercase(), lexemes)),
@@ -41,7 +41,8 @@ impl Variables {
         })
     }
 
-    /// An override of nothing is most likely mistyped, and would leave the default in force unnoticed.
+    /// Refuses an override of a variable that the script never mentions. Its name is most likely mistyped, and the
+    /// default would stay active unnoticed.
     pub(crate) fn check_overrides(&self) -> Result<()> {
         let Some(name) = self.overridden.difference(&self.mentioned).next() else { return Ok(()) };
         let hint = suggestion(name, self.mentioned.iter().map(String::as_str));
@@ -90,7 +91,7 @@ impl Variables {
         Ok(result)
     }
 
-    /// Carries out `statement` if it is a `SET`.
+    /// Executes `statement` if it is a `SET`, and returns whether it was.
     pub(super) fn try_set(&mut self, statement: &[Lexeme]) -> Result<bool> {
         let tokens: Vec<Token> = significant(statement).into_iter().take(4).map(|token| token.token).collect();
         let name = match tokens.as_slice() {

@@ -19,7 +19,8 @@ impl SqlVersion {
     /// The version of each new statement.
     pub const CURRENT: Self = Self::V2;
 
-    /// The version with a stored `number`. A definition that was stored without one, as 0, has the first.
+    /// Returns the version with a stored `number`. A definition that was stored without a version reads as 0, and has
+    /// version 1.
     pub fn from_stored(number: u32) -> Result<Self> {
         match number {
             0 | 1 => Ok(Self::V1),
@@ -31,7 +32,7 @@ impl SqlVersion {
         }
     }
 
-    /// The number to store.
+    /// Returns the number under which the version is stored.
     pub fn number(self) -> u32 {
         self as u32
     }

@@ -1,5 +1,6 @@
-//! A JSON array, or objects that span lines, as one object a line. Each stays on the line where it began, unless an
-//! earlier one began there too. Only brackets and strings are followed: the decoder judges each row.
+//! Rewrites a JSON array, or objects that span lines, as one object a line. Each object stays on the line where it
+//! began, unless an earlier one began there too. Only brackets and strings are tracked, as the decoder validates each
+//! row.
 
 use std::io::{self, BufRead, Cursor, Read};
 
@@ -12,13 +13,13 @@ pub(super) struct JsonLines<R> {
 #[derive(Default)]
 struct Scanner {
     is_in_array: bool,
-    /// Of the brackets within a row.
+    /// The nesting depth of the brackets within the current row.
     depth: u64,
     is_in_string: bool,
     is_escaped: bool,
     is_in_row: bool,
     is_after_return: bool,
-    /// Line ends of the input less those of the output.
+    /// How many more line ends the input has had than the output.
     owed_lines: i64,
 }
 
@@ -56,7 +57,8 @@ impl Scanner {
                     // A stray line between two objects is a row of its own.
                     self.end_row(out);
                 } else {
-                    // No string spans lines. This keeps the row from being valid, and the next from being swallowed.
+                    // A valid string never spans lines. The NUL makes such a row invalid, and ending the string keeps
+                    // it from swallowing the next row.
                     out.push(if self.is_in_string { b'\0' } else { b' ' });
                 }
                 (self.is_in_string, self.is_escaped) = (false, false);

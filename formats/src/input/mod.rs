@@ -1,4 +1,4 @@
-//! From a file or a pipe to chunks of whole rows. What it is, is told by its content and never by its name.
+//! Reads a file or a pipe as chunks of whole rows. The format is detected from the content, never from the name.
 
 mod json_lines;
 mod parquet_file;
@@ -25,9 +25,9 @@ pub(crate) use sniff::is_json_document;
 
 use crate::{Error, Format, Result, arrays::expanded_size, ipc};
 
-/// Compression and archives inside each other.
+/// How deeply compression and archives may be nested.
 const MAX_LAYERS: usize = 4;
-/// Enough for the magic number of a tar file.
+/// How many bytes are read to detect the format. They reach to the magic number of a tar file.
 const HEAD_BYTES: usize = 262;
 /// A chunk of Arrow has about this many bytes, and this many rows at most.
 const ARROW_CHUNK: (usize, usize) = (4 << 20, 1 << 14);
@@ -36,32 +36,33 @@ const DATA_EXTENSIONS: [&str; 15] = [
     "zip",
 ];
 
-/// Whole rows.
+/// A run of whole rows from an input.
 pub struct Chunk<'a> {
-    /// Text is in UTF-8 if it had another encoding that can be told for sure, and JSON has one object a line.
+    /// The format of the rows. Text has been converted to UTF-8 if its encoding could be detected for sure, and JSON
+    /// has one object a line.
     pub format: Format,
     /// The rows.
     pub data: Bytes,
-    /// The file inside an archive that they are from; empty otherwise.
+    /// The file inside an archive that the rows are from, or an empty string outside an archive.
     pub member: &'a str,
-    /// Whether they are the first of that file.
+    /// Whether these are the first rows of their file.
     pub is_first: bool,
 }
 
-/// Hears what an input holds.
+/// Receives the contents of an input.
 pub trait Listener {
     /// Takes the next rows. An error ends the reading.
     fn chunk(&mut self, chunk: Chunk) -> Result<()>;
 
-    /// Learns of a file in an archive that is not read, since its name is not that of data.
+    /// Is called for a file in an archive that is skipped, because it is not named like a data file.
     fn skipped(&mut self, _member: &str) {}
 
-    /// Whether it limits the size of the input, which then must be known before it is in memory.
+    /// Whether the listener limits the size of the input. The size must then be known before the input is in memory.
     fn has_limit(&self) -> bool {
         false
     }
 
-    /// Learns how many bytes were decompressed, which it may limit.
+    /// Is called with each count of decompressed bytes. The listener can enforce its limit by returning an error.
     fn decompressed(&mut self, _bytes: usize) -> Result<()> {
         Ok(())
     }
@@ -69,13 +70,13 @@ pub trait Listener {
 
 /// Where bytes come from.
 pub enum Input<'a> {
-    /// They are all there, and can be read in any order.
+    /// A complete file, which can be read in any order.
     File(File),
-    /// The same.
+    /// Complete input in memory, which can be read in any order.
     Memory(Bytes),
-    /// They are all there.
+    /// Complete input, which can only be read from start to end.
     Stream(&'a mut dyn Read),
-    /// They come at someone else's pace, and each row is given as soon as it is whole.
+    /// Input that arrives at the writer's pace. Each row is emitted as soon as it is whole.
     Pipe(&'a mut dyn Read),
 }
 
@@ -170,7 +171,7 @@ impl Reading<'_> {
             Kind::ArrowStream => self.batches(|| StreamReader::try_new_buffered(whole, None)),
             Kind::Unread(what) => Err(Error::OtherFormat(what)),
             Kind::Text => text::read(&head, &mut whole, is_live, &mut |format, data| self.give(format, data)),
-            // Their index is at their end.
+            // These formats have their index at the end, so they are copied to a file that can seek.
             Kind::Zip | Kind::Parquet | Kind::ArrowFile => {
                 let mut copy = tempfile::tempfile()?;
                 self.pass_over(&mut whole, &mut copy)?;
@@ -179,7 +180,7 @@ impl Reading<'_> {
         }
     }
 
-    /// Copies bytes that give no chunk.
+    /// Copies bytes that are not emitted as a chunk, and counts them towards the listener's limit.
     fn pass_over(&mut self, from: &mut dyn Read, to: &mut dyn io::Write) -> Result<()> {
         let mut from = BufReader::with_capacity(64 << 10, from);
         while let bytes @ [_, ..] = from.fill_buf()? {
@@ -209,10 +210,10 @@ impl Reading<'_> {
         read(self).inspect(|()| self.layers -= 1)
     }
 
-    /// In the order in which they are stored.
+    /// Reads the files of a tar archive, in the order in which they are stored.
     fn tar(&mut self, input: &mut dyn Read) -> Result<()> {
         let (mut archive, mut has_data, mut long_name) = (tar::Archive::new(input), false, None);
-        // Raw, since the crate would otherwise read a long name of any length into memory.
+        // The entries are read raw, since the tar crate would otherwise read a long name of any length into memory.
         for entry in archive.entries()?.raw(true) {
             let mut entry = entry?;
             let kind = entry.header().entry_type();
@@ -235,7 +236,7 @@ impl Reading<'_> {
         if has_data { Ok(()) } else { Err(no_data()) }
     }
 
-    /// In the order of their names.
+    /// Reads the files of a zip archive, in the order of their names.
     fn zip(&mut self, input: impl Read + Seek) -> Result<()> {
         let mut archive = zip::ZipArchive::new(input).map_err(io::Error::other)?;
         if archive.index_for_name("[Content_Types].xml").or(archive.index_for_name("content.xml")).is_some() {
@@ -256,7 +257,7 @@ impl Reading<'_> {
         })
     }
 
-    /// Returns whether it is data.
+    /// Reads a file of an archive if it is named like a data file, and returns whether it is.
     fn member(&mut self, name: &str, input: &mut dyn Read) -> Result<bool> {
         let name = name.trim_start_matches("./");
         if name.split('/').any(|part| (part.starts_with('.') && !matches!(part, "." | "..")) || part == "__MACOSX") {
@@ -304,7 +305,8 @@ impl Reading<'_> {
     }
 }
 
-/// The first bytes. Of a pipe, no more than tell what it is, since the rest may be long in coming.
+/// Reads the first bytes of `input`. From a pipe it reads only enough to detect the format, since the rest may be long
+/// in coming.
 fn head(input: &mut dyn Read, is_live: bool) -> io::Result<Vec<u8>> {
     let (mut head, mut length) = (vec![0; HEAD_BYTES], 0);
     while length < HEAD_BYTES

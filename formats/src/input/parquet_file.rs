@@ -35,7 +35,7 @@ pub(super) struct ParquetFile {
 }
 
 impl ParquetFile {
-    /// With `has_limit`, a file that declares too many bytes is refused before any page is read.
+    /// Opens `file`. With `has_limit`, a file that declares too many bytes is refused before any page is read.
     pub(super) fn open(file: impl ChunkReader + 'static, has_limit: bool) -> Result<Self> {
         let metadata =
             guarded("its footer", || corrected(&ArrowReaderMetadata::load(&file, ArrowReaderOptions::new())?))?;
@@ -69,7 +69,7 @@ impl ParquetFile {
     }
 }
 
-/// Runs a step of the crate's reader, which reads this `place` of the file.
+/// Runs a step of the parquet crate's reader, and reports an error or a panic as damage in this `place` of the file.
 fn guarded<T, E: Display>(place: &str, read: impl FnOnce() -> Result<T, E>) -> Result<T> {
     let labels = ["Parquet argument error: ", "Parquet error: ", "External: "];
     let cause = match without_panic(read) {
@@ -100,7 +100,8 @@ fn corrected(found: &ArrowReaderMetadata) -> parquet::errors::Result<ArrowReader
     )
 }
 
-/// Takes the mark off INTERVAL columns, so that they are read as bytes. The crate would drop their months.
+/// Removes the annotation from INTERVAL columns, so that they are read as bytes. The parquet crate would drop their
+/// months.
 fn with_raw_intervals(node: &TypePtr) -> parquet::errors::Result<TypePtr> {
     Ok(match node.as_ref() {
         Node::GroupType { basic_info, fields } => Arc::new(Node::GroupType {
@@ -116,7 +117,8 @@ fn with_raw_intervals(node: &TypePtr) -> parquet::errors::Result<TypePtr> {
     })
 }
 
-/// Rows can then share one long value, as they do in the file's dictionary.
+/// Turns a text or binary `field` into a view type. Rows can then share one long value, as they do in the file's
+/// dictionary.
 fn as_view(field: Field) -> Field {
     match field.data_type() {
         DataType::Utf8 | DataType::LargeUtf8 => field.with_data_type(DataType::Utf8View),
@@ -128,8 +130,8 @@ fn as_view(field: Field) -> Field {
 /// The file's columns of single values, in the order of a depth-first walk through its schema.
 type Leaves<'a> = slice::Iter<'a, ColumnDescPtr>;
 
-/// Marks UUIDs and intervals as such. A list is marked in place of its items, as the crate refuses a mark on those of
-/// older lists.
+/// Marks UUIDs and intervals with an extension type. A list is marked in place of its items, as the parquet crate
+/// refuses a mark on the items of older lists.
 fn hinted(field: &FieldRef, leaves: &mut Leaves) -> Field {
     let mut extension = None;
     let mut field = field.as_ref().clone().with_data_type(hinted_type(field.data_type(), leaves, &mut extension));

@@ -1,4 +1,4 @@
-//! Telling JSON from CSV by the first lines of a text, of which some may be a banner.
+//! Detects whether a text is JSON or CSV from its first lines, of which some may be a banner.
 
 use memchr::{memchr2, memrchr2};
 use serde::de::IgnoredAny;
@@ -24,7 +24,7 @@ pub(super) enum Verdict {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Sample {
     Growing,
-    /// It has all that is to be judged by, though the text goes on.
+    /// Enough has been read to detect the format, though the text goes on.
     Enough,
     Whole,
 }
@@ -56,7 +56,7 @@ fn opens_document(text: &[u8]) -> bool {
     }
 }
 
-/// Judges a text that has no byte order mark.
+/// Detects the format of a text that has no byte order mark.
 pub(super) fn judge(text: &[u8], sample: Sample) -> Verdict {
     if opens_document(text) {
         return Verdict::JsonDocument(0);

@@ -1,4 +1,4 @@
-//! Cutting CSV or JSON into chunks of whole rows.
+//! Cuts CSV or JSON into chunks of whole rows.
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
@@ -14,16 +14,16 @@ use crate::{
     read::{BOM, csv, utf16, without_bom},
 };
 
-/// Large enough to fill a micro-batch, small enough to be decoded within a core's cache.
+/// The size of a chunk: large enough to fill a micro-batch, and small enough to be decoded within a core's cache.
 const CHUNK_BYTES: usize = 1 << 20;
 const MAX_LINE_MIB: usize = 16;
 
 type Give<'a> = dyn FnMut(Format, Bytes) -> Result<()> + 'a;
 
-/// `input` begins with `head`.
+/// Reads `input`, whose first bytes are `head`, and emits it in chunks.
 pub(super) fn read(head: &[u8], input: &mut dyn Read, is_live: bool, give: &mut Give) -> Result<()> {
     match utf16(head) {
-        // The mark tells the server that the text is not in the encoding that its stream may declare.
+        // The byte order mark tells the server that the text is not in the encoding that its stream may declare.
         Some(encoding) => {
             let decoded = DecodeReaderBytesBuilder::new().encoding(Some(encoding)).strip_bom(true).build(input);
             Text::new(Cursor::new(BOM).chain(decoded), is_live).read(give)
@@ -35,7 +35,7 @@ pub(super) fn read(head: &[u8], input: &mut dyn Read, is_live: bool, give: &mut 
 struct Text<R> {
     input: BufReader<R>,
     is_live: bool,
-    /// What was read and not yet given.
+    /// The bytes that were read and not yet emitted.
     rest: Vec<u8>,
     has_ended: bool,
 }
@@ -57,7 +57,7 @@ impl<R: Read> Text<R> {
             memchr::memrchr2(b'\n', b'\r', text.strip_suffix(b"\r").unwrap_or(text)).map_or(0, |end| end + 1)
         };
         let mark = self.rest.len() - without_bom(&self.rest).len();
-        // Until the verdict is final, `rest` also keeps this many bytes that were given as CSV.
+        // Until the format is certain, `rest` also keeps this many bytes that were already emitted as CSV.
         let mut given = 0;
         loop {
             match judge(&self.rest[mark..], self.sample()) {
@@ -98,7 +98,7 @@ impl<R: Read> Text<R> {
         }
     }
 
-    /// `whole` gives the length of the rows that more text cannot change.
+    /// Emits the rest of the input in chunks. `whole` returns the length of the rows that more text cannot change.
     fn cut(mut self, format: Format, whole: impl Fn(&[u8]) -> usize, give: &mut Give) -> Result<()> {
         loop {
             let length = if self.has_ended { self.rest.len() } else { whole(&self.rest) };

@@ -1,4 +1,4 @@
-//! Declared names that an input lacks while it has others, which is how a mistyped name looks.
+//! Finds declared names that an input lacks while it has undeclared ones, which suggests a mistyped name.
 
 use std::collections::BTreeMap;
 
@@ -13,12 +13,12 @@ use super::{
 /// How many rows, or items of their lists, are looked at.
 const SAMPLE_SIZE: usize = 100;
 
-/// What shows the names in a value of the input.
+/// A sample of a value in the input, from which the names of its fields can be read.
 pub(super) enum Sample<'a> {
     /// The text of the value in the first rows.
     Json(Vec<&'a [u8]>),
     Arrow(&'a DataType),
-    /// The names of a record, without those further in.
+    /// The field names of a record, without the names of nested fields.
     Names(Vec<String>),
 }
 
@@ -60,13 +60,13 @@ impl<'a> Sample<'a> {
         }
     }
 
-    /// Warns of those of `columns`, and of their fields, that the rows of this sample lack.
+    /// Returns a warning about the `columns`, and their nested fields, that the rows of this sample lack.
     pub(super) fn warning(self, columns: &Fields) -> Option<Warning> {
         let absent = self.absent_members(columns, "").join(", ");
         (!absent.is_empty()).then(|| Warning::new(format!("missing from the first rows, and so NULL there: {absent}")))
     }
 
-    /// Returns the paths of the absent fields inside the value at `path`, which has the `declared` type.
+    /// Returns the paths of the missing fields inside the value at `path`, which has the `declared` type.
     pub(super) fn absent_fields(self, declared: &DataType, path: &str) -> Vec<String> {
         match declared {
             DataType::Struct(fields) => self.absent_members(fields, &format!("{path}.")),

@@ -1,4 +1,4 @@
-//! Text cells to one typed array. A cell of a struct or a list holds JSON.
+//! Parses text cells into one typed array. A cell of a struct or a list holds JSON.
 
 use std::{fmt, sync::Arc};
 
@@ -28,7 +28,7 @@ pub(super) struct Fault {
 
 /// A value inside a cell.
 pub(super) struct Part {
-    /// The way to it from the cell, such as `.codes[2]`. Items count from 1, as in SQL.
+    /// The path to the value from the cell, such as `.codes[2]`. Items count from 1, as in SQL.
     pub(super) path: String,
     pub(super) value: String,
 }
@@ -38,14 +38,15 @@ impl Part {
         Self { path: String::new(), value: excerpt(value) }
     }
 
-    /// Returns the same value as seen from one level further out.
+    /// Prepends `step` to the path, which then starts one level further out.
     pub(super) fn behind(self, step: impl fmt::Display) -> Self {
         Self { path: format!("{step}{}", self.path), ..self }
     }
 }
 
 impl Fault {
-    /// Turns the fault of one of `members` into that of the struct or the list in `row`, where `step` leads to it.
+    /// Turns the fault of one of `members` into a fault of the struct or the list in `row`. `step` is the path to the
+    /// member.
     fn outward(self, members: &[json::Cell], row: usize, step: String) -> Self {
         let whole = || Part::new(members[self.row].as_deref().unwrap_or_default());
         let part = self.part.map_or_else(whole, |part| *part);
@@ -122,7 +123,7 @@ fn is_one_of(cell: &[u8], words: &[&str]) -> bool {
     words.iter().any(|word| cell.eq_ignore_ascii_case(word.as_bytes()))
 }
 
-/// Marks rows as NULL, and costs nothing for the others.
+/// Builds a null buffer, which is only allocated once a row is NULL.
 struct Nulls {
     rows: usize,
     valid: Option<BooleanBufferBuilder>,
@@ -209,7 +210,7 @@ fn text(cells: &[Option<&[u8]>]) -> Result<Column> {
     Ok((Arc::new(strings(&valid)?), faults.map(|row| Fault { row, reason: NOT_UTF8, part: None }).collect()))
 }
 
-/// Checks all the text for UTF-8 at once.
+/// Builds a string array, checking all its text for UTF-8 at once.
 fn strings(cells: &[Option<&[u8]>]) -> Result<StringArray, ArrowError> {
     let offsets = OffsetBuffer::<i32>::from_lengths(cells.iter().map(|cell| cell.map_or(0, <[u8]>::len)));
     let (mut bytes, mut nulls) = (Vec::with_capacity(offsets[cells.len()] as usize), Nulls::new(cells.len()));

@@ -12,7 +12,7 @@ pub(crate) fn without_bom(text: &[u8]) -> &[u8] {
     text.strip_prefix(BOM).unwrap_or(text)
 }
 
-/// Told by a byte order mark, or by two ASCII characters.
+/// Detects UTF-16 by a byte order mark, or by two ASCII characters at the start.
 pub(crate) fn utf16(head: &[u8]) -> Option<&'static Encoding> {
     match head {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, 1..=0x7f, 0, ..] => Some(UTF_16LE),
@@ -21,7 +21,7 @@ pub(crate) fn utf16(head: &[u8]) -> Option<&'static Encoding> {
     }
 }
 
-/// `text` with each line in UTF-8 that looks like Windows-1252, or `None` if it has none.
+/// Converts each line of `text` that looks like Windows-1252 to UTF-8. Returns `None` if there is no such line.
 ///
 /// Such a line has no UTF-8 character, which damage would leave, and no whole word of bytes past ASCII, as the code
 /// pages of other scripts have. Each is judged alone, so that it does not matter where chunks end.

@@ -1,4 +1,4 @@
-//! Values that an Arrow array can hold, but that cannot be taken for what they say.
+//! Finds values that an Arrow array can hold but that must be rejected: rounded floats, and times out of range.
 
 use std::ops::RangeInclusive;
 
@@ -27,7 +27,7 @@ pub(super) struct Flaws {
 }
 
 impl Flaws {
-    /// Returns `None` if all of `array` can be read as the `declared` type.
+    /// Finds the invalid values in `array`. Returns `None` if all of it can be read as the `declared` type.
     pub(super) fn of(array: &dyn Array, declared: Option<&DataType>) -> Result<Option<Self>> {
         let is_exact = declared.is_some_and(|declared| declared.is_integer() || declared.is_decimal());
         let flaws = match array.data_type() {
@@ -72,7 +72,7 @@ fn out_of_range(times: &dyn Array, range: RangeInclusive<i64>) -> Result<Flaws> 
     Ok(Flaws { rows, reason: OUT_OF_RANGE, numbers })
 }
 
-/// The counts of a temporal type that can be shown, and so computed with.
+/// Returns the range of raw values of a temporal type that can be shown, and so computed with.
 fn counts_in_range(data_type: &DataType) -> Option<RangeInclusive<i64>> {
     // A day is left at each end for the offset of a zone.
     let first = DateTime::<Utc>::MIN_UTC.timestamp() + DAY_IN_SECONDS;

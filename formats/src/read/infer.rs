@@ -1,4 +1,4 @@
-//! Columns and options that would read a sample of some input. Each type is tried with the decoder itself.
+//! Infers columns and options from a sample of some input. Each type is tried with the decoder itself.
 
 use std::fmt;
 
@@ -20,7 +20,7 @@ use super::{
 use crate::{Result, ipc};
 
 const TIMESTAMP: DataType = DataType::Timestamp(TimeUnit::Microsecond, None);
-/// Deeper JSON is text.
+/// JSON that is nested deeper than this is inferred as text.
 const MAX_DEPTH: usize = 8;
 const YEAR: i64 = 365 * 86_400_000_000;
 /// The longest delay that a watermark takes.
@@ -28,23 +28,23 @@ const MAX_DELAY: i64 = 1000 * YEAR;
 /// A time after about 2200, such as 9999-12-31, stands for "never" and not for an event.
 const FAR_FUTURE: i64 = 230 * YEAR;
 
-/// What a sample suggests.
+/// The columns and options that a sample suggests.
 #[derive(Debug, Default)]
 pub struct Inferred {
-    /// In the order of the input.
+    /// The columns, in the order of the input.
     pub columns: Vec<Field>,
-    /// A time that every row has, and how many microseconds a row is at most behind an earlier one.
+    /// The name of a time column that every row has, and the most microseconds by which a row is behind an earlier one.
     pub event_time: Option<(String, i64)>,
-    /// Those that the times need.
+    /// The options that the time columns need.
     pub times: TimeOptions,
     /// Whether numbers have a decimal comma, and none a point.
     pub has_decimal_commas: bool,
     has_decimal_points: bool,
-    /// What the sample cannot settle. Without columns, the first says why there are none, unless there are no rows.
+    /// Notes on what the sample cannot settle. If there are rows but no columns, the first note says why.
     pub doubts: Vec<String>,
 }
 
-/// Judges by the first chunk of an input.
+/// Infers the columns and options of an input from its first chunk.
 pub fn infer(format: Format, data: bytes::Bytes) -> Result<Inferred> {
     let mut inferred = Inferred::default();
     let text = without_bom(&data);
@@ -76,7 +76,7 @@ pub fn infer(format: Format, data: bytes::Bytes) -> Result<Inferred> {
         }
         Format::Json => inferred.add_json(text)?,
     }
-    // The option is for all columns.
+    // The `decimal_mark` option applies to all columns, so one decimal point rules it out.
     inferred.has_decimal_commas &= !inferred.has_decimal_points;
     Ok(inferred)
 }
@@ -125,7 +125,7 @@ impl Inferred {
         self.columns.push(Field::new(name, data_type, true));
     }
 
-    /// The first type that reads every cell, and their values in it.
+    /// Returns the first type that reads every cell, and the values of the cells in that type.
     fn scalar(&mut self, name: &str, cells: &[Option<&[u8]>]) -> Result<(DataType, Option<ArrayRef>)> {
         let each = || cells.iter().flatten().map(|cell| cell.trim_ascii());
         let is_code = each().any(is_code);
@@ -258,9 +258,9 @@ fn has_opaque_binary(field: &FieldRef, column: &ArrayRef, declared: &DataType) -
     Ok(faults.iter().any(|fault| fault.reason == nested::NOT_TEXT))
 }
 
-/// Each key of some objects, in the order in which they first come, with its value in each.
+/// Returns each key of `objects`, in order of first appearance, with its value in each object.
 fn members<'a>(objects: &[Option<&'a RawValue>]) -> Vec<(String, Vec<Option<&'a RawValue>>)> {
-    /// More are data, not names.
+    /// Further keys are ignored: so many keys are data, not names.
     const MAX_KEYS: usize = 1000;
     let mut members: Vec<(String, Vec<_>)> = Vec::new();
     for (row, object) in objects.iter().enumerate().filter_map(|(row, object)| Some((row, (*object)?))) {
@@ -293,7 +293,7 @@ impl<'de> Visitor<'de> for Pairs {
     }
 }
 
-/// The nearest type that a stream's column can have.
+/// Returns the nearest type that a stream's column can have.
 fn declarable(data_type: &DataType) -> DataType {
     use DataType::*;
     match data_type {

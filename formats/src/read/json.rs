@@ -43,7 +43,7 @@ pub(super) fn decode(target: &Target, data: &[u8]) -> Result<Decoded> {
     rows.finish(line)
 }
 
-/// The cells of a row, or the reason to reject it.
+/// Returns the cells of a row, or the reason to reject it.
 pub(super) fn object<'a>(text: &'a [u8], fields: &Fields) -> Result<Vec<Cell<'a>>, String> {
     members(text, fields).map_err(|error| {
         // The parser saw this row alone, so the line number in its message would mislead.
@@ -59,14 +59,14 @@ pub(super) fn object<'a>(text: &'a [u8], fields: &Fields) -> Result<Vec<Cell<'a>
     })
 }
 
-/// The cells of the object in `text`, in the order of `fields`.
+/// Returns the cells of the object in `text`, in the order of `fields`.
 pub(super) fn members<'a>(text: &'a [u8], fields: &Fields) -> serde_json::Result<Vec<Cell<'a>>> {
     let mut parser = serde_json::Deserializer::from_str(str::from_utf8(text).map_err(de::Error::custom)?);
     let cells = parser.deserialize_map(Members(fields))?;
     parser.end().map(|()| cells)
 }
 
-/// The cells of the array in `text`.
+/// Returns the cells of the array in `text`.
 pub(super) fn items(text: &[u8]) -> serde_json::Result<Vec<Cell<'_>>> {
     serde_json::from_slice::<Vec<&RawValue>>(text)?.into_iter().map(cell).collect()
 }

@@ -1,4 +1,4 @@
-//! Messages of one row each, as Kafka has them. A bad one never costs its neighbours.
+//! Decodes messages of one row each, as Kafka has them. A bad message never affects its neighbours.
 
 use std::{borrow::Cow, ops::Range, sync::Arc};
 
@@ -22,9 +22,9 @@ use crate::Result;
 
 /// How a message's value is written.
 pub enum Codec {
-    /// An object.
+    /// One JSON object.
     Json,
-    /// One record with commas, by position.
+    /// One comma-separated record, whose cells are read by position.
     Csv,
     /// A record of a known schema.
     Avro(Box<Avro>),
@@ -37,15 +37,15 @@ pub enum MessagePart {
     Value,
     /// The key, as text.
     Key,
-    /// An `Int32`.
+    /// The partition, as an `Int32`.
     Partition,
-    /// An `Int64`.
+    /// The offset, as an `Int64`.
     Offset,
     /// A timestamp in microseconds.
     Timestamp,
 }
 
-/// Some messages of one partition, by rising offset. The line of each is its offset less that of the first.
+/// Some messages of one partition, by rising offset. The line number of a message is its offset less the first offset.
 #[derive(Default)]
 pub struct Messages {
     partition: i32,
@@ -61,7 +61,7 @@ struct Entry {
 }
 
 impl Messages {
-    /// None yet.
+    /// Creates an empty list of messages from `partition`.
     pub fn new(partition: i32) -> Self {
         Self { partition, ..Self::default() }
     }
@@ -71,7 +71,7 @@ impl Messages {
         self.data.reserve(bytes);
     }
 
-    /// Adds one, with its timestamp in milliseconds.
+    /// Adds a message, with its timestamp in milliseconds.
     pub fn push(&mut self, offset: i64, millis: Option<i64>, key: Option<&[u8]>, value: Option<&[u8]>) {
         let [key, value] = [key, value].map(|bytes| {
             let start = self.data.len();
@@ -81,27 +81,27 @@ impl Messages {
         self.entries.push(Entry { offset, millis, key, value });
     }
 
-    /// Their partition.
+    /// Returns the partition that the messages are from.
     pub fn partition(&self) -> usize {
         self.partition as usize
     }
 
-    /// From that of the first to the one after the last.
+    /// Returns the range of offsets, from the first message to just after the last.
     pub fn offsets(&self) -> Range<i64> {
         self.entries.first().zip(self.entries.last()).map_or(0..0, |(first, last)| first.offset..last.offset + 1)
     }
 
-    /// How many there are.
+    /// Returns the number of messages.
     pub fn count(&self) -> usize {
         self.entries.len()
     }
 
-    /// The size of their keys and values.
+    /// Returns the total size of the keys and values.
     pub fn bytes(&self) -> usize {
         self.data.len()
     }
 
-    /// Gives each rejected row the value of its message as its text.
+    /// Sets the text of each rejected row to the value of its message.
     pub fn quote(&self, decoded: &mut Decoded) {
         for row in decoded.rejected.described_mut() {
             let entry = self.entries.get(self.entries.partition_point(|entry| self.line(entry) < row.line));
@@ -129,7 +129,7 @@ pub struct MessageDecoder {
 }
 
 impl MessageDecoder {
-    /// `parts` has one entry for each column of `target`.
+    /// Creates a decoder. `parts` has one entry for each column of `target`.
     pub fn new(target: Arc<Target>, parts: Vec<MessagePart>, codec: Codec) -> Self {
         let fields = target.schema.fields().iter().zip(&parts).filter(|&(_, &part)| part == MessagePart::Value);
         let values = Target::new(Schema::new(fields.map(|(field, _)| Arc::clone(field)).collect::<Fields>()).into());
@@ -153,7 +153,7 @@ impl MessageDecoder {
         }
     }
 
-    /// Does the work.
+    /// Decodes `messages` into a batch and a list of the rejected ones.
     pub fn decode(&self, messages: &Messages) -> Result<Decoded> {
         let (mut cells, mut good, mut rejected) = (Vec::new(), Vec::new(), Rejections::default());
         let mut read = self.reader()?;
@@ -210,7 +210,7 @@ impl MessageDecoder {
         Ok(Decoded { warnings: sample.warning(self.values.schema.fields()).into_iter().collect(), ..rows.finish(0)? })
     }
 
-    /// What adds the cells of a value to those so far, or gives the reason to reject it.
+    /// Returns a function that appends the cells of a message's value, or returns the reason to reject it.
     fn reader(&self) -> Result<Box<ReadValue<'_>>> {
         let fields = self.values.schema.fields();
         Ok(match &self.codec {

@@ -34,7 +34,7 @@ pub use time::{DateOrder, TimeOptions};
 
 use crate::{Error, Result};
 
-/// In one batch. A missing one takes no bytes of input, and as much memory as any other.
+/// The most cells in one batch. A missing cell takes no bytes of input, but as much memory as any other.
 const MAX_CELLS: usize = 1 << 26;
 
 /// How input is written.
@@ -48,21 +48,21 @@ pub enum Format {
     Arrow,
 }
 
-/// What input is read into.
+/// The schema and the options with which input is read.
 #[derive(Debug)]
 pub struct Target {
     /// The declared columns. A row without a value for one that is not nullable is rejected.
     pub schema: SchemaRef,
-    /// How to read times that do not explain themselves.
+    /// How to read ambiguous times.
     pub times: TimeOptions,
-    /// That of text without a byte order mark.
+    /// The encoding of text that has no byte order mark.
     pub encoding: Option<&'static Encoding>,
-    /// That of the numbers in CSV: a comma or a point.
+    /// The decimal mark of the numbers in CSV: a comma or a point.
     pub decimal_mark: Option<u8>,
 }
 
 impl Target {
-    /// A target without options.
+    /// Creates a target without options.
     pub fn new(schema: SchemaRef) -> Self {
         Self { schema, times: TimeOptions::default(), encoding: None, decimal_mark: None }
     }
@@ -81,7 +81,7 @@ impl Target {
         Ok(())
     }
 
-    /// The place of each declared column among `names`, and a warning if some are not there.
+    /// Returns the position of each declared column among `names`, and a warning if some are missing.
     fn locate(&self, names: &[String]) -> Result<(Vec<Option<usize>>, Option<Warning>)> {
         let (mut places, mut missing) = (Vec::new(), Vec::new());
         let filled = names::assign(names.iter().map(String::as_str), self.schema.fields(), Likeness::Similar);

@@ -11,7 +11,7 @@ pub(super) enum Likeness {
     /// Spaces or hyphens stand for underscores, as in `Vault ID`.
     Similar,
     OtherCase,
-    /// It has spaces around it.
+    /// The name has spaces around it.
     Padded,
     Exact,
 }
@@ -28,7 +28,8 @@ pub(super) fn match_key(key: &str, fields: &Fields) -> Option<Match> {
     closest(key, fields, Likeness::OtherCase)
 }
 
-/// A name that is equally like several fields belongs to none, since any choice would be a guess.
+/// Finds the field that `name` is most like. A name that is equally like several fields belongs to none, since any
+/// choice would be a guess.
 fn closest(name: &str, fields: &Fields, least: Likeness) -> Option<Match> {
     use Likeness::*;
     let trimmed = name.trim();
@@ -57,7 +58,7 @@ pub(super) fn assign<'a>(names: impl Iterator<Item = &'a str>, fields: &Fields, 
     matches.into_iter().map(|found| found.filter(|&found| claims.claim(found)).map(|found| found.field)).collect()
 }
 
-/// For each field, how alike the name is that has filled it in the current row.
+/// For each field, the likeness of the name that has filled it in the current row.
 pub(super) struct Claims(Vec<Likeness>);
 
 impl Claims {
@@ -85,7 +86,7 @@ pub(super) fn same_name(found: &str, declared: &str) -> bool {
     found.eq_ignore_ascii_case(declared) || (!declared.is_ascii() && found.to_lowercase() == declared.to_lowercase())
 }
 
-/// The same, but `Vault ID` is also `vault_id`.
+/// Compares names like [`same_name`], but also matches `Vault ID` with `vault_id`.
 pub(super) fn similar_name(found: &str, declared: &str) -> bool {
     let joined = |name: &str| {
         name.split([' ', '-', '_', '\u{a0}']).filter(|word| !word.is_empty()).collect::<Vec<_>>().join("_")

@@ -47,7 +47,8 @@ impl Unreadable {
     }
 }
 
-/// Returns the text of each row of `column`, which has the field `source`. The cell of a fault is the value at fault.
+/// Returns the text of each row of `column`, which has the field `source`. A row with a fault has the bad value as its
+/// text.
 pub(super) fn cells(
     source: &FieldRef,
     column: &dyn Array,
@@ -80,7 +81,7 @@ struct Context<'a> {
     options: &'a EncoderOptions,
 }
 
-/// Without a `declared` type, all of a value is wanted.
+/// Builds the encoder of `array`. Without a `declared` type, the whole of each value is encoded.
 fn encoder<'a>(context: Context<'a>, array: &'a dyn Array, declared: Option<&DataType>) -> Result<Encode<'a>> {
     let context = Context { extension: context.field.extension_type_name().or(context.extension), ..context };
     let (nulls, mut encode) = (array.logical_nulls(), value(context, array, declared)?);
@@ -93,7 +94,7 @@ fn encoder<'a>(context: Context<'a>, array: &'a dyn Array, declared: Option<&Dat
     }))
 }
 
-/// The result is only asked for rows that are not NULL.
+/// Builds the encoder for the rows of `array` that are not NULL.
 fn value<'a>(context: Context<'a>, array: &'a dyn Array, declared: Option<&DataType>) -> Result<Encode<'a>> {
     use DataType::*;
     match array.data_type() {
@@ -199,7 +200,7 @@ fn object<'a>(context: Context<'a>, array: &'a StructArray, declared: Option<&Da
     }))
 }
 
-/// A key of any type becomes its text.
+/// Builds the encoder of a map, which writes a JSON object. A key of any type becomes its text.
 fn map<'a>(
     [of_keys, of_values]: [Context<'a>; 2],
     array: &'a MapArray,
@@ -247,7 +248,7 @@ fn hyphenated(uuid: &[u8]) -> String {
     [&digits[..8], &digits[8..12], &digits[12..16], &digits[16..20], &digits[20..]].join("-")
 }
 
-/// The text of a Parquet INTERVAL, which has a count each of months, days and milliseconds.
+/// Formats a Parquet INTERVAL, which has a count each of months, days and milliseconds.
 fn interval(mut counts: &[u8]) -> String {
     let (months, days, milliseconds) = (counts.get_i32_le(), counts.get_i32_le(), counts.get_u32_le());
     let text = match i32::try_from(milliseconds) {

@@ -1,10 +1,10 @@
-//! Numbers from text, exactly or not at all.
+//! Parses numbers from text, exactly or not at all.
 
 use super::column::Reason;
 
 const OUT_OF_RANGE: Reason = "out of the range of the column's type";
 
-/// `31`, `31.0` and `3.1e1` are integers; `31.5` is not.
+/// Parses an integer. `31`, `31.0` and `3.1e1` are integers; `31.5` is not.
 #[inline(always)]
 pub(super) fn integer<T: TryFrom<i64> + TryFrom<i128>>(text: &[u8]) -> Result<T, Reason> {
     match whole_number(text) {
@@ -17,13 +17,13 @@ pub(super) fn integer<T: TryFrom<i64> + TryFrom<i128>>(text: &[u8]) -> Result<T,
     }
 }
 
-/// The commonest spellings of a number: `31`, and `31.0` as data frames write a column with gaps.
+/// Parses the commonest spellings of a number: `31`, and `31.0` as data frames write a column with gaps.
 #[inline(always)]
 fn whole_number(text: &[u8]) -> Option<i64> {
     digits(text.strip_suffix(b".0").unwrap_or(text))
 }
 
-/// The value of 1 to 18 digits.
+/// Parses 1 to 18 digits.
 #[inline(always)]
 pub(super) fn digits(text: &[u8]) -> Option<i64> {
     if text.is_empty() || text.len() > 18 {
@@ -32,7 +32,7 @@ pub(super) fn digits(text: &[u8]) -> Option<i64> {
     text.iter().try_fold(0, |value, byte| byte.is_ascii_digit().then(|| value * 10 + i64::from(byte - b'0')))
 }
 
-/// A decimal number times `10^scale`, rounded down, and whether that is exact.
+/// Returns the decimal number in `text` times `10^scale`, rounded down, and whether that is exact.
 pub(super) fn scaled(text: &[u8], scale: i64) -> Result<(i128, bool), Reason> {
     const NOT_A_NUMBER: Reason = "not a number";
     if let Some(whole) = digits(text).filter(|_| (0..=18).contains(&scale)) {

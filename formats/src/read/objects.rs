@@ -23,9 +23,9 @@ pub(super) struct Objects<'a> {
 }
 
 struct Key<'a> {
-    /// All from the end of the last value to the colon.
+    /// The text from the end of the previous value to the colon.
     lead: &'a [u8],
-    /// The first bytes of that, and which of them there are.
+    /// The first bytes of `lead`, padded with zeros. `used` masks out the padding.
     head: [u8x16; 3],
     used: [u8x16; 3],
     found: Option<Match>,
@@ -70,7 +70,8 @@ impl<'a> Objects<'a> {
         Ok(())
     }
 
-    /// Only names, strings and what goes to `serde_json` can be other than ASCII, and each is checked for UTF-8.
+    /// Reads a row on the fast path, or returns `None` if it needs the full parser. Only names, strings and what goes
+    /// to `serde_json` can be other than ASCII, and each is checked for UTF-8.
     fn read_plain(&mut self, mut rest: &'a [u8], row: &mut [Cell<'a>]) -> Option<()> {
         self.claims.clear();
         for position in 0.. {
@@ -130,7 +131,7 @@ fn after_space(mut text: &[u8]) -> &[u8] {
     text
 }
 
-/// The length of the value that `text` begins with, if it is `null`, a number or a string without escapes.
+/// Returns the length of the value that `text` begins with, if it is `null`, a number or a string without escapes.
 #[inline(always)]
 fn plain_value(text: &[u8]) -> Option<usize> {
     let digits_end = |start: usize| {
@@ -151,7 +152,7 @@ fn plain_value(text: &[u8]) -> Option<usize> {
     }
 }
 
-/// The length of `text` before its closing quote.
+/// Returns the length of `text` before its closing quote, if the string has no escapes.
 #[inline(always)]
 fn plain_string(text: &[u8]) -> Option<usize> {
     let is = |bytes: u8x16, byte| bytes.simd_eq(u8x16::splat(byte));
@@ -167,7 +168,8 @@ fn is_within(bytes: u8x16, first: u8, last: u8) -> u8x16 {
     distances.min(u8x16::splat(last - first)).simd_eq(distances)
 }
 
-/// How many bytes at the start of `text` pass a test that zero fails. A loop over bytes would mispredict most lengths.
+/// Counts the bytes at the start of `text` that pass a test, which a zero byte must fail. A loop over single bytes
+/// would mispredict most lengths.
 #[inline(always)]
 fn count_while(text: &[u8], passes: impl Fn(u8x16) -> u8x16) -> usize {
     let mut count = 0;

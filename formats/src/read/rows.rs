@@ -1,4 +1,4 @@
-//! Putting columns together into a batch, without the rows that have a fault.
+//! Assembles columns into a batch, without the rows that have a fault.
 
 use std::{fmt, sync::Arc};
 
@@ -23,7 +23,7 @@ const EXCERPT_CHARS: usize = 120;
 /// The most text of a rejected row that is kept.
 pub(super) const TEXT_BYTES: usize = 4096;
 
-/// What a piece held.
+/// The result of decoding a piece.
 #[derive(Debug)]
 pub struct Decoded {
     /// The good rows.
@@ -32,9 +32,9 @@ pub struct Decoded {
     pub lines: Vec<u32>,
     /// The number of lines in the piece; for Arrow, of rows.
     pub line_count: u32,
-    /// The other rows.
+    /// The rows that could not be read.
     pub rejected: Rejections,
-    /// What is odd about the source.
+    /// Warnings about the source.
     pub warnings: Vec<Warning>,
     /// The piece itself, if it is text.
     pub(super) text: Bytes,
@@ -56,12 +56,12 @@ impl Decoded {
     }
 }
 
-/// Something odd that costs no row.
+/// A problem with the input that rejects no row.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Warning {
-    /// For people.
+    /// The message for the user.
     pub text: String,
-    /// Whether a header lacks a declared column, or there is none.
+    /// Whether the warning is about a missing header, or a header that lacks a declared column.
     pub is_about_columns: bool,
 }
 
@@ -78,15 +78,15 @@ impl Warning {
 /// A row that could not be read.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Rejection {
-    /// The line on which it begins, counted from 0 within the piece.
+    /// The line on which the row begins, counted from 0 within the piece.
     pub line: u32,
     /// The column at fault; empty if it is the row as a whole.
     pub column: String,
     /// The value or the row, cut short if it is long.
     pub value: String,
-    /// Why, and the way out.
+    /// Why the row was rejected, and the way out.
     pub reason: String,
-    /// Its first line as it was written; empty if the input is not text.
+    /// The row's first line as it was written; empty if the input is not text.
     pub text: String,
 }
 
@@ -107,19 +107,19 @@ impl Rejections {
         }
     }
 
-    /// Adds those of a later piece, which begins on `first_line`.
+    /// Adds the rejections of a later piece, which begins on `first_line`.
     pub(super) fn append(&mut self, later: Self, first_line: u32) {
         self.count += later.count;
         let described = later.described.into_iter().take(DESCRIBED - self.described.len());
         self.described.extend(described.map(|row| Rejection { line: first_line + row.line, ..row }));
     }
 
-    /// The number of rejected rows.
+    /// Returns the number of rejected rows.
     pub fn count(&self) -> u64 {
         self.count
     }
 
-    /// All of them, unless there are very many.
+    /// Returns the descriptions of the rejected rows. If there are very many, only the first are described.
     pub fn described(&self) -> &[Rejection] {
         &self.described
     }
@@ -147,7 +147,8 @@ pub(super) struct Rows<'a> {
 }
 
 impl<'a> Rows<'a> {
-    /// `rejected` holds the rows that could not even be split into cells, and `lines` the lines of the others.
+    /// Starts a batch. `rejected` holds the rows that could not even be split into cells, and `lines` the lines of the
+    /// others.
     pub(super) fn new(target: &'a Target, lines: Vec<u32>, rejected: Rejections) -> Self {
         Self { target, good: vec![true; lines.len()], lines, rejected, columns: Vec::new() }
     }
@@ -163,7 +164,7 @@ impl<'a> Rows<'a> {
         Ok(())
     }
 
-    /// Rejects the row of a fault in `cell`, which is of the next declared column.
+    /// Rejects the row of a fault in `cell`, which belongs to the next declared column.
     pub(super) fn reject_for(&mut self, fault: &Fault, cell: &[u8]) {
         match fault.part.as_deref().filter(|part| !part.path.is_empty()) {
             Some(Part { path, value }) => {
@@ -185,7 +186,7 @@ impl<'a> Rows<'a> {
         self.columns.push(array);
     }
 
-    /// For a fault in the next declared column.
+    /// Rejects `row` for a fault in the next declared column, unless it has been rejected already.
     pub(super) fn reject(&mut self, row: usize, value: &[u8], reason: &str) {
         if std::mem::take(&mut self.good[row]) {
             self.rejected.add(self.lines[row], self.target.schema.field(self.columns.len()).name(), value, reason);

@@ -6,27 +6,28 @@ const AMBIGUOUS: Reason =
     "the mark could be a decimal one or part thousands; give the stream WITH (decimal_mark = ',' or '.')";
 const SPACES: [&str; 5] = [" ", "'", "\u{a0}", "\u{202f}", "’"];
 
-/// What is known of the numbers in a column.
+/// What is known about the decimal mark of the numbers in a column.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum Marks {
-    /// A point is a decimal one.
+    /// A point is a decimal mark.
     #[default]
     Plain,
-    /// They may be written with decimal commas, so a point may part thousands.
+    /// The numbers may be written with decimal commas, so a point may separate thousands.
     Doubtful,
-    /// Some have a comma that can only be a decimal one.
+    /// Some numbers have a comma that can only be a decimal mark.
     SeenComma,
     /// The stream says which byte is the decimal mark.
     Declared(u8),
 }
 
 impl Marks {
-    /// Whether a number that can be read as it stands means that.
+    /// Whether a point is always a decimal mark, so that a number can be parsed as it stands.
     pub(super) fn trusts_points(self) -> bool {
         matches!(self, Self::Plain | Self::Declared(b'.'))
     }
 
-    /// `text` without separators and with a decimal point, if it is a number that has any.
+    /// Rewrites `text` without thousands separators and with a decimal point. Returns `None` unless it is a number with
+    /// marks.
     pub(super) fn plain(self, text: &[u8]) -> Result<Option<String>, Reason> {
         let Some(Parts { sign, groups, marks, exponent }) = str::from_utf8(text).ok().and_then(parts) else {
             return Ok(None);
@@ -58,7 +59,7 @@ impl Marks {
     }
 }
 
-/// The decimal mark of `text`, if it is a number whose last mark can be nothing else.
+/// Returns the decimal mark of `text`, if it is a number whose last mark can be nothing else.
 pub(super) fn sure_decimal_mark(text: &[u8]) -> Option<u8> {
     let last = *text.iter().rfind(|byte| b",.".contains(byte))?;
     Marks::Doubtful.plain(text.trim_ascii()).ok()??.contains('.').then_some(last)
@@ -66,7 +67,8 @@ pub(super) fn sure_decimal_mark(text: &[u8]) -> Option<u8> {
 
 struct Parts<'a> {
     sign: &'a str,
-    /// Digits, with one of `marks` between each two: a comma, a point, or a space for any other.
+    /// The groups of digits. Between each two stands one of `marks`: a comma, a point, or a space for any other
+    /// separator.
     groups: Vec<&'a str>,
     marks: Vec<u8>,
     exponent: &'a str,

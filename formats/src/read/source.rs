@@ -1,4 +1,4 @@
-//! The batches of one file or producer: what the earlier ones say about the later, and the decoding of each.
+//! Decodes the batches of one file or producer. The header and the encoding of earlier batches apply to later ones.
 
 use std::sync::Arc;
 
@@ -26,7 +26,7 @@ use crate::{
 pub struct Source {
     target: Arc<Target>,
     layout: Option<Arc<csv::Layout>>,
-    /// `None` for UTF-8 with any lines in Windows-1252.
+    /// The encoding of the text. `None` means UTF-8, in which some lines may be Windows-1252.
     encoding: Option<&'static Encoding>,
     has_begun: bool,
     first_line: FirstLine,
@@ -35,21 +35,21 @@ pub struct Source {
 /// CSV whose only column holds JSON looks like JSON lines below a banner. Only the declared names tell them apart.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum FirstLine {
-    /// It is a declared name, and no JSON has come since.
+    /// The first line is a declared name, and no JSON has come since.
     Name,
-    /// It is the header of such CSV.
+    /// The first line is the header of CSV whose only column holds JSON.
     Header,
     Other,
 }
 
 impl Source {
-    /// A source at its start.
+    /// Creates a source that has read nothing yet.
     pub fn new(target: Arc<Target>) -> Self {
         Self { encoding: target.encoding, target, layout: None, has_begun: false, first_line: FirstLine::Other }
     }
 
-    /// Takes the next `data`, which holds whole rows, or is a whole file that is compressed or not made of lines.
-    /// Unless it is in another encoding, this reads no more than its first rows.
+    /// Returns the piece for the next `data`, which holds whole rows, or is a whole file that is compressed or not made
+    /// of lines. Unless the data is in another encoding, only its first rows are read.
     pub fn piece(&mut self, format: Format, data: Bytes) -> Result<Piece> {
         let is_ipc_stream = format == Format::Arrow && (data.starts_with(&[0xff; 4]) || !is_binary(&data));
         if is_ipc_stream {
@@ -84,7 +84,7 @@ impl Source {
         }
         if let Some(found) = csv::Layout::detect(&self.target, &piece.data, self.layout.as_deref())? {
             if found.title_bytes > 0 {
-                // Empty lines keep the numbers of the others.
+                // The title is blanked and not removed, so that the other lines keep their numbers.
                 let title = piece.data[..found.title_bytes]
                     .iter()
                     .map(|&byte| if b"\r\n".contains(&byte) { byte } else { b' ' });
@@ -142,17 +142,17 @@ impl Piece {
         }
     }
 
-    /// A whole file of any kind.
+    /// Creates a piece from a whole file of any kind.
     pub fn file(target: &Arc<Target>, data: Bytes) -> Self {
         Self::new(target, Contents::File, data)
     }
 
-    /// Whether it told its source how to read the later ones.
+    /// Whether the piece told its source how to read later pieces, by a header or a byte order mark.
     pub fn has_header(&self) -> bool {
         self.has_header
     }
 
-    /// Does the work.
+    /// Decodes the piece into a batch and a list of the rejected rows.
     pub fn decode(mut self) -> Result<Decoded> {
         let decoded = match &self.contents {
             Contents::Arrow => {
@@ -163,7 +163,7 @@ impl Piece {
             Contents::Json => json::decode(&self.target, self.checked_text()?)?,
             Contents::Csv(layout) => csv::decode(&self.target, layout, self.checked_text()?)?,
         };
-        // Clean text pays nothing for this.
+        // Windows-1252 is only tried after a row has failed as UTF-8, so valid text is not slowed down.
         if std::mem::take(&mut self.may_be_western)
             && decoded.rejected.described().iter().any(|row| row.reason == NOT_UTF8)
             && let Some(repaired) = western_as_utf8(&self.data)

@@ -1,4 +1,4 @@
-//! Dates and times from text. What could mean two things needs an option.
+//! Parses dates and times from text. An ambiguous spelling needs an option.
 
 use arrow::datatypes::TimeUnit;
 use chrono::{DateTime, Datelike, NaiveDate, NaiveDateTime, NaiveTime, Utc};
@@ -17,7 +17,7 @@ pub enum DateOrder {
     MonthFirst,
 }
 
-/// How to read times that do not explain themselves.
+/// How to read ambiguous times.
 #[derive(Debug, Clone, Default)]
 pub struct TimeOptions {
     /// The unit of a bare number, counted from 1970.
@@ -29,7 +29,7 @@ pub struct TimeOptions {
 }
 
 impl TimeOptions {
-    /// Microseconds since 1970, UTC.
+    /// Parses `text` into microseconds since 1970, UTC.
     pub(super) fn timestamp(&self, text: &[u8]) -> Result<i64, Reason> {
         if let Some(time) = self.timestamp_format.as_ref().and_then(|format| formatted(text, format)) {
             return Ok(time);
@@ -135,7 +135,8 @@ pub(super) fn is_compact_time(text: &[u8]) -> bool {
     text.len() == 14 && is_compact_date(&text[..8]) && formatted(text, "%Y%m%d%H%M%S").is_some()
 }
 
-/// The commonest spelling, whose parts have fixed places: `2024-01-31 09:30:15`, with any of `T`, a fraction and `Z`.
+/// Parses the commonest spelling, whose parts have fixed positions: `2024-01-31 09:30:15`, with any of `T`, a fraction
+/// and `Z`.
 fn iso(text: &[u8]) -> Option<i64> {
     let (fixed, rest) = text.strip_suffix(b"Z").unwrap_or(text).split_first_chunk::<19>()?;
     let [_, _, _, _, b'-', _, _, b'-', _, _, b' ' | b'T', _, _, b':', _, _, b':', _, _] = fixed else { return None };
@@ -153,19 +154,19 @@ fn iso(text: &[u8]) -> Option<i64> {
     Some(i64::from(date.to_epoch_days()) * DAY + seconds * 1_000_000 + micros)
 }
 
-/// Nanoseconds since midnight.
+/// Parses a time of day into nanoseconds since midnight.
 pub(super) fn time_of_day(text: &[u8]) -> Result<i64, Reason> {
     let mut rest = Text(text);
     rest.clock().filter(|_| rest.0.is_empty()).ok_or("not a time of day such as 12:30:00")
 }
 
-/// `31 Jan 2024`, `31-Jan-24` or `January 31, 2024`, in English, after any weekday and before any time of day.
+/// Parses `31 Jan 2024`, `31-Jan-24` or `January 31, 2024`, in English, after any weekday and before any time of day.
 fn with_month_name(text: &[u8]) -> Option<i64> {
     const DATES: [&str; 6] = ["%d %B %Y", "%d-%B-%Y", "%d/%B/%Y", "%B %d, %Y", "%B %d %Y", "%Y-%B-%d"];
     let text = str::from_utf8(text).ok()?;
     let read = |format: &str| NaiveDate::parse_and_remainder(text, format).ok().filter(|(date, _)| date.year() >= 1000);
     let (date, rest) = DATES.iter().find_map(|date| {
-        // A space also matches nothing, so after one, two digits could be half a year or an hour.
+        // A space in a format also matches no space, so after one, two digits could be half of a year or an hour.
         let short = (date.ends_with('Y') && !date.contains(' ')).then(|| date.replace("%Y", "%y"));
         [Some(date.to_string()), Some(format!("%A, {date}")), short]
             .into_iter()
@@ -176,7 +177,7 @@ fn with_month_name(text: &[u8]) -> Option<i64> {
     Some(i64::from(date.to_epoch_days()) * DAY + time)
 }
 
-/// `20240131T093015Z`.
+/// Parses a time such as `20240131T093015Z`.
 fn compact(text: &[u8]) -> Option<i64> {
     let (time, zone) = NaiveDateTime::parse_and_remainder(str::from_utf8(text).ok()?, "%Y%m%dT%H%M%S%.f").ok()?;
     Some(time.and_utc().timestamp_micros() - Text(zone.as_bytes()).zone_offset()?)
@@ -194,7 +195,7 @@ fn formatted(text: &[u8], format: &str) -> Option<i64> {
     Some(utc.ok()?.and_utc().timestamp_micros())
 }
 
-/// What is left to read.
+/// The text that is left to parse.
 struct Text<'a>(&'a [u8]);
 
 impl<'a> Text<'a> {
@@ -226,7 +227,7 @@ impl<'a> Text<'a> {
         Some([first, second, self.digits(4)?])
     }
 
-    /// The rest of a time, in microseconds from its date's midnight in UTC.
+    /// Parses what follows a date, into microseconds from that date's midnight in UTC.
     fn after_date(&mut self) -> Option<i64> {
         self.eat(b",");
         self.eat(b"Tt :")?;
@@ -234,7 +235,7 @@ impl<'a> Text<'a> {
         Some(self.clock()? / 1000 - self.zone_offset()?)
     }
 
-    /// `H:MM[:SS[.fraction]] [AM|PM]`, in nanoseconds.
+    /// Parses `H:MM[:SS[.fraction]] [AM|PM]` into nanoseconds.
     fn clock(&mut self) -> Option<i64> {
         let mut hour = self.two_digits_below(24)?;
         let minute = self.eat(b":").and_then(|_| self.two_digits_below(60))?;
@@ -253,7 +254,7 @@ impl<'a> Text<'a> {
         Some(((hour * 60 + minute) * 60 + second) * 1_000_000_000 + nanos)
     }
 
-    /// The offset from UTC that ends the text, in microseconds; 0 if there is none.
+    /// Parses the offset from UTC that ends the text, into microseconds. Returns 0 if there is none.
     fn zone_offset(&mut self) -> Option<i64> {
         let _ = ["z", "utc", "gmt"].iter().any(|word| self.eat_word(word));
         self.0 = self.0.trim_ascii_start();

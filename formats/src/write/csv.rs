@@ -24,7 +24,7 @@ pub(super) fn render(batch: &RecordBatch, with_header: bool, defuses: bool) -> R
     Ok(text)
 }
 
-/// Each row without a line end, and with all text as it is.
+/// Returns each row as a record without a line end. Formulas are not escaped.
 pub(super) fn records(batch: &RecordBatch) -> Result<Vec<Vec<u8>>> {
     let columns = columns(batch, false)?;
     let record = |row| {
@@ -84,12 +84,13 @@ fn add_record(text: &mut String, columns: &[Column], row: usize) {
     }
 }
 
-/// Where a spreadsheet parts cells by semicolons or tabs, a formula could begin after one.
+/// Whether `text` needs quotes. Semicolons and tabs count too: a spreadsheet may split cells at them, and a formula
+/// could then begin after one.
 fn needs_quotes(text: &[u8]) -> bool {
     memchr::memchr3(b',', b';', b'"', text).or_else(|| memchr::memchr3(b'\t', b'\n', b'\r', text)).is_some()
 }
 
-/// A plain number such as `-5` is harmless.
+/// Whether a spreadsheet would run `cell` as a formula. A plain number such as `-5` is harmless.
 fn is_formula(cell: &str) -> bool {
     let is_number = || cell.ends_with(|last: char| last.is_ascii_digit()) && cell.parse::<f64>().is_ok();
     cell.starts_with(['\t', '\r']) || (cell.trim_start().starts_with(['=', '+', '-', '@']) && !is_number())

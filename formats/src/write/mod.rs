@@ -20,7 +20,7 @@ pub(crate) use text::{as_text, json_options};
 
 use crate::Result;
 
-/// A row group of Parquet waits in memory until it has this much.
+/// A Parquet row group is buffered in memory until it has this many bytes.
 const ROW_GROUP_BYTES: usize = 32 << 20;
 
 /// How output is written.
@@ -31,7 +31,7 @@ pub enum Style {
     /// CSV with a header. NULL is an empty cell; lists and structs are JSON. Text that a spreadsheet would run as a
     /// formula gets a `'` before it.
     Csv,
-    /// The same, with all text as it is.
+    /// CSV like [`Style::Csv`], but with all text as it is.
     ExactCsv,
     /// One JSON object a line.
     Json,
@@ -39,11 +39,11 @@ pub enum Style {
     Arrow,
     /// An Arrow IPC file, which is whole only once it is finished.
     ArrowFile,
-    /// The same holds for this.
+    /// A Parquet file, which is whole only once it is finished.
     Parquet,
 }
 
-/// Each row on its own, without a line end: as JSON, or else as CSV with all text as it is.
+/// Encodes each row on its own, without a line end: as JSON, or else as CSV with all text as it is.
 pub fn messages(batch: &RecordBatch, style: Style) -> Result<Vec<Vec<u8>>> {
     if style != Style::Json {
         return csv::records(batch);
@@ -71,7 +71,7 @@ enum Encoder {
 }
 
 impl Writer {
-    /// A writer that has written nothing.
+    /// Creates a writer that has written nothing yet.
     pub fn new(style: Style, schema: SchemaRef) -> Result<Self> {
         let encoder = match style {
             Style::Table => Encoder::Table(table::Table::default()),
@@ -122,7 +122,7 @@ impl Writer {
         Ok(out.flush()?)
     }
 
-    /// Makes it go on in an output that has its header already.
+    /// Makes the writer continue an output that already has its header.
     pub fn skip_header(&mut self) {
         self.begun = true;
         if let Encoder::Arrow(writer) = &mut self.encoder {

@@ -15,7 +15,7 @@ pub(super) struct Table {
 }
 
 impl Table {
-    /// Rows that need wider columns than those before them get a header of their own.
+    /// Renders `batch`. Rows that need wider columns than the earlier ones get a header of their own.
     pub(super) fn render(&mut self, batch: &RecordBatch, with_header: bool) -> Result<String> {
         let fields = batch.schema_ref().fields();
         let names: Vec<String> = fields.iter().map(|field| printable(field.name())).collect();
@@ -56,7 +56,7 @@ impl Table {
     }
 }
 
-/// `text` with its control characters escaped, so that it cannot drive a terminal.
+/// Escapes the control characters in `text`, so that it cannot drive a terminal.
 pub fn printable(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
     for character in text.chars() {

@@ -21,7 +21,7 @@ const OPTIONS: FormatOptions = FormatOptions::new()
     .with_timestamp_format(Some("%Y-%m-%d %H:%M:%S%.f"))
     .with_timestamp_tz_format(Some("%Y-%m-%d %H:%M:%S%.f%:z"));
 
-/// The text of each value, row by row; `None` for NULL. Lists and structs are JSON.
+/// Returns the text of each value, row by row, and `None` for NULL. Lists and structs are JSON.
 pub fn cells(batch: &RecordBatch) -> Result<Vec<Vec<Option<String>>>> {
     let mut rows = vec![Vec::new(); batch.num_rows()];
     for column in batch.columns() {
@@ -30,7 +30,8 @@ pub fn cells(batch: &RecordBatch) -> Result<Vec<Vec<Option<String>>>> {
     Ok(rows)
 }
 
-/// The commonest types have their own code, since Arrow's allocates or reads a pattern for each value.
+/// Formats `column` as text. The commonest types have their own code, since Arrow's allocates or reads a pattern for
+/// each value.
 pub(crate) fn as_text(column: &ArrayRef) -> Result<LargeStringArray> {
     let mut digits = itoa::Buffer::new();
     Ok(match *column.data_type() {
@@ -62,12 +63,12 @@ pub(crate) fn as_text(column: &ArrayRef) -> Result<LargeStringArray> {
     })
 }
 
-/// How the values inside a list or a struct are written.
+/// Returns the options with which the values inside a list or a struct are written.
 pub(crate) fn json_options() -> EncoderOptions {
     EncoderOptions::default().with_explicit_nulls(true).with_encoder_factory(Arc::new(NotFiniteAsText))
 }
 
-/// Has `write` give the text of each row that is not NULL.
+/// Builds a text array by calling `write` for each row that is not NULL.
 fn each(column: &ArrayRef, mut write: impl FnMut(usize, &mut LargeStringBuilder) -> fmt::Result) -> LargeStringArray {
     let (nulls, mut texts) =
         (column.logical_nulls(), LargeStringBuilder::with_capacity(column.len(), 8 * column.len()));
@@ -124,7 +125,7 @@ fn timestamps(column: &ArrayRef) -> Result<LargeStringArray> {
     }))
 }
 
-/// Arrow would write NaN and the infinities as `null`, and they would be read back as that.
+/// Writes NaN and the infinities as strings. Arrow would write them as `null`, and they would be read back as NULL.
 #[derive(Debug)]
 struct NotFiniteAsText;
 

@@ -80,7 +80,7 @@ fn a_line_without_end_is_refused() {
     assert!(error.to_string().contains("longer than 16 MiB"), "{error}");
 }
 
-/// Gives a few bytes at a time, as a pipe may.
+/// Returns a few bytes at a time, as a pipe may.
 struct Trickle(io::Cursor<Vec<u8>>, Rng);
 
 impl Read for Trickle {

@@ -1,4 +1,4 @@
-//! The same rows, as different programs save them.
+//! Tests that the same rows are read from the files that different programs save.
 
 use std::{
     io::{Cursor, Write},

@@ -8,7 +8,7 @@ use arrow::{
 };
 use weir_formats::{Format, infer, ipc};
 
-/// The type of a CSV column with these cells, which have spaces between them.
+/// Returns the inferred type of a CSV column with these space-separated cells.
 fn type_of(cells: &str) -> DataType {
     let rows: String = cells.split(' ').map(|cell| format!("x,{cell}\n")).collect();
     infer(Format::Csv, format!("other,value\n{rows}").into()).unwrap().columns[1].data_type().clone()

@@ -21,7 +21,7 @@ use weir_formats::{Chunk, Decoded, Input, Listener, Result, Source, Target, cell
 
 const TIMESTAMP: DataType = DataType::Timestamp(TimeUnit::Microsecond, None);
 
-/// A column whose name ends in `!` is NOT NULL.
+/// Builds a target. A column whose name ends in `!` is NOT NULL.
 fn target(columns: &[(&str, DataType)]) -> Target {
     let field = |(name, data_type): &(&str, DataType)| {
         Field::new(name.trim_end_matches('!'), data_type.clone(), !name.ends_with('!'))

@@ -10,7 +10,7 @@ use weir_formats::{Avro, Codec, MessageDecoder, MessagePart, Messages, cells};
 
 use crate::{TIMESTAMP, target};
 
-/// The good rows, and the lines of the others. The offsets are 10, 12, 14 and so on.
+/// Returns the good rows, and the lines of the rejected ones. The offsets are 10, 12, 14 and so on.
 fn decode(columns: &[(&str, DataType)], codec: Codec, values: &[&[u8]]) -> (Vec<String>, Vec<u32>) {
     let mut messages = Messages::new(0);
     (10..).step_by(2).zip(values).for_each(|(offset, value)| messages.push(offset, None, None, Some(value)));
@@ -50,7 +50,7 @@ fn avro_is_read_by_name_and_must_fit_its_schema_exactly() {
 const PAIR: &str =
     r#"{"type": "record", "name": "r", "fields": [{"name": "a", "type": "long"}, {"name": "b", "type": "long"}]}"#;
 
-/// Messages of `PAIR` from a registry. The first, with the id 5, is cut short.
+/// Returns messages of `PAIR` from a registry. The first, with the id 5, is cut short.
 fn pairs() -> Messages {
     let values: [&[u8]; 4] =
         [&[0, 0, 0, 0, 5, 2], &[0, 0, 0, 0, 7, 2, 4], &[0, 0, 0, 1, 0, 4, 2], &[0, 0, 0, 0, 7, 6, 8]];

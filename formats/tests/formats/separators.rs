@@ -3,7 +3,8 @@ use weir_formats::Target;
 
 use crate::{read, target};
 
-/// Each of `cells` as it is read from one file; `?` if it is ambiguous and `!` if it is rejected otherwise.
+/// Reads `cells` from one file and returns their values, with `?` for an ambiguous cell and `!` for any other rejected
+/// one.
 fn column(data_type: DataType, delimiter: char, mark: Option<u8>, cells: &[&str]) -> String {
     let text: String = ["v"].iter().chain(cells).map(|cell| format!("\"{cell}\"{delimiter}x\n")).collect();
     let outcome = read(Target { decimal_mark: mark, ..target(&[("v", data_type)]) }, text).unwrap();

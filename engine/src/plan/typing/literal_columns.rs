@@ -42,7 +42,8 @@ impl Typing<'_> {
 
 struct Search<'a> {
     typing: &'a Typing<'a>,
-    /// Each projection can use a column twice, so without these answers the steps could double at each.
+    /// Memoizes the digits of each column. A projection can use a column twice, so the search could otherwise double at
+    /// each projection.
     columns: HashMap<(*const LogicalPlan, usize), Option<Digits>>,
 }
 
@@ -145,7 +146,7 @@ impl Search<'_> {
     }
 }
 
-/// Returns the digits of one over `divisor`, if that is a literal such as 100. Those of a third exceed any limit.
+/// Returns the digits of one over `divisor`, if that is a literal such as 100. The digits of a third exceed any limit.
 fn reciprocal(divisor: &Expr) -> Option<Digits> {
     let divisor = f64::try_from(divisor.as_literal()?.cast_to(&DataType::Float64).ok()?).ok()?;
     digits_of(&divisor.recip().into())

@@ -55,7 +55,7 @@ pub(super) fn plan(plan: LogicalPlan, version: SqlVersion) -> Result<LogicalPlan
     Ok(plan.transform_up_with_subqueries(typed)?.data)
 }
 
-/// The types of VALUES were chosen before the rules ran, and stay.
+/// Builds a VALUES node, casting `rows` to `schema`. Its types were chosen before the rules ran, and must not change.
 fn values_of(schema: Arc<DFSchema>, rows: Vec<Vec<Expr>>) -> Result<LogicalPlan> {
     let empty = DFSchema::empty();
     let cast = |row: Vec<Expr>| {
@@ -68,18 +68,18 @@ fn values_of(schema: Arc<DFSchema>, rows: Vec<Vec<Expr>>) -> Result<LogicalPlan>
 pub(super) struct Typing<'a> {
     pub(super) version: SqlVersion,
     pub(super) schema: &'a DFSchema,
-    /// The rules look down these to learn how a column was declared.
+    /// The rules search these plans to learn how a column was declared.
     pub(super) inputs: &'a [LogicalPlan],
 }
 
 /// Why some operands need one type.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Purpose {
-    /// They are compared, and their type shows nowhere.
+    /// The operands are compared, and their common type is not visible anywhere.
     Compare,
-    /// They are compared as what may be the key of a join, which stored state holds.
+    /// The operands are compared for equality, and may be the key of a join, which stored state holds.
     Match,
-    /// One of them is the result.
+    /// One of the operands becomes the result.
     Choose,
 }
 
@@ -89,7 +89,7 @@ impl Typing<'_> {
             Some(text) if !matches!(expr, Expr::Alias(_)) => Ok(Transformed::yes(lit(number::alone(text)?))),
             _ => Ok(Transformed::no(expr)),
         };
-        // The rules leave the literals with a point that have met no DECIMAL, as they may yet do.
+        // The rules skip a literal with a point until it meets a DECIMAL. The second pass types those that met none.
         let typed = expr.transform_up(|expr| self.rule(expr).map(Transformed::yes))?.data;
         Ok(typed.transform_up(alone)?.data)
     }
@@ -158,7 +158,7 @@ impl Typing<'_> {
         Ok(expr)
     }
 
-    /// The type of `expr`. If it has none, DataFusion says why when it puts in its casts.
+    /// Returns the type of `expr`, or `Null` if it has none. DataFusion reports the cause later, when it coerces types.
     fn type_of(&self, expr: &Expr) -> DataType {
         expr.get_type(self.schema).unwrap_or(DataType::Null)
     }

@@ -16,10 +16,10 @@ use crate::{
     function::{DecimalTotal, Digits, product, quotient},
 };
 
-/// A quotient has the greater number of places if its other digits leave room, and the lesser in any case. It never has
-/// fewer than its dividend.
+/// The least and the preferred number of places of a quotient. It gets the preferred number if its whole digits leave
+/// room, and never has fewer places than its dividend.
 const QUOTIENT_PLACES: (i16, i16) = (12, 16);
-/// A product is rounded only if its places would leave it fewer other digits than this.
+/// A product is rounded only if its places would leave it fewer whole digits than this.
 const PRODUCT_WHOLE_DIGITS: i16 = 12;
 /// A product that is rounded keeps this many places, or as many as one of its factors has.
 const PRODUCT_PLACES: i16 = 18;
@@ -27,7 +27,7 @@ const PRODUCT_PLACES: i16 = 18;
 const SUM_DIGITS: u8 = 10;
 
 impl Typing<'_> {
-    /// `expr`, which is arithmetic, with its rule applied if it has a DECIMAL.
+    /// Applies the rule for the arithmetic in `expr`, if that involves a DECIMAL.
     pub(super) fn decimal_arithmetic(&self, mut expr: Expr) -> Result<Expr> {
         // A BIGINT UNSIGNED and a signed integer also make a DECIMAL.
         let is_decimal = self.type_of(&expr).is_decimal();
@@ -73,7 +73,7 @@ impl Typing<'_> {
         Ok(())
     }
 
-    /// `trunc` of a 64-bit integer, without the DOUBLE that would lose its last digits.
+    /// Rewrites `trunc` of a 64-bit integer to avoid the DOUBLE that would lose its last digits.
     pub(super) fn truncated_integer(&self, call: &ScalarFunction) -> Option<Expr> {
         let ([value, places @ ..], SqlVersion::V2) = (call.args.as_slice(), self.version) else { return None };
         let data_type = Some(self.type_of(value)).filter(|own| matches!(own, DataType::Int64 | DataType::UInt64))?;
@@ -137,7 +137,8 @@ pub(super) fn unify(operands: &mut [&mut Expr], types: &[DataType], purpose: Pur
     }
 }
 
-/// A result has more than 38 digits only if an operand has, as many clients read no more.
+/// Returns the most digits that a result may have. That is 38 unless an operand has more, as many clients cannot read
+/// more.
 fn digit_limit(operands: &[DataType]) -> i16 {
     let is_wide = operands.iter().any(|operand| matches!(operand, DataType::Decimal256(..)));
     if is_wide { DECIMAL256_MAX_PRECISION } else { DECIMAL128_MAX_PRECISION }.into()

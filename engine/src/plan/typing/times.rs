@@ -39,7 +39,7 @@ pub(in crate::plan) fn is_instant(expr: &Expr, inputs: &[LogicalPlan]) -> bool {
             "timezone" | "to_local_time" => Verdict::No,
             _ => Verdict::AskOperands,
         },
-        // A condition gives a CASE nothing of its value.
+        // The condition of a CASE is no part of its value.
         Expr::BinaryExpr(binary) if !binary.op.is_numerical_operators() => Verdict::No,
         Expr::Between(_) | Expr::InList(_) | Expr::IsNull(_) | Expr::IsNotNull(_) => Verdict::No,
         _ => Verdict::AskOperands,
@@ -47,7 +47,7 @@ pub(in crate::plan) fn is_instant(expr: &Expr, inputs: &[LogicalPlan]) -> bool {
     lineage::any(expr, inputs, verdict, |relation, column| relation.instants.contains(&column))
 }
 
-/// Gives one type to `operands`, if they are times or lengths of time.
+/// Casts `operands` to one type, if they are times or lengths of time.
 pub(super) fn unify(operands: &mut [&mut Expr], types: &[DataType], purpose: Purpose, version: SqlVersion) {
     let is_length = |data_type: &DataType| matches!(data_type, DataType::Interval(_) | DataType::Duration(_));
     let has_interval = types.iter().any(|data_type| matches!(data_type, DataType::Interval(_)));
@@ -75,7 +75,7 @@ pub(super) fn unify(operands: &mut [&mut Expr], types: &[DataType], purpose: Pur
         _ => None,
     });
     let Some((finest, zone)) = timestamps.reduce(|a, b| (a.0.max(b.0), a.1.or(b.1))) else { return };
-    // DataFusion reads text and dates as nanoseconds, and the first version has that type in its results and its keys.
+    // DataFusion reads text and dates as nanoseconds, and SQL version 1 has that type in its results and its keys.
     let reads_others = version > SqlVersion::V1 || purpose == Purpose::Compare;
     let unit = finest.max(TimeUnit::Microsecond);
     for (operand, data_type) in operands.iter_mut().zip(types) {
@@ -101,7 +101,7 @@ pub(super) fn check_comparable(types: &[DataType]) -> Result<()> {
     Ok(())
 }
 
-/// A time of day as the time since midnight.
+/// Converts a time of day to the duration since midnight.
 fn since_midnight(time: Expr) -> Expr {
     let micros = cast(cast(time, DataType::Time64(TimeUnit::Microsecond)), DataType::Int64);
     cast(micros, DataType::Duration(TimeUnit::Microsecond))
@@ -148,7 +148,7 @@ impl Typing<'_> {
         Ok(())
     }
 
-    /// What takes the place of `call`, if it is a function of times that DataFusion would get wrong.
+    /// Returns the replacement for `call`, if it is a time function that DataFusion would get wrong.
     pub(super) fn time_function(&self, call: &ScalarFunction) -> Result<Option<Expr>> {
         Ok(match (call.name(), call.args.as_slice()) {
             ("timezone", [zone, time]) => self.at_time_zone(call, zone, time),
@@ -170,12 +170,12 @@ impl Typing<'_> {
             ("date_part", [part, length]) if matches!(self.type_of(length), DataType::Interval(_)) => {
                 is_epoch(part).then(|| seconds_of(length.clone()))
             }
-            // DataFusion gives all the hours of a difference, and not those beyond its days.
+            // DataFusion returns all the hours of a difference, and not only those beyond its whole days.
             ("date_part", [part, length]) if matches!(self.type_of(length), DataType::Duration(_)) => {
                 (!is_epoch(part)).then(|| call.func.call(vec![part.clone(), in_days(length.clone())]))
             }
             ("now", []) if self.version > SqlVersion::V1 => Some(to_micros(call.func.call(Vec::new()))),
-            // DataFusion's cast gives NULL for a time that nanoseconds cannot hold, and this one fails.
+            // DataFusion's cast returns NULL for a time that nanoseconds cannot hold, while this cast fails.
             ("generate_series" | "range", [start, end, step]) if self.type_of(start) == TIMESTAMP => {
                 let in_nanos = |time: &Expr| cast(time.clone(), DataType::Timestamp(TimeUnit::Nanosecond, None));
                 (self.type_of(end) == TIMESTAMP)
@@ -233,7 +233,7 @@ impl Typing<'_> {
         operands.iter().any(|operand| matches!(self.type_of(operand), DataType::Interval(_)))
     }
 
-    /// `time` in microseconds and its type, unless DataFusion's type for it must stay.
+    /// Returns `time` in microseconds, with its type. Returns `None` if the expression must keep DataFusion's type.
     fn in_micros(&self, time: &Expr) -> Option<(Expr, DataType)> {
         match self.type_of(time) {
             own @ DataType::Timestamp(TimeUnit::Microsecond, _) => Some((time.clone(), own)),
@@ -252,7 +252,7 @@ impl Typing<'_> {
         let name: Arc<str> = zone.as_literal()?.try_as_str()??.into();
         let instant =
             is_instant(time, self.inputs).then(|| in_zone(time.clone(), DataType::Timestamp(unit, Some(name))))?;
-        // The first version's result has the zone, in which it shows the same clock.
+        // In SQL version 1 the result keeps the zone, and so shows the same local time.
         Some(if self.version == SqlVersion::V1 { instant } else { call.func.call(vec![zone.clone(), instant]) })
     }
 
@@ -268,8 +268,8 @@ impl Typing<'_> {
         }
     }
 
-    /// `value`, cut to the unit of the conversion with this `name`. DataFusion reads text in nanoseconds, and rounds a
-    /// time before 1970 up.
+    /// Truncates `value` to the unit of the conversion function `name`. DataFusion reads text in nanoseconds, and
+    /// rounds a time before 1970 up.
     fn in_whole_units(&self, name: &str, value: &Expr) -> Option<Expr> {
         let unit = match name {
             "to_timestamp_micros" => "microsecond",
@@ -301,7 +301,7 @@ fn constant(expr: &Expr) -> Option<ScalarValue> {
     session::constant(expr.clone()).ok().flatten()
 }
 
-/// The bins of `date_bin`, if its `step` and its `origin`, if any, are constants that a window could have.
+/// Returns the bins of `date_bin`, if its `step` and its optional `origin` are constants that a window could have.
 fn grid(step: &Expr, origin: &[Expr], time: &DataType) -> Option<Grid> {
     let ScalarValue::IntervalMonthDayNano(Some(step)) = constant(step)? else { return None };
     let step = Span::new(step).filter(|step| step.months.min(step.micros) == 0 && step.roughly() > 0)?;

@@ -1,4 +1,4 @@
-//! One record in Avro's binary encoding, as JSON.
+//! Decodes one record in Avro's binary encoding to JSON.
 //!
 //! The library decodes all of a record or nothing, so a bad UUID in an undeclared field would cost the row. This module
 //! walks the structure itself, steps over what is not wanted, and leaves only single values to the library.
@@ -30,11 +30,11 @@ pub(super) fn read(bytes: &[u8], schema: &Schema, names: &NamesRef, declared: &D
     }
 }
 
-/// What is to be made of a value.
+/// Which parts of a value are decoded.
 #[derive(Clone, Copy)]
 enum Wanted<'a> {
     Nothing,
-    /// It is part of a value that is kept as JSON text.
+    /// The value is part of one that is kept as JSON text.
     All,
     As(&'a DataType),
 }
@@ -44,14 +44,14 @@ impl Wanted<'_> {
         !matches!(self, Self::Nothing)
     }
 
-    /// Returns what is wanted of the parts of a value whose declared type has none like them.
+    /// Returns the projection for the parts of a value whose declared type has no such parts.
     fn undivided(self) -> Self {
         if self.is_kept() { Self::All } else { Self::Nothing }
     }
 }
 
 struct Flaw {
-    /// The fields that lead to it, each after a point.
+    /// The fields that lead to the bad value, each after a point.
     path: String,
     reason: &'static str,
 }
@@ -205,7 +205,8 @@ impl<'a> Datum<'a> {
     }
 }
 
-/// Bytes are hexadecimal for a text column. For any other they are the text that they hold, so that `12` is not 3132.
+/// Decodes a value that has no parts. Bytes become hexadecimal for a text column. For any other column they are the
+/// text that they hold, so that `12` is not 3132.
 fn single(mut bytes: &[u8], schema: &Schema, wanted: Wanted) -> Result<Json, Flaw> {
     if !wanted.is_kept() {
         return Ok(Json::Null);
@@ -218,7 +219,7 @@ fn single(mut bytes: &[u8], schema: &Schema, wanted: Wanted) -> Result<Json, Fla
     }
 }
 
-/// Only the schema knows the scale of a decimal. `None` for a time that is out of range.
+/// Converts `value` to JSON, with the scale of a decimal from `schema`. Returns `None` for a time that is out of range.
 fn json(value: Value, schema: &Schema) -> Option<Json> {
     let time = |time: Option<DateTime<Utc>>| Some(time?.to_rfc3339_opts(SecondsFormat::AutoSi, true).into());
     let time_of_day = |since: TimeDelta| {

@@ -9,7 +9,7 @@ use arrow::datatypes::{DataType, Fields};
 
 use crate::{Error, Result};
 
-/// A length in a message is believed up to here.
+/// The largest length in a message for which the Avro library allocates memory.
 const MAX_ALLOCATION_BYTES: usize = 16 << 20;
 
 /// The schema that messages were written with.
@@ -18,13 +18,14 @@ pub struct Avro {
     has_registry_header: bool,
     /// The ids that stand for the schema in the registry, if they are known.
     listed_ids: Vec<u32>,
-    /// Otherwise, the only id that is read.
+    /// The only id that is accepted if none are listed.
     pinned_id: OnceLock<u32>,
 }
 
 impl Avro {
-    /// With `has_registry_header`, each message begins with a zero and a schema's id. Ids are not looked up, and
-    /// another schema may have the same types in another order. So only the id of the first message that fits is read.
+    /// Parses `schema`. With `has_registry_header`, each message begins with a zero and a schema's id. Ids are not
+    /// looked up, and another schema may have the same types in another order. So only the id of the first message that
+    /// fits is accepted.
     pub fn new(schema: &str, has_registry_header: bool) -> Result<Self> {
         apache_avro::util::max_allocation_bytes(MAX_ALLOCATION_BYTES);
         let schema = Schema::parse_str(schema).map_err(unusable)?;
@@ -61,7 +62,8 @@ impl Avro {
         self.pinned_id.get_or_init(|| id);
     }
 
-    /// Returns what turns a message into a JSON object with the declared `fields`, or into the reason to reject it.
+    /// Returns a function that turns a message into a JSON object with the declared `fields`, or into the reason to
+    /// reject it.
     pub(super) fn reader(&self, fields: &Fields) -> Result<impl Fn(&[u8]) -> Result<String, String>> {
         let resolved = ResolvedSchema::new(&self.schema).map_err(unusable)?;
         let declared = DataType::Struct(fields.clone());

@@ -1,4 +1,4 @@
-//! Which cell of a row belongs to which column, as told by the header.
+//! Maps the cells of a row to the declared columns, by the header.
 
 use super::{
     name,
@@ -27,18 +27,18 @@ pub(in crate::read) struct Layout {
     pub(super) width: usize,
     /// A row with fewer cells is short.
     pub(super) least_width: usize,
-    /// What is known of the numbers in each declared column.
+    /// What is known about the decimal mark of each declared column.
     pub(super) marks: Vec<Marks>,
-    /// Whether its header has a space after each delimiter, which is then no part of a cell.
+    /// Whether the header has a space after each delimiter. That space is then no part of a cell.
     pub(super) is_padded: bool,
-    /// Empty without a header.
+    /// The names in the header. It is empty if there is no header.
     names: Vec<String>,
 }
 
 pub(in crate::read) struct Found {
     pub(in crate::read) layout: Layout,
     pub(in crate::read) warnings: Vec<Warning>,
-    /// The length of what stands above the header.
+    /// The length of the title lines above the header.
     pub(in crate::read) title_bytes: usize,
 }
 
@@ -48,12 +48,13 @@ struct Candidate {
     end: usize,
     delimiter: u8,
     names: Vec<String>,
-    /// For each declared column.
+    /// For each declared column, whether the row has its name.
     is_named: Vec<bool>,
 }
 
 impl Candidate {
-    /// The first row at or after `from` that is not empty, split so that it names most columns.
+    /// Returns the first row at or after `from` that is not empty, split by the delimiter with which it names most
+    /// columns.
     fn after(target: &Target, data: &[u8], from: usize) -> Option<Self> {
         let blank =
             from + data[from..].iter().position(|byte| !byte.is_ascii_whitespace() && !DELIMITERS.contains(byte))?;
@@ -81,7 +82,7 @@ impl Candidate {
 }
 
 impl Layout {
-    /// The layout that the first rows of `data` set; `None` if `current` stands.
+    /// Detects the layout from the first rows of `data`. Returns `None` if `current` still applies.
     pub(in crate::read) fn detect(target: &Target, data: &[u8], current: Option<&Self>) -> Result<Option<Found>> {
         let Some(first) = Candidate::after(target, data, 0) else { return Ok(None) };
         if let Some(current) = current {
@@ -163,7 +164,8 @@ impl Layout {
                 }
             }
         }
-        // Where commas part the cells, a decimal one is too odd to speak for other columns.
+        // If the delimiter is not a comma, a decimal comma in one column counts for all columns. In a comma-separated
+        // file it is too unusual for that, and counts only for its own column.
         let has_commas = |column: usize| commas[column] || (self.delimiter != b',' && commas.contains(&true));
         let marks = |column: usize| match (target.decimal_mark, fields[column].data_type().is_integer()) {
             (Some(mark), _) => Marks::Declared(mark),
@@ -177,7 +179,8 @@ impl Layout {
         self
     }
 
-    /// A quick test that passes every line without quotes that is empty or repeats the header, and few others.
+    /// Quickly tests whether a `line` without quotes may be empty or repeat the header. It returns true for every such
+    /// line, and for few others.
     #[inline]
     pub(super) fn may_skip(&self, line: &[u8]) -> bool {
         // Most rows can be told by their first byte.

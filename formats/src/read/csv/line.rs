@@ -1,4 +1,4 @@
-//! Splitting a line that has no quotes, 64 bytes at a time. Only the delimiters beside wanted cells are located; the
+//! Splits a line that has no quotes, 64 bytes at a time. Only the delimiters beside wanted cells are located; the
 //! others are only counted.
 
 use wide::u8x16;
@@ -11,13 +11,13 @@ pub(super) struct Marks {
 }
 
 pub(super) struct Line {
-    /// The place of the first line end or quote, or the end of the data.
+    /// The position of the first line end or quote, or the end of the data.
     pub(super) stop: usize,
-    /// The number of cells up to there.
+    /// The number of cells before `stop`.
     pub(super) width: usize,
 }
 
-/// Scans the line at `start`. For each cell in `wanted`, which ascends, `after` gets the place after its delimiter.
+/// Scans the line at `start`. For each cell in `wanted`, which ascends, `after` gets the position after its delimiter.
 #[inline(always)]
 pub(super) fn split(
     data: &[u8],
@@ -68,7 +68,7 @@ pub(super) fn marks(block: &[u8; 64], delimiter: u8) -> Marks {
     Marks { delimiters, stops }
 }
 
-/// The same as [`marks`], in half the instructions.
+/// Computes the same result as [`bitmasks`] with AVX2, in half the instructions.
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "avx2")]
 #[inline]

@@ -41,7 +41,8 @@ pub(super) fn decode(target: &Target, layout: &Layout, data: &[u8]) -> Result<De
     rows.finish(line_count)
 }
 
-/// Quotes after the space opened no cell, so they are still there.
+/// Strips the space that follows a delimiter, and any quotes after it. Those quotes did not open a cell, so the parser
+/// left them in.
 fn unpadded(cell: &[u8]) -> Option<&[u8]> {
     match cell {
         [b' ', b'"', text @ .., b'"'] if !text.contains(&b'"') => Some(text),
@@ -50,7 +51,7 @@ fn unpadded(cell: &[u8]) -> Option<&[u8]> {
     .filter(|text| !text.is_empty())
 }
 
-/// The `width` cells of a text that is one record with commas, or the reason to reject it.
+/// Splits `text`, which must be one comma-separated record, into `width` cells, or returns the reason to reject it.
 pub(super) fn one_record(text: &[u8], width: usize) -> Result<Vec<Option<quoted::Cell<'_>>>, String> {
     let record = quoted::record(text, 0, b',');
     match record.cells? {
@@ -60,14 +61,14 @@ pub(super) fn one_record(text: &[u8], width: usize) -> Result<Vec<Option<quoted:
     }
 }
 
-/// The first pass.
+/// The first pass, which finds the bounds of the wanted cells.
 struct Cells<'a> {
     layout: &'a Layout,
     data: &'a [u8],
     /// The cells of the declared columns and the one before each, ascending.
     wanted: Vec<usize>,
-    /// For each row: its start, then the place after each wanted cell's delimiter. They are places in `data` or, past
-    /// its end, in `unquoted`.
+    /// For each row: its start, then the position after each wanted cell's delimiter. The positions are in `data` or,
+    /// past its end, in `unquoted`.
     bounds: Vec<u32>,
     unquoted: Vec<u8>,
     lines: Vec<u32>,
@@ -84,7 +85,7 @@ impl<'a> Cells<'a> {
         Self { layout, data, wanted, bounds, unquoted: Vec::new(), lines, rejected: Rejections::default() }
     }
 
-    /// Returns the number of lines.
+    /// Splits all rows, and returns the number of lines.
     fn split(&mut self) -> u32 {
         #[cfg(target_arch = "x86_64")]
         if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi1") && is_x86_feature_detected!("popcnt") {
@@ -127,7 +128,7 @@ impl<'a> Cells<'a> {
         number
     }
 
-    /// Takes a row with quotes, or one that may be no good row.
+    /// Adds a row that the fast path could not take: one with quotes, or one that may have to be skipped or rejected.
     fn add_record(&mut self, record: &quoted::Record, text: &[u8], line: u32) {
         let (layout, text) = (self.layout, text.trim_ascii_end());
         let cells = match &record.cells {

@@ -9,7 +9,7 @@ use memchr::{memchr, memchr2, memchr3, memrchr2};
 
 use crate::read::column::Reason;
 
-/// A quoted cell that is longer is taken for a quote that never closes.
+/// A quoted cell that is longer than this is treated as a quote that never closes.
 const MAX_QUOTED_BYTES: usize = 1 << 20;
 const MAX_CELLS: usize = 100_000;
 
@@ -24,7 +24,7 @@ pub(super) struct Record<'a> {
     cut_short: bool,
 }
 
-/// The record that begins at `start`.
+/// Parses the record that begins at `start`.
 pub(super) fn record(data: &[u8], start: usize, delimiter: u8) -> Record<'_> {
     let (mut cells, mut at) = (Vec::new(), start);
     let bad_line = |reason: Reason, reached: usize| {
@@ -60,22 +60,22 @@ pub(super) fn record(data: &[u8], start: usize, delimiter: u8) -> Record<'_> {
     }
 }
 
-/// The cells of each record from `start` whose quotes close.
+/// Returns the cells of each record from `start` on, skipping the records whose quotes do not close.
 pub(super) fn rows(data: &[u8], mut start: usize, delimiter: u8) -> impl Iterator<Item = Vec<Cell<'_>>> {
     let next =
         move || (start < data.len()).then(|| record(data, start, delimiter)).inspect(|record| start = record.end);
     std::iter::from_fn(next).filter_map(|record| record.cells.ok())
 }
 
-/// The text of the cell whose opening quote stands before `start`, and the place after its closing quote. If there is
-/// none: how far the search went.
+/// Returns the text of the cell whose opening quote stands before `start`, and the position after its closing quote. If
+/// the quote never closes, the error holds the position that the search reached.
 fn quoted_cell(data: &[u8], start: usize, delimiter: u8) -> Result<(Vec<u8>, usize), usize> {
     let limit = data.len().min(start + MAX_QUOTED_BYTES);
     let (mut text, mut at, mut spans_lines, mut has_stray) = (Vec::new(), start, false, false);
     loop {
         let quote = at + data.get(at..limit).and_then(|rest| memchr(b'"', rest)).ok_or(limit)?;
         spans_lines |= memchr2(b'\n', b'\r', &data[at..quote]).is_some();
-        // Otherwise each line of a file could send the search through all the later ones.
+        // Without this limit, each line of a file could send the search through all the later ones.
         if spans_lines && has_stray {
             return Err(quote);
         }
@@ -92,7 +92,7 @@ fn quoted_cell(data: &[u8], start: usize, delimiter: u8) -> Result<(Vec<u8>, usi
     }
 }
 
-/// The start of the line after the one that ends at `end`.
+/// Returns the start of the line after the one that ends at `end`.
 #[inline]
 pub(in crate::read) fn after_line_end(data: &[u8], end: usize) -> usize {
     data.len().min(end + if data[end..].starts_with(b"\r\n") { 2 } else { 1 })
@@ -102,7 +102,7 @@ fn line_ends(text: &[u8]) -> u32 {
     memchr::memchr2_iter(b'\n', b'\r', text).filter(|&at| !text[at..].starts_with(b"\r\n")).count() as u32
 }
 
-/// The length of the records in `data` that more data cannot change.
+/// Returns the length of the records in `data` that more data cannot change.
 pub(crate) fn whole_records(data: &[u8], delimiter: u8) -> usize {
     let line_start =
         |from: usize, to: usize| memrchr2(b'\n', b'\r', &data[from..to]).map_or(from, |end| from + end + 1);

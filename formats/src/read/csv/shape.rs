@@ -1,4 +1,4 @@
-//! What can be told of CSV without knowing its columns.
+//! Detects the delimiter and the header of CSV without knowing its columns.
 
 use super::{
     name,
@@ -13,7 +13,7 @@ fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
     text.split(|byte| matches!(byte, b'\n' | b'\r'))
 }
 
-/// Outside quotes.
+/// Counts how often `delimiter` occurs in `line` outside quotes.
 fn count(line: &[u8], delimiter: u8) -> usize {
     line.split(|&byte| byte == b'"').step_by(2).flatten().filter(|&&byte| byte == delimiter).count()
 }
@@ -22,20 +22,21 @@ pub(super) fn first_line(text: &[u8]) -> &[u8] {
     lines(text).next().unwrap_or_default()
 }
 
-/// The delimiter that stands most often in the first line of `text`. A comma loses a tie, as cells have most of them.
+/// Returns the most frequent delimiter in the first line of `text`. A comma loses a tie, since it is the most likely to
+/// be part of a cell.
 pub(super) fn delimiter(text: &[u8]) -> u8 {
     let counted = DELIMITERS.into_iter().map(|delimiter| (count(first_line(text), delimiter), delimiter));
     let most = counted.filter(|&(count, _)| count > 0).max_by_key(|&(count, delimiter)| (count, delimiter != b','));
     most.map_or(b',', |(_, delimiter)| delimiter)
 }
 
-/// The most frequent of `numbers`, the greatest if several are, and how often it comes.
+/// Returns the most frequent of `numbers`, the greatest in a tie, and how often it occurs.
 fn mode(numbers: &[usize]) -> (usize, usize) {
     let counted = numbers.iter().map(|&number| (numbers.iter().filter(|&&other| other == number).count(), number));
     counted.max().map_or((0, 0), |(times, number)| (number, times))
 }
 
-/// The delimiter that stands equally often in most of the first lines, of which some may be a title.
+/// Returns the delimiter that occurs equally often in most of the first lines, of which some may be a title.
 pub(crate) fn steadiest_delimiter(text: &[u8]) -> u8 {
     let first = lines(text).filter(|line| !line.trim_ascii().is_empty()).take(2 * FIRST_LINES);
     let steadiness = |delimiter: u8| {
@@ -43,7 +44,8 @@ pub(crate) fn steadiest_delimiter(text: &[u8]) -> u8 {
             mode(&first.clone().map(|line| count(line, delimiter)).filter(|&count| count > 0).collect::<Vec<_>>());
         (times, number)
     };
-    // Cells can have any number of the others, so the first line is believed while the next agree with it.
+    // Cells can contain any number of the other delimiters, so the first line's delimiter wins if the next lines agree
+    // with it.
     let of_first = delimiter(text.trim_ascii_start());
     let best = DELIMITERS.into_iter().rev().max_by_key(|&delimiter| steadiness(delimiter)).unwrap_or(of_first);
     let has_title = first.clone().take(2).any(|line| count(line, of_first) != steadiness(of_first).1.max(1));
@@ -59,7 +61,7 @@ pub(crate) fn is_table(rows: &[&[u8]]) -> bool {
     })
 }
 
-/// The names of the columns, made up if there is no header, and the rows that have as many cells.
+/// Returns the names of the columns, made up if there is no header, and the rows that have as many cells.
 pub(in crate::read) fn sample(text: &[u8]) -> (Vec<String>, Vec<Vec<Cell<'_>>>) {
     let filled = |row: &[Cell]| row.iter().filter(|cell| !cell.trim_ascii().is_empty()).count();
     let mut rows: Vec<_> = quoted::rows(text, 0, steadiest_delimiter(text)).filter(|row| filled(row) > 0).collect();
