@@ -53,7 +53,8 @@ impl Accumulator for GeometricMean {
 }
 
 fn geometric_mean() -> AggregateUDF {
-    let (arguments, result) = (vec![DataType::Float64], Arc::new(DataType::Float64));
+    let arguments = vec![DataType::Float64];
+    let result = Arc::new(DataType::Float64);
     let state = Arc::new(vec![DataType::Float64, DataType::UInt64]);
     let start = Arc::new(|_: AccumulatorArgs| Ok(Box::new(GeometricMean::default()) as _));
     create_udaf("geometric_mean", arguments, result, Volatility::Immutable, start, state)

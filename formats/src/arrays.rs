@@ -100,17 +100,20 @@ fn measure_layout(array: &dyn Array) -> Measure<'_> {
             })
         }
         DataType::Map(..) => {
-            let (offsets, entries) = (array.as_map().value_offsets(), measure(array.as_map().entries()));
+            let offsets = array.as_map().value_offsets();
+            let entries = measure(array.as_map().entries());
             Box::new(move |rows: Range<usize>| entries(offsets[rows.start] as usize..offsets[rows.end] as usize))
         }
         DataType::Dictionary(..) => {
-            let (keys, values) = (dictionary_keys(array), measure(array.as_any_dictionary().values().as_ref()));
+            let keys = dictionary_keys(array);
+            let values = measure(array.as_any_dictionary().values().as_ref());
             let size =
                 |row: usize| keys.get(row).filter(|_| array.is_valid(row)).map_or(0, |&key| values(key..key + 1));
             summed((0..array.len()).map(size))
         }
         DataType::RunEndEncoded(..) => {
-            let (ends, values) = (RunEnds::new(array), measure(array.as_any_ree().values().as_ref()));
+            let ends = RunEnds::new(array);
+            let values = measure(array.as_any_ree().values().as_ref());
             let runs = summed((0..ends.0.len()).map(|run| values(run..run + 1).saturating_mul(ends.length(run))));
             Box::new(move |rows: Range<usize>| runs(ends.run_of(rows.start)..ends.run_of(rows.end - 1) + 1))
         }
@@ -139,7 +142,8 @@ fn by_offsets<O: Copy + Into<i64>>(offsets: &[O]) -> Measure<'_> {
 }
 
 fn summed<'a>(sizes: impl Iterator<Item = u64>) -> Measure<'a> {
-    let (mut before, mut total) = (vec![0_u128], 0_u128);
+    let mut before = vec![0_u128];
+    let mut total = 0_u128;
     before.extend(sizes.map(|size| {
         total += u128::from(size);
         total

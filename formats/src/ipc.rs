@@ -25,7 +25,8 @@ pub fn encode(batch: &RecordBatch) -> Result<Bytes> {
 
 /// Decodes all the rows of a stream into one batch. A single, aligned batch is not copied.
 pub fn decode(data: Bytes) -> Result<RecordBatch> {
-    let (mut decoder, mut rest) = (StreamDecoder::new(), Buffer::from(data));
+    let mut decoder = StreamDecoder::new();
+    let mut rest = Buffer::from(data);
     let mut batches = Vec::new();
     while !rest.is_empty() {
         batches.extend(guarded(|| decoder.decode(&mut rest))?);
@@ -76,7 +77,8 @@ fn malformed(why: &str) -> Error {
 /// Returns the number of rows that the messages of a stream claim, and the bytes of their values once decompressed.
 fn claimed_size(mut rest: &[u8]) -> Result<(u64, u64)> {
     let cut_short = || malformed("it is cut short, or is no IPC stream");
-    let (mut rows, mut bytes) = (0_u64, 0_u64);
+    let mut rows = 0_u64;
+    let mut bytes = 0_u64;
     while !rest.is_empty() {
         let length =
             rest.try_get_u32_le().and_then(|first| if first == u32::MAX { rest.try_get_u32_le() } else { Ok(first) });

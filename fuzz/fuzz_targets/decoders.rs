@@ -23,7 +23,8 @@ libfuzzer_sys::fuzz_target!(
     init: std::panic::set_hook(Box::new(|panic| eprintln!("{panic}"))),
     |input: &[u8]| {
         let Some((&options, data)) = input.split_first() else { return };
-        let (target, format) = (target(options), [Format::Csv, Format::Json, Format::Arrow][usize::from(options >> 3) % 3]);
+        let target = target(options);
+        let format = [Format::Csv, Format::Json, Format::Arrow][usize::from(options >> 3) % 3];
         let batch = Source::new(Arc::clone(&target)).piece(format, data.to_vec().into());
         for decoded in [batch, Ok(Piece::file(&target, data.to_vec().into()))].into_iter().flatten().flat_map(Piece::decode) {
             let decoded = decoded.settled();

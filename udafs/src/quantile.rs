@@ -115,8 +115,10 @@ impl Sketches {
 }
 
 fn states<'a>(sketches: impl Iterator<Item = &'a Sketch>) -> Vec<ArrayRef> {
-    let (mut means, mut weights) = (ListBuilder::new(Float64Builder::new()), ListBuilder::new(Float64Builder::new()));
-    let (mut mins, mut maxes) = (Float64Builder::new(), Float64Builder::new());
+    let mut means = ListBuilder::new(Float64Builder::new());
+    let mut weights = ListBuilder::new(Float64Builder::new());
+    let mut mins = Float64Builder::new();
+    let mut maxes = Float64Builder::new();
     for sketch in sketches {
         means.append_value(sketch.parts().map(|(mean, _)| Some(mean)));
         weights.append_value(sketch.parts().map(|(_, weight)| Some(weight)));
@@ -140,12 +142,15 @@ impl GroupsAccumulator for Sketches {
 
     fn merge_batch(&mut self, states: &[ArrayRef], groups: &[usize], total: usize) -> Result<()> {
         self.groups.resize_with(total, Sketch::default);
-        let (means, weights) = (as_list_array(&states[0])?, as_list_array(&states[1])?);
-        let (mins, maxes) = (as_float64_array(&states[2])?, as_float64_array(&states[3])?);
+        let means = as_list_array(&states[0])?;
+        let weights = as_list_array(&states[1])?;
+        let mins = as_float64_array(&states[2])?;
+        let maxes = as_float64_array(&states[3])?;
         for (row, &group) in groups.iter().enumerate() {
             let sketch = &mut self.groups[group];
             sketch.widen((mins.value(row), maxes.value(row)));
-            let (means, weights) = (means.value(row), weights.value(row));
+            let means = means.value(row);
+            let weights = weights.value(row);
             for (&mean, &weight) in as_float64_array(&means)?.values().iter().zip(as_float64_array(&weights)?.values())
             {
                 sketch.add(mean, weight, self.compression);

@@ -103,11 +103,13 @@ struct Ranking {
 
 impl Accumulator for Ranking {
     fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
-        let (models, serial_numbers) = (as_string_array(&values[1])?, as_string_array(&values[2])?);
+        let models = as_string_array(&values[1])?;
+        let serial_numbers = as_string_array(&values[2])?;
         for (vault, (model, serial_number)) in as_int64_array(&values[0])?.iter().zip(models.iter().zip(serial_numbers))
         {
             if let Some(vault) = vault {
-                let (model, serial_number) = (model.map(String::from), serial_number.map(String::from));
+                let model = model.map(String::from);
+                let serial_number = serial_number.map(String::from);
                 self.failures.push(Failure { vault, serial_number, model });
             }
         }

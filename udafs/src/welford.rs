@@ -162,7 +162,8 @@ impl GroupsAccumulator for Deviations {
     fn merge_batch(&mut self, states: &[ArrayRef], groups: &[usize], total: usize) -> Result<()> {
         self.groups.resize(total, Moments::default());
         let counts = as_uint64_array(&states[0])?;
-        let (means, m2s) = (as_float64_array(&states[1])?, as_float64_array(&states[2])?);
+        let means = as_float64_array(&states[1])?;
+        let m2s = as_float64_array(&states[2])?;
         for (row, &group) in groups.iter().enumerate() {
             self.groups[group].merge(Moments { count: counts.value(row), mean: means.value(row), m2: m2s.value(row) });
         }

@@ -71,7 +71,8 @@ impl Input {
 
     /// Aggregates random stretches of the rows apart, and merges their states in a random tree.
     fn split_and_merge(&self, rng: &mut Rng, name: &str, columns: &[ArrayRef], constants: &[ScalarValue]) -> ArrayRef {
-        let (new, rows) = (factory(name, columns, constants), self.groups.len());
+        let new = factory(name, columns, constants);
+        let rows = self.groups.len();
         let mut cuts: Vec<usize> = (0..rng.usize(..30)).map(|_| rng.usize(..=rows)).chain([0, rows]).collect();
         cuts.sort();
         let mut parts = Vec::new();
@@ -118,7 +119,8 @@ fn cases() -> impl Iterator<Item = (u64, Rng, usize)> {
 #[test]
 fn welford_matches_two_passes() {
     for (seed, mut rng, rows) in cases() {
-        let (input, values) = (Input::new(&mut rng, rows), values(&mut rng, rows));
+        let input = Input::new(&mut rng, rows);
+        let values = values(&mut rng, rows);
         for (name, lost_freedom) in [("welford_stddev", 1), ("welford_stddev_pop", 0)] {
             let result = input.split_and_merge(&mut rng, name, &[Arc::new(values.clone())], &[]);
             for (group, got) in result.as_primitive::<Float64Type>().iter().enumerate() {
@@ -128,7 +130,8 @@ fn welford_matches_two_passes() {
                 let squares: f64 = shifted.iter().map(|value| (value - mean).powi(2)).sum();
                 let exact = (all.len() > lost_freedom).then(|| (squares / (all.len() - lost_freedom) as f64).sqrt());
                 assert_eq!(got.is_some(), exact.is_some(), "seed {seed}");
-                let (got, exact) = (got.unwrap_or(0.0), exact.unwrap_or(0.0));
+                let got = got.unwrap_or(0.0);
+                let exact = exact.unwrap_or(0.0);
                 assert!((got - exact).abs() <= 1e-6 + 1e-9 * exact, "seed {seed}: {name} is {got}, not {exact}");
             }
         }
@@ -138,7 +141,8 @@ fn welford_matches_two_passes() {
 #[test]
 fn tdigest_is_within_a_percent_of_rank_and_exact_at_the_ends() {
     for (seed, mut rng, rows) in cases() {
-        let (input, values) = (Input::new(&mut rng, rows), values(&mut rng, rows));
+        let input = Input::new(&mut rng, rows);
+        let values = values(&mut rng, rows);
         for quantile in [0.0, 0.25, 0.5, rng.f64(), 1.0] {
             let result =
                 input.split_and_merge(&mut rng, "tdigest_quantile", &[Arc::new(values.clone())], &[quantile.into()]);
@@ -147,7 +151,8 @@ fn tdigest_is_within_a_percent_of_rank_and_exact_at_the_ends() {
                 all.sort_by(f64::total_cmp);
                 assert_eq!(got.is_some(), !all.is_empty(), "seed {seed}");
                 let Some(got) = got else { continue };
-                let (slack, count) = (if quantile == 0.0 || quantile == 1.0 { 0.0 } else { 0.01 }, all.len() as f64);
+                let slack = if quantile == 0.0 || quantile == 1.0 { 0.0 } else { 0.01 };
+                let count = all.len() as f64;
                 // The value of rank r stands at r - 0.5, and the estimate may lie between two neighbours.
                 let at = |rank: f64| all[(rank.max(0.0) as usize).min(all.len() - 1)];
                 let bounds =
@@ -161,7 +166,8 @@ fn tdigest_is_within_a_percent_of_rank_and_exact_at_the_ends() {
 #[test]
 fn top_failures_matches_counting() {
     for (seed, mut rng, rows) in cases() {
-        let (rows, k) = (rows.min(2000), rng.usize(1..8));
+        let rows = rows.min(2000);
+        let k = rng.usize(1..8);
         let input = Input::new(&mut rng, rows);
         let vaults: Int64Array = (0..rows).map(|_| Some(rng.i64(0..12)).filter(|&vault| vault > 0)).collect();
         let serials = StringArray::from_iter_values((0..rows).map(|_| rng.u16(..).to_string()));

@@ -75,7 +75,9 @@ fn unknown_column(wanted: &Column, known: &[Column]) -> String {
     let spelled = |column: &Column| if wanted.relation.is_some() { column.flat_name() } else { column.name.clone() };
     let mut names: Vec<String> = Vec::new();
     for name in known.iter().map(|column| in_sql_terms(&spelled(column))) {
-        names.extend((!names.contains(&name)).then_some(name));
+        if !names.contains(&name) {
+            names.push(name);
+        }
     }
     let mut hint = suggestion(&wanted.flat_name(), names.iter().map(String::as_str));
     if hint.is_empty() && !names.is_empty() {

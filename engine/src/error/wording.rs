@@ -157,7 +157,8 @@ fn with_sql_names(mut text: &str) -> String {
     ));
     let mut result = String::new();
     while let Some(part) = parts.captures(text) {
-        let (found, mut end) = (part.get_match(), part.get_match().end());
+        let found = part.get_match();
+        let mut end = part.get_match().end();
         result += &text[..found.start()];
         if part.name("dump").is_some() {
             return result;

@@ -158,7 +158,8 @@ impl Kernel for Rounded {
 
     fn apply(&self, args: &[ColumnarValue], result: &DataType) -> Result<ColumnarValue> {
         on_arrays(args, |args| {
-            let ((left, left_places), (right, right_places)) = (unscaled(&args[0])?, unscaled(&args[1])?);
+            let (left, left_places) = unscaled(&args[0])?;
+            let (right, right_places) = unscaled(&args[1])?;
             let places = Digits::of(result).map_or(0, |digits| digits.places);
             let shift = power_of_ten(match self {
                 Self::Quotient => places - left_places + right_places,

@@ -48,7 +48,8 @@ impl DecimalTotal {
             None => Some(low),
             Some(places) => {
                 // Dividing first keeps a large total from overflowing when it is scaled.
-                let (count, shift) = (i256::from_i128(count.into()), power_of_ten(places)?);
+                let count = i256::from_i128(count.into());
+                let shift = power_of_ten(places)?;
                 let fraction = divide_rounding((low % count).checked_mul(shift)?, count)?;
                 (low / count).checked_mul(shift)?.checked_add(fraction)
             }
@@ -236,7 +237,9 @@ impl Accumulator for DistinctValues {
 
     fn evaluate(&mut self) -> Result<ScalarValue> {
         let mut total = Total::default();
-        self.values.iter().for_each(|&value| total.add(Total::of(value)));
+        for &value in &self.values {
+            total.add(Total::of(value));
+        }
         ScalarValue::try_from_array(&self.function.results(&[total]), 0)
     }
 

@@ -41,7 +41,8 @@ impl ExprPlanner for FieldPlanner {
         qualifier: Option<&TableReference>,
         names: &[String],
     ) -> Result<PlannerResult<Vec<Expr>>> {
-        let (mut expr, mut parent) = (Expr::Column(Column::from((qualifier, column))), Some(column));
+        let mut expr = Expr::Column(Column::from((qualifier, column)));
+        let mut parent = Some(column);
         for name in names {
             parent = parent.map_or(Ok(None), |parent| find(parent.data_type(), name))?.map(AsRef::as_ref);
             expr = get_field(expr, parent.map_or(name, Field::name).as_str());

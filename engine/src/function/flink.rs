@@ -226,7 +226,8 @@ fn from_epoch(args: &[ArrayRef]) -> Result<TimestampMicrosecondArray> {
 fn format(times: &ArrayRef, patterns: &StringArray) -> Result<StringArray> {
     let times = times.as_primitive::<TimestampMicrosecondType>();
     let zone: Tz = times.timezone().unwrap_or("UTC").parse()?;
-    let (mut printer, mut texts) = (LastRead::default(), StringBuilder::with_capacity(times.len(), 0));
+    let mut printer = LastRead::default();
+    let mut texts = StringBuilder::with_capacity(times.len(), 0);
     for row in times.iter().zip(patterns) {
         match row {
             (Some(time), Some(pattern)) => texts.append_value(printer.of(pattern, Printer::new)?.print(time, zone)?),

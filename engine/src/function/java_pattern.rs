@@ -8,7 +8,8 @@ pub(crate) fn to_strftime(pattern: &str) -> Result<String> {
     if pattern.contains('%') {
         return Ok(pattern.into());
     }
-    let (mut result, mut is_quoted) = (String::new(), false);
+    let mut result = String::new();
+    let mut is_quoted = false;
     for run in pattern.chars().collect::<Vec<_>>().chunk_by(|a, b| a == b) {
         match run[0] {
             '\'' => {

@@ -127,7 +127,8 @@ fn between_doubles(low: f64, high: f64, weight: f64) -> f64 {
 fn between_decimals(low: i256, high: i256, weight: f64) -> i256 {
     // A DOUBLE has no more digits than this, and the rounding makes a weight such as 0.97 exact again.
     const WHOLE: i128 = 10_i128.pow(15);
-    let (whole, weight) = (i256::from_i128(WHOLE), i256::from_i128((weight * WHOLE as f64).round() as i128));
+    let whole = i256::from_i128(WHOLE);
+    let weight = i256::from_i128((weight * WHOLE as f64).round() as i128);
     let distance = high - low;
     let rest = distance % whole * weight;
     let (floor, fraction) = (low + distance / whole * weight + rest / whole, rest % whole);

@@ -50,8 +50,10 @@ impl Kernel for Rounding {
     fn apply(&self, args: &[ColumnarValue], result: &DataType) -> Result<ColumnarValue> {
         on_arrays(args, |args| -> Result<ArrayRef> {
             let double = |argument| strict_cast(argument, &DataType::Float64);
-            let (values, places) = (double(&args[0])?, double(&args[1])?);
-            let (values, places) = (values.as_primitive::<Float64Type>(), places.as_primitive::<Float64Type>());
+            let values = double(&args[0])?;
+            let places = double(&args[1])?;
+            let values = values.as_primitive::<Float64Type>();
+            let places = places.as_primitive::<Float64Type>();
             let rounded: Float64Array = binary(values, places, |value, places| self.of(value, places))?;
             strict_cast(&(Arc::new(rounded) as ArrayRef), result)
         })

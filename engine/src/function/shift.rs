@@ -58,7 +58,8 @@ struct Evaluator {
 impl PartitionEvaluator for Evaluator {
     fn evaluate_all(&mut self, args: &[ArrayRef], count: usize) -> Result<ArrayRef> {
         let data_type = args.get(2).filter(|_| args[0].data_type().is_null()).unwrap_or(&args[0]).data_type();
-        let (values, nulls) = (strict_cast(&args[0], data_type)?, new_null_array(data_type, count));
+        let values = strict_cast(&args[0], data_type)?;
+        let nulls = new_null_array(data_type, count);
         let defaults = strict_cast(args.get(2).unwrap_or(&nulls), data_type)?;
         let offsets = strict_cast(&args[1], &DataType::Int64)?;
         let counted: Vec<usize> = (0..count).filter(|&row| !self.ignores_nulls || values.is_valid(row)).collect();

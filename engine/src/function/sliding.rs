@@ -94,7 +94,9 @@ struct TwoStacks {
 impl TwoStacks {
     fn merged<'a>(&self, states: impl IntoIterator<Item = &'a State>) -> Result<Box<dyn Accumulator>> {
         let mut accumulator = self.function.create_accumulator()?;
-        states.into_iter().try_for_each(|state| accumulator.merge_batch(state))?;
+        for state in states {
+            accumulator.merge_batch(state)?;
+        }
         Ok(accumulator)
     }
 

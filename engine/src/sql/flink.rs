@@ -25,7 +25,8 @@ pub(super) fn translate_tokens(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan>
     let mut result: Vec<TokenWithSpan> = Vec::with_capacity(tokens.len());
     // For each open parenthesis, whether it opens the arguments of a window function.
     let mut in_window = Vec::new();
-    let (mut index, mut has_within) = (0, false);
+    let mut index = 0;
+    let mut has_within = false;
     while let Some(TokenWithSpan { token, span }) = tokens.get(index) {
         let word_at = |offset: isize, words: &[&str]| {
             index
@@ -33,7 +34,8 @@ pub(super) fn translate_tokens(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan>
                 .and_then(|at| tokens.get(at))
                 .is_some_and(|other| is_word(&other.token, words))
         };
-        let (is_argument, mut used) = (in_window.last() == Some(&true), 1);
+        let is_argument = in_window.last() == Some(&true);
+        let mut used = 1;
         let replacement = match token {
             Token::LParen => {
                 in_window.push(word_at(-1, WINDOWS));
@@ -88,7 +90,8 @@ pub(super) fn translate_tokens(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan>
 /// MATCH_RECOGNIZE only after a name or a call. The call is removed again after parsing.
 fn wrap_subquery(tokens: &mut Vec<TokenWithSpan>) -> Option<()> {
     let alias = tokens.iter().rev().take(3).position(|token| *token == Token::RParen)?;
-    let (close, mut depth) = (tokens.len() - 1 - alias, 0);
+    let close = tokens.len() - 1 - alias;
+    let mut depth = 0;
     let open = tokens[..=close].iter().rposition(|token| {
         depth += i32::from(*token == Token::RParen) - i32::from(*token == Token::LParen);
         depth == 0

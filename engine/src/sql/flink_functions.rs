@@ -85,7 +85,9 @@ fn translate_arguments(expr: &mut Expr) -> Result<()> {
     let (name, FunctionArguments::List(list)) = (function.name.to_string(), &mut function.args) else { return Ok(()) };
     if name == "listagg" {
         function.name = vec![Ident::new("string_agg")].into();
-        list.args.extend((list.args.len() == 1).then(|| positional(text(",".into()))));
+        if list.args.len() == 1 {
+            list.args.push(positional(text(",".into())));
+        }
     } else if WITH_PATTERN.contains(&name.as_str())
         && let [_, argument] = list.args.as_mut_slice()
         && let Some(pattern) = value_of(argument).and_then(literal)

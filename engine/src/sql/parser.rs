@@ -34,8 +34,10 @@ impl Grammar {
         let mut words = words.split(' ').enumerate();
         let count = words.clone().count();
         let is_next = words.all(|(index, word)| is_word(&self.parser.peek_nth_token_ref(index).token, &[word]));
-        for _ in (0..count).filter(|_| is_next) {
-            self.parser.advance_token();
+        if is_next {
+            for _ in 0..count {
+                self.parser.advance_token();
+            }
         }
         is_next
     }
@@ -76,8 +78,8 @@ impl Grammar {
         } else if self.eat("explain") {
             self.explain()?
         } else if self.eat("insert into") {
-            let (stream, columns) =
-                (self.name()?, self.parser.parse_parenthesized_column_list(IsOptional::Optional, false)?);
+            let stream = self.name()?;
+            let columns = self.parser.parse_parenthesized_column_list(IsOptional::Optional, false)?;
             Request::Insert { stream, columns, rows: self.parser.parse_query()? }
         } else if self.eat("advance") {
             self.expect("stream")?;
@@ -145,7 +147,9 @@ impl Grammar {
     fn create(&mut self) -> Result<Create> {
         let or_replace = self.eat("or replace");
         self.eat("temporary");
-        let (kind, if_not_exists, name) = (self.kind()?, self.eat("if not exists"), self.name()?);
+        let kind = self.kind()?;
+        let if_not_exists = self.eat("if not exists");
+        let name = self.name()?;
         let rest = &self.tokens[self.parser.index()..];
         let tokens = rest.iter().map(|token| match &token.token {
             Token::Word(word) if word.quote_style != Some('"') => word.value.to_lowercase(),
@@ -172,7 +176,8 @@ impl Grammar {
     }
 
     fn stream(&mut self) -> Result<StreamSyntax> {
-        let (mut columns, mut watermark) = (Vec::new(), None);
+        let mut columns = Vec::new();
+        let mut watermark = None;
         self.list(|this| {
             if this.eat("watermark for") {
                 let column = this.name()?;
@@ -218,7 +223,8 @@ impl Grammar {
         if self.eat("as") {
             return Ok(ColumnSyntax::Computed(self.parser.parse_expr()?.into()));
         }
-        let (data_type, not_null) = (ColumnType::parse(&mut self.parser)?, self.eat("not null"));
+        let data_type = ColumnType::parse(&mut self.parser)?;
+        let not_null = self.eat("not null");
         self.eat("null");
         self.refuse_key()?;
         let mut metadata = self.eat("metadata").then(|| name.value.clone());

@@ -15,7 +15,8 @@ pub(super) fn is_secret(name: &str) -> bool {
 
 /// Returns the text of a statement, with stars for the value of each secret option.
 pub(super) fn shown(statement: &[Lexeme]) -> String {
-    let (mut text, mut depth) = (String::new(), None::<usize>);
+    let mut text = String::new();
+    let mut depth = None::<usize>;
     for lexeme in statement {
         depth = match (depth, &lexeme.token.token) {
             (Some(0), Token::Comma | Token::RParen) => None,

@@ -14,7 +14,8 @@ use crate::Error;
 /// Returns the error that lies furthest into the statement: either `reported`, or the error from parsing an enclosing
 /// subquery, CASE or array on its own.
 pub(super) fn furthest(reported: Error, tokens: Vec<TokenWithSpan>) -> Error {
-    let (mut parser, mut furthest) = (parser_of(tokens), reported);
+    let mut parser = parser_of(tokens);
+    let mut furthest = reported;
     while parser.peek_token_ref().token != Token::EOF && Some(parser.peek_token_ref().span.start) <= furthest.location()
     {
         parser.advance_token();

@@ -27,7 +27,8 @@ impl Lexeme {
 
 pub(super) fn lex(sql: &str) -> Result<Vec<Lexeme>> {
     let tokens = Tokenizer::new(&GenericDialect, sql).tokenize_with_location().map_err(ParserError::from)?;
-    let (mut chars, mut at) = (sql.chars(), Location::new(1, 1));
+    let mut chars = sql.chars();
+    let mut at = Location::new(1, 1);
     let mut text_until = |end: Location| {
         let mut text = String::new();
         while at < end
@@ -62,16 +63,23 @@ pub(super) fn is_word(token: &Token, words: &[&str]) -> bool {
 
 pub(super) fn check_size(tokens: &[TokenWithSpan]) -> Result<()> {
     // `length` counts the tokens of the current list item, and `outer` holds that count for each enclosing bracket.
-    let (mut outer, mut length, mut total, mut relations) = (Vec::new(), 0, 0, 0);
+    let mut outer = Vec::new();
+    let mut length = 0;
+    let mut total = 0;
+    let mut relations = 0;
     for TokenWithSpan { token, span } in tokens {
         match token {
             Token::LParen | Token::LBracket => outer.push(std::mem::take(&mut length)),
             Token::Comma => total -= std::mem::take(&mut length),
             _ if matches!(token, Token::RParen | Token::RBracket) && !outer.is_empty() => {
                 total -= length;
-                (length, total) = (outer.pop().unwrap_or(0) + 1, total + 1);
+                length = outer.pop().unwrap_or(0) + 1;
+                total += 1;
             }
-            _ => (length, total) = (length + 1, total + 1),
+            _ => {
+                length += 1;
+                total += 1;
+            }
         }
         relations += usize::from(is_word(token, &["select", "join", "union", "intersect", "except"]));
         let fault = if total + outer.len() > MAX_EXPRESSION_TOKENS {

@@ -133,7 +133,8 @@ fn is_literal(lexemes: &[Lexeme]) -> bool {
             _ => false,
         }
     }
-    let (tokens, ends_in_comment) = (significant(lexemes), lexemes.last().is_some_and(Lexeme::is_space));
+    let tokens = significant(lexemes);
+    let ends_in_comment = lexemes.last().is_some_and(Lexeme::is_space);
     if tokens.len() > MAX_TOKENS || ends_in_comment {
         return false;
     }

@@ -32,7 +32,8 @@ impl<R: BufRead> JsonLines<R> {
 impl<R: BufRead> Read for JsonLines<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.output.fill_buf()?.is_empty() {
-            let (text, mut lines) = (self.input.fill_buf()?, Vec::new());
+            let text = self.input.fill_buf()?;
+            let mut lines = Vec::new();
             if text.is_empty() && (self.scanner.is_in_array || self.scanner.depth > 0) {
                 return Err(io::Error::other("the JSON ends before its brackets are closed"));
             } else if text.is_empty() {
@@ -61,7 +62,8 @@ impl Scanner {
                     // it from swallowing the next row.
                     out.push(if self.is_in_string { b'\0' } else { b' ' });
                 }
-                (self.is_in_string, self.is_escaped) = (false, false);
+                self.is_in_string = false;
+                self.is_escaped = false;
             }
             _ if self.is_in_string => {
                 self.is_in_string = self.is_escaped || byte != b'"';

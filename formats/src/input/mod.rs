@@ -157,7 +157,8 @@ impl Reading<'_> {
 
     fn stream(&mut self, input: &mut dyn Read, is_live: bool) -> Result<()> {
         let head = head(input, is_live)?;
-        let (kind, mut whole) = (Kind::of(&head), Cursor::new(head.clone()).chain(input));
+        let kind = Kind::of(&head);
+        let mut whole = Cursor::new(head.clone()).chain(input);
         match kind {
             Kind::Gzip => self.inside(|this| this.stream(&mut MultiGzDecoder::new(whole), is_live)),
             Kind::Zstd => self.inside(|this| this.stream(&mut zstd::Decoder::new(whole)?, is_live)),
@@ -212,7 +213,9 @@ impl Reading<'_> {
 
     /// Reads the files of a tar archive, in the order in which they are stored.
     fn tar(&mut self, input: &mut dyn Read) -> Result<()> {
-        let (mut archive, mut has_data, mut long_name) = (tar::Archive::new(input), false, None);
+        let mut archive = tar::Archive::new(input);
+        let mut has_data = false;
+        let mut long_name = None;
         // The entries are read raw, since the tar crate would otherwise read a long name of any length into memory.
         for entry in archive.entries()?.raw(true) {
             let mut entry = entry?;
@@ -245,7 +248,9 @@ impl Reading<'_> {
         let mut members = Vec::new();
         for index in 0..archive.len() {
             let member = archive.by_index_raw(index).map_err(io::Error::other)?;
-            members.extend(member.is_file().then(|| (String::from_utf8_lossy(member.name_raw()).into_owned(), index)));
+            if member.is_file() {
+                members.push((String::from_utf8_lossy(member.name_raw()).into_owned(), index));
+            }
         }
         members.sort();
         self.inside(|this| {
@@ -297,7 +302,8 @@ impl Reading<'_> {
 
     fn batch(&mut self, batch: &RecordBatch) -> Result<()> {
         let pieces = (expanded_size(batch.columns()) as usize).div_ceil(ARROW_CHUNK.0).max(1);
-        let (count, rows) = (batch.num_rows(), batch.num_rows().div_ceil(pieces).clamp(1, ARROW_CHUNK.1));
+        let count = batch.num_rows();
+        let rows = batch.num_rows().div_ceil(pieces).clamp(1, ARROW_CHUNK.1);
         for first in (0..count).step_by(rows) {
             self.give(Format::Arrow, ipc::encode(&ipc::compacted(&batch.slice(first, rows.min(count - first)))?)?)?;
         }
@@ -308,7 +314,8 @@ impl Reading<'_> {
 /// Reads the first bytes of `input`. From a pipe it reads only enough to detect the format, since the rest may be long
 /// in coming.
 fn head(input: &mut dyn Read, is_live: bool) -> io::Result<Vec<u8>> {
-    let (mut head, mut length) = (vec![0; HEAD_BYTES], 0);
+    let mut head = vec![0; HEAD_BYTES];
+    let mut length = 0;
     while length < HEAD_BYTES
         && !(is_live && head[..length].contains(&b'\n') && Kind::of(&head[..length]) == Kind::Text)
     {

@@ -63,7 +63,8 @@ pub(super) fn judge(text: &[u8], sample: Sample) -> Verdict {
     }
     let length =
         if sample == Sample::Whole { text.len() } else { memrchr2(b'\n', b'\r', text).map_or(0, |end| end + 1) };
-    let (text, unfinished_line) = (&text[..length], text[length..].trim_ascii_start());
+    let unfinished_line = text[length..].trim_ascii_start();
+    let text = &text[..length];
     let (starts, lines) = first_lines(text);
     let starts_json = |&line: &usize| (line == 0 && lines[0].starts_with(b"{")) || begins_json(&text[starts[line]..]);
     if let Some(first) = (0..lines.len().min(FIRST_LINES)).find(starts_json) {

@@ -84,9 +84,9 @@ impl<'a> Sample<'a> {
             absent.extend((0..fields.len()).filter(|&field| !filled.contains(&Some(field))).map(path));
         }
         for ((_, member), field) in members.into_iter().zip(filled) {
-            absent.extend(
-                field.map_or_else(Vec::new, |field| member.absent_fields(fields[field].data_type(), &path(field))),
-            );
+            if let Some(field) = field {
+                absent.extend(member.absent_fields(fields[field].data_type(), &path(field)));
+            }
         }
         absent
     }

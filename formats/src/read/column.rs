@@ -153,8 +153,9 @@ fn primitives<'a, T: ArrowPrimitiveType>(
     cells: &[Option<&'a [u8]>],
     mut parse: impl FnMut(&'a [u8]) -> Result<T::Native, Reason>,
 ) -> Column {
-    let (mut values, mut nulls, mut faults) =
-        (vec![T::Native::default(); cells.len()], Nulls::new(cells.len()), Vec::new());
+    let mut values = vec![T::Native::default(); cells.len()];
+    let mut nulls = Nulls::new(cells.len());
+    let mut faults = Vec::new();
     for (cell, slot) in cells.iter().enumerate().zip(&mut values) {
         match value(cell, &mut parse, &mut faults) {
             Some(value) => *slot = value,
@@ -213,7 +214,8 @@ fn text(cells: &[Option<&[u8]>]) -> Result<Column> {
 /// Builds a string array, checking all its text for UTF-8 at once.
 fn strings(cells: &[Option<&[u8]>]) -> Result<StringArray, ArrowError> {
     let offsets = OffsetBuffer::<i32>::from_lengths(cells.iter().map(|cell| cell.map_or(0, <[u8]>::len)));
-    let (mut bytes, mut nulls) = (Vec::with_capacity(offsets[cells.len()] as usize), Nulls::new(cells.len()));
+    let mut bytes = Vec::with_capacity(offsets[cells.len()] as usize);
+    let mut nulls = Nulls::new(cells.len());
     for (row, cell) in cells.iter().enumerate() {
         match cell {
             Some(text) => bytes.extend_from_slice(text),
@@ -228,13 +230,16 @@ fn json_column(data_type: &DataType, cells: &[json::Cell], times: &TimeOptions) 
 }
 
 fn structs(fields: &Fields, cells: &[Option<&[u8]>], times: &TimeOptions) -> Result<Column> {
-    let (mut nulls, mut faults) = (NullBufferBuilder::new(cells.len()), Vec::new());
+    let mut nulls = NullBufferBuilder::new(cells.len());
+    let mut faults = Vec::new();
     let mut members = vec![Vec::with_capacity(cells.len()); fields.len()];
     for cell in cells.iter().enumerate() {
         let object = value(cell, &mut |cell| json::members(cell, fields).map_err(|_| "not a JSON object"), &mut faults);
         nulls.append(object.is_some());
         let mut values = object.into_iter().flatten();
-        members.iter_mut().for_each(|column| column.push(values.next().flatten()));
+        for column in &mut members {
+            column.push(values.next().flatten());
+        }
     }
     let mut arrays = Vec::new();
     for (field, cells) in fields.iter().zip(&members) {
@@ -249,7 +254,8 @@ fn structs(fields: &Fields, cells: &[Option<&[u8]>], times: &TimeOptions) -> Res
 }
 
 fn lists(item: &FieldRef, cells: &[Option<&[u8]>], times: &TimeOptions) -> Result<Column> {
-    let (mut nulls, mut faults) = (NullBufferBuilder::new(cells.len()), Vec::new());
+    let mut nulls = NullBufferBuilder::new(cells.len());
+    let mut faults = Vec::new();
     let mut items = Vec::new();
     let offsets = OffsetBuffer::<i32>::from_lengths(cells.iter().enumerate().map(|cell| {
         let list = value(cell, &mut |cell| json::items(cell).map_err(|_| "not a JSON array"), &mut faults);

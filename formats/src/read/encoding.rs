@@ -33,7 +33,8 @@ pub(super) fn western_as_utf8(text: &[u8]) -> Option<Vec<u8>> {
             && line.split(u8::is_ascii).all(|run| run.len() <= LONGEST_RUN)
             && !line.iter().any(|byte| [0x81, 0x8d, 0x8f, 0x90, 0x9d].contains(byte))
     };
-    let (mut repaired, mut is_changed) = (Vec::with_capacity(text.len()), false);
+    let mut repaired = Vec::with_capacity(text.len());
+    let mut is_changed = false;
     for line in text.split_inclusive(|byte| matches!(byte, b'\n' | b'\r')) {
         if is_western(line) {
             repaired.extend(WINDOWS_1252.decode_without_bom_handling(line).0.bytes());

@@ -54,7 +54,8 @@ pub fn infer(format: Format, data: bytes::Bytes) -> Result<Inferred> {
         Format::Arrow => {
             let batch = ipc::decode(data)?;
             for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
-                let (data_type, name) = (declarable(field.data_type()), field.name().clone());
+                let data_type = declarable(field.data_type());
+                let name = field.name().clone();
                 if has_opaque_binary(field, column, &data_type)? {
                     inferred.doubts.push(format!("{name} is left out, as it has binary that is not text"));
                     continue;

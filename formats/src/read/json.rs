@@ -22,8 +22,12 @@ pub(super) type Cell<'a> = Option<Cow<'a, [u8]>>;
 
 pub(super) fn decode(target: &Target, data: &[u8]) -> Result<Decoded> {
     let fields = target.schema.fields();
-    let (mut cells, mut lines, mut rejected) = (Vec::new(), Vec::new(), Rejections::default());
-    let (mut objects, mut start, mut line) = (Objects::new(fields), 0, 0);
+    let mut cells = Vec::new();
+    let mut lines = Vec::new();
+    let mut rejected = Rejections::default();
+    let mut objects = Objects::new(fields);
+    let mut start = 0;
+    let mut line = 0;
     while start < data.len() {
         let end = memchr::memchr2(b'\n', b'\r', &data[start..]).map_or(data.len(), |length| start + length);
         let text = data[start..end].trim_ascii();
@@ -33,7 +37,8 @@ pub(super) fn decode(target: &Target, data: &[u8]) -> Result<Decoded> {
                 Err(reason) => rejected.add(line, "", text, reason),
             }
         }
-        (start, line) = (after_line_end(data, end), line + 1);
+        start = after_line_end(data, end);
+        line += 1;
     }
     let mut rows = Rows::new(target, lines, rejected);
     for column in 0..fields.len() {

@@ -155,7 +155,9 @@ impl MessageDecoder {
 
     /// Decodes `messages` into a batch and a list of the rejected ones.
     pub fn decode(&self, messages: &Messages) -> Result<Decoded> {
-        let (mut cells, mut good, mut rejected) = (Vec::new(), Vec::new(), Rejections::default());
+        let mut cells = Vec::new();
+        let mut good = Vec::new();
+        let mut rejected = Rejections::default();
         let mut read = self.reader()?;
         for entry in &messages.entries {
             let Some(value) = messages.get(&entry.value) else {
@@ -175,7 +177,8 @@ impl MessageDecoder {
         }
 
         let mut rows = Rows::new(&self.target, good.iter().map(|entry| messages.line(entry)).collect(), rejected);
-        let (width, mut values) = (self.values.schema.fields().len(), 0..);
+        let width = self.values.schema.fields().len();
+        let mut values = 0..;
         let marks =
             self.target.decimal_mark.filter(|_| matches!(self.codec, Codec::Csv)).map_or(Marks::Plain, Marks::Declared);
         for part in &self.parts {

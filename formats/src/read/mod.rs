@@ -83,7 +83,8 @@ impl Target {
 
     /// Returns the position of each declared column among `names`, and a warning if some are missing.
     fn locate(&self, names: &[String]) -> Result<(Vec<Option<usize>>, Option<Warning>)> {
-        let (mut places, mut missing) = (Vec::new(), Vec::new());
+        let mut places = Vec::new();
+        let mut missing = Vec::new();
         let filled = names::assign(names.iter().map(String::as_str), self.schema.fields(), Likeness::Similar);
         for (index, field) in self.schema.fields().iter().enumerate() {
             let mut matches = (0..names.len()).filter(|&place| filled[place] == Some(index));

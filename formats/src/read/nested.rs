@@ -56,7 +56,9 @@ pub(super) fn cells(
 ) -> Result<(LargeStringArray, Vec<Fault>)> {
     let options = json_options();
     let mut encode = encoder(Context { field: source, extension: None, options: &options }, column, Some(declared))?;
-    let (mut cells, mut faults, mut json) = (LargeStringBuilder::new(), Vec::new(), Vec::new());
+    let mut cells = LargeStringBuilder::new();
+    let mut faults = Vec::new();
+    let mut json = Vec::new();
     for row in 0..column.len() {
         json.clear();
         match encode(row, &mut json) {
@@ -84,7 +86,8 @@ struct Context<'a> {
 /// Builds the encoder of `array`. Without a `declared` type, the whole of each value is encoded.
 fn encoder<'a>(context: Context<'a>, array: &'a dyn Array, declared: Option<&DataType>) -> Result<Encode<'a>> {
     let context = Context { extension: context.field.extension_type_name().or(context.extension), ..context };
-    let (nulls, mut encode) = (array.logical_nulls(), value(context, array, declared)?);
+    let nulls = array.logical_nulls();
+    let mut encode = value(context, array, declared)?;
     Ok(Box::new(move |row: usize, out: &mut Vec<u8>| {
         if nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) {
             out.extend_from_slice(b"null");
@@ -118,7 +121,8 @@ fn value<'a>(context: Context<'a>, array: &'a dyn Array, declared: Option<&DataT
             Ok(Box::new(move |row: usize, out: &mut Vec<u8>| values(ends.run_of(row), out)))
         }
         Union(fields, _) => {
-            let (union, mut variants) = (array.as_union(), Vec::new());
+            let union = array.as_union();
+            let mut variants = Vec::new();
             for (id, field) in fields.iter() {
                 variants.push((id, encoder(Context { field, ..context }, union.child(id).as_ref(), declared)?));
             }
@@ -211,7 +215,8 @@ fn map<'a>(
     let fields = if let Some(DataType::Struct(fields)) = declared { fields.clone() } else { Fields::empty() };
     let mut of_fields = fields.iter().map(|field| values_as(Some(field.data_type()))).collect::<Result<Vec<_>>>()?;
     let mut of_others = values_as(None)?;
-    let (offsets, mut key) = (array.value_offsets(), Vec::<u8>::new());
+    let offsets = array.value_offsets();
+    let mut key = Vec::<u8>::new();
     Ok(Box::new(move |row: usize, out: &mut Vec<u8>| {
         out.push(b'{');
         for (number, entry) in (offsets[row] as usize..offsets[row + 1] as usize).enumerate() {
@@ -250,7 +255,9 @@ fn hyphenated(uuid: &[u8]) -> String {
 
 /// Formats a Parquet INTERVAL, which has a count each of months, days and milliseconds.
 fn interval(mut counts: &[u8]) -> String {
-    let (months, days, milliseconds) = (counts.get_i32_le(), counts.get_i32_le(), counts.get_u32_le());
+    let months = counts.get_i32_le();
+    let days = counts.get_i32_le();
+    let milliseconds = counts.get_u32_le();
     let text = match i32::try_from(milliseconds) {
         Ok(milliseconds) if months == 0 => {
             array_value_to_string(&IntervalDayTimeArray::from(vec![IntervalDayTime::new(days, milliseconds)]), 0)

@@ -55,7 +55,8 @@ pub(super) fn scaled(text: &[u8], scale: i64) -> Result<(i128, bool), Reason> {
     // No i128 has 40 digits, so further zeros change nothing.
     let mut whole = all().chain(&[b'0'; 40]).take(whole_digits);
     let value = whole.try_fold(0_i128, |value, digit| value.checked_mul(10)?.checked_add((digit - b'0').into()));
-    let (value, exact) = (value.ok_or(OUT_OF_RANGE)?, all().skip(whole_digits).all(|&digit| digit == b'0'));
+    let value = value.ok_or(OUT_OF_RANGE)?;
+    let exact = all().skip(whole_digits).all(|&digit| digit == b'0');
     Ok((if negative { -value - i128::from(!exact) } else { value }, exact))
 }
 

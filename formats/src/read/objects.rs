@@ -220,7 +220,8 @@ mod tests {
             }
             text
         };
-        let (texts, mut objects): (Vec<_>, _) = ((0..30_000).map(&mut text).collect(), Objects::new(&fields));
+        let texts: Vec<_> = (0..30_000).map(&mut text).collect();
+        let mut objects = Objects::new(&fields);
         let mut plain = 0;
         for text in &texts {
             let mut row = vec![None; fields.len()];

@@ -45,10 +45,14 @@ impl Decoded {
     pub fn settled(mut self) -> Self {
         let described = &mut self.rejected.described;
         described.sort_by_key(|row| row.line);
-        let (text, mut start, mut line) = (std::mem::take(&mut self.text), 0, 0);
+        let text = std::mem::take(&mut self.text);
+        let mut start = 0;
+        let mut line = 0;
         let end_from = |start: usize| memchr2(b'\n', b'\r', &text[start..]).map_or(text.len(), |length| start + length);
         for row in described.iter_mut().filter(|_| !text.is_empty()) {
-            (line..row.line).for_each(|_| start = after_line_end(&text, end_from(start)));
+            for _ in line..row.line {
+                start = after_line_end(&text, end_from(start));
+            }
             line = row.line;
             row.text = String::from_utf8_lossy(&text[start..end_from(start).min(start + TEXT_BYTES)]).into();
         }
@@ -102,7 +106,9 @@ impl Rejections {
     pub fn add(&mut self, line: u32, column: &str, value: &[u8], reason: impl fmt::Display) {
         self.count += 1;
         if self.described.len() < DESCRIBED {
-            let (column, value, reason) = (column.into(), excerpt(value), reason.to_string());
+            let column = column.into();
+            let value = excerpt(value);
+            let reason = reason.to_string();
             self.described.push(Rejection { line, column, value, reason, text: String::new() });
         }
     }

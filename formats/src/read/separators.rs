@@ -77,7 +77,8 @@ struct Parts<'a> {
 fn parts(text: &str) -> Option<Parts<'_>> {
     let (sign, text) = text.split_at(usize::from(text.starts_with(['-', '+'])));
     let (mut rest, exponent) = text.split_at(text.find(['e', 'E']).unwrap_or(text.len()));
-    let (mut groups, mut marks) = (Vec::new(), Vec::new());
+    let mut groups = Vec::new();
+    let mut marks = Vec::new();
     loop {
         let (digits, after) = rest.split_at(rest.bytes().take_while(u8::is_ascii_digit).count());
         groups.push(digits);

@@ -75,11 +75,12 @@ impl Source {
             return Ok(Piece::file(&self.target, [mark, without_bom(&data)].concat().into()));
         }
         let mut piece = Piece::new(&self.target, Contents::Json, data.slice_ref(without_bom(&data)));
-        (piece.has_header, piece.may_be_western) = (marked.is_some(), self.encoding.is_none());
+        piece.has_header = marked.is_some();
+        piece.may_be_western = self.encoding.is_none();
         if format == Format::Json {
-            piece.warnings.extend(
-                is_first.then(|| Sample::of_json_lines(&piece.data).warning(self.target.schema.fields())).flatten(),
-            );
+            if is_first && let Some(warning) = Sample::of_json_lines(&piece.data).warning(self.target.schema.fields()) {
+                piece.warnings.push(warning);
+            }
             return Ok(piece);
         }
         if let Some(found) = csv::Layout::detect(&self.target, &piece.data, self.layout.as_deref())? {
@@ -90,7 +91,9 @@ impl Source {
                     .map(|&byte| if b"\r\n".contains(&byte) { byte } else { b' ' });
                 piece.data = title.chain(piece.data[found.title_bytes..].iter().copied()).collect();
             }
-            (self.layout, piece.warnings, piece.has_header) = (Some(Arc::new(found.layout)), found.warnings, true);
+            self.layout = Some(Arc::new(found.layout));
+            piece.warnings = found.warnings;
+            piece.has_header = true;
         }
         // Until a source has had a row, its pieces are empty lines, which any layout reads.
         let layout = self.layout.clone().unwrap_or_else(|| Arc::new(csv::Layout::by_position(&self.target, b',', 0)));
@@ -210,7 +213,8 @@ impl Listener for WholeFile {
             Format::Arrow => Piece::new(&self.source.target, Contents::Arrow, data),
             _ => self.source.text_piece(format, data, false)?,
         };
-        let (decoded, all) = (piece.decode()?.settled(), &mut self.all);
+        let decoded = piece.decode()?.settled();
+        let all = &mut self.all;
         all.lines.extend(decoded.lines.iter().map(|line| all.line_count + line));
         all.rejected.append(decoded.rejected, all.line_count);
         all.line_count += decoded.line_count;

@@ -222,7 +222,9 @@ impl<'a> Text<'a> {
     }
 
     fn date_parts(&mut self) -> Option<[&'a [u8]; 3]> {
-        let (first, separator, second) = (self.digits(4)?, self.eat(b"-/.")?, self.digits(2)?);
+        let first = self.digits(4)?;
+        let separator = self.eat(b"-/.")?;
+        let second = self.digits(2)?;
         self.eat(&[separator])?;
         Some([first, second, self.digits(4)?])
     }
@@ -239,7 +241,8 @@ impl<'a> Text<'a> {
     fn clock(&mut self) -> Option<i64> {
         let mut hour = self.two_digits_below(24)?;
         let minute = self.eat(b":").and_then(|_| self.two_digits_below(60))?;
-        let (mut second, mut nanos) = (0, 0);
+        let mut second = 0;
+        let mut nanos = 0;
         if self.eat(b":").is_some() {
             second = self.two_digits_below(60)?;
             if self.eat(b".,").is_some() {
@@ -276,7 +279,8 @@ mod tests {
 
     #[test]
     fn the_quick_reading_agrees_with_the_full_one() {
-        let (mut rng, mut quick) = (fastrand::Rng::with_seed(1), 0);
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut quick = 0;
         for _ in 0..20_000 {
             let mut text = b"2024-02-29T23:59:50.1234567"[..rng.usize(18..=27)].to_vec();
             text.extend(rng.bool().then_some(b'Z'));

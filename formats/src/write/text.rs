@@ -25,7 +25,10 @@ const OPTIONS: FormatOptions = FormatOptions::new()
 pub fn cells(batch: &RecordBatch) -> Result<Vec<Vec<Option<String>>>> {
     let mut rows = vec![Vec::new(); batch.num_rows()];
     for column in batch.columns() {
-        rows.iter_mut().zip(&as_text(column)?).for_each(|(row, cell)| row.push(cell.map(Into::into)));
+        let texts = as_text(column)?;
+        for (row, cell) in rows.iter_mut().zip(&texts) {
+            row.push(cell.map(Into::into));
+        }
     }
     Ok(rows)
 }
@@ -49,7 +52,8 @@ pub(crate) fn as_text(column: &ArrayRef) -> Result<LargeStringArray> {
         ref nested if nested.is_nested() => {
             let field = Arc::new(Field::new("", nested.clone(), true));
             let options = json_options();
-            let (mut encoder, mut json) = (make_encoder(&field, column, &options)?, Vec::new());
+            let mut encoder = make_encoder(&field, column, &options)?;
+            let mut json = Vec::new();
             each(column, |row, text| {
                 json.clear();
                 encoder.encode(row, &mut json);
@@ -70,8 +74,8 @@ pub(crate) fn json_options() -> EncoderOptions {
 
 /// Builds a text array by calling `write` for each row that is not NULL.
 fn each(column: &ArrayRef, mut write: impl FnMut(usize, &mut LargeStringBuilder) -> fmt::Result) -> LargeStringArray {
-    let (nulls, mut texts) =
-        (column.logical_nulls(), LargeStringBuilder::with_capacity(column.len(), 8 * column.len()));
+    let nulls = column.logical_nulls();
+    let mut texts = LargeStringBuilder::with_capacity(column.len(), 8 * column.len());
     for row in 0..column.len() {
         if nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) {
             texts.append_null();
@@ -100,7 +104,8 @@ fn timestamps(column: &ArrayRef) -> Result<LargeStringArray> {
     const DAY: i64 = 86_400 * SECOND;
     let formatter = ArrayFormatter::try_new(column, &OPTIONS)?;
     let times = column.as_primitive::<TimestampMicrosecondType>().values();
-    let (mut last_day, mut date) = (None, None);
+    let mut last_day = None;
+    let mut date = None;
     Ok(each(column, |row, text| {
         let (day, micros) = (times[row].div_euclid(DAY), times[row].rem_euclid(DAY));
         if last_day.replace(day) != Some(day) {
@@ -108,7 +113,9 @@ fn timestamps(column: &ArrayRef) -> Result<LargeStringArray> {
         }
         // A time beyond the calendar is shown as an error in its own cell, and spares the other rows.
         let Some(date) = &date else { return write!(text, "{}", formatter.value(row)) };
-        let (seconds, fraction, mut clock) = (micros / SECOND, micros % SECOND, *b" 00:00:00.000000");
+        let seconds = micros / SECOND;
+        let fraction = micros % SECOND;
+        let mut clock = *b" 00:00:00.000000";
         let pairs =
             [seconds / 3600, seconds / 60 % 60, seconds % 60, fraction / 10_000, fraction / 100 % 100, fraction % 100];
         for (at, pair) in [1, 4, 7, 10, 12, 14].into_iter().zip(pairs) {

@@ -60,7 +60,11 @@ fn a_damaged_stream_is_an_error() {
         let mut damaged = data.to_vec();
         damaged[place] = byte;
         match ipc::decode(damaged.into()) {
-            Ok(batch) => batch.columns().iter().for_each(|column| column.to_data().validate_full().unwrap()),
+            Ok(batch) => {
+                for column in batch.columns() {
+                    column.to_data().validate_full().unwrap();
+                }
+            }
             Err(error) => assert!(error.to_string().starts_with("this Arrow data is damaged"), "{error}"),
         }
     }
@@ -140,8 +144,8 @@ fn columns_may_differ_in_case_alone() {
 
 #[test]
 fn shared_values_count_only_for_the_rows_that_have_them() {
-    let (ends, values) =
-        (Int32Array::from_iter_values((1..=10_000).map(|run| 2 * run)), Int64Array::from_iter_values(0..10_000));
+    let ends = Int32Array::from_iter_values((1..=10_000).map(|run| 2 * run));
+    let values = Int64Array::from_iter_values(0..10_000);
     let runs = RunArray::<Int32Type>::try_new(&ends, &values).unwrap();
     let rows = decode(Arc::new(runs), DataType::Int32).rows;
     assert_eq!((rows.len(), rows[19_999].as_str()), (20_000, "20000: 9999"));

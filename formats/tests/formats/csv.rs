@@ -98,9 +98,10 @@ fn trickled(target: Target, text: &str, rng: &mut Rng) -> crate::Outcome {
 fn what_is_written_is_read_back_wherever_the_chunks_end() {
     for seed in 0..200 {
         let mut rng = Rng::with_seed(seed);
-        let (delimiter, line_end) =
-            (rng.choice([",", ";", "\t", "|"]).unwrap(), rng.choice(["\n", "\r\n", "\r"]).unwrap());
-        let (width, place) = (rng.usize(2..90), rng.usize(1..90));
+        let delimiter = rng.choice([",", ";", "\t", "|"]).unwrap();
+        let line_end = rng.choice(["\n", "\r\n", "\r"]).unwrap();
+        let width = rng.usize(2..90);
+        let place = rng.usize(1..90);
         let place = 1 + place % (width - 1);
         let names = (0..width).map(|cell| {
             if cell == 0 {
@@ -111,8 +112,9 @@ fn what_is_written_is_read_back_wherever_the_chunks_end() {
                 format!("c{cell}")
             }
         });
-        let (mut text, mut expected, mut line) =
-            (names.collect::<Vec<String>>().join(delimiter) + line_end, Vec::new(), 2);
+        let mut text = names.collect::<Vec<String>>().join(delimiter) + line_end;
+        let mut expected = Vec::new();
+        let mut line = 2;
         for id in 0..20 {
             let alphabet: &[&str] = if rng.bool() { &["a", "é", " "] } else { &["a", "\"", delimiter, line_end] };
             let mut cells: Vec<String> =

@@ -47,9 +47,12 @@ fn zip(members: &[(&str, &[u8])]) -> Vec<u8> {
 fn written(style: Style) -> Vec<u8> {
     let columns: [(_, ArrayRef); 2] =
         [("Note", Arc::new(StringViewArray::from(vec!["Köln", "b"]))), ("id", Arc::new(Int64Array::from(vec![1, 2])))];
-    let (batch, mut out) = (RecordBatch::try_from_iter(columns).unwrap(), Vec::new());
+    let batch = RecordBatch::try_from_iter(columns).unwrap();
+    let mut out = Vec::new();
     let mut writer = Writer::new(style, batch.schema()).unwrap();
-    (0..2).for_each(|row| writer.write(&batch.slice(row, 1), &mut out).unwrap());
+    for row in 0..2 {
+        writer.write(&batch.slice(row, 1), &mut out).unwrap();
+    }
     writer.finish(&mut out).unwrap();
     out
 }
@@ -65,7 +68,8 @@ fn values(outcome: Outcome) -> Vec<String> {
 
 #[test]
 fn every_kind_of_file_gives_the_same_rows_from_memory_a_pipe_and_one_batch() {
-    let (first, second): (&[u8], &[u8]) = ("id,note\n1,Köln\n".as_bytes(), br#"{"id": 2, "note": "b"}"#);
+    let first: &[u8] = "id,note\n1,Köln\n".as_bytes();
+    let second: &[u8] = br#"{"id": 2, "note": "b"}"#;
     let long_name = format!("{}.csv", "a".repeat(150));
     let files = [
         (Format::Csv, utf16(&format!("\u{feff}{CSV}"), u16::to_le_bytes)),

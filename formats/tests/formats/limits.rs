@@ -41,7 +41,8 @@ fn a_batch_may_not_grow_past_the_limit() {
     let shared =
         DictionaryArray::new(Int8Array::from(vec![0; 10_000]), Arc::new(StringArray::from(vec!["x".repeat(100_000)])));
     assert_refused(decode(Format::Arrow, ipc::encode(&batch(Arc::new(shared))).unwrap()), "larger than 256 MiB");
-    let (ends, values) = (Int32Array::from(vec![10_000]), StringArray::from(vec!["x".repeat(100_000)]));
+    let ends = Int32Array::from(vec![10_000]);
+    let values = StringArray::from(vec!["x".repeat(100_000)]);
     let run = RunArray::<Int32Type>::try_new(&ends, &values).unwrap();
     assert_refused(decode(Format::Arrow, ipc::encode(&batch(Arc::new(run))).unwrap()), "larger than 256 MiB");
 }

@@ -13,7 +13,9 @@ use crate::{TIMESTAMP, target};
 /// Returns the good rows, and the lines of the rejected ones. The offsets are 10, 12, 14 and so on.
 fn decode(columns: &[(&str, DataType)], codec: Codec, values: &[&[u8]]) -> (Vec<String>, Vec<u32>) {
     let mut messages = Messages::new(0);
-    (10..).step_by(2).zip(values).for_each(|(offset, value)| messages.push(offset, None, None, Some(value)));
+    for (offset, value) in (10..).step_by(2).zip(values) {
+        messages.push(offset, None, None, Some(value));
+    }
     let decoder = MessageDecoder::new(Arc::new(target(columns)), vec![MessagePart::Value; columns.len()], codec);
     let decoded = decoder.decode(&messages).unwrap().settled();
     let line = |row: Vec<Option<String>>| {
@@ -40,7 +42,8 @@ fn avro_is_read_by_name_and_must_fit_its_schema_exactly() {
         {"name": "note", "type": ["null", "string"]}]}"#;
     let columns = [("note", Utf8), ("price", Decimal128(5, 2)), ("ratio", Float64)];
     let good = [&[4, 0xfb, 0x2e][..], &1.5_f32.to_le_bytes(), &[2, 4, b'h', b'i']].concat();
-    let (framed, huge) = ([&[0, 0, 0, 0, 9], &good[..]].concat(), [0xfe, 0xff, 0xff, 0xff, 0x7f]);
+    let framed = [&[0, 0, 0, 0, 9], &good[..]].concat();
+    let huge = [0xfe, 0xff, 0xff, 0xff, 0x7f];
     let values = [&good[..], &good[..good.len() - 1], &good[..7], &framed, &huge, &[]];
     let read = |has_header| decode(&columns, Codec::Avro(Avro::new(schema, has_header).unwrap().into()), &values);
     assert_eq!(read(false), (vec!["hi|-12.34|1.5".into()], vec![2, 4, 6, 8, 10]));
@@ -55,7 +58,9 @@ fn pairs() -> Messages {
     let values: [&[u8]; 4] =
         [&[0, 0, 0, 0, 5, 2], &[0, 0, 0, 0, 7, 2, 4], &[0, 0, 0, 1, 0, 4, 2], &[0, 0, 0, 0, 7, 6, 8]];
     let mut messages = Messages::new(0);
-    (0..).zip(values).for_each(|(offset, value)| messages.push(offset, None, None, Some(value)));
+    for (offset, value) in (0..).zip(values) {
+        messages.push(offset, None, None, Some(value));
+    }
     messages
 }
 

@@ -17,8 +17,11 @@ fn batch() -> RecordBatch {
 }
 
 fn written(style: Style, batches: &[RecordBatch]) -> Vec<u8> {
-    let (mut writer, mut out) = (Writer::new(style, batch().schema()).unwrap(), Vec::new());
-    batches.iter().for_each(|batch| writer.write(batch, &mut out).unwrap());
+    let mut writer = Writer::new(style, batch().schema()).unwrap();
+    let mut out = Vec::new();
+    for batch in batches {
+        writer.write(batch, &mut out).unwrap();
+    }
     writer.finish(&mut out).unwrap();
     out
 }

@@ -64,7 +64,8 @@ impl Typing<'_> {
         let ("lag" | "lead", [value, _, default]) = (call.fun.name(), call.params.args.as_mut_slice()) else {
             return Ok(());
         };
-        let (of_value, of_default) = (self.type_of(value), self.type_of(default));
+        let of_value = self.type_of(value);
+        let of_default = self.type_of(default);
         if Digits::of(&of_value).is_some() && (of_default.is_floating() || of_default.is_decimal()) {
             self.unify(vec![value, default], Purpose::Choose)?;
             let common = self.type_of(&coalesce(vec![value.clone(), default.clone()]));

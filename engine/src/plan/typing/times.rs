@@ -128,11 +128,14 @@ impl Typing<'_> {
                 [DataType::Interval(_), DataType::Date32] => (right, left),
                 // DataFusion adds these in nanoseconds.
                 [DataType::Date32, DataType::Time64(_)] => {
-                    (**left, **right) = (cast((**left).clone(), TIMESTAMP), since_midnight((**right).clone()));
+                    **left = cast((**left).clone(), TIMESTAMP);
+                    **right = since_midnight((**right).clone());
                     return Ok(());
                 }
                 [DataType::Time64(_), DataType::Date32] if *op == Operator::Plus => {
-                    (**left, **right) = (cast((**right).clone(), TIMESTAMP), since_midnight((**left).clone()));
+                    let time_of_day = since_midnight((**left).clone());
+                    **left = cast((**right).clone(), TIMESTAMP);
+                    **right = time_of_day;
                     return Ok(());
                 }
                 _ => return Ok(()),
@@ -208,10 +211,9 @@ impl Typing<'_> {
             ) if !patterns.is_empty() && call.args.iter().all(|argument| self.type_of(argument).is_string()) => {
                 let mut result = self.type_of(&Expr::ScalarFunction(call.clone()));
                 if self.version > SqlVersion::V1 {
-                    patterns
-                        .iter()
-                        .filter_map(|pattern| pattern.as_literal()?.try_as_str()?)
-                        .try_for_each(check_pattern)?;
+                    for pattern in patterns.iter().filter_map(|pattern| pattern.as_literal()?.try_as_str()?) {
+                        check_pattern(pattern)?;
+                    }
                     result = if call.name() == "to_timestamp" { TIMESTAMP } else { result };
                 }
                 Some(parsed_time(call.args.clone(), result))

@@ -116,16 +116,20 @@ impl<'a> Datum<'a> {
             Wanted::As(DataType::List(item)) => Wanted::As(item.data_type()),
             _ => wanted.undivided(),
         };
-        let (mut items, mut left_in_block) = (Vec::new(), 0);
+        let mut items = Vec::new();
+        let mut left_in_block = 0;
         while self.has_item(&mut left_in_block)? {
             let item = self.value(schema, wanted, depth)?;
-            items.extend(wanted.is_kept().then_some(item));
+            if wanted.is_kept() {
+                items.push(item);
+            }
         }
         Ok(Json::Array(items))
     }
 
     fn map(&mut self, schema: &Schema, wanted: Wanted, depth: usize) -> Result<Json, Flaw> {
-        let (mut object, mut left_in_block) = (Map::new(), 0);
+        let mut object = Map::new();
+        let mut left_in_block = 0;
         while self.has_item(&mut left_in_block)? {
             let length = self.length()?;
             let key = str::from_utf8(self.take(length)?);

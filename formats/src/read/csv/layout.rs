@@ -59,7 +59,8 @@ impl Candidate {
         let blank =
             from + data[from..].iter().position(|byte| !byte.is_ascii_whitespace() && !DELIMITERS.contains(byte))?;
         let start = memchr::memrchr2(b'\n', b'\r', &data[from..blank]).map_or(from, |end| from + end + 1);
-        let (usual, has) = (delimiter(&data[start..]), |other: u8| first_line(&data[start..]).contains(&other));
+        let usual = delimiter(&data[start..]);
+        let has = |other: u8| first_line(&data[start..]).contains(&other);
         let others = DELIMITERS.into_iter().filter(|&other| other != usual && has(other));
         others.chain([usual]).map(|delimiter| Self::at(target, data, start, delimiter)).max_by_key(Self::named)
     }
@@ -139,7 +140,8 @@ impl Layout {
 
     pub(in crate::read) fn by_position(target: &Target, delimiter: u8, first_width: usize) -> Self {
         let declared = target.schema.fields().len();
-        let (places, width) = ((0..declared).map(Some).collect(), first_width.max(declared));
+        let places = (0..declared).map(Some).collect();
+        let width = first_width.max(declared);
         Self {
             delimiter,
             places,
@@ -154,7 +156,8 @@ impl Layout {
     /// Looks for decimal marks in the rows from `start`.
     fn with_sample(mut self, target: &Target, data: &[u8], start: usize) -> Self {
         let fields = target.schema.fields();
-        let (mut commas, mut points) = (vec![false; fields.len()], vec![false; fields.len()]);
+        let mut commas = vec![false; fields.len()];
+        let mut points = vec![false; fields.len()];
         if self.delimiter != b',' || memchr::memchr(b'"', data).is_some() {
             for cells in quoted::rows(data, start, self.delimiter).take(SAMPLED_ROWS) {
                 for column in (0..fields.len()).filter(|&column| fields[column].data_type().is_numeric()) {

@@ -27,7 +27,9 @@ pub(super) fn split(
     delimiter: u8,
     marks_of: &impl Fn(&[u8; 64], u8) -> Marks,
 ) -> Line {
-    let (mut block, mut cell, mut wanted) = (start, 0, wanted.iter().zip(after).peekable());
+    let mut block = start;
+    let mut cell = 0;
+    let mut wanted = wanted.iter().zip(after).peekable();
     loop {
         let Marks { delimiters, stops } = match data[block..].first_chunk() {
             Some(bytes) => marks_of(bytes, delimiter),
@@ -39,14 +41,16 @@ pub(super) fn split(
         let width = cell + ends.count_ones() as usize;
         while let Some((&next, after)) = wanted.next_if(|&(&next, _)| next < width) {
             while cell < next {
-                (cell, ends) = (cell + 1, ends & ends.wrapping_sub(1));
+                cell += 1;
+                ends &= ends.wrapping_sub(1);
             }
             *after = block as u32 + ends.trailing_zeros() + 1;
         }
         if stop != 0 {
             return Line { stop: block + stop.trailing_zeros() as usize, width };
         }
-        (block, cell) = (block + 64, width);
+        block += 64;
+        cell = width;
     }
 }
 
@@ -59,7 +63,8 @@ fn padded(tail: &[u8]) -> [u8; 64] {
 
 #[inline(always)]
 pub(super) fn marks(block: &[u8; 64], delimiter: u8) -> Marks {
-    let (mut delimiters, mut stops) = (0, 0);
+    let mut delimiters = 0;
+    let mut stops = 0;
     for (index, &bytes) in block.as_chunks::<16>().0.iter().enumerate() {
         let is = |byte| u8x16::from_array(bytes).simd_eq(u8x16::splat(byte));
         delimiters |= u64::from(is(delimiter).to_bitmask()) << (16 * index);
@@ -74,7 +79,8 @@ pub(super) fn marks(block: &[u8; 64], delimiter: u8) -> Marks {
 #[inline]
 pub(super) fn marks_avx2(block: &[u8; 64], delimiter: u8) -> Marks {
     use std::arch::x86_64::*;
-    let (mut delimiters, mut stops) = (0, 0);
+    let mut delimiters = 0;
+    let mut stops = 0;
     for (index, bytes) in block.as_chunks::<32>().0.iter().enumerate() {
         let word = |at: usize| i64::from_le_bytes(bytes.as_chunks().0[at]);
         let bytes = _mm256_setr_epi64x(word(0), word(1), word(2), word(3));

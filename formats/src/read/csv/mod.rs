@@ -25,7 +25,8 @@ pub(super) fn decode(target: &Target, layout: &Layout, data: &[u8]) -> Result<De
         let (start, end) = (start as usize, after as usize - 1);
         (start < end).then(|| data.get(start..end).unwrap_or_else(|| &unquoted[start - data.len()..end - data.len()]))
     };
-    let (count, mut column) = (lines.len(), Vec::with_capacity(lines.len()));
+    let count = lines.len();
+    let mut column: Vec<Option<&[u8]>> = Vec::with_capacity(count);
     let mut rows = Rows::new(target, lines, rejected);
     for (place, &marks) in layout.places.iter().zip(&layout.marks) {
         column.clear();
@@ -33,7 +34,9 @@ pub(super) fn decode(target: &Target, layout: &Layout, data: &[u8]) -> Result<De
             column.extend(bounds.chunks_exact(1 + wanted.len()).map(|row| cell(row[at], row[at + 1])));
         }
         if layout.is_padded && *place != Some(0) {
-            column.iter_mut().for_each(|cell| *cell = cell.and_then(unpadded));
+            for cell in &mut column {
+                *cell = cell.and_then(unpadded);
+            }
         }
         column.resize(count, None);
         rows.read_column(&column, marks)?;
@@ -81,7 +84,8 @@ impl<'a> Cells<'a> {
             layout.places.iter().flatten().flat_map(|&place| [place.saturating_sub(1), place]).collect();
         wanted.sort_unstable();
         wanted.dedup();
-        let (bounds, lines) = (Vec::with_capacity(data.len() / 16), Vec::with_capacity(data.len() / 128));
+        let bounds = Vec::with_capacity(data.len() / 16);
+        let lines = Vec::with_capacity(data.len() / 128);
         Self { layout, data, wanted, bounds, unquoted: Vec::new(), lines, rejected: Rejections::default() }
     }
 
@@ -104,9 +108,12 @@ impl<'a> Cells<'a> {
 
     #[inline(always)]
     fn split_by(&mut self, marks: impl Fn(&[u8; 64], u8) -> line::Marks) -> u32 {
-        let (data, layout, stride) = (self.data, self.layout, 1 + self.wanted.len());
+        let data = self.data;
+        let layout = self.layout;
+        let stride = 1 + self.wanted.len();
         let delimiter = layout.delimiter;
-        let (mut start, mut number) = (0, 0);
+        let mut start = 0;
+        let mut number = 0;
         while start < data.len() {
             let row = self.lines.len() * stride;
             if self.bounds.len() < row + stride {
@@ -117,11 +124,13 @@ impl<'a> Cells<'a> {
             let line::Line { stop, width } = line::split(data, start, &self.wanted, after, delimiter, &marks);
             if data.get(stop) != Some(&b'"') && width == layout.width && !layout.may_skip(&data[start..stop]) {
                 self.lines.push(number);
-                (start, number) = (quoted::after_line_end(data, stop), number + 1);
+                start = quoted::after_line_end(data, stop);
+                number += 1;
             } else {
                 let record = quoted::record(data, start, delimiter);
                 self.add_record(&record, &data[start..record.end], number);
-                (start, number) = (record.end, number + record.lines);
+                start = record.end;
+                number += record.lines;
             }
         }
         self.bounds.truncate(self.lines.len() * stride);
@@ -130,7 +139,8 @@ impl<'a> Cells<'a> {
 
     /// Adds a row that the fast path could not take: one with quotes, or one that may have to be skipped or rejected.
     fn add_record(&mut self, record: &quoted::Record, text: &[u8], line: u32) {
-        let (layout, text) = (self.layout, text.trim_ascii_end());
+        let layout = self.layout;
+        let text = text.trim_ascii_end();
         let cells = match &record.cells {
             Ok(cells) => cells,
             Err(reason) => return self.rejected.add(line, "", text, reason),
@@ -179,7 +189,8 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         let pieces = [",", ",", ",", ",", ",", ",", "\n", "\r\n", "\"", "é", "0123456789abcdefghijklmnopqrstuvw"];
         let text: String = (0..50_000).map(|_| pieces[rng.usize(..pieces.len())]).collect();
-        let (mut chosen, mut portable) = (Cells::new(&layout, text.as_bytes()), Cells::new(&layout, text.as_bytes()));
+        let mut chosen = Cells::new(&layout, text.as_bytes());
+        let mut portable = Cells::new(&layout, text.as_bytes());
         assert_eq!(chosen.split(), portable.split_by(line::marks));
         assert!(chosen.lines.len() > 100);
         assert_eq!((chosen.lines, chosen.bounds), (portable.lines, portable.bounds));

@@ -26,7 +26,8 @@ pub(super) struct Record<'a> {
 
 /// Parses the record that begins at `start`.
 pub(super) fn record(data: &[u8], start: usize, delimiter: u8) -> Record<'_> {
-    let (mut cells, mut at) = (Vec::new(), start);
+    let mut cells = Vec::new();
+    let mut at = start;
     let bad_line = |reason: Reason, reached: usize| {
         let end = memchr2(b'\n', b'\r', &data[start..]).map_or(data.len(), |length| start + length);
         Record {
@@ -53,7 +54,8 @@ pub(super) fn record(data: &[u8], start: usize, delimiter: u8) -> Record<'_> {
             at = end;
         }
         if data.get(at) != Some(&delimiter) {
-            let (lines, cut_short) = (1 + line_ends(&data[start..at]), matches!(data[at..], [] | [b'\r']));
+            let lines = 1 + line_ends(&data[start..at]);
+            let cut_short = matches!(data[at..], [] | [b'\r']);
             return Record { cells: Ok(cells), end: after_line_end(data, at), lines, cut_short };
         }
         at += 1;
@@ -71,7 +73,10 @@ pub(super) fn rows(data: &[u8], mut start: usize, delimiter: u8) -> impl Iterato
 /// the quote never closes, the error holds the position that the search reached.
 fn quoted_cell(data: &[u8], start: usize, delimiter: u8) -> Result<(Vec<u8>, usize), usize> {
     let limit = data.len().min(start + MAX_QUOTED_BYTES);
-    let (mut text, mut at, mut spans_lines, mut has_stray) = (Vec::new(), start, false, false);
+    let mut text = Vec::new();
+    let mut at = start;
+    let mut spans_lines = false;
+    let mut has_stray = false;
     loop {
         let quote = at + data.get(at..limit).and_then(|rest| memchr(b'"', rest)).ok_or(limit)?;
         spans_lines |= memchr2(b'\n', b'\r', &data[at..quote]).is_some();
