@@ -78,7 +78,7 @@ fn measure_layout(array: &dyn Array) -> Measure<'_> {
     if let Some(list) = as_list(array) {
         let items = measure(list.values().as_ref());
         if matches!(array.data_type(), DataType::ListView(_) | DataType::LargeListView(_)) {
-            return summed((0..array.len()).map(|row| items(list.element_range(row))));
+            return by_prefix_sums((0..array.len()).map(|row| items(list.element_range(row))));
         }
         return Box::new(move |rows: Range<usize>| {
             let all = list.element_range(rows.start).start..list.element_range(rows.end - 1).end;
@@ -90,8 +90,8 @@ fn measure_layout(array: &dyn Array) -> Measure<'_> {
         DataType::LargeUtf8 => by_offsets(array.as_string::<i64>().value_offsets()),
         DataType::Binary => by_offsets(array.as_binary::<i32>().value_offsets()),
         DataType::LargeBinary => by_offsets(array.as_binary::<i64>().value_offsets()),
-        DataType::Utf8View => summed(array.as_string_view().lengths().map(u64::from)),
-        DataType::BinaryView => summed(array.as_binary_view().lengths().map(u64::from)),
+        DataType::Utf8View => by_prefix_sums(array.as_string_view().lengths().map(u64::from)),
+        DataType::BinaryView => by_prefix_sums(array.as_binary_view().lengths().map(u64::from)),
         DataType::FixedSizeBinary(width) => by_width(*width as u64),
         DataType::Struct(_) => {
             let fields: Vec<_> = array.as_struct().columns().iter().map(|field| measure(field.as_ref())).collect();
@@ -109,19 +109,20 @@ fn measure_layout(array: &dyn Array) -> Measure<'_> {
             let values = measure(array.as_any_dictionary().values().as_ref());
             let size =
                 |row: usize| keys.get(row).filter(|_| array.is_valid(row)).map_or(0, |&key| values(key..key + 1));
-            summed((0..array.len()).map(size))
+            by_prefix_sums((0..array.len()).map(size))
         }
         DataType::RunEndEncoded(..) => {
             let ends = RunEnds::new(array);
             let values = measure(array.as_any_ree().values().as_ref());
-            let runs = summed((0..ends.0.len()).map(|run| values(run..run + 1).saturating_mul(ends.length(run))));
+            let runs =
+                by_prefix_sums((0..ends.0.len()).map(|run| values(run..run + 1).saturating_mul(ends.length(run))));
             Box::new(move |rows: Range<usize>| runs(ends.run_of(rows.start)..ends.run_of(rows.end - 1) + 1))
         }
         DataType::Union(fields, _) => {
             let union = array.as_union();
             let variants: BTreeMap<i8, Measure> =
                 fields.iter().map(|(id, _)| (id, measure(union.child(id).as_ref()))).collect();
-            summed((0..array.len()).map(|row| {
+            by_prefix_sums((0..array.len()).map(|row| {
                 let at = union.value_offset(row);
                 variants.get(&union.type_id(row)).map_or(0, |variant| variant(at..at + 1))
             }))
@@ -141,7 +142,7 @@ fn by_offsets<O: Copy + Into<i64>>(offsets: &[O]) -> Measure<'_> {
     })
 }
 
-fn summed<'a>(sizes: impl Iterator<Item = u64>) -> Measure<'a> {
+fn by_prefix_sums<'a>(sizes: impl Iterator<Item = u64>) -> Measure<'a> {
     let mut before = vec![0_u128];
     let mut total = 0_u128;
     before.extend(sizes.map(|size| {

@@ -112,14 +112,15 @@ impl std::error::Error for Error {}
 pub(crate) fn suggestion<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
     let name = name.to_lowercase();
     // A name that was cut short, such as `len`, is nearer to `length` than to `ln`.
-    let rank = |candidate: &str| Some((name.len() < 3 || !candidate.starts_with(&name), slips(&name, candidate)?));
+    let rank =
+        |candidate: &str| Some((name.len() < 3 || !candidate.starts_with(&name), edit_distance(&name, candidate)?));
     let near = candidates.into_iter().filter_map(|candidate| Some((rank(&candidate.to_lowercase())?, candidate)));
     near.min().map(|(_, nearest)| format!("; did you mean {nearest}?")).unwrap_or_default()
 }
 
 /// Returns the edit distance from `name` to `candidate`, if the edits change at most a third of the longer one, or only
 /// add or drop an ending.
-fn slips(name: &str, candidate: &str) -> Option<usize> {
+fn edit_distance(name: &str, candidate: &str) -> Option<usize> {
     let (shorter, longer) = if name.len() <= candidate.len() { (name, candidate) } else { (candidate, name) };
     // The distance takes quadratic time, and a name can be as long as a script.
     if longer.len() > 3 * shorter.len() {

@@ -18,7 +18,7 @@ use datafusion::{
     },
 };
 
-use super::{LastRead, calendar::in_range, java_pattern};
+use super::{ParseCache, calendar::in_range, java_pattern};
 use crate::time::{DAY, Grid, HOUR, TIMESTAMP, Time, Zone, civil, timestamp_type};
 
 pub(super) fn functions() -> impl Iterator<Item = ScalarUDF> {
@@ -142,19 +142,19 @@ impl Unit {
     }
 
     /// Whether the unit follows the local clock, on which a day can last 23 or 25 hours.
-    fn is_of_calendar(self) -> bool {
+    fn is_calendar_unit(self) -> bool {
         !matches!(self, Self::Micros(..DAY))
     }
 
     fn add_in(self, zone: Option<&Zone>, count: i64, time: Time) -> Option<Time> {
-        let Some(zone) = zone.filter(|_| self.is_of_calendar() && count != 0) else { return self.add(count, time) };
+        let Some(zone) = zone.filter(|_| self.is_calendar_unit() && count != 0) else { return self.add(count, time) };
         let local = self.add(count, time.checked_add(zone.offset(time))?)?;
         Grid::REACH.contains(&local).then(|| zone.first_instant(local))
     }
 
     fn between_in(self, zone: Option<&Zone>, from: Time, to: Time) -> Option<i64> {
         let local =
-            |time: Time| time.checked_add(zone.filter(|_| self.is_of_calendar()).map_or(0, |zone| zone.offset(time)));
+            |time: Time| time.checked_add(zone.filter(|_| self.is_calendar_unit()).map_or(0, |zone| zone.offset(time)));
         self.between(local(from)?, local(to)?)
     }
 
@@ -192,11 +192,11 @@ fn with_unit<T: ArrowPrimitiveType<Native = i64>, Out: ArrowPrimitiveType<Native
     args: &[ArrayRef],
     function: impl Fn(Unit, i64, Time) -> Option<i64>,
 ) -> Result<PrimitiveArray<Out>> {
-    let mut unit = LastRead::default();
+    let mut unit = ParseCache::default();
     let rows = args[0].as_string::<i32>().iter().zip(args[1].as_primitive::<T>());
     let results = rows.zip(args[2].as_primitive::<TimestampMicrosecondType>()).map(|row| match row {
         ((Some(name), Some(left)), Some(right)) => {
-            in_range(function(*unit.of(name, Unit::new)?, left, right)).map(Some)
+            in_range(function(*unit.get_or_parse(name, Unit::new)?, left, right)).map(Some)
         }
         _ => Ok(None),
     });
@@ -226,11 +226,13 @@ fn from_epoch(args: &[ArrayRef]) -> Result<TimestampMicrosecondArray> {
 fn format(times: &ArrayRef, patterns: &StringArray) -> Result<StringArray> {
     let times = times.as_primitive::<TimestampMicrosecondType>();
     let zone: Tz = times.timezone().unwrap_or("UTC").parse()?;
-    let mut printer = LastRead::default();
+    let mut printer = ParseCache::default();
     let mut texts = StringBuilder::with_capacity(times.len(), 0);
     for row in times.iter().zip(patterns) {
         match row {
-            (Some(time), Some(pattern)) => texts.append_value(printer.of(pattern, Printer::new)?.print(time, zone)?),
+            (Some(time), Some(pattern)) => {
+                texts.append_value(printer.get_or_parse(pattern, Printer::new)?.print(time, zone)?)
+            }
             _ => texts.append_null(),
         }
     }

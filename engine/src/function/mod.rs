@@ -50,16 +50,16 @@ pub(crate) fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
 
 /// Caches the value parsed from a text argument. The text is parsed again only when it changes, so a constant is parsed
 /// once.
-struct LastRead<'a, T>(Option<(&'a str, T)>);
+struct ParseCache<'a, T>(Option<(&'a str, T)>);
 
-impl<T> Default for LastRead<'_, T> {
+impl<T> Default for ParseCache<'_, T> {
     fn default() -> Self {
         Self(None)
     }
 }
 
-impl<'a, T> LastRead<'a, T> {
-    fn of(&mut self, text: &'a str, read: impl FnOnce(&str) -> Result<T>) -> Result<&mut T> {
+impl<'a, T> ParseCache<'a, T> {
+    fn get_or_parse(&mut self, text: &'a str, read: impl FnOnce(&str) -> Result<T>) -> Result<&mut T> {
         self.0.take_if(|(seen, _)| *seen != text);
         match &mut self.0 {
             Some((_, value)) => Ok(value),

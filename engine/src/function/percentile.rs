@@ -57,7 +57,7 @@ impl AggregateUDFImpl for Percentile {
     }
 
     fn accumulator(&self, args: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
-        Ok(Box::new(Interpolating { reading: Reading::of(&args), values: self.0.accumulator(args)? }))
+        Ok(Box::new(Interpolating { finalizer: Finalizer::of(&args), values: self.0.accumulator(args)? }))
     }
 
     fn groups_accumulator_supported(&self, args: AccumulatorArgs) -> bool {
@@ -65,18 +65,18 @@ impl AggregateUDFImpl for Percentile {
     }
 
     fn create_groups_accumulator(&self, args: AccumulatorArgs) -> Result<Box<dyn GroupsAccumulator>> {
-        Ok(Box::new(Interpolating { reading: Reading::of(&args), values: self.0.create_groups_accumulator(args)? }))
+        Ok(Box::new(Interpolating { finalizer: Finalizer::of(&args), values: self.0.create_groups_accumulator(args)? }))
     }
 }
 
 #[derive(Debug)]
-struct Reading {
+struct Finalizer {
     result: DataType,
     is_distinct: bool,
     is_descending: bool,
 }
 
-impl Reading {
+impl Finalizer {
     fn of(args: &AccumulatorArgs) -> Self {
         let is_descending = args.order_bys.first().is_some_and(|sort| sort.options.descending);
         Self { result: args.return_type().clone(), is_distinct: args.is_distinct, is_descending }
@@ -139,7 +139,7 @@ fn between_decimals(low: i256, high: i256, weight: f64) -> i256 {
 #[derive(Debug)]
 struct Interpolating<A> {
     values: A,
-    reading: Reading,
+    finalizer: Finalizer,
 }
 
 impl Accumulator for Interpolating<Box<dyn Accumulator>> {
@@ -163,10 +163,10 @@ impl Accumulator for Interpolating<Box<dyn Accumulator>> {
         let state = self.values.state()?.iter().map(ScalarValue::to_array).collect::<Result<Vec<_>>>()?;
         // Reading the state empties the accumulator, except with DISTINCT. A window frame still needs the values, so
         // they are merged back.
-        if !self.reading.is_distinct {
+        if !self.finalizer.is_distinct {
             self.values.merge_batch(&state)?;
         }
-        ScalarValue::try_from_array(&self.reading.results(&state)?, 0)
+        ScalarValue::try_from_array(&self.finalizer.results(&state)?, 0)
     }
 
     fn state(&mut self) -> Result<Vec<ScalarValue>> {
@@ -194,7 +194,7 @@ impl GroupsAccumulator for Interpolating<Box<dyn GroupsAccumulator>> {
     }
 
     fn evaluate(&mut self, emit: EmitTo) -> Result<ArrayRef> {
-        self.reading.results(&self.values.state(emit)?)
+        self.finalizer.results(&self.values.state(emit)?)
     }
 
     fn state(&mut self, emit: EmitTo) -> Result<Vec<ArrayRef>> {

@@ -69,7 +69,7 @@ impl AggregateUDFImpl for Sliding {
         let lists_values = function.state_fields()?.iter().any(|field| field.data_type().is_nested());
         match function.create_sliding_accumulator() {
             Ok(own) if lists_values && !args.is_distinct => Ok(own),
-            _ => Ok(Box::new(TwoStacks { function, older: Vec::new(), newer_rows: Vec::new(), newer: None })),
+            _ => Ok(Box::new(TwoStacks { function, front: Vec::new(), back_rows: Vec::new(), back: None })),
         }
     }
 }
@@ -85,10 +85,10 @@ struct TwoStacks {
     function: AggregateFunctionExpr,
     /// The front stack, with the oldest row on top. Each entry is the state of one row and all later rows in this
     /// stack.
-    older: Vec<State>,
+    front: Vec<State>,
     /// The back stack: the batches of rows that came after those in `front`. `back` is their combined state.
-    newer_rows: Vec<Vec<ArrayRef>>,
-    newer: Option<State>,
+    back_rows: Vec<Vec<ArrayRef>>,
+    back: Option<State>,
 }
 
 impl TwoStacks {
@@ -107,17 +107,17 @@ impl TwoStacks {
     }
 
     fn whole(&self) -> Result<Box<dyn Accumulator>> {
-        self.merged(self.older.last().into_iter().chain(&self.newer))
+        self.merged(self.front.last().into_iter().chain(&self.back))
     }
 
-    fn make_all_older(&mut self) -> Result<()> {
-        self.newer = None;
-        for batch in std::mem::take(&mut self.newer_rows).iter().rev() {
+    fn flip(&mut self) -> Result<()> {
+        self.back = None;
+        for batch in std::mem::take(&mut self.back_rows).iter().rev() {
             for row in (0..batch[0].len()).rev() {
                 let row: Vec<ArrayRef> = batch.iter().map(|column| column.slice(row, 1)).collect();
                 // The row comes first, for the aggregates that keep an order.
                 let own = self.extended(None, &row)?;
-                self.older.push(state_of(self.merged([&own].into_iter().chain(self.older.last()))?)?);
+                self.front.push(state_of(self.merged([&own].into_iter().chain(self.front.last()))?)?);
             }
         }
         Ok(())
@@ -126,17 +126,17 @@ impl TwoStacks {
 
 impl Accumulator for TwoStacks {
     fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
-        self.newer = Some(self.extended(self.newer.as_ref(), values)?);
-        self.newer_rows.push(values.to_vec());
+        self.back = Some(self.extended(self.back.as_ref(), values)?);
+        self.back_rows.push(values.to_vec());
         Ok(())
     }
 
     fn retract_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
         for _ in 0..values[0].len() {
-            if self.older.is_empty() {
-                self.make_all_older()?;
+            if self.front.is_empty() {
+                self.flip()?;
             }
-            self.older.pop();
+            self.front.pop();
         }
         Ok(())
     }
@@ -158,6 +158,6 @@ impl Accumulator for TwoStacks {
     }
 
     fn size(&self) -> usize {
-        self.older.iter().chain(&self.newer_rows).flatten().map(|column| column.get_array_memory_size()).sum()
+        self.front.iter().chain(&self.back_rows).flatten().map(|column| column.get_array_memory_size()).sum()
     }
 }

@@ -15,7 +15,7 @@ use datafusion::{
 };
 use regex::{CaptureLocations, Regex};
 
-use super::LastRead;
+use super::ParseCache;
 
 pub(super) fn functions() -> impl Iterator<Item = ScalarUDF> {
     let function = |kind| TextPart { kind, signature: Signature::user_defined(Volatility::Immutable) }.into();
@@ -71,11 +71,11 @@ impl ScalarUDFImpl for TextPart {
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
         let args = ColumnarValue::values_to_arrays(&call.args)?;
-        let mut compiled = LastRead::default();
+        let mut compiled = ParseCache::default();
         let parts = match self.kind {
             Kind::SplitIndex => pick(&args, |text, separator, index| Ok(split_index(text, separator, index))),
             Kind::RegexpExtract => pick(&args, |text, pattern, group| {
-                let (regex, groups) = compiled.of(pattern, compile)?;
+                let (regex, groups) = compiled.get_or_parse(pattern, compile)?;
                 Ok(regex.captures_read(groups, text).and(groups.get(group)).map(|(start, end)| &text[start..end]))
             }),
         };

@@ -64,7 +64,7 @@ pub(super) fn translate(expr: &mut Expr) -> Result<()> {
             }
         }
     };
-    *expr = filled(template, &arguments)?;
+    *expr = expand_template(template, &arguments)?;
     Ok(())
 }
 
@@ -116,7 +116,7 @@ fn literal(expr: &Expr) -> Option<&str> {
 }
 
 /// Parses `template`, and substitutes `arguments` for `$1` and so on.
-fn filled(template: &str, arguments: &[Expr]) -> Result<Expr> {
+fn expand_template(template: &str, arguments: &[Expr]) -> Result<Expr> {
     let mut tree = parser_of(significant(&lex(template)?)).parse_expr()?;
     let _ = visit_expressions_mut(&mut tree, |expr| {
         if let Expr::Value(value) = expr

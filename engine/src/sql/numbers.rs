@@ -13,15 +13,15 @@ use crate::function::number;
 
 /// Turns each literal that a DECIMAL holds better than DataFusion's types into a call of [`number::NAME`].
 pub(crate) fn keep_digits(tree: &mut impl VisitMut) {
-    let _ = tree.visit(&mut Marker { open_intervals: 0 });
+    let _ = tree.visit(&mut LiteralRewriter { open_intervals: 0 });
 }
 
-struct Marker {
+struct LiteralRewriter {
     /// DataFusion reads the number in `INTERVAL 1.5 HOUR` from the tree itself.
     open_intervals: usize,
 }
 
-impl VisitorMut for Marker {
+impl VisitorMut for LiteralRewriter {
     type Break = ();
 
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {

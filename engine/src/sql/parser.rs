@@ -14,7 +14,7 @@ use super::{
 use crate::{Error, Result};
 
 pub(super) fn statement(tokens: Vec<TokenWithSpan>) -> Result<Statement> {
-    let mut grammar = Grammar { parser: parser_of(tokens.clone()), tokens };
+    let mut grammar = StatementParser { parser: parser_of(tokens.clone()), tokens };
     let outcome = grammar.statement().and_then(|statement| match grammar.parser.peek_token_ref().token {
         Token::EOF => Ok(statement),
         _ => grammar.expected("the end of the statement or a semicolon"),
@@ -23,12 +23,12 @@ pub(super) fn statement(tokens: Vec<TokenWithSpan>) -> Result<Statement> {
     outcome.map_err(|error| syntax_error::furthest(error.at(last_read), grammar.tokens))
 }
 
-struct Grammar {
+struct StatementParser {
     parser: Parser<'static>,
     tokens: Vec<TokenWithSpan>,
 }
 
-impl Grammar {
+impl StatementParser {
     /// Consumes the next tokens if they are these `words`. sqlparser does not know all of Weir's words as keywords.
     fn eat(&mut self, words: &str) -> bool {
         let mut words = words.split(' ').enumerate();

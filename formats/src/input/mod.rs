@@ -89,7 +89,7 @@ enum Kind {
     Parquet,
     ArrowFile,
     ArrowStream,
-    Unread(&'static str),
+    Unsupported(&'static str),
     Text,
 }
 
@@ -102,14 +102,14 @@ impl Kind {
             [b'P', b'A', b'R', b'1', 0x15, ..] => Self::Parquet,
             [b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] => Self::ArrowFile,
             [0xff, 0xff, 0xff, 0xff, ..] => Self::ArrowStream,
-            [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => Self::Unread("UTF-32"),
-            [0xd0, 0xcf, 0x11, 0xe0, ..] => Self::Unread("a spreadsheet"),
-            [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Self::Unread("compressed with xz"),
-            [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] => Self::Unread("compressed with bzip2"),
-            [b'F', b'E', b'A', b'1', 0, ..] => Self::Unread("Feather 1"),
+            [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => Self::Unsupported("UTF-32"),
+            [0xd0, 0xcf, 0x11, 0xe0, ..] => Self::Unsupported("a spreadsheet"),
+            [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Self::Unsupported("compressed with xz"),
+            [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] => Self::Unsupported("compressed with bzip2"),
+            [b'F', b'E', b'A', b'1', 0, ..] => Self::Unsupported("Feather 1"),
             // A header may begin with these letters too, but has no control bytes.
-            [b'O', b'R', b'C', rest @ ..] if rest.iter().any(|&byte| byte < b'\t') => Self::Unread("ORC"),
-            [b'O', b'b', b'j', 1, ..] => Self::Unread("Avro"),
+            [b'O', b'R', b'C', rest @ ..] if rest.iter().any(|&byte| byte < b'\t') => Self::Unsupported("ORC"),
+            [b'O', b'b', b'j', 1, ..] => Self::Unsupported("Avro"),
             _ if head.get(257..HEAD_BYTES) == Some(b"ustar") && head[..257].contains(&0) => Self::Tar,
             _ => Self::Text,
         }
@@ -123,18 +123,18 @@ pub(crate) fn is_binary(data: &[u8]) -> bool {
 
 /// Reads `input` to its end.
 pub fn read_input(input: Input, listener: &mut dyn Listener) -> Result<()> {
-    Reading { listener, member: String::new(), is_first: true, layers: 0 }.input(input)
+    InputReader { listener, member: String::new(), is_first: true, layers: 0 }.input(input)
 }
 
-struct Reading<'a> {
+struct InputReader<'a> {
     listener: &'a mut dyn Listener,
     member: String,
     is_first: bool,
     layers: usize,
 }
 
-impl Reading<'_> {
-    fn give(&mut self, format: Format, data: Bytes) -> Result<()> {
+impl InputReader<'_> {
+    fn emit(&mut self, format: Format, data: Bytes) -> Result<()> {
         self.listener.decompressed(data.len())?;
         self.listener.chunk(Chunk { format, data, member: &self.member, is_first: std::mem::take(&mut self.is_first) })
     }
@@ -165,24 +165,24 @@ impl Reading<'_> {
             Kind::Tar => self.inside(|this| this.tar(&mut whole)),
             Kind::ArrowStream | Kind::ArrowFile if self.listener.has_limit() => {
                 let mut copy = Vec::new();
-                self.pass_over(&mut whole, &mut copy)?;
+                self.copy_counted(&mut whole, &mut copy)?;
                 let data = if kind == Kind::ArrowFile { ipc::stream_in_file(&copy.into())? } else { copy.into() };
                 self.listener.chunk(Chunk { format: Format::Arrow, data, member: &self.member, is_first: true })
             }
             Kind::ArrowStream => self.batches(|| StreamReader::try_new_buffered(whole, None)),
-            Kind::Unread(what) => Err(Error::OtherFormat(what)),
-            Kind::Text => text::read(&head, &mut whole, is_live, &mut |format, data| self.give(format, data)),
+            Kind::Unsupported(what) => Err(Error::OtherFormat(what)),
+            Kind::Text => text::read(&head, &mut whole, is_live, &mut |format, data| self.emit(format, data)),
             // These formats have their index at the end, so they are copied to a file that can seek.
             Kind::Zip | Kind::Parquet | Kind::ArrowFile => {
                 let mut copy = tempfile::tempfile()?;
-                self.pass_over(&mut whole, &mut copy)?;
+                self.copy_counted(&mut whole, &mut copy)?;
                 self.seekable(kind, copy)
             }
         }
     }
 
     /// Copies bytes that are not emitted as a chunk, and counts them towards the listener's limit.
-    fn pass_over(&mut self, from: &mut dyn Read, to: &mut dyn io::Write) -> Result<()> {
+    fn copy_counted(&mut self, from: &mut dyn Read, to: &mut dyn io::Write) -> Result<()> {
         let mut from = BufReader::with_capacity(64 << 10, from);
         while let bytes @ [_, ..] = from.fill_buf()? {
             let length = bytes.len();
@@ -232,10 +232,10 @@ impl Reading<'_> {
             {
                 has_data |= self.member(&name, &mut entry)?;
             }
-            self.pass_over(&mut entry, &mut io::sink())?;
+            self.copy_counted(&mut entry, &mut io::sink())?;
         }
         // The checksum of a compressed archive is at its very end.
-        self.pass_over(archive.into_inner(), &mut io::sink())?;
+        self.copy_counted(archive.into_inner(), &mut io::sink())?;
         if has_data { Ok(()) } else { Err(no_data()) }
     }
 
@@ -305,7 +305,7 @@ impl Reading<'_> {
         let count = batch.num_rows();
         let rows = batch.num_rows().div_ceil(pieces).clamp(1, ARROW_CHUNK.1);
         for first in (0..count).step_by(rows) {
-            self.give(Format::Arrow, ipc::encode(&ipc::compacted(&batch.slice(first, rows.min(count - first)))?)?)?;
+            self.emit(Format::Arrow, ipc::encode(&ipc::compacted(&batch.slice(first, rows.min(count - first)))?)?)?;
         }
         Ok(())
     }

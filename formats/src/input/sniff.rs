@@ -8,7 +8,7 @@ use crate::read::{csv::is_table, without_bom};
 /// JSON begins within this many lines that are not blank. As many again are looked at to confirm it.
 const FIRST_LINES: usize = 30;
 
-pub(super) enum Verdict {
+pub(super) enum Detection {
     /// One object a line.
     JsonLines,
     /// An array, or objects that span lines, from this offset on.
@@ -31,12 +31,12 @@ pub(super) enum Sample {
 
 /// Whether a whole `text` is JSON, which may stand below a banner.
 pub fn is_json(text: &[u8]) -> bool {
-    matches!(judge(without_bom(text), Sample::Whole), Verdict::JsonLines | Verdict::JsonDocument(_))
+    matches!(detect_format(without_bom(text), Sample::Whole), Detection::JsonLines | Detection::JsonDocument(_))
 }
 
 /// Whether a whole `text` is JSON whose rows are not its lines.
 pub(crate) fn is_json_document(text: &[u8]) -> bool {
-    matches!(judge(text, Sample::Whole), Verdict::JsonDocument(_))
+    matches!(detect_format(text, Sample::Whole), Detection::JsonDocument(_))
 }
 
 /// Whether `text` begins with an array, or with an object that spans lines.
@@ -57,9 +57,9 @@ fn opens_document(text: &[u8]) -> bool {
 }
 
 /// Detects the format of a text that has no byte order mark.
-pub(super) fn judge(text: &[u8], sample: Sample) -> Verdict {
+pub(super) fn detect_format(text: &[u8], sample: Sample) -> Detection {
     if opens_document(text) {
-        return Verdict::JsonDocument(0);
+        return Detection::JsonDocument(0);
     }
     let length =
         if sample == Sample::Whole { text.len() } else { memrchr2(b'\n', b'\r', text).map_or(0, |end| end + 1) };
@@ -69,24 +69,24 @@ pub(super) fn judge(text: &[u8], sample: Sample) -> Verdict {
     let starts_json = |&line: &usize| (line == 0 && lines[0].starts_with(b"{")) || begins_json(&text[starts[line]..]);
     if let Some(first) = (0..lines.len().min(FIRST_LINES)).find(starts_json) {
         let json = &text[starts[first]..];
-        let verdict = match first_value(json) {
-            _ if is_one_document(json) => Verdict::JsonDocument(starts[first]),
-            Extent::Unfinished if sample == Sample::Growing => Verdict::Unknown,
-            Extent::Unfinished if sample == Sample::Enough => Verdict::JsonDocument(starts[first]),
-            _ => Verdict::JsonLines,
+        let detection = match first_value(json) {
+            _ if is_one_document(json) => Detection::JsonDocument(starts[first]),
+            Extent::Unfinished if sample == Sample::Growing => Detection::Unknown,
+            Extent::Unfinished if sample == Sample::Enough => Detection::JsonDocument(starts[first]),
+            _ => Detection::JsonLines,
         };
-        let around = if matches!(verdict, Verdict::JsonLines) { &lines[..] } else { &lines[..first] };
+        let around = if matches!(detection, Detection::JsonLines) { &lines[..] } else { &lines[..first] };
         if first == 0 || !is_csv_around_json(around) {
-            return verdict;
+            return detection;
         }
     }
     let may_be_banner = lines.len() < FIRST_LINES && !is_table(&lines);
     let is_opening = lines.last().is_some_and(|line| matches!(*line, b"{" | b"[" | b"[{"));
     match sample {
-        Sample::Growing if may_be_banner && (is_opening || !unfinished_line.is_empty()) => Verdict::Unknown,
-        Sample::Growing if lines.len() < 2 * FIRST_LINES => Verdict::CsvSoFar,
-        Sample::Enough if may_be_banner && unfinished_line.starts_with(b"{") => Verdict::Unknown,
-        _ => Verdict::Csv,
+        Sample::Growing if may_be_banner && (is_opening || !unfinished_line.is_empty()) => Detection::Unknown,
+        Sample::Growing if lines.len() < 2 * FIRST_LINES => Detection::CsvSoFar,
+        Sample::Enough if may_be_banner && unfinished_line.starts_with(b"{") => Detection::Unknown,
+        _ => Detection::Csv,
     }
 }
 

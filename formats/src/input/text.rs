@@ -7,7 +7,7 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::{
     json_lines::JsonLines,
-    sniff::{Sample, Verdict, judge},
+    sniff::{Detection, Sample, detect_format},
 };
 use crate::{
     Error, Format, Result,
@@ -18,21 +18,21 @@ use crate::{
 const CHUNK_BYTES: usize = 1 << 20;
 const MAX_LINE_MIB: usize = 16;
 
-type Give<'a> = dyn FnMut(Format, Bytes) -> Result<()> + 'a;
+type Emit<'a> = dyn FnMut(Format, Bytes) -> Result<()> + 'a;
 
 /// Reads `input`, whose first bytes are `head`, and emits it in chunks.
-pub(super) fn read(head: &[u8], input: &mut dyn Read, is_live: bool, give: &mut Give) -> Result<()> {
+pub(super) fn read(head: &[u8], input: &mut dyn Read, is_live: bool, emit: &mut Emit) -> Result<()> {
     match utf16(head) {
         // The byte order mark tells the server that the text is not in the encoding that its stream may declare.
         Some(encoding) => {
             let decoded = DecodeReaderBytesBuilder::new().encoding(Some(encoding)).strip_bom(true).build(input);
-            Text::new(Cursor::new(BOM).chain(decoded), is_live).read(give)
+            Chunker::new(Cursor::new(BOM).chain(decoded), is_live).read(emit)
         }
-        None => Text::new(input, is_live).read(give),
+        None => Chunker::new(input, is_live).read(emit),
     }
 }
 
-struct Text<R> {
+struct Chunker<R> {
     input: BufReader<R>,
     is_live: bool,
     /// The bytes that were read and not yet emitted.
@@ -40,17 +40,17 @@ struct Text<R> {
     has_ended: bool,
 }
 
-impl<R: Read> Text<R> {
+impl<R: Read> Chunker<R> {
     fn new(input: R, is_live: bool) -> Self {
         Self { input: BufReader::with_capacity(64 << 10, input), is_live, rest: Vec::new(), has_ended: false }
     }
 
-    fn read(mut self, give: &mut Give) -> Result<()> {
-        let is_told = |text: &[u8]| match without_bom(text).trim_ascii_start() {
+    fn read(mut self, emit: &mut Emit) -> Result<()> {
+        let can_detect = |text: &[u8]| match without_bom(text).trim_ascii_start() {
             [b'[', rest @ ..] => !rest.trim_ascii_start().is_empty(),
             text => memchr::memchr2(b'\n', b'\r', text).is_some(),
         };
-        while !self.has_ended && !is_told(&self.rest) {
+        while !self.has_ended && !can_detect(&self.rest) {
             self.read_more()?;
         }
         let lines = |text: &[u8]| {
@@ -58,31 +58,31 @@ impl<R: Read> Text<R> {
         };
         let mark = self.rest.len() - without_bom(&self.rest).len();
         // Until the format is certain, `rest` also keeps this many bytes that were already emitted as CSV.
-        let mut given = 0;
+        let mut emitted = 0;
         loop {
-            match judge(&self.rest[mark..], self.sample()) {
-                Verdict::JsonDocument(start) => {
-                    let (banner, document) = self.rest[given..].split_at((mark + start).saturating_sub(given));
+            match detect_format(&self.rest[mark..], self.sample()) {
+                Detection::JsonDocument(start) => {
+                    let (banner, document) = self.rest[emitted..].split_at((mark + start).saturating_sub(emitted));
                     let document = JsonLines::new(Cursor::new(document).chain(self.input));
-                    return Text::new(banner.chain(document), self.is_live).cut(Format::Json, lines, give);
+                    return Chunker::new(banner.chain(document), self.is_live).cut(Format::Json, lines, emit);
                 }
-                Verdict::JsonLines => {
-                    self.rest.drain(..given);
-                    return self.cut(Format::Json, lines, give);
+                Detection::JsonLines => {
+                    self.rest.drain(..emitted);
+                    return self.cut(Format::Json, lines, emit);
                 }
-                Verdict::Csv => {
-                    let delimiter = csv::steadiest_delimiter(&self.rest[mark..]);
-                    self.rest.drain(..given);
-                    return self.cut(Format::Csv, |text| csv::whole_records(text, delimiter), give);
+                Detection::Csv => {
+                    let delimiter = csv::detect_delimiter(&self.rest[mark..]);
+                    self.rest.drain(..emitted);
+                    return self.cut(Format::Csv, |text| csv::whole_records(text, delimiter), emit);
                 }
-                Verdict::CsvSoFar => {
-                    let length = csv::whole_records(&self.rest[given..], csv::steadiest_delimiter(&self.rest[mark..]));
+                Detection::CsvSoFar => {
+                    let length = csv::whole_records(&self.rest[emitted..], csv::detect_delimiter(&self.rest[mark..]));
                     if length > 0 {
-                        give(Format::Csv, Bytes::copy_from_slice(&self.rest[given..given + length]))?;
-                        given += length;
+                        emit(Format::Csv, Bytes::copy_from_slice(&self.rest[emitted..emitted + length]))?;
+                        emitted += length;
                     }
                 }
-                Verdict::Unknown => {}
+                Detection::Unknown => {}
             }
             self.read_more()?;
         }
@@ -99,12 +99,12 @@ impl<R: Read> Text<R> {
     }
 
     /// Emits the rest of the input in chunks. `whole` returns the length of the rows that more text cannot change.
-    fn cut(mut self, format: Format, whole: impl Fn(&[u8]) -> usize, give: &mut Give) -> Result<()> {
+    fn cut(mut self, format: Format, whole: impl Fn(&[u8]) -> usize, emit: &mut Emit) -> Result<()> {
         loop {
             let length = if self.has_ended { self.rest.len() } else { whole(&self.rest) };
             if length > 0 {
                 let rest = self.rest.split_off(length);
-                give(format, std::mem::replace(&mut self.rest, rest).into())?;
+                emit(format, std::mem::replace(&mut self.rest, rest).into())?;
             }
             if self.has_ended {
                 return Ok(());

@@ -11,10 +11,10 @@ use arrow::{
 
 use super::{
     Decoded, Rejections, Target, Warning,
-    absent::Sample,
-    flaws::{Flaws, has_time_out_of_range},
+    invalid_values::{InvalidValues, has_time_out_of_range},
+    missing_fields::Sample,
     nested,
-    rows::Rows,
+    rows::BatchBuilder,
     separators::Marks,
 };
 use crate::{Error, Result, write::as_text};
@@ -23,21 +23,21 @@ pub(super) fn conform(target: &Target, batch: &RecordBatch) -> Result<Decoded> {
     let names: Vec<String> = batch.schema_ref().fields().iter().map(|field| field.name().clone()).collect();
     let (places, warning) = target.locate(&names)?;
     let count = batch.num_rows() as u32;
-    let mut rows = Rows::new(target, (0..count).collect(), Rejections::default());
-    let mut absent = Vec::new();
+    let mut rows = BatchBuilder::new(target, (0..count).collect(), Rejections::default());
+    let mut missing = Vec::new();
     for (field, place) in target.schema.fields().iter().zip(places) {
         match place {
             Some(place) => {
                 let source = &batch.schema_ref().fields()[place];
                 add_column(&mut rows, source, batch.column(place), field.data_type())
                     .map_err(|error| in_column(field.name(), error))?;
-                absent.extend(Sample::Arrow(source.data_type()).absent_fields(field.data_type(), field.name()));
+                missing.extend(Sample::Arrow(source.data_type()).missing_fields(field.data_type(), field.name()));
             }
             None => rows.add_column(new_null_array(field.data_type(), batch.num_rows())),
         }
     }
-    let of_fields = (!absent.is_empty())
-        .then(|| Warning::new(format!("missing from the input, and so NULL: {}", absent.join(", "))));
+    let of_fields = (!missing.is_empty())
+        .then(|| Warning::new(format!("missing from the input, and so NULL: {}", missing.join(", "))));
     Ok(Decoded { warnings: warning.into_iter().chain(of_fields).collect(), ..rows.finish(count)? })
 }
 
@@ -47,13 +47,13 @@ fn in_column(name: &str, error: Error) -> Error {
     Error::InColumn(name.into(), message.split_once(" error: ").map_or(&*message, |(_, cause)| cause).into())
 }
 
-fn add_column(rows: &mut Rows, source: &FieldRef, column: &ArrayRef, declared: &DataType) -> Result<()> {
+fn add_column(rows: &mut BatchBuilder, source: &FieldRef, column: &ArrayRef, declared: &DataType) -> Result<()> {
     let mut plain = unpacked(column)?;
-    if let Some(flaws) = Flaws::of(&plain, Some(declared))? {
-        for (row, value) in (0..plain.len()).filter_map(|row| Some((row, flaws.value(row)?))) {
-            rows.reject(row, value.as_bytes(), flaws.reason);
+    if let Some(invalid) = InvalidValues::of(&plain, Some(declared))? {
+        for (row, value) in (0..plain.len()).filter_map(|row| Some((row, invalid.value(row)?))) {
+            rows.reject(row, value.as_bytes(), invalid.reason);
         }
-        plain = nullif(&plain, &flaws.rows)?;
+        plain = nullif(&plain, &invalid.rows)?;
     }
     if let Some(exact) = cast_exactly(&plain, declared) {
         rows.add_column(exact);

@@ -11,8 +11,8 @@ use super::{
     csv::after_line_end,
     encoding::NOT_UTF8,
     names::{Claims, Match, match_key},
-    objects::Objects,
-    rows::Rows,
+    objects::ObjectReader,
+    rows::BatchBuilder,
     separators::Marks,
 };
 use crate::Result;
@@ -25,7 +25,7 @@ pub(super) fn decode(target: &Target, data: &[u8]) -> Result<Decoded> {
     let mut cells = Vec::new();
     let mut lines = Vec::new();
     let mut rejected = Rejections::default();
-    let mut objects = Objects::new(fields);
+    let mut objects = ObjectReader::new(fields);
     let mut start = 0;
     let mut line = 0;
     while start < data.len() {
@@ -40,7 +40,7 @@ pub(super) fn decode(target: &Target, data: &[u8]) -> Result<Decoded> {
         start = after_line_end(data, end);
         line += 1;
     }
-    let mut rows = Rows::new(target, lines, rejected);
+    let mut rows = BatchBuilder::new(target, lines, rejected);
     for column in 0..fields.len() {
         let cells: Vec<_> = cells.chunks_exact(fields.len()).map(|row| row[column].as_deref()).collect();
         rows.read_column(&cells, Marks::Plain)?;

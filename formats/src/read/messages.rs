@@ -9,12 +9,12 @@ use arrow::{
 
 use super::{
     Decoded, Rejections, Target,
-    absent::Sample,
     avro::Avro,
     csv,
     json::{self, Cell},
-    objects::Objects,
-    rows::{Rows, TEXT_BYTES},
+    missing_fields::Sample,
+    objects::ObjectReader,
+    rows::{BatchBuilder, TEXT_BYTES},
     separators::Marks,
     without_bom,
 };
@@ -176,7 +176,8 @@ impl MessageDecoder {
             }
         }
 
-        let mut rows = Rows::new(&self.target, good.iter().map(|entry| messages.line(entry)).collect(), rejected);
+        let mut rows =
+            BatchBuilder::new(&self.target, good.iter().map(|entry| messages.line(entry)).collect(), rejected);
         let width = self.values.schema.fields().len();
         let mut values = 0..;
         let marks =
@@ -218,7 +219,7 @@ impl MessageDecoder {
         let fields = self.values.schema.fields();
         Ok(match &self.codec {
             Codec::Json => {
-                let mut objects = Objects::new(fields);
+                let mut objects = ObjectReader::new(fields);
                 Box::new(move |value, cells| objects.read(without_bom(value), cells))
             }
             Codec::Csv => {

@@ -1,16 +1,16 @@
 //! Decoding. Each format only finds the cells of the declared columns; `column` turns cells into arrays, so a value
 //! means the same in all of them.
 
-mod absent;
 mod avro;
 mod column;
 mod columnar;
 pub(crate) mod csv;
 mod encoding;
-mod flaws;
 mod infer;
+mod invalid_values;
 mod json;
 mod messages;
+mod missing_fields;
 mod names;
 mod nested;
 mod number;

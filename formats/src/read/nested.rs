@@ -16,7 +16,7 @@ use bytes::Buf;
 
 use super::{
     column::{Fault, Part, Reason},
-    flaws::Flaws,
+    invalid_values::InvalidValues,
     names::{self, Likeness},
     rows::excerpt,
 };
@@ -149,12 +149,12 @@ fn value<'a>(context: Context<'a>, array: &'a dyn Array, declared: Option<&DataT
         })),
         _ => {
             let mut plain = make_encoder(context.field, array, context.options)?;
-            let flaws = Flaws::of(array, declared)?;
+            let invalid = InvalidValues::of(array, declared)?;
             Ok(Box::new(move |row: usize, out: &mut Vec<u8>| {
-                if let Some(flaws) = &flaws
-                    && let Some(value) = flaws.value(row)
+                if let Some(invalid) = &invalid
+                    && let Some(value) = invalid.value(row)
                 {
-                    return Err(Unreadable { part: Part::new(value.as_bytes()), reason: flaws.reason });
+                    return Err(Unreadable { part: Part::new(value.as_bytes()), reason: invalid.reason });
                 }
                 plain.encode(row, out);
                 Ok(())

@@ -15,7 +15,7 @@ use super::{
     names::{Claims, Match, match_key},
 };
 
-pub(super) struct Objects<'a> {
+pub(super) struct ObjectReader<'a> {
     fields: &'a Fields,
     /// The keys that were last seen at each position.
     keys: Vec<Key<'a>>,
@@ -54,7 +54,7 @@ impl<'a> Key<'a> {
     }
 }
 
-impl<'a> Objects<'a> {
+impl<'a> ObjectReader<'a> {
     pub(super) fn new(fields: &'a Fields) -> Self {
         Self { fields, keys: Vec::new(), claims: Claims::new(fields) }
     }
@@ -221,7 +221,7 @@ mod tests {
             text
         };
         let texts: Vec<_> = (0..30_000).map(&mut text).collect();
-        let mut objects = Objects::new(&fields);
+        let mut objects = ObjectReader::new(&fields);
         let mut plain = 0;
         for text in &texts {
             let mut row = vec![None; fields.len()];

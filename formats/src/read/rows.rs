@@ -144,7 +144,7 @@ pub(super) fn excerpt(value: &[u8]) -> String {
 }
 
 /// A batch under construction, column by column.
-pub(super) struct Rows<'a> {
+pub(super) struct BatchBuilder<'a> {
     target: &'a Target,
     lines: Vec<u32>,
     rejected: Rejections,
@@ -152,7 +152,7 @@ pub(super) struct Rows<'a> {
     columns: Vec<ArrayRef>,
 }
 
-impl<'a> Rows<'a> {
+impl<'a> BatchBuilder<'a> {
     /// Starts a batch. `rejected` holds the rows that could not even be split into cells, and `lines` the lines of the
     /// others.
     pub(super) fn new(target: &'a Target, lines: Vec<u32>, rejected: Rejections) -> Self {

@@ -7,11 +7,10 @@ use bytes::Bytes;
 use encoding_rs::{Encoding, UTF_8};
 
 use super::{
-    BOM, Decoded, Format, Target, Warning,
-    absent::Sample,
-    csv,
+    BOM, Decoded, Format, Target, Warning, csv,
     encoding::{NOT_UTF8, TAKEN_FOR_WESTERN, western_as_utf8},
     json,
+    missing_fields::Sample,
     names::match_key,
     utf16, without_bom,
 };

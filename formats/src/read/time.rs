@@ -38,7 +38,7 @@ impl TimeOptions {
     }
 
     fn any_spelling(&self, text: &[u8]) -> Result<i64, Reason> {
-        let mut rest = Text(text);
+        let mut rest = Scanner(text);
         match rest.date_parts() {
             Some(parts) => {
                 let midnight = self.days(parts)? * DAY;
@@ -156,7 +156,7 @@ fn iso(text: &[u8]) -> Option<i64> {
 
 /// Parses a time of day into nanoseconds since midnight.
 pub(super) fn time_of_day(text: &[u8]) -> Result<i64, Reason> {
-    let mut rest = Text(text);
+    let mut rest = Scanner(text);
     rest.clock().filter(|_| rest.0.is_empty()).ok_or("not a time of day such as 12:30:00")
 }
 
@@ -173,14 +173,14 @@ fn with_month_name(text: &[u8]) -> Option<i64> {
             .flatten()
             .find_map(|format| read(&format))
     })?;
-    let time = if rest.is_empty() { 0 } else { Text(rest.as_bytes()).after_date()? };
+    let time = if rest.is_empty() { 0 } else { Scanner(rest.as_bytes()).after_date()? };
     Some(i64::from(date.to_epoch_days()) * DAY + time)
 }
 
 /// Parses a time such as `20240131T093015Z`.
 fn compact(text: &[u8]) -> Option<i64> {
     let (time, zone) = NaiveDateTime::parse_and_remainder(str::from_utf8(text).ok()?, "%Y%m%dT%H%M%S%.f").ok()?;
-    Some(time.and_utc().timestamp_micros() - Text(zone.as_bytes()).zone_offset()?)
+    Some(time.and_utc().timestamp_micros() - Scanner(zone.as_bytes()).zone_offset()?)
 }
 
 fn formatted(text: &[u8], format: &str) -> Option<i64> {
@@ -196,9 +196,9 @@ fn formatted(text: &[u8], format: &str) -> Option<i64> {
 }
 
 /// The text that is left to parse.
-struct Text<'a>(&'a [u8]);
+struct Scanner<'a>(&'a [u8]);
 
-impl<'a> Text<'a> {
+impl<'a> Scanner<'a> {
     fn eat(&mut self, any_of: &[u8]) -> Option<u8> {
         let (&byte, rest) = self.0.split_first().filter(|(byte, _)| any_of.contains(byte))?;
         self.0 = rest;

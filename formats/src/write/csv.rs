@@ -8,12 +8,13 @@ use arrow::{
 use super::as_text;
 use crate::Result;
 
-pub(super) fn render(batch: &RecordBatch, with_header: bool, defuses: bool) -> Result<String> {
-    let columns = columns(batch, defuses)?;
+pub(super) fn render(batch: &RecordBatch, with_header: bool, escapes_formulas: bool) -> Result<String> {
+    let columns = columns(batch, escapes_formulas)?;
     let bytes = columns.iter().map(|column| all_text(&column.cells).len() + batch.num_rows()).sum();
     let mut text = String::with_capacity(bytes);
     if with_header {
-        let names = batch.schema_ref().fields().iter().map(|field| Column::new(vec![&**field.name()].into(), defuses));
+        let names =
+            batch.schema_ref().fields().iter().map(|field| Column::new(vec![&**field.name()].into(), escapes_formulas));
         add_record(&mut text, &names.collect::<Vec<_>>(), 0);
         text.push('\n');
     }
@@ -37,22 +38,22 @@ pub(super) fn records(batch: &RecordBatch) -> Result<Vec<Vec<u8>>> {
 
 struct Column {
     cells: LargeStringArray,
-    is_defused: bool,
+    escapes_formulas: bool,
     /// Most columns have nothing to quote, which is quicker to see for all cells at once.
     may_need_quotes: bool,
 }
 
 impl Column {
-    fn new(cells: LargeStringArray, is_defused: bool) -> Self {
-        Self { may_need_quotes: needs_quotes(all_text(&cells)), cells, is_defused }
+    fn new(cells: LargeStringArray, escapes_formulas: bool) -> Self {
+        Self { may_need_quotes: needs_quotes(all_text(&cells)), cells, escapes_formulas }
     }
 }
 
-fn columns(batch: &RecordBatch, defuses: bool) -> Result<Vec<Column>> {
+fn columns(batch: &RecordBatch, escapes_formulas: bool) -> Result<Vec<Column>> {
     batch
         .columns()
         .iter()
-        .map(|array| Ok(Column::new(as_text(array)?, defuses && is_text(array.data_type()))))
+        .map(|array| Ok(Column::new(as_text(array)?, escapes_formulas && is_text(array.data_type()))))
         .collect()
 }
 
@@ -73,7 +74,7 @@ fn add_record(text: &mut String, columns: &[Column], row: usize) {
             continue;
         }
         let cell = column.cells.value(row);
-        let is_guarded = column.is_defused && is_formula(cell);
+        let is_guarded = column.escapes_formulas && is_formula(cell);
         if cell.is_empty() || (column.may_need_quotes && needs_quotes(cell.as_bytes())) {
             text.extend([if is_guarded { "\"'" } else { "\"" }, &cell.replace('"', "\"\""), "\""]);
         } else if is_guarded {

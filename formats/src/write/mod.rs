@@ -63,7 +63,7 @@ pub struct Writer {
 
 enum Encoder {
     Table(table::Table),
-    Csv { defuses: bool },
+    Csv { escapes_formulas: bool },
     Json,
     Arrow(Box<StreamWriter<Vec<u8>>>),
     ArrowFile(Box<FileWriter<Vec<u8>>>),
@@ -75,7 +75,7 @@ impl Writer {
     pub fn new(style: Style, schema: SchemaRef) -> Result<Self> {
         let encoder = match style {
             Style::Table => Encoder::Table(table::Table::default()),
-            Style::Csv | Style::ExactCsv => Encoder::Csv { defuses: style == Style::Csv },
+            Style::Csv | Style::ExactCsv => Encoder::Csv { escapes_formulas: style == Style::Csv },
             Style::Json => Encoder::Json,
             Style::Arrow => Encoder::Arrow(Box::new(StreamWriter::try_new(Vec::new(), &schema)?)),
             Style::ArrowFile => Encoder::ArrowFile(Box::new(FileWriter::try_new(Vec::new(), &schema)?)),
@@ -96,7 +96,7 @@ impl Writer {
         let with_header = !std::mem::replace(&mut self.begun, true);
         let bytes = match &mut self.encoder {
             Encoder::Table(table) => table.render(batch, with_header)?.into_bytes(),
-            Encoder::Csv { defuses } => csv::render(batch, with_header, *defuses)?.into_bytes(),
+            Encoder::Csv { escapes_formulas } => csv::render(batch, with_header, *escapes_formulas)?.into_bytes(),
             Encoder::Json => {
                 let mut writer = WriterBuilder::new().with_explicit_nulls(true).build::<_, LineDelimited>(Vec::new());
                 writer.write(batch)?;

@@ -106,7 +106,7 @@ impl Typing<'_> {
                 self.time_arithmetic(binary)?;
                 return self.decimal_arithmetic(expr);
             }
-            Expr::BinaryExpr(BinaryExpr { left, op, right }) if is_of_bits(*op) && self.version > SqlVersion::V1 => {
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) if is_bitwise(*op) && self.version > SqlVersion::V1 => {
                 numbers::check_bits(*op, &[self.type_of(left), self.type_of(right)])?;
             }
             Expr::InSubquery(InSubquery { expr, subquery, .. })
@@ -246,7 +246,7 @@ fn is_comparison(op: Operator) -> bool {
     matches!(op, Eq | NotEq | Lt | LtEq | Gt | GtEq | IsDistinctFrom | IsNotDistinctFrom)
 }
 
-fn is_of_bits(op: Operator) -> bool {
+fn is_bitwise(op: Operator) -> bool {
     use Operator::*;
     matches!(op, BitwiseAnd | BitwiseOr | BitwiseXor | BitwiseShiftLeft | BitwiseShiftRight)
 }

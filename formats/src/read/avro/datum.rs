@@ -18,28 +18,28 @@ use crate::read::names::{Likeness, assign, match_key};
 const MAX_DEPTH: usize = 128;
 /// A message may have this many fields and items, and two more for each of its bytes: some values take no bytes at all.
 const FREE_VALUES: usize = 1 << 19;
-const MISFIT: &str = "it is cut short, or was not written with avro_schema";
+const SCHEMA_MISMATCH: &str = "it is cut short, or was not written with avro_schema";
 
 /// Returns the fields of the record in `bytes` that the struct `declared` has, or the reason to reject it.
 pub(super) fn read(bytes: &[u8], schema: &Schema, names: &NamesRef, declared: &DataType) -> Result<Json, String> {
     let mut datum = Datum { rest: bytes, names, values_left: FREE_VALUES + 2 * bytes.len() };
-    match datum.value(schema, Wanted::As(declared), 0) {
+    match datum.value(schema, Projection::As(declared), 0) {
         Ok(json) if datum.rest.is_empty() => Ok(json),
         Ok(_) => Err("it is longer than its record; check avro_schema, and format = 'avro' or 'avro-confluent'".into()),
-        Err(Flaw { path, reason }) => Err(format!("in the field {}: {reason}", path.trim_start_matches('.'))),
+        Err(DecodeError { path, reason }) => Err(format!("in the field {}: {reason}", path.trim_start_matches('.'))),
     }
 }
 
 /// Which parts of a value are decoded.
 #[derive(Clone, Copy)]
-enum Wanted<'a> {
+enum Projection<'a> {
     Nothing,
     /// The value is part of one that is kept as JSON text.
     All,
     As(&'a DataType),
 }
 
-impl Wanted<'_> {
+impl Projection<'_> {
     fn is_kept(self) -> bool {
         !matches!(self, Self::Nothing)
     }
@@ -50,13 +50,13 @@ impl Wanted<'_> {
     }
 }
 
-struct Flaw {
+struct DecodeError {
     /// The fields that lead to the bad value, each after a point.
     path: String,
     reason: &'static str,
 }
 
-impl Flaw {
+impl DecodeError {
     fn new(reason: &'static str) -> Self {
         Self { path: String::new(), reason }
     }
@@ -69,17 +69,17 @@ struct Datum<'a> {
 }
 
 impl<'a> Datum<'a> {
-    fn value(&mut self, schema: &Schema, wanted: Wanted, depth: usize) -> Result<Json, Flaw> {
+    fn value(&mut self, schema: &Schema, wanted: Projection, depth: usize) -> Result<Json, DecodeError> {
         if depth > MAX_DEPTH {
-            return Err(Flaw::new("it is nested too deeply"));
+            return Err(DecodeError::new("it is nested too deeply"));
         }
         match schema {
             Schema::Ref { name } => {
-                let named: &Schema = self.names.get(name).copied().ok_or_else(|| Flaw::new(MISFIT))?;
+                let named: &Schema = self.names.get(name).copied().ok_or_else(|| DecodeError::new(SCHEMA_MISMATCH))?;
                 self.value(named, wanted, depth + 1)
             }
             Schema::Union(union) => {
-                let variant = union.variants().get(self.length()?).ok_or_else(|| Flaw::new(MISFIT))?;
+                let variant = union.variants().get(self.length()?).ok_or_else(|| DecodeError::new(SCHEMA_MISMATCH))?;
                 self.value(variant, wanted, depth + 1)
             }
             Schema::Record(record) => self.record(&record.fields, wanted, depth + 1),
@@ -89,13 +89,13 @@ impl<'a> Datum<'a> {
         }
     }
 
-    fn record(&mut self, fields: &[RecordField], wanted: Wanted, depth: usize) -> Result<Json, Flaw> {
-        let each: Vec<Wanted> = match wanted {
-            Wanted::As(DataType::Struct(declared)) => {
+    fn record(&mut self, fields: &[RecordField], wanted: Projection, depth: usize) -> Result<Json, DecodeError> {
+        let each: Vec<Projection> = match wanted {
+            Projection::As(DataType::Struct(declared)) => {
                 let filled = assign(fields.iter().map(|field| field.name.as_str()), declared, Likeness::OtherCase);
                 filled
                     .into_iter()
-                    .map(|at| at.map_or(Wanted::Nothing, |at| Wanted::As(declared[at].data_type())))
+                    .map(|at| at.map_or(Projection::Nothing, |at| Projection::As(declared[at].data_type())))
                     .collect()
             }
             _ => vec![wanted.undivided(); fields.len()],
@@ -103,7 +103,8 @@ impl<'a> Datum<'a> {
         let mut object = Map::new();
         for (field, wanted) in fields.iter().zip(each) {
             let value = self.count_value().and_then(|()| self.value(&field.schema, wanted, depth));
-            let value = value.map_err(|flaw| Flaw { path: format!(".{}{}", field.name, flaw.path), ..flaw })?;
+            let value =
+                value.map_err(|error| DecodeError { path: format!(".{}{}", field.name, error.path), ..error })?;
             if wanted.is_kept() {
                 object.insert(field.name.clone(), value);
             }
@@ -111,9 +112,9 @@ impl<'a> Datum<'a> {
         Ok(Json::Object(object))
     }
 
-    fn array(&mut self, schema: &Schema, wanted: Wanted, depth: usize) -> Result<Json, Flaw> {
+    fn array(&mut self, schema: &Schema, wanted: Projection, depth: usize) -> Result<Json, DecodeError> {
         let wanted = match wanted {
-            Wanted::As(DataType::List(item)) => Wanted::As(item.data_type()),
+            Projection::As(DataType::List(item)) => Projection::As(item.data_type()),
             _ => wanted.undivided(),
         };
         let mut items = Vec::new();
@@ -127,29 +128,29 @@ impl<'a> Datum<'a> {
         Ok(Json::Array(items))
     }
 
-    fn map(&mut self, schema: &Schema, wanted: Wanted, depth: usize) -> Result<Json, Flaw> {
+    fn map(&mut self, schema: &Schema, wanted: Projection, depth: usize) -> Result<Json, DecodeError> {
         let mut object = Map::new();
         let mut left_in_block = 0;
         while self.has_item(&mut left_in_block)? {
             let length = self.length()?;
             let key = str::from_utf8(self.take(length)?);
             let wanted = match wanted {
-                Wanted::As(DataType::Struct(declared)) => {
+                Projection::As(DataType::Struct(declared)) => {
                     let found = key.ok().and_then(|key| match_key(key, declared));
-                    found.map_or(Wanted::Nothing, |found| Wanted::As(declared[found.field].data_type()))
+                    found.map_or(Projection::Nothing, |found| Projection::As(declared[found.field].data_type()))
                 }
                 _ => wanted.undivided(),
             };
             let value = self.value(schema, wanted, depth)?;
             if wanted.is_kept() {
-                object.insert(key.map_err(|_| Flaw::new("a key is not UTF-8"))?.to_owned(), value);
+                object.insert(key.map_err(|_| DecodeError::new("a key is not UTF-8"))?.to_owned(), value);
             }
         }
         Ok(Json::Object(object))
     }
 
     /// Steps to the next item of an array or a map, which come in blocks.
-    fn has_item(&mut self, left_in_block: &mut u64) -> Result<bool, Flaw> {
+    fn has_item(&mut self, left_in_block: &mut u64) -> Result<bool, DecodeError> {
         if *left_in_block == 0 {
             let count = self.long()?;
             if count == 0 {
@@ -164,13 +165,13 @@ impl<'a> Datum<'a> {
         self.count_value().map(|()| true)
     }
 
-    fn count_value(&mut self) -> Result<(), Flaw> {
-        self.values_left = self.values_left.checked_sub(1).ok_or_else(|| Flaw::new("it has too many values"))?;
+    fn count_value(&mut self) -> Result<(), DecodeError> {
+        self.values_left = self.values_left.checked_sub(1).ok_or_else(|| DecodeError::new("it has too many values"))?;
         Ok(())
     }
 
     /// Takes the bytes of a value that has no parts.
-    fn single_bytes(&mut self, schema: &Schema) -> Result<&'a [u8], Flaw> {
+    fn single_bytes(&mut self, schema: &Schema) -> Result<&'a [u8], DecodeError> {
         let before = self.rest;
         let length = match schema {
             Schema::Null => 0,
@@ -190,19 +191,20 @@ impl<'a> Datum<'a> {
         Ok(&before[..before.len() - self.rest.len()])
     }
 
-    fn take(&mut self, length: usize) -> Result<&'a [u8], Flaw> {
-        let (taken, rest) = self.rest.split_at_checked(length).ok_or_else(|| Flaw::new(MISFIT))?;
+    fn take(&mut self, length: usize) -> Result<&'a [u8], DecodeError> {
+        let (taken, rest) = self.rest.split_at_checked(length).ok_or_else(|| DecodeError::new(SCHEMA_MISMATCH))?;
         self.rest = rest;
         Ok(taken)
     }
 
-    fn length(&mut self) -> Result<usize, Flaw> {
-        usize::try_from(self.long()?).map_err(|_| Flaw::new(MISFIT))
+    fn length(&mut self) -> Result<usize, DecodeError> {
+        usize::try_from(self.long()?).map_err(|_| DecodeError::new(SCHEMA_MISMATCH))
     }
 
     /// Reads a zigzag varint.
-    fn long(&mut self) -> Result<i64, Flaw> {
-        let last = self.rest.iter().take(10).position(|&byte| byte < 0x80).ok_or_else(|| Flaw::new(MISFIT))?;
+    fn long(&mut self) -> Result<i64, DecodeError> {
+        let last =
+            self.rest.iter().take(10).position(|&byte| byte < 0x80).ok_or_else(|| DecodeError::new(SCHEMA_MISMATCH))?;
         let zigzag =
             self.take(last + 1)?.iter().rev().fold(0_u64, |value, &byte| (value << 7) | u64::from(byte & 0x7f));
         Ok(((zigzag >> 1) as i64) ^ -((zigzag & 1) as i64))
@@ -211,15 +213,15 @@ impl<'a> Datum<'a> {
 
 /// Decodes a value that has no parts. Bytes become hexadecimal for a text column. For any other column they are the
 /// text that they hold, so that `12` is not 3132.
-fn single(mut bytes: &[u8], schema: &Schema, wanted: Wanted) -> Result<Json, Flaw> {
+fn single(mut bytes: &[u8], schema: &Schema, wanted: Projection) -> Result<Json, DecodeError> {
     if !wanted.is_kept() {
         return Ok(Json::Null);
     }
-    let is_parsed = matches!(wanted, Wanted::As(declared) if !declared.is_string());
+    let is_parsed = matches!(wanted, Projection::As(declared) if !declared.is_string());
     match GenericDatumReader::builder(schema).build().and_then(|reader| reader.read_value(&mut bytes)) {
         Ok(Value::Bytes(text) | Value::Fixed(_, text)) if is_parsed => Ok(String::from_utf8_lossy(&text).into()),
-        Ok(value) => json(value, schema).ok_or_else(|| Flaw::new("its date or time is out of range")),
-        Err(_) => Err(Flaw::new("its value is not valid for its type in avro_schema")),
+        Ok(value) => json(value, schema).ok_or_else(|| DecodeError::new("its date or time is out of range")),
+        Err(_) => Err(DecodeError::new("its value is not valid for its type in avro_schema")),
     }
 }
 

@@ -1,9 +1,9 @@
 //! Maps the cells of a row to the declared columns, by the header.
 
 use super::{
+    dialect::{DELIMITERS, FIRST_LINES, delimiter, first_line},
     name,
     quoted::{self, Cell, Record},
-    shape::{DELIMITERS, FIRST_LINES, delimiter, first_line},
 };
 use crate::{
     Result,

@@ -4,7 +4,7 @@
 use wide::u8x16;
 
 /// One bit for each byte of a block.
-pub(super) struct Marks {
+pub(super) struct Bitmasks {
     delimiters: u64,
     /// Line ends and quotes.
     stops: u64,
@@ -25,15 +25,15 @@ pub(super) fn split(
     wanted: &[usize],
     after: &mut [u32],
     delimiter: u8,
-    marks_of: &impl Fn(&[u8; 64], u8) -> Marks,
+    bitmasks_of: &impl Fn(&[u8; 64], u8) -> Bitmasks,
 ) -> Line {
     let mut block = start;
     let mut cell = 0;
     let mut wanted = wanted.iter().zip(after).peekable();
     loop {
-        let Marks { delimiters, stops } = match data[block..].first_chunk() {
-            Some(bytes) => marks_of(bytes, delimiter),
-            None => marks_of(&padded(&data[block..]), delimiter),
+        let Bitmasks { delimiters, stops } = match data[block..].first_chunk() {
+            Some(bytes) => bitmasks_of(bytes, delimiter),
+            None => bitmasks_of(&padded(&data[block..]), delimiter),
         };
         // The stop ends the last cell.
         let stop = stops & stops.wrapping_neg();
@@ -62,7 +62,7 @@ fn padded(tail: &[u8]) -> [u8; 64] {
 }
 
 #[inline(always)]
-pub(super) fn marks(block: &[u8; 64], delimiter: u8) -> Marks {
+pub(super) fn bitmasks(block: &[u8; 64], delimiter: u8) -> Bitmasks {
     let mut delimiters = 0;
     let mut stops = 0;
     for (index, &bytes) in block.as_chunks::<16>().0.iter().enumerate() {
@@ -70,14 +70,14 @@ pub(super) fn marks(block: &[u8; 64], delimiter: u8) -> Marks {
         delimiters |= u64::from(is(delimiter).to_bitmask()) << (16 * index);
         stops |= u64::from((is(b'\n') | is(b'\r') | is(b'"')).to_bitmask()) << (16 * index);
     }
-    Marks { delimiters, stops }
+    Bitmasks { delimiters, stops }
 }
 
 /// Computes the same result as [`bitmasks`] with AVX2, in half the instructions.
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "avx2")]
 #[inline]
-pub(super) fn marks_avx2(block: &[u8; 64], delimiter: u8) -> Marks {
+pub(super) fn bitmasks_avx2(block: &[u8; 64], delimiter: u8) -> Bitmasks {
     use std::arch::x86_64::*;
     let mut delimiters = 0;
     let mut stops = 0;
@@ -89,5 +89,5 @@ pub(super) fn marks_avx2(block: &[u8; 64], delimiter: u8) -> Marks {
         delimiters |= bits(is(delimiter));
         stops |= bits(_mm256_or_si256(_mm256_or_si256(is(b'\n'), is(b'\r')), is(b'"')));
     }
-    Marks { delimiters, stops }
+    Bitmasks { delimiters, stops }
 }

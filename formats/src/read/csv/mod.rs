@@ -2,24 +2,24 @@
 //!
 //! A line without quotes is split by `line`. A line with one goes through `quoted`.
 
+mod dialect;
 mod layout;
 mod line;
 mod quoted;
-mod shape;
 
+pub(super) use dialect::sample;
+pub(crate) use dialect::{detect_delimiter, is_table};
 pub(super) use layout::Layout;
 pub(super) use quoted::after_line_end;
 pub(crate) use quoted::whole_records;
-pub(super) use shape::sample;
-pub(crate) use shape::{is_table, steadiest_delimiter};
 
-use super::{Decoded, Rejections, Target, encoding::western_as_utf8, rows::Rows, without_bom};
+use super::{Decoded, Rejections, Target, encoding::western_as_utf8, rows::BatchBuilder, without_bom};
 use crate::Result;
 
 pub(super) fn decode(target: &Target, layout: &Layout, data: &[u8]) -> Result<Decoded> {
-    let mut cells = Cells::new(layout, data);
+    let mut cells = Splitter::new(layout, data);
     let line_count = cells.split();
-    let Cells { wanted, bounds, unquoted, lines, rejected, .. } = cells;
+    let Splitter { wanted, bounds, unquoted, lines, rejected, .. } = cells;
 
     let cell = |start: u32, after: u32| {
         let (start, end) = (start as usize, after as usize - 1);
@@ -27,7 +27,7 @@ pub(super) fn decode(target: &Target, layout: &Layout, data: &[u8]) -> Result<De
     };
     let count = lines.len();
     let mut column: Vec<Option<&[u8]>> = Vec::with_capacity(count);
-    let mut rows = Rows::new(target, lines, rejected);
+    let mut rows = BatchBuilder::new(target, lines, rejected);
     for (place, &marks) in layout.places.iter().zip(&layout.marks) {
         column.clear();
         if let Some(at) = place.and_then(|place| wanted.binary_search(&place).ok()) {
@@ -65,7 +65,7 @@ pub(super) fn one_record(text: &[u8], width: usize) -> Result<Vec<Option<quoted:
 }
 
 /// The first pass, which finds the bounds of the wanted cells.
-struct Cells<'a> {
+struct Splitter<'a> {
     layout: &'a Layout,
     data: &'a [u8],
     /// The cells of the declared columns and the one before each, ascending.
@@ -78,7 +78,7 @@ struct Cells<'a> {
     rejected: Rejections,
 }
 
-impl<'a> Cells<'a> {
+impl<'a> Splitter<'a> {
     fn new(layout: &'a Layout, data: &'a [u8]) -> Self {
         let mut wanted: Vec<usize> =
             layout.places.iter().flatten().flat_map(|&place| [place.saturating_sub(1), place]).collect();
@@ -97,17 +97,17 @@ impl<'a> Cells<'a> {
             // SAFETY: the processor has all that `split_avx2` enables, which is its only condition.
             return unsafe { self.split_avx2() };
         }
-        self.split_by(line::marks)
+        self.split_by(line::bitmasks)
     }
 
     #[cfg(target_arch = "x86_64")]
     #[target_feature(enable = "avx2,bmi1,popcnt")]
     fn split_avx2(&mut self) -> u32 {
-        self.split_by(|block, delimiter| line::marks_avx2(block, delimiter))
+        self.split_by(|block, delimiter| line::bitmasks_avx2(block, delimiter))
     }
 
     #[inline(always)]
-    fn split_by(&mut self, marks: impl Fn(&[u8; 64], u8) -> line::Marks) -> u32 {
+    fn split_by(&mut self, bitmasks: impl Fn(&[u8; 64], u8) -> line::Bitmasks) -> u32 {
         let data = self.data;
         let layout = self.layout;
         let stride = 1 + self.wanted.len();
@@ -121,7 +121,7 @@ impl<'a> Cells<'a> {
             }
             self.bounds[row] = start as u32;
             let after = &mut self.bounds[row + 1..row + stride];
-            let line::Line { stop, width } = line::split(data, start, &self.wanted, after, delimiter, &marks);
+            let line::Line { stop, width } = line::split(data, start, &self.wanted, after, delimiter, &bitmasks);
             if data.get(stop) != Some(&b'"') && width == layout.width && !layout.may_skip(&data[start..stop]) {
                 self.lines.push(number);
                 start = quoted::after_line_end(data, stop);
@@ -189,9 +189,9 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         let pieces = [",", ",", ",", ",", ",", ",", "\n", "\r\n", "\"", "é", "0123456789abcdefghijklmnopqrstuvw"];
         let text: String = (0..50_000).map(|_| pieces[rng.usize(..pieces.len())]).collect();
-        let mut chosen = Cells::new(&layout, text.as_bytes());
-        let mut portable = Cells::new(&layout, text.as_bytes());
-        assert_eq!(chosen.split(), portable.split_by(line::marks));
+        let mut chosen = Splitter::new(&layout, text.as_bytes());
+        let mut portable = Splitter::new(&layout, text.as_bytes());
+        assert_eq!(chosen.split(), portable.split_by(line::bitmasks));
         assert!(chosen.lines.len() > 100);
         assert_eq!((chosen.lines, chosen.bounds), (portable.lines, portable.bounds));
     }

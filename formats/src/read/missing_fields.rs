@@ -62,32 +62,33 @@ impl<'a> Sample<'a> {
 
     /// Returns a warning about the `columns`, and their nested fields, that the rows of this sample lack.
     pub(super) fn warning(self, columns: &Fields) -> Option<Warning> {
-        let absent = self.absent_members(columns, "").join(", ");
-        (!absent.is_empty()).then(|| Warning::new(format!("missing from the first rows, and so NULL there: {absent}")))
+        let missing = self.missing_members(columns, "").join(", ");
+        (!missing.is_empty())
+            .then(|| Warning::new(format!("missing from the first rows, and so NULL there: {missing}")))
     }
 
     /// Returns the paths of the missing fields inside the value at `path`, which has the `declared` type.
-    pub(super) fn absent_fields(self, declared: &DataType, path: &str) -> Vec<String> {
+    pub(super) fn missing_fields(self, declared: &DataType, path: &str) -> Vec<String> {
         match declared {
-            DataType::Struct(fields) => self.absent_members(fields, &format!("{path}.")),
-            DataType::List(item) if item.data_type().is_nested() => self.items().absent_fields(item.data_type(), path),
+            DataType::Struct(fields) => self.missing_members(fields, &format!("{path}.")),
+            DataType::List(item) if item.data_type().is_nested() => self.items().missing_fields(item.data_type(), path),
             _ => Vec::new(),
         }
     }
 
-    fn absent_members(self, fields: &Fields, prefix: &str) -> Vec<String> {
+    fn missing_members(self, fields: &Fields, prefix: &str) -> Vec<String> {
         let members = self.members();
         let filled = names::assign(members.iter().map(|(name, _)| name.as_str()), fields, Likeness::OtherCase);
         let path = |field: usize| format!("{prefix}{}", fields[field].name());
-        let mut absent = Vec::new();
+        let mut missing = Vec::new();
         if filled.contains(&None) {
-            absent.extend((0..fields.len()).filter(|&field| !filled.contains(&Some(field))).map(path));
+            missing.extend((0..fields.len()).filter(|&field| !filled.contains(&Some(field))).map(path));
         }
         for ((_, member), field) in members.into_iter().zip(filled) {
             if let Some(field) = field {
-                absent.extend(member.absent_fields(fields[field].data_type(), &path(field)));
+                missing.extend(member.missing_fields(fields[field].data_type(), &path(field)));
             }
         }
-        absent
+        missing
     }
 }

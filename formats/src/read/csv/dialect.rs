@@ -37,9 +37,9 @@ fn mode(numbers: &[usize]) -> (usize, usize) {
 }
 
 /// Returns the delimiter that occurs equally often in most of the first lines, of which some may be a title.
-pub(crate) fn steadiest_delimiter(text: &[u8]) -> u8 {
+pub(crate) fn detect_delimiter(text: &[u8]) -> u8 {
     let first = lines(text).filter(|line| !line.trim_ascii().is_empty()).take(2 * FIRST_LINES);
-    let steadiness = |delimiter: u8| {
+    let consistency = |delimiter: u8| {
         let (number, times) =
             mode(&first.clone().map(|line| count(line, delimiter)).filter(|&count| count > 0).collect::<Vec<_>>());
         (times, number)
@@ -47,8 +47,8 @@ pub(crate) fn steadiest_delimiter(text: &[u8]) -> u8 {
     // Cells can contain any number of the other delimiters, so the first line's delimiter wins if the next lines agree
     // with it.
     let of_first = delimiter(text.trim_ascii_start());
-    let best = DELIMITERS.into_iter().rev().max_by_key(|&delimiter| steadiness(delimiter)).unwrap_or(of_first);
-    let has_title = first.clone().take(2).any(|line| count(line, of_first) != steadiness(of_first).1.max(1));
+    let best = DELIMITERS.into_iter().rev().max_by_key(|&delimiter| consistency(delimiter)).unwrap_or(of_first);
+    let has_title = first.clone().take(2).any(|line| count(line, of_first) != consistency(of_first).1.max(1));
     if has_title { best } else { of_first }
 }
 
@@ -64,7 +64,7 @@ pub(crate) fn is_table(rows: &[&[u8]]) -> bool {
 /// Returns the names of the columns, made up if there is no header, and the rows that have as many cells.
 pub(in crate::read) fn sample(text: &[u8]) -> (Vec<String>, Vec<Vec<Cell<'_>>>) {
     let filled = |row: &[Cell]| row.iter().filter(|cell| !cell.trim_ascii().is_empty()).count();
-    let mut rows: Vec<_> = quoted::rows(text, 0, steadiest_delimiter(text)).filter(|row| filled(row) > 0).collect();
+    let mut rows: Vec<_> = quoted::rows(text, 0, detect_delimiter(text)).filter(|row| filled(row) > 0).collect();
     let (width, _) = mode(&rows.iter().take(2 * FIRST_LINES).map(Vec::len).collect::<Vec<_>>());
     rows.retain(|row| row.len() == width);
     let title = rows.iter().take(FIRST_LINES).position(|row| filled(row) >= width.min(2) && 2 * filled(row) > width);

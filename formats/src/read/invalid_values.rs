@@ -18,7 +18,7 @@ const OUT_OF_RANGE: Reason = "out of the range of times, as infinity is; write N
 const DAY_IN_SECONDS: i64 = 86_400;
 
 /// The rows of an array of single values that must be rejected.
-pub(super) struct Flaws {
+pub(super) struct InvalidValues {
     /// True for each such row, and false or NULL for the others.
     pub(super) rows: BooleanArray,
     pub(super) reason: Reason,
@@ -26,50 +26,50 @@ pub(super) struct Flaws {
     numbers: ArrayRef,
 }
 
-impl Flaws {
+impl InvalidValues {
     /// Finds the invalid values in `array`. Returns `None` if all of it can be read as the `declared` type.
     pub(super) fn of(array: &dyn Array, declared: Option<&DataType>) -> Result<Option<Self>> {
         let is_exact = declared.is_some_and(|declared| declared.is_integer() || declared.is_decimal());
-        let flaws = match array.data_type() {
+        let invalid = match array.data_type() {
             DataType::Float32 if is_exact => rounded(array, f32::MANTISSA_DIGITS)?,
             DataType::Float64 if is_exact => rounded(array, f64::MANTISSA_DIGITS)?,
             other if let Some(range) = counts_in_range(other) => out_of_range(array, range)?,
             _ => return Ok(None),
         };
-        Ok((flaws.rows.true_count() > 0).then_some(flaws))
+        Ok((invalid.rows.true_count() > 0).then_some(invalid))
     }
 
     /// Returns the number in `row` as text, if that row must be rejected.
     pub(super) fn value(&self, row: usize) -> Option<String> {
-        let is_flawed = self.rows.is_valid(row) && self.rows.value(row);
-        is_flawed.then(|| array_value_to_string(&self.numbers, row).unwrap_or_default())
+        let is_invalid = self.rows.is_valid(row) && self.rows.value(row);
+        is_invalid.then(|| array_value_to_string(&self.numbers, row).unwrap_or_default())
     }
 }
 
 /// Whether `data` has a time that is out of range, at any depth.
 pub(super) fn has_time_out_of_range(data: &ArrayData) -> bool {
     match counts_in_range(data.data_type()) {
-        Some(_) => !matches!(Flaws::of(make_array(data.clone()).as_ref(), None), Ok(None)),
+        Some(_) => !matches!(InvalidValues::of(make_array(data.clone()).as_ref(), None), Ok(None)),
         None => data.child_data().iter().any(has_time_out_of_range),
     }
 }
 
 /// Marks the floats that are too large to stand for one integer. pandas makes floats of integers with a gap among them.
-fn rounded(floats: &dyn Array, mantissa_digits: u32) -> Result<Flaws> {
+fn rounded(floats: &dyn Array, mantissa_digits: u32) -> Result<InvalidValues> {
     let numbers = cast(floats, &DataType::Float64)?;
     let limit = (1_u64 << mantissa_digits) as f64;
     let is_rounded = |value: f64| value.is_finite() && value.abs() >= limit;
-    Ok(Flaws {
+    Ok(InvalidValues {
         rows: BooleanArray::from_unary(numbers.as_primitive::<Float64Type>(), is_rounded),
         reason: ROUNDED,
         numbers,
     })
 }
 
-fn out_of_range(times: &dyn Array, range: RangeInclusive<i64>) -> Result<Flaws> {
+fn out_of_range(times: &dyn Array, range: RangeInclusive<i64>) -> Result<InvalidValues> {
     let numbers = cast(times, &DataType::Int64)?;
     let rows = BooleanArray::from_unary(numbers.as_primitive::<Int64Type>(), |count| !range.contains(&count));
-    Ok(Flaws { rows, reason: OUT_OF_RANGE, numbers })
+    Ok(InvalidValues { rows, reason: OUT_OF_RANGE, numbers })
 }
 
 /// Returns the range of raw values of a temporal type that can be shown, and so computed with.
