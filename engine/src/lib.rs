@@ -5,16 +5,17 @@
 //! 1. `sql` cuts a [`Script`] into statements, puts in its variables and parses them.
 //! 2. `catalog` checks each against a copy of the [`Catalog`], and gives the [`Command`]s for a server to carry out.
 //! 3. `plan` has DataFusion make a logical plan, refuses what cannot stream, and lowers the rest to stages.
-//! 4. A [`Pipeline`] is those stages, running. Each is an `operator`; a window keeps its partial results in `table`s.
+//! 4. A [`Pipeline`] is those stages, running. Each is an `operator`; a window keeps its partial results in `aggregate` tables.
 //! 5. For a cluster, a [`DistributedPlan`] cuts the stages into fragments, each with a pipeline of its own.
 //!
 //! The way of a row: its [`Stream`] admits it, the stream's [`WatermarkGenerator`] stamps it with its order of arrival and its
 //! partition's watermark, and it is pushed into each pipeline. The stamps alone decide ties and lateness, which is why
 //! batch sizes and the interleaving of partitions change no result.
 //!
-//! A module uses only those after it in this list: `catalog`, `plan`, `sql`, `distributed`, `pipeline`, `operator`, `table`,
+//! A module uses only those after it in this list: `catalog`, `plan`, `sql`, `distributed`, `pipeline`, `operator`, `aggregate`,
 //! `session` with its `function`s, `time`, `rows` with their `arrival`, `floats`, `error`, `types`.
 
+mod aggregate;
 mod arrival;
 mod catalog;
 mod distributed;
@@ -27,7 +28,6 @@ mod plan;
 mod rows;
 mod session;
 mod sql;
-mod table;
 mod time;
 mod types;
 

@@ -17,8 +17,8 @@ use super::{
 };
 use crate::{
     NO_WATERMARK, Result, Time,
+    aggregate::{Accumulators, Call, Read, SegmentTree},
     rows::{self, STAMPS},
-    table::{Call, Folds, Ranges, Read},
 };
 
 /// The frames that are aggregated at once may hold about this much, each with a copy of its summary.
@@ -177,20 +177,20 @@ impl Running {
     /// The results or the states of `spans`, a few at a time.
     fn fold(
         &self,
-        ranges: &mut Ranges,
+        ranges: &mut SegmentTree,
         spans: &[Span],
-        read: fn(&mut Folds, usize, Read) -> Result<Vec<ArrayRef>>,
+        read: fn(&mut Accumulators, usize, Read) -> Result<Vec<ArrayRef>>,
     ) -> Result<RecordBatch> {
         let longest = spans.iter().map(|span| span.rows.len()).max().unwrap_or(0);
         let bytes_each = 64 + 16 * longest + self.summaries.bytes_per_row();
         let fold = |spans: &[Span]| {
-            let mut folds = ranges.fold(&spans.iter().map(|span| span.rows.clone()).collect::<Vec<_>>())?;
+            let mut accumulators = ranges.query(&spans.iter().map(|span| span.rows.clone()).collect::<Vec<_>>())?;
             let (groups, places): (Vec<_>, Vec<_>) =
                 spans.iter().enumerate().filter_map(|(group, span)| Some((group, span.summary?))).unzip();
             if !places.is_empty() {
-                folds.merge(self.summaries.gather(&places)?.columns(), &groups, spans.len())?;
+                accumulators.merge(self.summaries.gather(&places)?.columns(), &groups, spans.len())?;
             }
-            rows::batch(read(&mut folds, spans.len(), Read::Take)?, spans.len())
+            rows::batch(read(&mut accumulators, spans.len(), Read::Take)?, spans.len())
         };
         rows::concat(&spans.chunks(MAX_FOLDED_BYTES.div_ceil(bytes_each)).map(fold).collect::<Result<Vec<_>>>()?)
     }
@@ -216,13 +216,13 @@ impl Operator for Running {
         let work = self.prepare(&mut layout);
 
         let (arguments, labels) = layout.rows.columns().split_at(own.num_columns() - blueprint.keys.len() - 1);
-        let mut ranges = Ranges::new(&blueprint.calls, rows::batch(arguments.to_vec(), layout.rows.num_rows())?);
+        let mut ranges = SegmentTree::new(&blueprint.calls, rows::batch(arguments.to_vec(), layout.rows.num_rows())?);
         let frames = layout.new_rows.iter().map(|&row| work.frame_of[row as usize]).collect();
-        let results = rows::take(&self.fold(&mut ranges, &work.frames, Folds::result)?, frames)?;
+        let results = rows::take(&self.fold(&mut ranges, &work.frames, Accumulators::result)?, frames)?;
         if !work.summaries.is_empty() {
             let (keys, spans, last_rows): (Vec<_>, Vec<_>, Vec<_>) = work.summaries.into_iter().collect();
             let labels = rows::take(&rows::batch(labels.to_vec(), layout.rows.num_rows())?, last_rows)?;
-            let states = self.fold(&mut ranges, &spans, Folds::state)?;
+            let states = self.fold(&mut ranges, &spans, Accumulators::state)?;
             let batch = self.summaries.add(rows::extended(&states, labels.columns().to_vec())?);
             keys.into_iter().enumerate().for_each(|(row, key)| self.keys.notes(key).summary = Some((batch, row)));
         }

@@ -9,8 +9,9 @@ use std::{collections::VecDeque, sync::Arc};
 use arrow::array::RecordBatch;
 
 use crate::{
-    Result, rows,
-    table::{Read, Reducer, Table},
+    Result,
+    aggregate::{Read, Reducer, Table},
+    rows,
 };
 
 pub(super) struct Overlap {

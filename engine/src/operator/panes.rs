@@ -11,8 +11,8 @@ use arrow::array::RecordBatch;
 use super::{Collector, Dropped, Locator, Slices};
 use crate::{
     Result, Time,
+    aggregate::{Read, Reducer, Table},
     rows::{self, STAMPS, WINDOWED},
-    table::{Read, Reducer, Table},
     time::{Schedule, Slice},
 };
 

@@ -9,7 +9,7 @@ use super::{
     Blueprint, Collector, Operator, Slices,
     panes::{Contents, Pane, table_of},
 };
-use crate::{Result, Time, rows, table::Read};
+use crate::{Result, Time, aggregate::Read, rows};
 
 /// Its output is the reducer's state, then the pane, then the stamps.
 pub(super) struct Partial(pub(super) Arc<Slices>);

@@ -20,9 +20,10 @@ use super::{
     partition_sessions::PartitionSessions,
 };
 use crate::{
-    END_OF_TIME, Error, Result, Time, arrival,
+    END_OF_TIME, Error, Result, Time,
+    aggregate::{Read, Reducer, Table},
+    arrival,
     rows::{self, STAMPS},
-    table::{Read, Reducer, Table},
 };
 
 /// Rows of state may pile up until they outnumber those after the last merge by this many.

@@ -15,8 +15,8 @@ use super::{
 };
 use crate::{
     END_OF_TIME, NO_WATERMARK, Result, Time,
+    aggregate::{Read, Reducer},
     rows::{self, STAMPS},
-    table::{Read, Reducer},
     time::Schedule,
 };
 

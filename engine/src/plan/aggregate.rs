@@ -15,9 +15,9 @@ use super::{
 };
 use crate::{
     Error, Result,
+    aggregate::{Aggregation, GroupingSet, Reducer},
     operator::Key,
     pipeline::Stage,
-    table::{Aggregation, GroupingSet, Reducer},
 };
 
 pub(super) fn lower(lowering: &mut Lowering, aggregate: &Aggregate, node: &Shaped) -> Result<Stage> {

@@ -18,9 +18,9 @@ use datafusion::{
 use super::{lower::column, role::Role, shape::Shaped};
 use crate::{
     Error, Result,
+    aggregate::{AccumulatorKind, Call},
     function::as_key,
     session::{self, Expression},
-    table::{Call, FoldKind},
 };
 
 /// The aggregates whose result depends on the order of their rows.
@@ -107,7 +107,7 @@ impl<'a> Inputs<'a> {
         let mut kind = if matches!(func.name(), "first_value" | "last_value" | "any_value") {
             inputs.extend(order.iter().map(|sort| Arc::clone(&sort.expr)));
             let order = order.iter().map(|sort| sort.options).collect();
-            FoldKind::FirstLast {
+            AccumulatorKind::FirstLast {
                 inputs: self.types(&inputs)?,
                 order,
                 is_last: func.name() == "last_value",
@@ -117,7 +117,7 @@ impl<'a> Inputs<'a> {
             let builder = AggregateExprBuilder::new(Arc::clone(func), inputs.clone()).schema(Arc::clone(&self.schema));
             let native = builder.order_by(order).with_ignore_nulls(ignores_nulls).alias(func.name()).build()?;
             inputs.extend(native.order_bys().iter().map(|sort| Arc::clone(&sort.expr)));
-            FoldKind::Native(Arc::new(native))
+            AccumulatorKind::Native(Arc::new(native))
         };
         if params.distinct {
             if params.order_by.iter().any(|sort| !params.args.contains(&sort.expr))
@@ -128,7 +128,7 @@ impl<'a> Inputs<'a> {
                     func.name()
                 )));
             }
-            kind = FoldKind::Distinct { inputs: self.types(&inputs)?, inner: Arc::new(kind) };
+            kind = AccumulatorKind::Distinct { inputs: self.types(&inputs)?, inner: Arc::new(kind) };
         }
         kind.check()?;
         let filter = params.filter.as_ref().map(|filter| self.compile(&filter.clone().is_true())).transpose()?;

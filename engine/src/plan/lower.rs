@@ -22,11 +22,11 @@ use super::{
 };
 use crate::{
     Error, Result,
+    aggregate::Reducer,
     operator::{BatchPlan, Input, Key, Locator, Ordering, Sessions, Slices, Stateless},
     pipeline::Stage,
     rows::{STAMPS, WINDOWED},
     session::{self, Expression},
-    table::Reducer,
     time::{Schedule, Windows, timestamp_type},
 };
 

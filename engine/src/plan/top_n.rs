@@ -16,9 +16,9 @@ use super::{
 };
 use crate::{
     Result,
+    aggregate::{Ranking, Selection, Top},
     pipeline::Stage,
     session,
-    table::{Ranking, Selection, Top},
 };
 
 /// Which of a node's rows the nodes above it can use.

@@ -11,10 +11,10 @@ use datafusion::physical_expr::{expressions::Column, utils::collect_columns};
 
 use crate::{
     Error, Result,
+    aggregate::{Accumulators, Call, Read},
     operator::evaluate::{evaluate, holds},
     rows,
     session::Expression,
-    table::{Call, Folds, Read},
 };
 
 /// Why some matches, by their index, could not be computed.
@@ -128,9 +128,9 @@ impl Sheet {
                 let members =
                     each.flat_map(|(index, &last)| self.rows_of(last, variable).map(move |row| (row as u32, index)));
                 let (values, groups) = self.inputs(term, members, failures)?;
-                let mut folds = Folds::new(std::slice::from_ref(call))?;
-                folds.update(&values, &groups, matches.len())?;
-                Ok(folds.result(matches.len(), Read::Take)?.remove(0))
+                let mut accumulators = Accumulators::new(std::slice::from_ref(call))?;
+                accumulators.update(&values, &groups, matches.len())?;
+                Ok(accumulators.result(matches.len(), Read::Take)?.remove(0))
             }
         }
     }

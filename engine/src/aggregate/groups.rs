@@ -8,7 +8,7 @@ use arrow::{
 };
 use datafusion::common::ScalarValue;
 
-use super::{Call, Folds, Read, Reducer, Table, keys::Keys};
+use super::{Accumulators, Call, Read, Reducer, Table, keys::GroupKeys};
 use crate::{Result, rows};
 
 /// A GROUP BY. Its input is the keys, then the columns of the calls; its state and its result are the keys, the id of
@@ -31,9 +31,9 @@ pub(crate) struct GroupingSet {
 impl Reducer for Aggregation {
     fn table(self: Arc<Self>) -> Result<Box<dyn Table>> {
         let key_types = self.keys.iter().cloned().chain(self.sets.first().map(|set| set.id.data_type()));
-        let keys = Keys::new(key_types)?;
-        let folds = Folds::new(&self.calls)?;
-        Ok(Box::new(Groups { aggregation: self, keys, folds }))
+        let keys = GroupKeys::new(key_types)?;
+        let accumulators = Accumulators::new(&self.calls)?;
+        Ok(Box::new(Groups { aggregation: self, keys, accumulators }))
     }
 
     fn keeps(&self) -> String {
@@ -47,29 +47,29 @@ impl Reducer for Aggregation {
 
 struct Groups {
     aggregation: Arc<Aggregation>,
-    keys: Keys,
-    folds: Folds,
+    keys: GroupKeys,
+    accumulators: Accumulators,
 }
 
 impl Groups {
     fn update_by(&mut self, keys: &[ArrayRef], input: &RecordBatch) -> Result<()> {
         let groups = self.keys.intern(keys, input.num_rows())?;
-        self.folds.update(input, &groups, self.keys.len())
+        self.accumulators.update(input, &groups, self.keys.len())
     }
 
     fn read(
         &mut self,
         read: Read,
-        columns: fn(&mut Folds, usize, Read) -> Result<Vec<ArrayRef>>,
+        columns: fn(&mut Accumulators, usize, Read) -> Result<Vec<ArrayRef>>,
     ) -> Result<RecordBatch> {
         let total = self.keys.len();
-        rows::batch([self.keys.columns(read)?, columns(&mut self.folds, total, read)?].concat(), total)
+        rows::batch([self.keys.columns(read)?, columns(&mut self.accumulators, total, read)?].concat(), total)
     }
 }
 
 impl Table for Groups {
     fn bytes(&self) -> usize {
-        self.keys.bytes() + self.folds.bytes()
+        self.keys.bytes() + self.accumulators.bytes()
     }
 
     fn update(&mut self, input: &RecordBatch) -> Result<()> {
@@ -92,14 +92,14 @@ impl Table for Groups {
     fn merge(&mut self, state: &RecordBatch) -> Result<()> {
         let (keys, states) = state.columns().split_at(state.num_columns() - self.aggregation.calls.len());
         let groups = self.keys.intern(keys, state.num_rows())?;
-        self.folds.merge(states, &groups, self.keys.len())
+        self.accumulators.merge(states, &groups, self.keys.len())
     }
 
     fn state(&mut self, read: Read) -> Result<RecordBatch> {
-        self.read(read, Folds::state)
+        self.read(read, Accumulators::state)
     }
 
     fn result(&mut self, read: Read) -> Result<RecordBatch> {
-        self.read(read, Folds::result)
+        self.read(read, Accumulators::result)
     }
 }

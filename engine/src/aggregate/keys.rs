@@ -18,7 +18,7 @@ use datafusion::{
 use super::{Read, integers::Integers};
 use crate::{Result, rows};
 
-pub(super) enum Keys {
+pub(super) enum GroupKeys {
     /// Without columns there is one group.
     None,
     /// One column of integers, for as long as none is NULL.
@@ -26,7 +26,7 @@ pub(super) enum Keys {
     Hashed(Box<dyn GroupValues>),
 }
 
-impl Keys {
+impl GroupKeys {
     pub(super) fn new(types: impl Iterator<Item = DataType>) -> Result<Self> {
         Ok(match &types.collect::<Vec<_>>()[..] {
             [] => Self::None,
@@ -99,7 +99,7 @@ mod tests {
 
     #[test]
     fn integers_keep_their_groups_when_a_null_comes() {
-        let mut keys = Keys::new([DataType::Int32].into_iter()).unwrap();
+        let mut keys = GroupKeys::new([DataType::Int32].into_iter()).unwrap();
         let mut intern = |batch: [_; 3]| keys.intern(&[Arc::new(Int32Array::from_iter(batch))], 3).unwrap();
         assert_eq!(intern([Some(7), Some(-1), Some(7)]), [0, 1, 0]);
         assert_eq!(intern([Some(-1), None, Some(3)]), [1, 2, 3]);

@@ -6,34 +6,34 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch, StructArray};
 
 use super::{
     Read,
-    fold::{Fold, FoldKind},
+    accumulator::{AccumulatorKind, CallAccumulator},
 };
 use crate::{Result, floats, rows};
 
 #[derive(Clone)]
 pub(crate) struct Call {
-    pub(crate) kind: FoldKind,
+    pub(crate) kind: AccumulatorKind,
     /// The input columns of its arguments and of its ORDER BY.
     pub(crate) inputs: Range<usize>,
     pub(crate) filter: Option<usize>,
 }
 
 /// `total` is the number of groups so far. A state and a result have one column for each call.
-pub(crate) struct Folds(Vec<(Call, Box<dyn Fold>)>);
+pub(crate) struct Accumulators(Vec<(Call, Box<dyn CallAccumulator>)>);
 
-impl Folds {
+impl Accumulators {
     pub(crate) fn new(calls: &[Call]) -> Result<Self> {
         calls.iter().map(|call| Ok((call.clone(), call.kind.start()?))).collect::<Result<_>>().map(Self)
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.0.iter().map(|(_, fold)| fold.bytes()).sum()
+        self.0.iter().map(|(_, accumulator)| accumulator.bytes()).sum()
     }
 
     pub(crate) fn update(&mut self, input: &RecordBatch, groups: &[usize], total: usize) -> Result<()> {
-        self.0.iter_mut().try_for_each(|(call, fold)| {
+        self.0.iter_mut().try_for_each(|(call, accumulator)| {
             let filter = call.filter.map(|column| input.column(column).as_boolean());
-            fold.update(&input.columns()[call.inputs.clone()], groups, filter, total)
+            accumulator.update(&input.columns()[call.inputs.clone()], groups, filter, total)
         })
     }
 
@@ -41,17 +41,19 @@ impl Folds {
         self.0
             .iter_mut()
             .zip(states)
-            .try_for_each(|((_, fold), state)| fold.merge(state.as_struct().columns(), groups, total))
+            .try_for_each(|((_, accumulator), state)| accumulator.merge(state.as_struct().columns(), groups, total))
     }
 
     pub(crate) fn state(&mut self, total: usize, read: Read) -> Result<Vec<ArrayRef>> {
         self.0
             .iter_mut()
-            .map(|(_, fold)| Ok(Arc::new(StructArray::from(rows::batch(fold.state(total, read)?, total)?)) as _))
+            .map(|(_, accumulator)| {
+                Ok(Arc::new(StructArray::from(rows::batch(accumulator.state(total, read)?, total)?)) as _)
+            })
             .collect()
     }
 
     pub(crate) fn result(&mut self, total: usize, read: Read) -> Result<Vec<ArrayRef>> {
-        self.0.iter_mut().map(|(_, fold)| floats::with_one_nan(&fold.result(total, read)?)).collect()
+        self.0.iter_mut().map(|(_, accumulator)| floats::with_one_nan(&accumulator.result(total, read)?)).collect()
     }
 }

@@ -8,28 +8,28 @@ use std::ops::Range;
 
 use arrow::array::RecordBatch;
 
-use super::{Call, Folds, Read};
+use super::{Accumulators, Call, Read};
 use crate::{Result, rows};
 
 const FAN_OUT: usize = 4;
 
-pub(crate) struct Ranges<'a> {
+pub(crate) struct SegmentTree<'a> {
     calls: &'a [Call],
     /// The rows, then the states of ever larger blocks.
     levels: Vec<RecordBatch>,
 }
 
-impl<'a> Ranges<'a> {
+impl<'a> SegmentTree<'a> {
     pub(crate) fn new(calls: &'a [Call], input: RecordBatch) -> Self {
         Self { calls, levels: vec![input] }
     }
 
     /// The aggregates of each of `ranges`, as its group.
-    pub(crate) fn fold(&mut self, ranges: &[Range<usize>]) -> Result<Folds> {
-        self.fold_level(0, ranges)
+    pub(crate) fn query(&mut self, ranges: &[Range<usize>]) -> Result<Accumulators> {
+        self.query_level(0, ranges)
     }
 
-    fn fold_level(&mut self, level: usize, ranges: &[Range<usize>]) -> Result<Folds> {
+    fn query_level(&mut self, level: usize, ranges: &[Range<usize>]) -> Result<Accumulators> {
         let (mut items, mut groups) = (Vec::with_capacity(3 * ranges.len()), Vec::with_capacity(3 * ranges.len()));
         // The distinct ranges of blocks; the groups that have one, and which.
         let (mut middles, mut users, mut used) = (Vec::new(), Vec::new(), Vec::new());
@@ -48,29 +48,43 @@ impl<'a> Ranges<'a> {
             items.extend(covered.end as u32..range.end as u32);
             groups.resize(items.len(), group);
         }
-        let mut folds = Folds::new(self.calls)?;
-        add(&mut folds, level, &rows::take(&self.levels[level], items)?, &groups, ranges.len())?;
+        let mut accumulators = Accumulators::new(self.calls)?;
+        add(&mut accumulators, level, &rows::take(&self.levels[level], items)?, &groups, ranges.len())?;
         if !middles.is_empty() {
             if level + 1 == self.levels.len() {
                 self.add_level()?;
             }
-            let states = self.fold_level(level + 1, &middles)?.state(middles.len(), Read::Take)?;
-            folds.merge(rows::take(&rows::batch(states, middles.len())?, used)?.columns(), &users, ranges.len())?;
+            let states = self.query_level(level + 1, &middles)?.state(middles.len(), Read::Take)?;
+            accumulators.merge(
+                rows::take(&rows::batch(states, middles.len())?, used)?.columns(),
+                &users,
+                ranges.len(),
+            )?;
         }
-        Ok(folds)
+        Ok(accumulators)
     }
 
     fn add_level(&mut self) -> Result<()> {
         let level = self.levels.len() - 1;
-        let (items, mut folds) = (&self.levels[level], Folds::new(self.calls)?);
+        let (items, mut accumulators) = (&self.levels[level], Accumulators::new(self.calls)?);
         let (groups, total): (Vec<usize>, _) =
             ((0..items.num_rows()).map(|item| item / FAN_OUT).collect(), items.num_rows().div_ceil(FAN_OUT));
-        add(&mut folds, level, items, &groups, total)?;
-        self.levels.push(rows::batch(folds.state(total, Read::Take)?, total)?);
+        add(&mut accumulators, level, items, &groups, total)?;
+        self.levels.push(rows::batch(accumulators.state(total, Read::Take)?, total)?);
         Ok(())
     }
 }
 
-fn add(folds: &mut Folds, level: usize, items: &RecordBatch, groups: &[usize], total: usize) -> Result<()> {
-    if level == 0 { folds.update(items, groups, total) } else { folds.merge(items.columns(), groups, total) }
+fn add(
+    accumulators: &mut Accumulators,
+    level: usize,
+    items: &RecordBatch,
+    groups: &[usize],
+    total: usize,
+) -> Result<()> {
+    if level == 0 {
+        accumulators.update(items, groups, total)
+    } else {
+        accumulators.merge(items.columns(), groups, total)
+    }
 }

@@ -17,7 +17,7 @@ use crate::{Error, Result};
 
 /// Like DataFusion's `GroupsAccumulator`, except that any of them can be read without being emptied.
 /// `total` is the number of groups so far.
-pub(super) trait Fold: Send {
+pub(super) trait CallAccumulator: Send {
     fn bytes(&self) -> usize;
 
     fn update(
@@ -37,17 +37,17 @@ pub(super) trait Fold: Send {
 
 /// How a call is computed.
 #[derive(Clone)]
-pub(crate) enum FoldKind {
+pub(crate) enum AccumulatorKind {
     /// By DataFusion's accumulator.
     Native(Arc<AggregateFunctionExpr>),
     /// The value of the first or the last row in an order. `inputs` are the types of the value and the sort keys.
     FirstLast { inputs: Vec<DataType>, order: Vec<SortOptions>, is_last: bool, ignores_nulls: bool },
     /// Another kind, over the distinct rows of its inputs.
-    Distinct { inputs: Vec<DataType>, inner: Arc<FoldKind> },
+    Distinct { inputs: Vec<DataType>, inner: Arc<AccumulatorKind> },
 }
 
-impl FoldKind {
-    pub(super) fn start(&self) -> Result<Box<dyn Fold>> {
+impl AccumulatorKind {
+    pub(super) fn start(&self) -> Result<Box<dyn CallAccumulator>> {
         Ok(match self {
             Self::Native(function) => {
                 Box::new(Native { accumulator: accumulator(function)?, function: Arc::clone(function) })
@@ -95,7 +95,7 @@ impl Native {
     }
 }
 
-impl Fold for Native {
+impl CallAccumulator for Native {
     fn bytes(&self) -> usize {
         self.accumulator.size()
     }

@@ -1,23 +1,23 @@
 //! What a window keeps of its rows. A table takes rows and other tables' states, in any order, with the same result.
 
+mod accumulator;
+mod accumulators;
 mod distinct;
 mod first_last;
-mod fold;
-mod folds;
 mod groups;
 mod integers;
 mod keys;
 mod presorted;
-mod ranges;
+mod segment_tree;
 mod top_rows;
 
 use std::sync::Arc;
 
+pub(crate) use accumulator::AccumulatorKind;
+pub(crate) use accumulators::{Accumulators, Call};
 use arrow::{array::RecordBatch, datatypes::DataType};
-pub(crate) use fold::FoldKind;
-pub(crate) use folds::{Call, Folds};
 pub(crate) use groups::{Aggregation, GroupingSet};
-pub(crate) use ranges::Ranges;
+pub(crate) use segment_tree::SegmentTree;
 pub(crate) use top_rows::{Ranking, Selection, Top};
 
 use crate::Result;

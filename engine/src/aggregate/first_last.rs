@@ -12,7 +12,7 @@ use arrow::{
     row::{RowConverter, Rows, SortField},
 };
 
-use super::{Read, fold::Fold};
+use super::{Read, accumulator::CallAccumulator};
 use crate::{Result, floats, rows};
 
 /// Rows that have lost may stay until they outnumber the groups by this many.
@@ -71,7 +71,7 @@ impl FirstLast {
     }
 }
 
-impl Fold for FirstLast {
+impl CallAccumulator for FirstLast {
     fn bytes(&self) -> usize {
         size_of_val(&self.winners[..])
             + self.chunks.iter().map(|(batch, keys)| rows::bytes(batch) + keys.size()).sum::<usize>()

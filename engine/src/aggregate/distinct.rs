@@ -12,20 +12,20 @@ use arrow::{
 
 use super::{
     Read,
-    fold::{Fold, FoldKind},
-    keys::Keys,
+    accumulator::{AccumulatorKind, CallAccumulator},
+    keys::GroupKeys,
 };
 use crate::{Result, rows};
 
 pub(super) struct Distinct {
-    inner: Arc<FoldKind>,
+    inner: Arc<AccumulatorKind>,
     /// A group, then arguments.
-    seen: Keys,
+    seen: GroupKeys,
 }
 
 impl Distinct {
-    pub(super) fn new(inputs: &[DataType], inner: Arc<FoldKind>) -> Result<Self> {
-        Ok(Self { inner, seen: Keys::new([DataType::UInt64].into_iter().chain(inputs.iter().cloned()))? })
+    pub(super) fn new(inputs: &[DataType], inner: Arc<AccumulatorKind>) -> Result<Self> {
+        Ok(Self { inner, seen: GroupKeys::new([DataType::UInt64].into_iter().chain(inputs.iter().cloned()))? })
     }
 }
 
@@ -33,7 +33,7 @@ fn groups_of(column: &ArrayRef) -> impl Iterator<Item = usize> {
     column.as_primitive::<UInt64Type>().values().iter().map(|&group| group as usize)
 }
 
-impl Fold for Distinct {
+impl CallAccumulator for Distinct {
     fn bytes(&self) -> usize {
         self.seen.bytes()
     }
