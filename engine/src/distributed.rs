@@ -11,7 +11,7 @@ use arrow::array::RecordBatch;
 use crate::{
     Error, Pipeline, Result,
     operator::{Blueprint, ByWindow, Junction, Key, Meeting, Sharing, split},
-    pipeline::{Plan, Stage},
+    pipeline::{PhysicalNode, Plan},
     rows,
 };
 
@@ -71,7 +71,7 @@ impl DistributedPlan {
         let senders = exchanges.iter().map(|exchange| format!("what stage {} sends", exchange.from + 1));
         let (inputs, last): (Vec<_>, _) = (plan.sources.iter().cloned().chain(senders).collect(), branches.len() - 1);
         let fragment = |(index, (parallelism, branches))| {
-            let root = Stage::Operator(Arc::new(Junction::Branches), branches);
+            let root = PhysicalNode::Operator(Arc::new(Junction::Branches), branches);
             let output = plan.output.clone().filter(|_| index == last);
             Fragment {
                 parallelism,
@@ -108,7 +108,7 @@ impl DistributedPlan {
 
 /// The top of a fragment that can still grow.
 struct Open {
-    stage: Stage,
+    stage: PhysicalNode,
     parallelism: Parallelism,
     /// The exchanges that it reads.
     reads: Vec<usize>,
@@ -118,26 +118,26 @@ struct Open {
 
 impl Open {
     fn then(self, blueprint: Arc<dyn Blueprint>) -> Self {
-        Self { stage: Stage::Operator(blueprint, vec![self.stage]), ..self }
+        Self { stage: PhysicalNode::Operator(blueprint, vec![self.stage]), ..self }
     }
 }
 
 struct Cutter {
     /// Of each fragment. The first are those of the sources: one for each, however often the query reads it, so that a
     /// late row is reported once.
-    branches: Vec<(Parallelism, Vec<Stage>)>,
+    branches: Vec<(Parallelism, Vec<PhysicalNode>)>,
     exchanges: Vec<Exchange>,
     sources: usize,
 }
 
 impl Cutter {
-    fn place(&mut self, stage: &Stage) -> Open {
+    fn place(&mut self, stage: &PhysicalNode) -> Open {
         let (blueprint, inputs) = match stage {
-            &Stage::Source(source) => {
-                let (stage, parallelism) = (Stage::Source(source), Parallelism::PerPartition(source));
+            &PhysicalNode::Source(source) => {
+                let (stage, parallelism) = (PhysicalNode::Source(source), Parallelism::PerPartition(source));
                 return Open { stage, parallelism, reads: Vec::new(), gives_windows: false };
             }
-            Stage::Operator(blueprint, inputs) => (Arc::clone(blueprint), inputs),
+            PhysicalNode::Operator(blueprint, inputs) => (Arc::clone(blueprint), inputs),
         };
         let mut inputs: Vec<Open> = inputs.iter().map(|input| self.place(input)).collect();
         let Meeting { before, keys, instead, gives_windows } = match Arc::clone(&blueprint).sharing() {
@@ -159,7 +159,7 @@ impl Cutter {
             reads.extend(input.reads);
         }
         Open {
-            stage: Stage::Operator(instead.filter(|_| is_cut).unwrap_or(blueprint), stages),
+            stage: PhysicalNode::Operator(instead.filter(|_| is_cut).unwrap_or(blueprint), stages),
             parallelism,
             reads,
             gives_windows,
@@ -175,7 +175,7 @@ impl Cutter {
         let (index, keeps_order) = (self.exchanges.len(), open.gives_windows && parallelism == Parallelism::Single);
         let from = self.close(open.then(Arc::new(Junction::Send { exchange: index, is_keyed: !keys.is_empty() })));
         self.exchanges.push(Exchange { from, to: 0, input: self.sources + index, keys });
-        let stage = Stage::Source(self.sources + index);
+        let stage = PhysicalNode::Source(self.sources + index);
         Open {
             stage: if keeps_order { stage.then(ByWindow) } else { stage },
             parallelism,

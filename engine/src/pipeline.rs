@@ -12,13 +12,13 @@ use crate::{
 };
 
 /// A planned query, or a part of one.
-pub(crate) enum Stage {
+pub(crate) enum PhysicalNode {
     /// The stream or query with this index among the plan's sources.
     Source(usize),
-    Operator(Arc<dyn Blueprint>, Vec<Stage>),
+    Operator(Arc<dyn Blueprint>, Vec<PhysicalNode>),
 }
 
-impl Stage {
+impl PhysicalNode {
     pub(crate) fn reads_a_source_twice(&self) -> bool {
         let (mut pending, mut read) = (vec![self], HashSet::new());
         while let Some(stage) = pending.pop() {
@@ -43,7 +43,7 @@ impl Stage {
 }
 
 pub(crate) struct Plan {
-    pub(crate) root: Stage,
+    pub(crate) root: PhysicalNode,
     /// The names of the streams and queries that it reads.
     pub(crate) sources: Vec<String>,
     /// The numbering of the query's sources. A fragment's other sources are a cluster's exchanges.
@@ -58,10 +58,10 @@ impl Plan {
         self.explain_stage(&self.root)
     }
 
-    fn explain_stage(&self, stage: &Stage) -> Vec<String> {
+    fn explain_stage(&self, stage: &PhysicalNode) -> Vec<String> {
         let (blueprint, inputs) = match stage {
-            &Stage::Source(source) => return vec![format!("read {}", self.sources[source])],
-            Stage::Operator(blueprint, inputs) => (blueprint, inputs),
+            &PhysicalNode::Source(source) => return vec![format!("read {}", self.sources[source])],
+            PhysicalNode::Operator(blueprint, inputs) => (blueprint, inputs),
         };
         let indented = |lines: Vec<String>, first: &'static str, rest: &'static str| {
             lines
@@ -203,10 +203,10 @@ enum Node {
 }
 
 impl Node {
-    fn new(stage: &Stage) -> Result<Self> {
+    fn new(stage: &PhysicalNode) -> Result<Self> {
         Ok(match stage {
-            &Stage::Source(source) => Self::Source(source),
-            Stage::Operator(blueprint, inputs) => Self::Operator {
+            &PhysicalNode::Source(source) => Self::Source(source),
+            PhysicalNode::Operator(blueprint, inputs) => Self::Operator {
                 operator: Arc::clone(blueprint).start()?,
                 inputs: inputs.iter().map(Self::new).collect::<Result<_>>()?,
                 watermarks: vec![NO_WATERMARK; inputs.len()],

@@ -13,7 +13,7 @@ use crate::{
     Result, Time,
     aggregate::{Read, Reducer, Table},
     rows::{self, STAMPS, WINDOWED},
-    time::{Schedule, Slice},
+    time::{Slice, WindowAssigner},
 };
 
 /// Rows that count in the same windows, `first` to `last`. That is a slice, less the windows that they were late for.
@@ -112,11 +112,11 @@ impl Slices {
 
     /// The runs of rows of each pane. Late rows are reported, and kept for those of their windows that are still open.
     fn sort_into_panes(&self, input: &RecordBatch, out: &mut dyn Collector) -> BTreeMap<Pane, Vec<Range<u32>>> {
-        let Slices { schedule, locator, .. } = self;
+        let Slices { assigner, locator, .. } = self;
         let locate = |at: Time| match locator {
-            Locator::Time => schedule.slice(at),
+            Locator::Time => assigner.slice(at),
             Locator::Bounds => {
-                let window = schedule.first_after(at - 1);
+                let window = assigner.first_after(at - 1);
                 Slice { times: at..at + 1, first: window, last: window, first_end: at }
             }
         };
@@ -131,11 +131,11 @@ impl Slices {
             let mut first = slice.first;
             if run == 0 && first <= slice.last {
                 out.dropped(Dropped::late(input, row, slice.first_end, slice.first_end - 1));
-                first = schedule.first_after(watermarks[row]);
+                first = assigner.first_after(watermarks[row]);
             }
             let next = row + run.max(1);
             if first <= slice.last {
-                let step = if matches!(schedule, Schedule::SinceStart { .. }) { slice.first } else { 0 };
+                let step = if matches!(assigner, WindowAssigner::SinceStart { .. }) { slice.first } else { 0 };
                 panes.entry(Pane { first, last: slice.last, step }).or_default().push(row as u32..next as u32);
             }
             row = next;

@@ -61,6 +61,6 @@ impl Operator for Running {
     }
 
     fn next_close(&self) -> Option<Time> {
-        self.panes.first_key_value().map(|(pane, _)| self.slices.schedule.end(pane.first))
+        self.panes.first_key_value().map(|(pane, _)| self.slices.assigner.end(pane.first))
     }
 }

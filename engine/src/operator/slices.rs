@@ -17,12 +17,12 @@ use crate::{
     END_OF_TIME, NO_WATERMARK, Result, Time,
     aggregate::{Read, Reducer},
     rows::{self, STAMPS},
-    time::Schedule,
+    time::WindowAssigner,
 };
 
 /// Its input is the reducer's, then the columns of the locator, then the stamps.
 pub(crate) struct Slices {
-    pub(crate) schedule: Schedule,
+    pub(crate) assigner: WindowAssigner,
     pub(crate) locator: Locator,
     pub(crate) reducer: Arc<dyn Reducer>,
     pub(crate) sql: String,
@@ -44,7 +44,7 @@ impl Blueprint for Slices {
 
     fn sharing(self: Arc<Self>) -> Sharing {
         // Whether a step since the start has a result depends on the rows of all groups.
-        let keys = if matches!(self.schedule, Schedule::SinceStart { .. }) { &[] } else { self.reducer.keys() };
+        let keys = if matches!(self.assigner, WindowAssigner::SinceStart { .. }) { &[] } else { self.reducer.keys() };
         Sharing::Meeting(Meeting {
             keys: vec![Key::run(0, keys)],
             before: Some(Arc::new(Partial(Arc::clone(&self)))),
@@ -54,8 +54,8 @@ impl Blueprint for Slices {
     }
 
     fn explain(&self) -> Vec<String> {
-        let (unit, freed) = match (&self.schedule, self.locator) {
-            (Schedule::SinceStart { .. }, _) => ("since the start", "never: it grows with the keys"),
+        let (unit, freed) = match (&self.assigner, self.locator) {
+            (WindowAssigner::SinceStart { .. }, _) => ("since the start", "never: it grows with the keys"),
             (_, Locator::Time) => {
                 ("for each slice of time", "when the watermark reaches the end of the slice's last window")
             }
@@ -133,7 +133,7 @@ impl Running {
         for (pane, contents) in panes.into_iter().filter(|(pane, _)| pane.last > window) {
             self.absorb(Pane { first: window + 1, ..pane }, contents)?;
         }
-        Ok(Some((self.blueprint.schedule.start(window), result)))
+        Ok(Some((self.blueprint.assigner.start(window), result)))
     }
 
     /// Closes a window that shares some of its panes with the last one or the next, but not all.
@@ -144,7 +144,7 @@ impl Running {
         let result = self.overlap.merged()?.result(Read::Take);
         self.overlap.expire(window);
         self.following = window + 1;
-        Ok(Some((self.blueprint.schedule.start(window), result)))
+        Ok(Some((self.blueprint.assigner.start(window), result)))
     }
 
     /// The same for a window since the start. Only a step with a row that was on time has a result, or begins it.
@@ -153,7 +153,7 @@ impl Running {
         step: i64,
         panes: BTreeMap<Pane, Contents>,
     ) -> Result<Option<(Time, Result<RecordBatch>)>> {
-        let Slices { schedule, reducer, .. } = self.blueprint.as_ref();
+        let Slices { assigner, reducer, .. } = self.blueprint.as_ref();
         let reports = panes.keys().any(|pane| pane.step == step);
         let begun = self.panes.last_key_value().map(|(&pane, _)| pane).filter(|pane| pane.first == HISTORY);
         let Some(history) = begun.or(reports.then_some(Pane { first: HISTORY, last: HISTORY, step })) else {
@@ -163,12 +163,12 @@ impl Running {
         for (_, mut contents) in panes.into_iter().filter(|(pane, _)| pane.step >= history.step) {
             table.merge(&contents.state(Read::Take)?)?;
         }
-        Ok(reports.then(|| (schedule.start(history.step), table.result(Read::Copy))))
+        Ok(reports.then(|| (assigner.start(history.step), table.result(Read::Copy))))
     }
 
     fn first_open_window(&self) -> Option<i64> {
         (self.watermark != NO_WATERMARK && self.watermark != END_OF_TIME)
-            .then(|| self.blueprint.schedule.first_after(self.watermark))
+            .then(|| self.blueprint.assigner.first_after(self.watermark))
     }
 
     fn next_window(&self) -> Option<i64> {
@@ -193,15 +193,17 @@ impl Operator for Running {
     fn advance(&mut self, watermark: Time, out: &mut dyn Collector) -> Result<()> {
         self.watermark = watermark;
         while let Some(window) = self.next_window() {
-            let end = self.blueprint.schedule.end(window);
+            let end = self.blueprint.assigner.end(window);
             if end > watermark {
                 break;
             }
             let later = self.panes.split_off(&Pane { first: window + 1, last: i64::MIN, step: i64::MIN });
             let panes = std::mem::replace(&mut self.panes, later);
-            let closed = match self.blueprint.schedule {
-                Schedule::SinceStart { .. } => self.close_step(window, panes)?,
-                Schedule::Sliding { .. } if !self.overlap.is_empty() || panes.keys().any(|pane| pane.last > window) => {
+            let closed = match self.blueprint.assigner {
+                WindowAssigner::SinceStart { .. } => self.close_step(window, panes)?,
+                WindowAssigner::Sliding { .. }
+                    if !self.overlap.is_empty() || panes.keys().any(|pane| pane.last > window) =>
+                {
                     self.slide(window, panes)?
                 }
                 _ => self.close(window, panes)?,
@@ -237,6 +239,6 @@ impl Operator for Running {
     }
 
     fn next_close(&self) -> Option<Time> {
-        self.next_window().map(|window| self.blueprint.schedule.end(window))
+        self.next_window().map(|window| self.blueprint.assigner.end(window))
     }
 }

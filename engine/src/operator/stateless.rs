@@ -13,7 +13,7 @@ use crate::{
     Result,
     rows::{self, STAMPS},
     session::Expression,
-    time::Schedule,
+    time::WindowAssigner,
 };
 
 /// The most copies of rows that `Assign` makes at a time.
@@ -34,7 +34,7 @@ pub(crate) enum Stateless {
     Unnest(BatchPlan),
     /// Copies each row once for each of its windows. The last visible column, the event time, becomes their bounds.
     Assign {
-        schedule: Schedule,
+        assigner: WindowAssigner,
         sql: String,
     },
     Union,
@@ -81,7 +81,7 @@ impl Operator for Arc<Stateless> {
                 out.rows(rows::batch(columns, good.num_rows())?)
             }
             Stateless::Unnest(plan) => out.rows(plan.run(&[vec![input]])?.rows),
-            Stateless::Assign { schedule, .. } => assign(schedule, &input, out),
+            Stateless::Assign { assigner, .. } => assign(assigner, &input, out),
             Stateless::Union => out.rows(input),
         }
     }
@@ -111,11 +111,11 @@ fn evaluate_or_drop(
     })
 }
 
-fn assign(schedule: &Schedule, input: &RecordBatch, out: &mut dyn Collector) -> Result<()> {
+fn assign(assigner: &WindowAssigner, input: &RecordBatch, out: &mut dyn Collector) -> Result<()> {
     let time = input.num_columns() - STAMPS - 1;
     let mut copies = rows::integers(input, time).iter().enumerate().flat_map(|(row, &time)| {
-        let slice = schedule.slice(time);
-        (slice.first..=slice.last).map(move |window| (row as u32, schedule.start(window), schedule.end(window)))
+        let slice = assigner.slice(time);
+        (slice.first..=slice.last).map(move |window| (row as u32, assigner.start(window), assigner.end(window)))
     });
     loop {
         let (taken, starts, ends): (Vec<_>, Vec<_>, Vec<_>) = copies.by_ref().take(MAX_ASSIGNED_ROWS).collect();

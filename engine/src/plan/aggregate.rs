@@ -8,19 +8,19 @@ use datafusion::{
 };
 
 use super::{
+    annotate::{AnnotatedPlan, aggregate_needs_bounds},
     calls::Inputs,
     lower::Lowering,
-    shape::{Shaped, aggregate_needs_bounds},
     window_node::WindowNode,
 };
 use crate::{
     Error, Result,
     aggregate::{Aggregation, GroupingSet, Reducer},
     operator::Key,
-    pipeline::Stage,
+    pipeline::PhysicalNode,
 };
 
-pub(super) fn lower(lowering: &mut Lowering, aggregate: &Aggregate, node: &Shaped) -> Result<Stage> {
+pub(super) fn lower(lowering: &mut Lowering, aggregate: &Aggregate, node: &AnnotatedPlan) -> Result<PhysicalNode> {
     let input = &node.inputs[0];
     let mut feed = lowering.feed(input, aggregate_needs_bounds(aggregate, input)?)?;
     let mut keys = feed.added_keys();
@@ -29,7 +29,7 @@ pub(super) fn lower(lowering: &mut Lowering, aggregate: &Aggregate, node: &Shape
 
     let all_keys = grouping_set_to_exprlist(&aggregate.group_expr)?;
     let plain_keys: Vec<&Expr> =
-        all_keys.iter().copied().filter(|key| input.columns().role(key).bound().is_none()).collect();
+        all_keys.iter().copied().filter(|key| input.columns().attribute(key).bound().is_none()).collect();
     keys.extend(inputs.add_values(plain_keys.iter().copied())?);
     let sets = grouping_sets(aggregate, &all_keys, &plain_keys, added)?;
     if sets.is_empty() {
@@ -48,11 +48,11 @@ pub(super) fn lower(lowering: &mut Lowering, aggregate: &Aggregate, node: &Shape
     let aggregation = Arc::new(Aggregation { keys, sets, calls, description: describe(&plain_keys, &functions) });
     // This finds keys of a type that cannot be grouped by.
     Arc::clone(&aggregation).table()?;
-    Ok(feed.reduce(inputs.exprs, aggregation, width, &node.roles))
+    Ok(feed.reduce(inputs.exprs, aggregation, width, &node.attributes))
 }
 
 /// Whether a column of `node` is, unchanged, in the `partition_by` of the window below.
-fn is_session_key(node: &Shaped, column: usize) -> bool {
+fn is_session_key(node: &AnnotatedPlan, column: usize) -> bool {
     let input = node.streaming_input();
     match node.plan {
         LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => is_session_key(input, column),

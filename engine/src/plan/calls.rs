@@ -15,7 +15,7 @@ use datafusion::{
     physical_expr::{PhysicalSortExpr, aggregate::AggregateExprBuilder},
 };
 
-use super::{lower::column, role::Role, shape::Shaped};
+use super::{annotate::AnnotatedPlan, lower::column, time_attribute::TimeAttribute};
 use crate::{
     Error, Result,
     aggregate::{AccumulatorKind, Call},
@@ -29,7 +29,7 @@ pub(super) const ORDER_DEPENDENT: [&str; 6] =
 
 /// Collects the expressions whose values an operator takes.
 pub(super) struct Inputs<'a> {
-    input: &'a Shaped<'a>,
+    input: &'a AnnotatedPlan<'a>,
     /// Of the input, hidden columns too.
     schema: Arc<Schema>,
     /// The columns that order the rows where the SQL does not.
@@ -40,7 +40,12 @@ pub(super) struct Inputs<'a> {
 }
 
 impl<'a> Inputs<'a> {
-    pub(super) fn new(input: &'a Shaped<'a>, types: &[DataType], natural_order: Vec<usize>, first: usize) -> Self {
+    pub(super) fn new(
+        input: &'a AnnotatedPlan<'a>,
+        types: &[DataType],
+        natural_order: Vec<usize>,
+        first: usize,
+    ) -> Self {
         let fields: Vec<Field> = types.iter().map(|data_type| Field::new("", data_type.clone(), true)).collect();
         Self { input, schema: Arc::new(Schema::new(fields)), natural_order, first, exprs: Vec::new() }
     }
@@ -137,8 +142,8 @@ impl<'a> Inputs<'a> {
 }
 
 /// Whether `order` goes back in event time, so that among equal rows the one that came last is first.
-pub(super) fn prefers_latest(order: &[SortExpr], input: &Shaped) -> bool {
-    order.iter().any(|sort| !sort.asc && input.columns().role(&sort.expr) == Role::EventTime)
+pub(super) fn prefers_latest(order: &[SortExpr], input: &AnnotatedPlan) -> bool {
+    order.iter().any(|sort| !sort.asc && input.columns().attribute(&sort.expr) == TimeAttribute::EventTime)
 }
 
 /// Whether the ORDER BY of `call` only sorts. With DISTINCT, or in a percentile, it must be the argument itself.

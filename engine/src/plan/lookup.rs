@@ -9,21 +9,21 @@ use datafusion::{
 };
 
 use super::{
+    annotate::{AnnotatedPlan, StreamKind},
     batch,
     lower::{column, project},
-    shape::{Flow, Shaped},
 };
 use crate::{
     Error, Result,
     operator::{Index, Lookup, Yield, evaluate},
-    pipeline::Stage,
+    pipeline::PhysicalNode,
     session::{self, Expression},
 };
 
 /// What `join` gives of each row of its stream, and whether its table is on the left; `None` if it is no lookup.
-pub(super) fn kind(join: &Join, left: &Shaped, right: &Shaped) -> Option<(Yield, bool)> {
+pub(super) fn kind(join: &Join, left: &AnnotatedPlan, right: &AnnotatedPlan) -> Option<(Yield, bool)> {
     use JoinType::*;
-    let is_table_first = matches!(left.flow, Flow::Constant);
+    let is_table_first = matches!(left.stream_kind, StreamKind::Constant);
     let is_plain = !join.null_aware && join.null_equality == NullEquality::NullEqualsNothing;
     let yields = match (join.join_type, is_table_first) {
         (Inner, _) => Yield::Pairs,
@@ -32,7 +32,8 @@ pub(super) fn kind(join: &Join, left: &Shaped, right: &Shaped) -> Option<(Yield,
         (LeftAnti, false) | (RightAnti, true) => Yield::Unmatched,
         _ => return None,
     };
-    (is_plain && is_table_first != matches!(right.flow, Flow::Constant)).then_some((yields, is_table_first))
+    (is_plain && is_table_first != matches!(right.stream_kind, StreamKind::Constant))
+        .then_some((yields, is_table_first))
 }
 
 /// The condition of `join` beyond its keys, on the columns of both sides.
@@ -45,7 +46,7 @@ pub(super) fn condition(join: &Join) -> Result<Option<Expression>> {
 }
 
 /// Adds `node`, which is `join`, to the stage of its stream.
-pub(super) fn lower(stage: Stage, join: &Join, node: &Shaped, hidden: usize) -> Result<Stage> {
+pub(super) fn lower(physical: PhysicalNode, join: &Join, node: &AnnotatedPlan, hidden: usize) -> Result<PhysicalNode> {
     let (yields, is_table_first) =
         kind(join, &node.inputs[0], &node.inputs[1]).ok_or_else(|| Error::internal("no lookup"))?;
     let keys = |is_left: bool| {
@@ -61,8 +62,8 @@ pub(super) fn lower(stage: Stage, join: &Join, node: &Shaped, hidden: usize) -> 
     if let Some(failure) = failures.first() {
         return Err(Error::invalid(format!("a row of the static side of a join fails: {failure}")));
     }
-    let width = node.streaming_input().roles.len();
+    let width = node.streaming_input().attributes.len();
     let lookup =
         Lookup { index: Index::new(table, &table_keys)?, width, is_table_first, condition: condition(join)?, yields };
-    Ok(stage.then(project((0..width).map(column).chain(keys(!is_table_first)?), hidden)).then(lookup))
+    Ok(physical.then(project((0..width).map(column).chain(keys(!is_table_first)?), hidden)).then(lookup))
 }

@@ -3,9 +3,10 @@
 //! DataFusion makes the logical plan, with a [`window_node`] for each window function, and [`typing`] settles its
 //! types. Only the optimizer rules that leave each filter where it was written then run on it, since a filter below a
 //! window decides which rows are late.
-//! [`shape`] works out what flows through each node, and refuses what cannot stream. [`lower`] picks the operators.
+//! [`annotate`] works out what flows through each node, and refuses what cannot stream. [`lower`] picks the operators.
 
 mod aggregate;
+mod annotate;
 mod bare_sessions;
 mod batch;
 mod calls;
@@ -22,11 +23,10 @@ mod over;
 mod pattern;
 mod per_window;
 mod rewrite;
-mod role;
 mod scalar_subqueries;
 mod select;
-mod shape;
 mod stream_join;
+mod time_attribute;
 mod top_n;
 mod typing;
 mod warnings;
@@ -55,7 +55,7 @@ use datafusion::{
 pub(crate) use names::has_twins;
 pub use select::Select;
 
-use self::{context::Context, role::Role, shape::Flow, typing::Typing};
+use self::{annotate::StreamKind, context::Context, time_attribute::TimeAttribute, typing::Typing};
 use crate::{
     Error, Result, SqlVersion,
     arrival::Numbering,
@@ -166,7 +166,7 @@ impl Bound {
     pub(crate) fn view_columns(&self) -> Result<SchemaRef> {
         // The query that reads it may set a `state_ttl`.
         let plan = self.normalized(Some(1))?;
-        shape::of(&plan)?;
+        annotate::plan(&plan)?;
         self.check_names().map(|()| self.columns(&plan))
     }
 
@@ -188,15 +188,16 @@ impl Bound {
     pub(crate) fn streaming(&self, state_ttl: Option<i64>) -> Result<Streaming> {
         self.check_names()?;
         let plan = self.normalized(state_ttl)?;
-        let shaped = shape::of(&plan)?;
-        let (root, sources) = lower::query(&shaped, state_ttl)?;
+        let annotated = annotate::plan(&plan)?;
+        let (root, sources) = lower::query(&annotated, state_ttl)?;
         let columns = self.columns(&plan);
-        let times =
-            (0..shaped.roles.len()).filter(|&column| shaped.roles[column].as_rows() == Role::EventTime).collect();
+        let times = (0..annotated.attributes.len())
+            .filter(|&column| annotated.attributes[column].as_rows() == TimeAttribute::EventTime)
+            .collect();
         let (sources, streams): (_, Vec<usize>) = sources.into_iter().unzip();
         let numbering = Numbering::new(streams)?;
         // The results of windows arrive by their ends, whatever their streams.
-        let streams = if matches!(shaped.flow, Flow::Closed { .. }) { 1 } else { numbering.streams() };
+        let streams = if matches!(annotated.stream_kind, StreamKind::Closed { .. }) { 1 } else { numbering.streams() };
         let plan = Plan { root, sources, numbering, output: Some(rows::stamped_schema(&columns)) };
         Ok(Streaming { plan, columns, times, streams })
     }

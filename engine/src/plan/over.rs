@@ -20,24 +20,26 @@ use datafusion::{
 };
 
 use super::{
+    annotate::AnnotatedPlan,
     calls::ORDER_DEPENDENT,
     lower::{Lowering, ORDERED, cast, column, ordered_inputs, project},
-    role::Role,
-    shape::Shaped,
+    time_attribute::TimeAttribute,
 };
 use crate::{
     Error, Result,
     operator::{Frame, Over, Unit},
-    pipeline::Stage,
+    pipeline::PhysicalNode,
     rows::STAMPS,
     session::{self, Expression},
     time::Span,
 };
 
 /// The event time that all the functions of `window` are ordered by, if they are so.
-pub(super) fn event_time(window: &Window, input: &Shaped) -> Option<Expr> {
+pub(super) fn event_time(window: &Window, input: &AnnotatedPlan) -> Option<Expr> {
     let time_of = |call: &Expr| match function(call).ok()?.params.order_by.as_slice() {
-        [sort] if sort.asc && input.columns().role(&sort.expr).as_rows() == Role::EventTime => Some(sort.expr.clone()),
+        [sort] if sort.asc && input.columns().attribute(&sort.expr).as_rows() == TimeAttribute::EventTime => {
+            Some(sort.expr.clone())
+        }
         _ => None,
     };
     window.window_expr.iter().map(time_of).reduce(|first, other| first.filter(|first| other.as_ref() == Some(first)))?
@@ -51,7 +53,7 @@ fn function(call: &Expr) -> Result<WindowFunction> {
 }
 
 /// The aggregates of one operator.
-struct Share {
+struct OverGroup {
     keys: Vec<Expr>,
     frame: Frame,
     aggregates: Vec<AggregateFunction>,
@@ -60,38 +62,38 @@ struct Share {
 
 /// Where the value of a function is: its share, and its aggregate there. With a default, the next counts the frame.
 struct Output {
-    share: usize,
+    group: usize,
     aggregate: usize,
     default: Option<Expr>,
 }
 
-pub(super) fn lower(lowering: &mut Lowering, window: &Window, node: &Shaped) -> Result<Stage> {
+pub(super) fn lower(lowering: &mut Lowering, window: &Window, node: &AnnotatedPlan) -> Result<PhysicalNode> {
     let input = &node.inputs[0];
-    let (mut shares, mut outputs): (Vec<Share>, _) = (Vec::new(), Vec::new());
+    let (mut groups, mut outputs): (Vec<OverGroup>, _) = (Vec::new(), Vec::new());
     for call in &window.window_expr {
         let function = function(call)?;
         let ((aggregate, frame, default), keys) = (as_aggregate(&function, input)?, function.params.partition_by);
-        let share = shares.iter().position(|share| share.keys == keys && share.frame == frame).unwrap_or_else(|| {
-            shares.push(Share { keys, frame, aggregates: Vec::new(), names: Vec::new() });
-            shares.len() - 1
+        let group = groups.iter().position(|group| group.keys == keys && group.frame == frame).unwrap_or_else(|| {
+            groups.push(OverGroup { keys, frame, aggregates: Vec::new(), names: Vec::new() });
+            groups.len() - 1
         });
-        let Share { aggregates, names, .. } = &mut shares[share];
+        let OverGroup { aggregates, names, .. } = &mut groups[group];
         let counted = default.as_ref().map(|_| count_all());
-        outputs.push(Output { share, aggregate: aggregates.len(), default });
+        outputs.push(Output { group, aggregate: aggregates.len(), default });
         aggregates.extend([aggregate].into_iter().chain(counted));
         names.push(function.fun.name().into());
     }
 
     let time = event_time(window, input).ok_or_else(|| Error::internal("OVER without an event time"))?;
-    let breaks_ties = shares.iter().any(|share| {
-        share.frame.unit == Unit::Rows
-            || share.aggregates.iter().any(|call| ORDER_DEPENDENT.contains(&call.func.name()))
+    let breaks_ties = groups.iter().any(|group| {
+        group.frame.unit == Unit::Rows
+            || group.aggregates.iter().any(|call| ORDER_DEPENDENT.contains(&call.func.name()))
     });
-    let mut common_keys = shares[0].keys.clone();
-    common_keys.retain(|key| shares.iter().all(|share| share.keys.contains(key)));
-    let mut stage = lowering.ordered(input, &time, &common_keys, breaks_ties)?;
-    let (mut passed, mut firsts) = (input.roles.len() + 1, Vec::new());
-    for Share { keys, frame, aggregates, names } in shares {
+    let mut common_keys = groups[0].keys.clone();
+    common_keys.retain(|key| groups.iter().all(|group| group.keys.contains(key)));
+    let mut physical = lowering.ordered(input, &time, &common_keys, breaks_ties)?;
+    let (mut passed, mut firsts) = (input.attributes.len() + 1, Vec::new());
+    for OverGroup { keys, frame, aggregates, names } in groups {
         let mut inputs = ordered_inputs(input, passed);
         let calls = aggregates.iter().map(|aggregate| inputs.add_call(aggregate)).collect::<Result<Vec<_>>>()?;
         let over = Over {
@@ -102,18 +104,21 @@ pub(super) fn lower(lowering: &mut Lowering, window: &Window, node: &Shaped) -> 
             ttl: lowering.state_ttl,
             description: names.join(", "),
         };
-        stage = stage.then(project((0..passed).map(column).chain(inputs.exprs), ORDERED)).then(over);
+        physical = physical.then(project((0..passed).map(column).chain(inputs.exprs), ORDERED)).then(over);
         firsts.push(passed);
         passed += aggregates.len();
     }
-    let value = |(Output { share, aggregate, default }, field): (Output, &FieldRef)| {
-        let (index, data_type) = (firsts[share] + aggregate, field.data_type());
+    let value = |(Output { group, aggregate, default }, field): (Output, &FieldRef)| {
+        let (index, data_type) = (firsts[group] + aggregate, field.data_type());
         let value = cast(column(index), data_type.clone());
         default.map_or(Ok(value.clone()), |default| or_default(value, index + 1, &default, data_type, input))
     };
-    let values =
-        outputs.into_iter().zip(&window.schema.fields()[input.roles.len()..]).map(value).collect::<Result<Vec<_>>>()?;
-    Ok(stage.then(project((0..input.roles.len()).map(column).chain(values), STAMPS)))
+    let values = outputs
+        .into_iter()
+        .zip(&window.schema.fields()[input.attributes.len()..])
+        .map(value)
+        .collect::<Result<Vec<_>>>()?;
+    Ok(physical.then(project((0..input.attributes.len()).map(column).chain(values), STAMPS)))
 }
 
 fn or_default(
@@ -121,7 +126,7 @@ fn or_default(
     count: usize,
     default: &Expr,
     data_type: &DataType,
-    input: &Shaped,
+    input: &AnnotatedPlan,
 ) -> Result<Expression> {
     let is_empty = Arc::new(BinaryExpr::new(column(count), Operator::Eq, expressions::lit(0_i64)));
     let default = cast(session::compile(default, input.plan.schema())?, data_type.clone());
@@ -135,7 +140,7 @@ fn count_all() -> AggregateFunction {
 /// The aggregate and the frame that give `function`, and its value for an empty frame if that is not the aggregate's.
 fn as_aggregate(
     WindowFunction { fun, params }: &WindowFunction,
-    input: &Shaped,
+    input: &AnnotatedPlan,
 ) -> Result<(AggregateFunction, Frame, Option<Expr>)> {
     let call = |function, args: &[Expr]| {
         AggregateFunction::new_udf(

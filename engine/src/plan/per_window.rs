@@ -14,35 +14,35 @@ use datafusion::{
 };
 
 use super::{
+    annotate::{AnnotatedPlan, StreamKind},
     batch,
     calls::prefers_latest,
     lower::Lowering,
-    shape::{Flow, Shaped},
     top_n::{self, Demand},
 };
 use crate::{
     Result,
     operator::{Input, PerWindow},
-    pipeline::Stage,
+    pipeline::PhysicalNode,
 };
 
 /// Begins the name of an input's column of arrivals.
 const ARRIVAL: &str = "(Arrival)";
 
-pub(super) fn lower(lowering: &mut Lowering, root: &Shaped) -> Result<Stage> {
-    let mut builder = Builder { lowering, stages: Vec::new(), inputs: Vec::new(), work: Vec::new() };
+pub(super) fn lower(lowering: &mut Lowering, root: &AnnotatedPlan) -> Result<PhysicalNode> {
+    let mut builder = Builder { lowering, children: Vec::new(), inputs: Vec::new(), work: Vec::new() };
     let plan =
         LogicalPlanBuilder::from(builder.build(root, None, false)?).project(columns(root.plan.schema()))?.build()?;
-    let Builder { stages, inputs, mut work, .. } = builder;
+    let Builder { children, inputs, mut work, .. } = builder;
     work.dedup();
     let description = if work.is_empty() { "compute".into() } else { work.join(", ") };
     let operator = PerWindow {
         inputs: inputs.len(),
         plan: batch::plan(plan, inputs)?,
-        has_sessions: root.flow.is_session(),
+        has_sessions: root.stream_kind.is_session(),
         description,
     };
-    Ok(Stage::Operator(Arc::new(operator), stages))
+    Ok(PhysicalNode::Operator(Arc::new(operator), children))
 }
 
 fn columns(schema: &DFSchema) -> impl Iterator<Item = Expr> {
@@ -67,30 +67,30 @@ pub(super) fn scan_like(
 
 struct Builder<'a> {
     lowering: &'a mut Lowering,
-    stages: Vec<Stage>,
+    children: Vec<PhysicalNode>,
     inputs: Vec<Arc<Input>>,
     work: Vec<&'static str>,
 }
 
 impl Builder<'_> {
     /// The plan of `node`. With `is_ordered`, a node above depends on the order of its rows.
-    fn build(&mut self, node: &Shaped, demand: Option<Demand>, is_ordered: bool) -> Result<LogicalPlan> {
-        let (stage, arrival) = match node.flow {
-            Flow::Constant => return Ok(node.plan.clone()),
-            Flow::Closed { in_batch: true, .. } => return self.rebuild(node, demand, is_ordered),
-            Flow::Open { .. } => {
+    fn build(&mut self, node: &AnnotatedPlan, demand: Option<Demand>, is_ordered: bool) -> Result<LogicalPlan> {
+        let (physical, arrival) = match node.stream_kind {
+            StreamKind::Constant => return Ok(node.plan.clone()),
+            StreamKind::Closed { in_batch: true, .. } => return self.rebuild(node, demand, is_ordered),
+            StreamKind::Open { .. } => {
                 let arrival = Column::from_name(format!("{ARRIVAL}{}", self.inputs.len()));
                 (top_n::closed_rows(self.lowering, node, demand)?, Some((arrival, DataType::UInt64)))
             }
-            Flow::Closed { .. } | Flow::Rows => (self.lowering.stage(node)?, None),
+            StreamKind::Closed { .. } | StreamKind::Rows => (self.lowering.lower(node)?, None),
         };
         let (input, scan) = scan_like(node.plan.schema(), self.inputs.len(), arrival)?;
-        self.stages.push(stage);
+        self.children.push(physical);
         self.inputs.push(input);
         Ok(scan)
     }
 
-    fn rebuild(&mut self, node: &Shaped, demand: Option<Demand>, is_ordered: bool) -> Result<LogicalPlan> {
+    fn rebuild(&mut self, node: &AnnotatedPlan, demand: Option<Demand>, is_ordered: bool) -> Result<LogicalPlan> {
         let demand = top_n::demand_on_input(node, demand);
         let is_ordered =
             is_ordered || matches!(node.plan, LogicalPlan::Sort(_) | LogicalPlan::Window(_) | LogicalPlan::Limit(_));
@@ -142,21 +142,21 @@ fn is_sorted(plan: &LogicalPlan) -> bool {
 }
 
 /// `order`, then the tie-breakers among the columns of `schema`, which is that of `input` with its arrivals.
-fn total_order(order: &[SortExpr], input: &Shaped, schema: &DFSchema) -> Vec<SortExpr> {
+fn total_order(order: &[SortExpr], input: &AnnotatedPlan, schema: &DFSchema) -> Vec<SortExpr> {
     let simple = columns(schema).zip(schema.fields()).filter(|(_, field)| !field.data_type().is_nested());
     let (arrivals, values): (Vec<_>, Vec<_>) = simple.map(|(column, _)| column).partition(is_arrival);
     let arrivals = arrivals.into_iter().map(|arrival| arrival.sort(!prefers_latest(order, input), false));
     let values = values
         .into_iter()
-        .filter(|value| input.columns().role(value).bound().is_none())
+        .filter(|value| input.columns().attribute(value).bound().is_none())
         .map(|value| value.sort(true, false));
     let ties = arrivals.chain(values).filter(|tie| order.iter().all(|sort| sort.expr != tie.expr));
     order.iter().cloned().chain(ties).collect()
 }
 
 /// The functions of `window`, each in a node of its own, since those of one node must have the same order.
-fn over(window: &Window, input: &Shaped, mut plan: LogicalPlan) -> Result<LogicalPlan> {
-    let (schema, fields) = (Arc::clone(plan.schema()), &window.schema.fields()[input.roles.len()..]);
+fn over(window: &Window, input: &AnnotatedPlan, mut plan: LogicalPlan) -> Result<LogicalPlan> {
+    let (schema, fields) = (Arc::clone(plan.schema()), &window.schema.fields()[input.attributes.len()..]);
     for (call, field) in window.window_expr.iter().zip(fields) {
         let mut call = call.clone().unalias();
         if let Expr::WindowFunction(call) = &mut call {

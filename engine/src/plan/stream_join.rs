@@ -16,16 +16,16 @@ use datafusion::{
 };
 
 use super::{
+    annotate::{self, AnnotatedPlan, StreamKind},
     calls::Inputs,
     lookup,
     lower::{Lowering, cast, column, project, types},
-    role::{Columns, Role},
-    shape::{self, Flow, Shaped},
+    time_attribute::{Columns, TimeAttribute},
 };
 use crate::{
     Error, Result,
     operator::{IntervalJoin, JoinSide},
-    pipeline::Stage,
+    pipeline::PhysicalNode,
     rows::STAMPS,
     session,
     time::{DAY, Span, TIMESTAMP},
@@ -41,7 +41,8 @@ pub(super) fn prepare(plan: LogicalPlan, state_ttl: Option<i64>) -> Result<Logic
 
 fn push_filter(node: LogicalPlan) -> datafusion::error::Result<Transformed<LogicalPlan>> {
     // A side without a shape is such a join itself, which has yet to get its part of the filter.
-    let is_stream = |side: &Arc<LogicalPlan>| !shape::of(side).is_ok_and(|side| !matches!(side.flow, Flow::Rows));
+    let is_stream =
+        |side: &Arc<LogicalPlan>| !annotate::plan(side).is_ok_and(|side| !matches!(side.stream_kind, StreamKind::Rows));
     let LogicalPlan::Filter(Filter { predicate, input, .. }) = &node else { return Ok(Transformed::no(node)) };
     let mut join = match input.as_ref() {
         LogicalPlan::Join(join)
@@ -51,7 +52,7 @@ fn push_filter(node: LogicalPlan) -> datafusion::error::Result<Transformed<Logic
         }
         // Only a join further down that still lacks its bounds is a reason to move a filter.
         LogicalPlan::Join(_) | LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) | LogicalPlan::Filter(_)
-            if shape::of(input).is_err() =>
+            if annotate::plan(input).is_err() =>
         {
             return PushDownFilter::new().rewrite(node, &OptimizerContext::new());
         }
@@ -72,13 +73,13 @@ fn bound_by_ttl(node: LogicalPlan, ttl: i64) -> Result<Transformed<LogicalPlan>>
     let LogicalPlan::Join(join @ Join { join_type: JoinType::Inner, .. }) = &node else {
         return Ok(Transformed::no(node));
     };
-    let sides = [shape::of(&join.left)?, shape::of(&join.right)?];
-    let time_of = |side: &Shaped| {
-        let index = side.roles.iter().position(|role| role.as_rows() == Role::EventTime)?;
+    let sides = [annotate::plan(&join.left)?, annotate::plan(&join.right)?];
+    let time_of = |side: &AnnotatedPlan| {
+        let index = side.attributes.iter().position(|attribute| attribute.as_rows() == TimeAttribute::EventTime)?;
         Some(Expr::Column(Column::from(side.plan.schema().qualified_field(index))))
     };
-    if sides.iter().any(|side| matches!(side.flow, Flow::Rows))
-        && sides.iter().all(|side| !matches!(side.flow, Flow::Constant))
+    if sides.iter().any(|side| matches!(side.stream_kind, StreamKind::Rows))
+        && sides.iter().all(|side| !matches!(side.stream_kind, StreamKind::Constant))
         && bounds(join, &sides[0], &sides[1]).is_err()
         && let [Some(left), Some(right)] = sides.each_ref().map(time_of)
     {
@@ -102,10 +103,11 @@ pub(super) struct Bounds {
     distance: RangeInclusive<i64>,
 }
 
-pub(super) fn bounds(join: &Join, left: &Shaped, right: &Shaped) -> Result<Bounds> {
+pub(super) fn bounds(join: &Join, left: &AnnotatedPlan, right: &AnnotatedPlan) -> Result<Bounds> {
     let schema = Arc::new(left.plan.schema().join(right.plan.schema())?);
-    let roles: Vec<Role> = left.roles.iter().chain(&right.roles).map(|role| role.as_rows()).collect();
-    let (columns, width) = (Columns { schema: &schema, roles: &roles }, left.roles.len());
+    let attributes: Vec<TimeAttribute> =
+        left.attributes.iter().chain(&right.attributes).map(|attribute| attribute.as_rows()).collect();
+    let (columns, width) = (Columns { schema: &schema, attributes: &attributes }, left.attributes.len());
     let filter = join.filter.clone().map(|filter| session::simplify(filter, &schema)).transpose()?;
     let equalities = join.on.iter().map(|(left, right)| session::simplify(left.clone().eq(right.clone()), &schema));
     let equalities = equalities.collect::<Result<Vec<_>>>()?;
@@ -168,30 +170,31 @@ fn shifted_time(expr: &Expr, columns: Columns) -> Option<(usize, i64)> {
         _ => columns
             .index(expr)
             .filter(|&index| {
-                columns.roles[index] == Role::EventTime && *columns.schema.field(index).data_type() == TIMESTAMP
+                columns.attributes[index] == TimeAttribute::EventTime
+                    && *columns.schema.field(index).data_type() == TIMESTAMP
             })
             .map(|index| (index, 0)),
     }
 }
 
-pub(super) fn lower(lowering: &mut Lowering, join: &Join, node: &Shaped) -> Result<Stage> {
+pub(super) fn lower(lowering: &mut Lowering, join: &Join, node: &AnnotatedPlan) -> Result<PhysicalNode> {
     let [left, right] = [&node.inputs[0], &node.inputs[1]];
     let Bounds { times, distance } = bounds(join, left, right)?;
     let (left_keys, right_keys): (Vec<_>, Vec<_>) = join.on.iter().map(|(left, right)| (left, right)).unzip();
-    let mut side = |input: &Shaped, keys: Vec<&Expr>, time: usize, kept_by: JoinType| -> Result<_> {
+    let mut side = |input: &AnnotatedPlan, keys: Vec<&Expr>, time: usize, kept_by: JoinType| -> Result<_> {
         let mut columns = types(input, &[], false);
         let mut inputs = Inputs::new(input, &columns, Vec::new(), 0);
         let key_types = inputs.add_values(keys)?;
-        columns.truncate(input.roles.len());
+        columns.truncate(input.attributes.len());
         let exprs = (0..columns.len()).map(column).chain(inputs.exprs).chain([cast(column(time), DataType::Int64)]);
         let is_outer = [kept_by, JoinType::Full].contains(&join.join_type);
         Ok((lowering.rows(input)?.then(project(exprs, STAMPS)), JoinSide { columns, is_outer }, key_types))
     };
-    let (left_stage, left_side, keys) = side(left, left_keys, times[0], JoinType::Left)?;
-    let (right_stage, right_side, _) = side(right, right_keys, times[1], JoinType::Right)?;
+    let (left_node, left_side, keys) = side(left, left_keys, times[0], JoinType::Left)?;
+    let (right_node, right_side, _) = side(right, right_keys, times[1], JoinType::Right)?;
     let condition = lookup::condition(join)?;
-    Ok(Stage::Operator(
+    Ok(PhysicalNode::Operator(
         Arc::new(IntervalJoin { sides: [left_side, right_side], keys, distance, condition }),
-        vec![left_stage, right_stage],
+        vec![left_node, right_node],
     ))
 }

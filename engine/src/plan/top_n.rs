@@ -9,15 +9,15 @@ use datafusion::{
 };
 
 use super::{
+    annotate::AnnotatedPlan,
     calls::prefers_latest,
     lower::{Lowering, column},
-    role::Role,
-    shape::Shaped,
+    time_attribute::TimeAttribute,
 };
 use crate::{
     Result,
     aggregate::{Ranking, Selection, Top},
-    pipeline::Stage,
+    pipeline::PhysicalNode,
     session,
 };
 
@@ -33,7 +33,7 @@ pub(super) enum Demand {
 }
 
 /// What `node` needs of its only input, given what is needed of it.
-pub(super) fn demand_on_input(node: &Shaped, demand: Option<Demand>) -> Option<Demand> {
+pub(super) fn demand_on_input(node: &AnnotatedPlan, demand: Option<Demand>) -> Option<Demand> {
     let input = node.inputs.first()?;
     match (node.plan, demand) {
         (LogicalPlan::Limit(limit), _) => match (limit.get_skip_type().ok()?, limit.get_fetch_type().ok()?) {
@@ -56,7 +56,7 @@ pub(super) fn demand_on_input(node: &Shaped, demand: Option<Demand>) -> Option<D
         (LogicalPlan::Sort(sort), Some(Demand::First(limit))) => {
             Some(Demand::Ranked { partition: Vec::new(), order: sort.expr.clone(), ranking: Ranking::RowNumber, limit })
         }
-        (LogicalPlan::Window(window), Some(Demand::AtMost { column, limit })) if column == input.roles.len() => {
+        (LogicalPlan::Window(window), Some(Demand::AtMost { column, limit })) if column == input.attributes.len() => {
             // Any other function in the node needs all the rows.
             let [call] = window.window_expr.as_slice() else { return None };
             let Expr::WindowFunction(call) = call.clone().unalias() else { return None };
@@ -73,7 +73,7 @@ pub(super) fn demand_on_input(node: &Shaped, demand: Option<Demand>) -> Option<D
 }
 
 /// `column <= 3` and the like, on a column of the type that ranks have.
-fn upper_limit(term: &Expr, input: &Shaped) -> Option<Demand> {
+fn upper_limit(term: &Expr, input: &AnnotatedPlan) -> Option<Demand> {
     let Expr::BinaryExpr(BinaryExpr { left, op, right }) = term else { return None };
     let (value, op, limit) = match right.as_literal() {
         Some(limit) => (left, *op, limit),
@@ -91,11 +91,15 @@ fn upper_limit(term: &Expr, input: &Shaped) -> Option<Demand> {
 }
 
 /// The rows of `node`, which are open, at the close of each window. After the node's columns comes their arrival.
-pub(super) fn closed_rows(lowering: &mut Lowering, node: &Shaped, demand: Option<Demand>) -> Result<Stage> {
+pub(super) fn closed_rows(
+    lowering: &mut Lowering,
+    node: &AnnotatedPlan,
+    demand: Option<Demand>,
+) -> Result<PhysicalNode> {
     let (feed, columns) = (lowering.feed(node, false)?, node.columns());
     let added = feed.added_keys().len();
     let mut inputs: Vec<_> =
-        (0..node.roles.len()).filter(|&index| node.roles[index].bound().is_none()).map(column).collect();
+        (0..node.attributes.len()).filter(|&index| node.attributes[index].bound().is_none()).map(column).collect();
     let visible = inputs.len();
     inputs.push(column(feed.arrival()));
 
@@ -127,6 +131,6 @@ pub(super) fn closed_rows(lowering: &mut Lowering, node: &Shaped, demand: Option
             limit: limit.max(1),
         });
     }
-    let (width, roles) = (inputs.len(), [&node.roles[..], &[Role::Plain]].concat());
-    Ok(feed.reduce(inputs, Arc::new(Selection { top }), width, &roles))
+    let (width, attributes) = (inputs.len(), [&node.attributes[..], &[TimeAttribute::Plain]].concat());
+    Ok(feed.reduce(inputs, Arc::new(Selection { top }), width, &attributes))
 }

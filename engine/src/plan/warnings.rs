@@ -11,7 +11,7 @@ use super::{
     pattern::PatternNode,
     window_node::WindowNode,
 };
-use crate::time::{Schedule, Windows};
+use crate::time::{WindowAssigner, Windows};
 
 const INTEGER_DIVISION: &str = "one aggregate is divided by another, and both are integers, so the fraction is dropped: \
      1 / 2 is 0; to keep it, write 1.0 * a / b";
@@ -58,7 +58,7 @@ pub(super) fn of_expression(expr: &Expr, inputs: &[&LogicalPlan]) -> Result<Vec<
 }
 
 fn leaves_gaps(windows: &Windows) -> bool {
-    let Windows::Scheduled(Schedule::Sliding { starts, ends }) = windows else { return false };
+    let Windows::Aligned(WindowAssigner::Sliding { starts, ends }) = windows else { return false };
     starts.step.roughly() > ends.shift.roughly() - starts.shift.roughly()
 }
 

@@ -22,7 +22,7 @@ use crate::{
         as_call,
         ast::{self, FunctionArg, FunctionArgExpr, Spanned, TableFactor},
     },
-    time::{DAY, EVENT_TIMES, Grid, Schedule, Span, TIMESTAMP, Windows, Zone},
+    time::{DAY, EVENT_TIMES, Grid, Span, TIMESTAMP, WindowAssigner, Windows, Zone},
 };
 
 /// Each row of a HOP or a CUMULATE can cause this many results.
@@ -158,12 +158,14 @@ impl<'a> Call<'a> {
     }
 
     fn windows(&mut self) -> Result<Windows> {
-        let schedule = match self.name.as_str() {
+        let assigner = match self.name.as_str() {
             "SESSION" => match self.length("gap")? {
                 Span { months: 0, micros } => return Ok(Windows::Session { gap: micros }),
                 _ => return Err(self.wrong("gap", "of a fixed length, not in months")),
             },
-            "CUMULATE" if !self.arguments.contains_key("size") => Schedule::SinceStart { ends: self.grid("step")? },
+            "CUMULATE" if !self.arguments.contains_key("size") => {
+                WindowAssigner::SinceStart { ends: self.grid("step")? }
+            }
             "CUMULATE" => {
                 let (ends, periods) = (self.grid("step")?, self.grid("size")?);
                 let divides = match (ends.step, periods.step) {
@@ -175,7 +177,7 @@ impl<'a> Call<'a> {
                     return Err(self.wrong("size", "a multiple of its step"));
                 }
                 self.check_overlap(periods.step, ends.step)?;
-                Schedule::Growing { periods, ends }
+                WindowAssigner::Growing { periods, ends }
             }
             name => {
                 let (starts, size) = (self.grid(if name == "HOP" { "slide" } else { "size" })?, self.length("size")?);
@@ -185,10 +187,10 @@ impl<'a> Call<'a> {
                     );
                 }
                 self.check_overlap(size, starts.step)?;
-                Schedule::Sliding { ends: starts.shifted(size), starts }
+                WindowAssigner::Sliding { ends: starts.shifted(size), starts }
             }
         };
-        Ok(Windows::Scheduled(schedule))
+        Ok(Windows::Aligned(assigner))
     }
 
     fn check_overlap(&self, size: Span, step: Span) -> Result<()> {

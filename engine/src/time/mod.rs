@@ -11,7 +11,7 @@ use chrono::{DateTime, NaiveDateTime};
 use datafusion::common::ScalarValue;
 pub(crate) use grid::{Grid, Zone};
 pub use watermarks::{PartitionTime, WatermarkGenerator};
-pub(crate) use windows::{Schedule, Slice, Windows};
+pub(crate) use windows::{Slice, WindowAssigner, Windows};
 
 /// Microseconds since 1970, UTC.
 pub type Time = i64;

@@ -46,9 +46,9 @@ pub struct PartitionTime {
 
 impl WatermarkGenerator {
     pub(crate) fn new(event_time: Option<(usize, i64)>, partitions: usize) -> Self {
-        let mut timeline = Self { event_time, partitions: Vec::new(), watermark: NO_WATERMARK };
-        timeline.grow(partitions);
-        timeline
+        let mut generator = Self { event_time, partitions: Vec::new(), watermark: NO_WATERMARK };
+        generator.grow(partitions);
+        generator
     }
 
     /// Adds partitions until it has `count`. They begin at the stream's watermark.

@@ -7,7 +7,7 @@ use super::{Grid, Time};
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(crate) enum Windows {
     /// Known in advance.
-    Scheduled(Schedule),
+    Aligned(WindowAssigner),
     /// Found in the rows.
     Session { gap: i64 },
 }
@@ -15,7 +15,7 @@ pub(crate) enum Windows {
 impl Windows {
     pub(crate) fn zone(&self) -> Option<Arc<str>> {
         match self {
-            Self::Scheduled(schedule) => schedule.ends().zone.as_ref().map(|zone| Arc::clone(&zone.name)),
+            Self::Aligned(assigner) => assigner.ends().zone.as_ref().map(|zone| Arc::clone(&zone.name)),
             Self::Session { .. } => None,
         }
     }
@@ -23,7 +23,7 @@ impl Windows {
 
 /// Windows numbered in the order of their ends, so that those of any time have consecutive numbers.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub(crate) enum Schedule {
+pub(crate) enum WindowAssigner {
     /// TUMBLE and HOP.
     Sliding { starts: Grid, ends: Grid },
     /// CUMULATE with a size: windows grow from the start of each period.
@@ -43,7 +43,7 @@ pub(crate) struct Slice {
     pub(crate) first_end: Time,
 }
 
-impl Schedule {
+impl WindowAssigner {
     fn ends(&self) -> &Grid {
         let (Self::Sliding { ends, .. } | Self::Growing { ends, .. } | Self::SinceStart { ends }) = self;
         ends

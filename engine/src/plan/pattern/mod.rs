@@ -22,14 +22,14 @@ use datafusion::{
 };
 
 use super::{
+    annotate::{AnnotatedPlan, check_watermark},
     lower::{Lowering, ordered_inputs},
-    role::Role,
-    shape::{Shaped, check_watermark},
+    time_attribute::TimeAttribute,
 };
 use crate::{
     Error, Result,
     operator::{Definition, Formula, Pattern, Pick, Program, Reading, Term},
-    pipeline::Stage,
+    pipeline::PhysicalNode,
     session::Expression,
 };
 
@@ -42,7 +42,7 @@ struct Scope {
 
 /// Expressions on some of the terms.
 #[derive(Clone)]
-struct Sketch {
+struct PlannedFormula {
     terms: Range<usize>,
     exprs: Vec<Expression>,
     /// The warnings about `exprs`, which are compiled and so no longer in the plan.
@@ -55,8 +55,8 @@ struct Spec {
     /// For each term.
     scopes: Vec<Scope>,
     /// For each variable, the parts of its condition on the row and on the match.
-    definitions: Vec<[Option<Sketch>; 2]>,
-    measures: Sketch,
+    definitions: Vec<[Option<PlannedFormula>; 2]>,
+    measures: PlannedFormula,
     /// The columns that are MATCH_ROWTIME().
     times: Vec<usize>,
     skips_past_last_row: bool,
@@ -82,7 +82,7 @@ impl PatternNode {
 
     /// The terms from which the column with this index is computed.
     pub(super) fn terms_of(&self, column: usize) -> impl Iterator<Item = &Expr> {
-        let Sketch { terms, exprs, .. } = &self.spec.measures;
+        let PlannedFormula { terms, exprs, .. } = &self.spec.measures;
         collect_columns(&exprs[column]).into_iter().map(|term| &self.exprs[1 + terms.start + term.index()])
     }
 
@@ -92,19 +92,20 @@ impl PatternNode {
         conditions.chain([&self.spec.measures]).flat_map(|sketch| sketch.warnings.iter().copied())
     }
 
-    pub(super) fn roles(&self, input: &Shaped) -> Result<Vec<Role>> {
-        if input.columns().role(&self.exprs[0]).as_rows() != Role::EventTime {
+    pub(super) fn attributes(&self, input: &AnnotatedPlan) -> Result<Vec<TimeAttribute>> {
+        if input.columns().attribute(&self.exprs[0]).as_rows() != TimeAttribute::EventTime {
             check_watermark(&self.exprs[0], input)?;
             return Err(Error::invalid("MATCH_RECOGNIZE must be ordered by the event time, unchanged"));
         }
-        let role = |column| if self.spec.times.contains(&column) { Role::EventTime } else { Role::Plain };
-        Ok((0..self.spec.schema.fields().len()).map(role).collect())
+        let attribute =
+            |column| if self.spec.times.contains(&column) { TimeAttribute::EventTime } else { TimeAttribute::Plain };
+        Ok((0..self.spec.schema.fields().len()).map(attribute).collect())
     }
 
-    pub(super) fn lower(&self, lowering: &mut Lowering, input: &Shaped) -> Result<Stage> {
-        let (spec, width) = (self.spec.as_ref(), input.roles.len());
+    pub(super) fn lower(&self, lowering: &mut Lowering, input: &AnnotatedPlan) -> Result<PhysicalNode> {
+        let (spec, width) = (self.spec.as_ref(), input.attributes.len());
         let (terms, keys) = self.exprs[1..].split_at(spec.scopes.len());
-        let formula = |sketch: &Sketch| -> Result<Formula> {
+        let formula = |sketch: &PlannedFormula| -> Result<Formula> {
             let term = |index: usize| {
                 let (Scope { variable, pick }, mut inputs) = (spec.scopes[index], ordered_inputs(input, width + 1));
                 let reading = match terms[index].clone().unalias_nested().data {
@@ -115,7 +116,7 @@ impl PatternNode {
             };
             Ok(Formula { terms: sketch.terms.clone().map(term).collect::<Result<_>>()?, exprs: sketch.exprs.clone() })
         };
-        let definition = |[on_row, on_match]: &[Option<Sketch>; 2]| {
+        let definition = |[on_row, on_match]: &[Option<PlannedFormula>; 2]| {
             Ok(Definition {
                 on_row: on_row.as_ref().map(formula).transpose()?,
                 on_match: on_match.as_ref().map(formula).transpose()?,

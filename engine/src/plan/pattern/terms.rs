@@ -11,7 +11,7 @@ use datafusion::{
     logical_expr::{self, ExprSchemable, LogicalPlan, Projection, planner::RelationPlannerContext},
 };
 
-use super::{Scope, Sketch};
+use super::{PlannedFormula, Scope};
 use crate::{
     Error, Result, SqlVersion,
     function::narrowed,
@@ -79,7 +79,7 @@ impl<'a> Terms<'a> {
     }
 
     /// The part of `condition` that is about the row alone, and the rest.
-    pub(super) fn condition(&mut self, condition: &Expr, variable: usize) -> Result<[Option<Sketch>; 2]> {
+    pub(super) fn condition(&mut self, condition: &Expr, variable: usize) -> Result<[Option<PlannedFormula>; 2]> {
         self.defined = Some(variable);
         let (mut parts, first): ([Option<Expr>; 2], _) = (Default::default(), self.found.len());
         for term in conjuncts(condition) {
@@ -101,12 +101,12 @@ impl<'a> Terms<'a> {
         Ok([sketch(on_row)?, sketch(on_match)?])
     }
 
-    pub(super) fn measures(&mut self, measures: &[&Expr]) -> Result<(Sketch, Vec<DataType>)> {
+    pub(super) fn measures(&mut self, measures: &[&Expr]) -> Result<(PlannedFormula, Vec<DataType>)> {
         self.defined = None;
         self.sketch(measures)
     }
 
-    fn sketch(&mut self, exprs: &[&Expr]) -> Result<(Sketch, Vec<DataType>)> {
+    fn sketch(&mut self, exprs: &[&Expr]) -> Result<(PlannedFormula, Vec<DataType>)> {
         let first = self.found.len();
         let formulas = exprs.iter().map(|expr| self.split(expr)).collect::<Result<Vec<_>>>()?;
         let (terms, found) = (first..self.found.len(), &self.found[first..]);
@@ -145,7 +145,7 @@ impl<'a> Terms<'a> {
             Ok((compiled.data_type(given.as_arrow())?, compiled))
         };
         let (types, exprs) = formulas.into_iter().map(compile).collect::<Result<(Vec<_>, Vec<_>)>>()?;
-        Ok((Sketch { terms, exprs, warnings }, types))
+        Ok((PlannedFormula { terms, exprs, warnings }, types))
     }
 
     /// `expr` with a column in the place of each term.

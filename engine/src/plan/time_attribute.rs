@@ -3,7 +3,7 @@
 use datafusion::{common::DFSchema, logical_expr::Expr};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Role {
+pub(super) enum TimeAttribute {
     Plain,
     /// The watermark speaks of it, so a window can be put over it.
     EventTime,
@@ -26,7 +26,7 @@ pub(super) enum Bound {
     Time,
 }
 
-impl Role {
+impl TimeAttribute {
     pub(super) fn bound(self) -> Option<Bound> {
         match self {
             Self::Bound(bound) => Some(bound),
@@ -69,7 +69,7 @@ impl Role {
 #[derive(Clone, Copy)]
 pub(super) struct Columns<'a> {
     pub(super) schema: &'a DFSchema,
-    pub(super) roles: &'a [Role],
+    pub(super) attributes: &'a [TimeAttribute],
 }
 
 impl Columns<'_> {
@@ -85,26 +85,32 @@ impl Columns<'_> {
         }
     }
 
-    pub(super) fn role(self, expr: &Expr) -> Role {
+    pub(super) fn attribute(self, expr: &Expr) -> TimeAttribute {
         match expr {
-            Expr::Alias(alias) => self.role(&alias.expr),
+            Expr::Alias(alias) => self.attribute(&alias.expr),
             Expr::ScalarFunction(call) if call.name() == "coalesce" => {
-                let roles: Vec<Role> = call.args.iter().map(|argument| self.role(argument)).collect();
+                let attributes: Vec<TimeAttribute> =
+                    call.args.iter().map(|argument| self.attribute(argument)).collect();
                 let is_always_there = |bound| {
-                    let has = |side| roles.contains(&Role::BoundOrNull(bound, Some(side)));
-                    roles.contains(&Role::Bound(bound)) || (has(Side::Left) && has(Side::Right))
+                    let has = |side| attributes.contains(&TimeAttribute::BoundOrNull(bound, Some(side)));
+                    attributes.contains(&TimeAttribute::Bound(bound)) || (has(Side::Left) && has(Side::Right))
                 };
-                let shared = roles.iter().map(|role| role.bound_if_any()).reduce(|a, b| a.filter(|_| a == b)).flatten();
-                shared.filter(|&bound| is_always_there(bound)).map_or(Role::Plain, Role::Bound)
+                let shared = attributes
+                    .iter()
+                    .map(|attribute| attribute.bound_if_any())
+                    .reduce(|a, b| a.filter(|_| a == b))
+                    .flatten();
+                shared.filter(|&bound| is_always_there(bound)).map_or(TimeAttribute::Plain, TimeAttribute::Bound)
             }
-            _ => self.index(expr).map_or(Role::Plain, |index| self.roles[index]),
+            _ => self.index(expr).map_or(TimeAttribute::Plain, |index| self.attributes[index]),
         }
     }
 
     /// Whether the value of `expr` depends on a bound of the window.
     pub(super) fn uses_bounds(self, expr: &Expr) -> bool {
-        let is_bound =
-            |column| self.schema.maybe_index_of_column(column).is_some_and(|index| self.roles[index].bound().is_some());
+        let is_bound = |column| {
+            self.schema.maybe_index_of_column(column).is_some_and(|index| self.attributes[index].bound().is_some())
+        };
         expr.column_refs().into_iter().any(is_bound)
     }
 
