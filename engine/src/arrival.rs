@@ -7,24 +7,22 @@
 //! A stream stamps its rows as stream 0. A query numbers the streams that it reads, and takes bits from the row only if
 //! it has more than 32. A query's results can keep the arrivals of its input, so it counts as all of its streams.
 
-use std::{ops::RangeInclusive, sync::Arc};
+use std::ops::RangeInclusive;
 
-use arrow::array::{RecordBatch, UInt64Array};
+use crate::error::{Error, ErrorKind, Result};
 
-use crate::{
-    Error, ErrorKind, Result,
-    rows::{self, DERIVED, STAMPS},
-};
+/// Marks the arrival of a result that stands for no single input row.
+pub(crate) const DERIVED: u64 = 1 << 63;
 
 const PARTITION_BITS: u32 = 10;
 const STREAM_BITS: RangeInclusive<u32> = 5..=12;
 
-/// The arrival of a row in its own stream.
+/// Returns the arrival of a row in its own stream.
 pub(crate) fn in_partition(partition: usize, row: u64) -> u64 {
     (partition as u64) << Fields::of(1).row_bits | row
 }
 
-/// A number that is equal for neighbouring rows of one partition, and differs between partitions, in any query.
+/// Returns a number that is equal for neighbouring rows of one partition, and differs between partitions, in any query.
 pub(crate) fn partition_of(arrival: u64) -> u64 {
     arrival.min(DERIVED) >> Fields::of(1 << STREAM_BITS.end()).row_bits
 }
@@ -41,7 +39,7 @@ impl Fields {
         Self { row_bits: DERIVED.ilog2() - stream_bits - PARTITION_BITS }
     }
 
-    /// The stream and the partition together, and the row.
+    /// Splits an arrival into the stream and the partition together, and the row.
     fn split(self, arrival: u64) -> (u64, u64) {
         (arrival >> self.row_bits, arrival & ((1 << self.row_bits) - 1))
     }
@@ -77,11 +75,12 @@ impl Numbering {
         Fields::of(self.firsts[source + 1] - self.firsts[source])
     }
 
-    /// `input` from `source`, with the query's arrivals. A source after the numbered ones has those already.
-    pub(crate) fn renumbered(&self, input: &RecordBatch, source: usize) -> Result<RecordBatch> {
+    /// Converts the `arrivals` of rows from `source` to the query's numbering. Returns `None` if they need no change, as
+    /// with a source after the numbered ones, which is an exchange.
+    pub(crate) fn renumbered(&self, arrivals: &[u64], source: usize) -> Result<Option<Vec<u64>>> {
         let own = Fields::of(self.streams());
         if source + 1 >= self.firsts.len() || (source == 0 && self.fields_of(source) == own) {
-            return Ok(input.clone());
+            return Ok(None);
         }
         let (theirs, first) = (self.fields_of(source), (self.firsts[source] as u64) << PARTITION_BITS);
         let renumber = |&arrival: &u64| match theirs.split(arrival) {
@@ -92,13 +91,10 @@ impl Numbering {
                 format!("a partition has had {row} rows, too many for a query of so many streams; let it read fewer"),
             )),
         };
-        let arrivals = rows::arrivals(input).iter().map(renumber).collect::<Result<Vec<u64>>>()?;
-        let mut columns = input.columns().to_vec();
-        columns[input.num_columns() - STAMPS] = Arc::new(UInt64Array::from(arrivals));
-        rows::batch(columns, input.num_rows())
+        arrivals.iter().map(renumber).collect::<Result<Vec<u64>>>().map(Some)
     }
 
-    /// The source of one of the query's arrivals, and the arrival there.
+    /// Returns the source of one of the query's arrivals, and the arrival there.
     pub(crate) fn in_source(&self, arrival: u64) -> Option<(usize, u64)> {
         let (partition, row) = Fields::of(self.streams()).split(arrival);
         let source = self.firsts.iter().position(|&first| partition >> PARTITION_BITS < first as u64)? - 1;
@@ -112,8 +108,7 @@ mod tests {
     use super::*;
 
     fn renumber(numbering: &Numbering, source: usize, arrival: u64) -> Result<u64> {
-        let input = rows::batch(vec![Arc::new(UInt64Array::from(vec![arrival])), rows::integer_column(vec![0])], 1)?;
-        Ok(rows::arrivals(&numbering.renumbered(&input, source)?)[0])
+        Ok(numbering.renumbered(&[arrival], source)?.map_or(arrival, |arrivals| arrivals[0]))
     }
 
     #[test]

@@ -6,7 +6,7 @@ use arrow::{array::RecordBatch, datatypes::SchemaRef};
 
 use super::{Catalog, Loader, QueryOptions, Retention, Stream};
 use crate::{
-    DistributedPlan, Error, Pipeline, Result, SqlVersion,
+    Deployment, DistributedPlan, Error, Pipeline, PipelineState, Preview, Result, SqlVersion,
     pipeline::Plan,
     plan::{self, Bound, Relation, RelationKind, Streaming},
     sql::{Create, CreateBody, Fingerprint, Kind, Text, ast::Ident},
@@ -71,9 +71,14 @@ impl Query {
         Pipeline::new(Arc::clone(&self.0))
     }
 
-    /// How a cluster runs it.
-    pub fn distributed_plan(&self) -> DistributedPlan {
-        DistributedPlan::new(&self.0)
+    /// Cuts the query into the fragments that `deployment` runs.
+    pub fn distributed_plan(&self, deployment: Deployment) -> DistributedPlan {
+        DistributedPlan::new(&self.0, deployment)
+    }
+
+    /// Computes up to `max_rows` provisional results from the `state` of the uncut pipeline.
+    pub fn preview(&self, state: &PipelineState, max_rows: usize) -> Result<Preview> {
+        Preview::new(&self.0, state, max_rows)
     }
 }
 

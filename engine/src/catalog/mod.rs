@@ -19,7 +19,8 @@ pub use stream::{Rejection, Stream};
 
 pub use crate::plan::Select;
 use crate::{
-    DistributedPlan, Error, ErrorKind, Result, Script, SqlVersion, Time, pipeline::Plan, plan::Relation, sql::Variables,
+    Deployment, DistributedPlan, Error, ErrorKind, Result, Script, SqlVersion, Time, pipeline::Plan, plan::Relation,
+    sql::Variables,
 };
 
 /// With its variables. A token takes some hundred bytes while it is planned.
@@ -156,7 +157,7 @@ impl Catalog {
     }
 
     fn explain(&self, plan: &Plan) -> Vec<String> {
-        if self.is_of_cluster { DistributedPlan::new(plan).explain() } else { plan.explain() }
+        if self.is_of_cluster { DistributedPlan::new(plan, Deployment::Cluster).explain() } else { plan.explain() }
     }
 
     fn relations(&self) -> Vec<Arc<Relation>> {

@@ -24,7 +24,7 @@ use parking_lot::Mutex;
 use super::guard::Failures;
 use crate::{Error, ErrorKind, Result, rows, session};
 
-/// The most that one run may give. A join of modest inputs can give more than any memory holds.
+/// The most that one run may produce. A join of modest inputs can produce more than any memory holds.
 const MAX_OUTPUT_MIB: usize = 1024;
 
 /// A table of a [`BatchPlan`], whose rows are put in before each run.
@@ -35,7 +35,7 @@ pub(crate) struct Input {
 }
 
 impl Input {
-    /// An input and its scan, whose columns are named `c0`, `c1` and so on.
+    /// Returns an input and its scan, whose columns are named `c0`, `c1` and so on.
     pub(crate) fn scan(name: &str, types: impl Iterator<Item = DataType>) -> Result<(Arc<Self>, LogicalPlanBuilder)> {
         let fields: Vec<Field> =
             types.enumerate().map(|(index, data_type)| Field::new(format!("c{index}"), data_type, true)).collect();
@@ -57,7 +57,7 @@ impl PartitionStream for Input {
 }
 
 pub(crate) struct BatchPlan {
-    /// Locked for the whole of a run.
+    /// The inputs are locked for the whole of a run, because all pipelines of a query share them.
     inputs: Mutex<Vec<Arc<Input>>>,
     plan: Arc<dyn ExecutionPlan>,
     context: Arc<TaskContext>,
@@ -65,14 +65,14 @@ pub(crate) struct BatchPlan {
 
 pub(crate) struct Outcome {
     pub(crate) rows: RecordBatch,
-    /// Why each row that could not be computed was left out.
+    /// The reason for each row that was left out because it could not be computed.
     pub(crate) failures: Vec<String>,
 }
 
 impl BatchPlan {
     pub(crate) fn new(plan: &LogicalPlan, inputs: Vec<Arc<Input>>) -> Result<Self> {
         let mut state = session::state().clone();
-        // For `now()` in a plain SELECT.
+        // This fixes the value of `now()` in a plain SELECT.
         state.mark_start_execution();
         let plan = session::block_on(state.create_physical_plan(plan))??;
         plan.apply(check_aggregates)?;
@@ -84,7 +84,7 @@ impl BatchPlan {
         Ok(planned)
     }
 
-    /// Runs the plan on these batches of each input. Their hidden columns are ignored unless the input has them.
+    /// Runs the plan on these batches of each input. Columns beyond those that the input declares are ignored.
     pub(crate) fn run(&self, batches: &[Vec<RecordBatch>]) -> Result<Outcome> {
         let inputs = self.inputs.lock();
         for (input, batches) in inputs.iter().zip(batches) {
@@ -96,7 +96,9 @@ impl BatchPlan {
             ErrorKind::Limit | ErrorKind::Internal => Err(error),
             _ => self.collect(failures.guard(Arc::clone(&self.plan))?),
         });
-        inputs.iter().for_each(|input| input.batches.lock().clear());
+        for input in inputs.iter() {
+            input.batches.lock().clear();
+        }
         Ok(Outcome { rows: rows?, failures: failures.take() })
     }
 
@@ -122,7 +124,8 @@ impl BatchPlan {
 
 /// Finds now what DataFusion would only refuse at the first group, or would get wrong.
 fn check_aggregates(node: &Arc<dyn ExecutionPlan>) -> datafusion::error::Result<TreeNodeRecursion> {
-    for call in node.downcast_ref::<AggregateExec>().into_iter().flat_map(AggregateExec::aggr_expr) {
+    let Some(aggregate) = node.downcast_ref::<AggregateExec>() else { return Ok(TreeNodeRecursion::Continue) };
+    for call in aggregate.aggr_expr() {
         if call.is_distinct() && call.fun().distinct_handling() == DistinctHandling::Unsupported {
             let name = call.fun().name();
             let message = format!(

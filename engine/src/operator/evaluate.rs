@@ -13,9 +13,9 @@ use arrow::{
     util::display::{ArrayFormatter, FormatOptions},
 };
 
-use crate::{Error, Result, rows, session::Expression};
+use crate::{Error, Result, batch::Batch, rows, session::Expression};
 
-/// The rows of `batch` on which all of `exprs` succeed, and their values. `fail` hears of each other row.
+/// Returns the rows of `batch` on which all of `exprs` succeed, and their values. Calls `fail` for each other row.
 pub(crate) fn evaluate(
     exprs: &[Expression],
     batch: RecordBatch,
@@ -24,7 +24,20 @@ pub(crate) fn evaluate(
     joined(exprs, pieces(exprs, &batch, fail)?, batch)
 }
 
-/// Evaluates `exprs` where there is no query to fault, so `fail` also hears of a row that meets a bug.
+/// Does what [`evaluate`] does, and keeps the hidden columns of the good rows. The expressions see the flat form.
+pub(super) fn evaluate_batch(
+    exprs: &[Expression],
+    batch: &Batch,
+    fail: &mut dyn FnMut(usize, Error),
+) -> Result<(Batch, Vec<ArrayRef>)> {
+    let (good, values) = evaluate(exprs, batch.flatten()?, fail)?;
+    if good.num_rows() == batch.num_rows() {
+        return Ok((batch.clone(), values));
+    }
+    Ok((Batch::unflatten(&good, batch.hidden_columns())?, values))
+}
+
+/// Evaluates `exprs` where there is no query to fault, so `fail` is also called for a row that meets a bug.
 pub(crate) fn evaluate_despite_bugs(
     exprs: &[Expression],
     batch: RecordBatch,
@@ -51,7 +64,7 @@ fn joined(exprs: &[Expression], mut pieces: Vec<Piece>, batch: RecordBatch) -> R
     Ok((good, exprs.iter().enumerate().map(column).collect::<Result<_>>()?))
 }
 
-/// For each row of `batch`, whether `condition` is true. It is not for a row on which it fails.
+/// Returns whether `condition` is true for each row of `batch`. It is not true for a row on which it fails.
 pub(super) fn holds(
     condition: &Expression,
     batch: &RecordBatch,
@@ -60,8 +73,9 @@ pub(super) fn holds(
     let mut holds = vec![false; batch.num_rows()];
     for piece in pieces(std::slice::from_ref(condition), batch, fail)? {
         let values = piece.values[0].as_boolean();
-        let true_rows = values.values().set_indices().filter(|&row| values.is_valid(row));
-        true_rows.for_each(|row| holds[piece.rows.start + row] = true);
+        for row in values.values().set_indices().filter(|&row| values.is_valid(row)) {
+            holds[piece.rows.start + row] = true;
+        }
     }
     Ok(holds)
 }
@@ -87,8 +101,11 @@ fn bisect(
     batch: &RecordBatch,
     fail: &mut dyn FnMut(usize, Error) -> Result<()>,
 ) -> Result<Vec<Piece>> {
-    let (mut pieces, mut suspects) =
-        (Vec::new(), Vec::from_iter((batch.num_rows() > 0).then_some(0..batch.num_rows())));
+    let mut pieces = Vec::new();
+    let mut suspects = Vec::new();
+    if batch.num_rows() > 0 {
+        suspects.push(0..batch.num_rows());
+    }
     while let Some(rows) = suspects.pop() {
         let outcome = if rows.len() == batch.num_rows() {
             values(exprs, batch)
@@ -107,7 +124,7 @@ fn bisect(
     Ok(pieces)
 }
 
-/// The values of `exprs` on all of `batch`, or the first error.
+/// Returns the values of `exprs` on all of `batch`, or the first error.
 pub(crate) fn values(exprs: &[Expression], batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
     let value = |expr: &Expression| expr.evaluate(batch)?.into_array(batch.num_rows());
     // Expressions keep no state, so the rows that do not meet the panic can still be computed.
@@ -120,7 +137,7 @@ pub(crate) fn values(exprs: &[Expression], batch: &RecordBatch) -> Result<Vec<Ar
     }
 }
 
-/// One row of `columns` for a message, cut short if it is long.
+/// Formats one row of `columns` for a message, and cuts it short if it is long.
 pub(crate) fn show_row(columns: &[ArrayRef], row: usize) -> String {
     const MAX_CHARS: usize = 200;
     let options = FormatOptions::new().with_null("NULL");

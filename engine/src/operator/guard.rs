@@ -32,7 +32,7 @@ use crate::session::Expression;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
-/// Why each row was left out.
+/// Collects the reasons for which rows were left out.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Failures(Arc<Mutex<Vec<String>>>);
 
@@ -47,7 +47,7 @@ impl Failures {
         })?)
     }
 
-    /// `plan`, where each operator gets only the rows on which its expressions succeed.
+    /// Rewrites `plan` so that each operator gets only the rows on which its expressions succeed.
     pub(super) fn guard(&self, plan: Plan) -> Result<Plan> {
         Ok(plan.transform_up(|node| self.guard_node(node).map(Transformed::yes))?.data)
     }
@@ -65,7 +65,7 @@ impl Failures {
                 vec![left, right],
             );
         }
-        // The expressions of these are not about the rows of one input.
+        // The expressions of a merging aggregate, or of another kind of join, do not read the rows of one input.
         let merges = node
             .downcast_ref::<AggregateExec>()
             .is_some_and(|node| node.mode().input_mode() != AggregateInputMode::Raw);
@@ -83,8 +83,12 @@ impl Failures {
     fn guard_inputs(&self, node: Plan, exprs_of_inputs: Vec<Vec<Expression>>) -> Result<Plan> {
         let mut exprs_of_inputs = exprs_of_inputs.into_iter();
         let guard = |input| {
-            let exprs =
-                exprs_of_inputs.next().into_iter().flatten().filter(|expr| !expr.children().is_empty()).collect();
+            let exprs = exprs_of_inputs
+                .next()
+                .unwrap_or_default()
+                .into_iter()
+                .filter(|expr| !expr.children().is_empty())
+                .collect();
             Ok(Transformed::yes(Arc::new(GuardExec { input, exprs, failures: self.clone() }) as Plan))
         };
         Ok(node.map_children(guard)?.data)

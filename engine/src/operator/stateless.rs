@@ -1,52 +1,69 @@
-//! Operators that pass each batch on at once. They have no late rows.
+//! Operators that pass each batch on at once. No row is late for them.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
-use arrow::{
-    array::{ArrayRef, AsArray, RecordBatch},
-    compute::filter_record_batch,
-};
+use arrow::array::{ArrayRef, AsArray};
 use datafusion::physical_expr::split_conjunction;
 
-use super::{BatchPlan, Blueprint, Cause, Collector, Dropped, Meeting, Operator, Sharing, evaluate, show_row, values};
+use super::{
+    BatchPlan, Dropped, Operator, OperatorFactory, Output, Repartition, RequiredDistribution,
+    evaluate::{evaluate_batch, show_row, values},
+};
 use crate::{
-    Result,
-    rows::{self, STAMPS},
+    batch::{Batch, HiddenColumns},
+    error::Result,
+    rows,
     session::Expression,
     time::WindowAssigner,
 };
 
-/// The most copies of rows that `Assign` makes at a time.
+/// The most copies of rows that [`Stateless::AssignWindows`] makes at a time.
 const MAX_ASSIGNED_ROWS: usize = 1 << 16;
 
-/// `hidden` is the number of columns at the end of the input that are passed on as they are.
+/// A stateless operator, which is its own factory.
 pub(crate) enum Stateless {
     Filter {
         predicate: Expression,
-        hidden: usize,
         sql: String,
     },
+    /// Computes new columns. An expression can read a hidden column by its position in the flat form.
     Project {
         exprs: Vec<Expression>,
-        hidden: usize,
+        hidden: HiddenOutput,
     },
-    /// A plan over all columns, hidden ones too.
+    /// Runs a plan over the flat form, so that each item of a list keeps the hidden columns of its row.
     Unnest(BatchPlan),
-    /// Copies each row once for each of its windows. The last visible column, the event time, becomes their bounds.
-    Assign {
+    /// Copies each row of a timed batch once for each of its windows, whose bounds replace the event time.
+    AssignWindows {
         assigner: WindowAssigner,
         sql: String,
     },
     Union,
 }
 
-impl Blueprint for Stateless {
-    fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {
-        Ok(Box::new(self))
+/// Says which hidden columns a projection emits.
+pub(crate) enum HiddenOutput {
+    /// It keeps the hidden columns of its input.
+    Unchanged,
+    /// It keeps only the stamps.
+    OnlyStamps,
+    /// It keeps the stamps. The expressions in this range compute the keys, and the one after them the event time.
+    Timed { keys: Range<usize> },
+}
+
+impl OperatorFactory for Stateless {
+    fn name(&self) -> &'static str {
+        match self {
+            Self::Filter { .. } => "filter",
+            Self::Project { .. } => "project",
+            Self::Unnest(_) => "unnest",
+            Self::AssignWindows { .. } => "assign_windows",
+            Self::Union => "union",
+        }
     }
 
-    fn sharing(self: Arc<Self>) -> Sharing {
-        if matches!(*self, Self::Union) { Sharing::Meeting(Meeting::default()) } else { Sharing::InPlace }
+    fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {
+        Ok(Box::new(self))
     }
 
     fn explain(&self) -> Vec<String> {
@@ -54,9 +71,32 @@ impl Blueprint for Stateless {
             Self::Filter { sql, .. } => vec![format!("filter {sql}")],
             Self::Project { .. } => Vec::new(),
             Self::Unnest(_) => vec!["unnest".into()],
-            Self::Assign { sql, .. } => vec![format!("copy each row into its windows of {sql}")],
+            Self::AssignWindows { sql, .. } => vec![format!("copy each row into its windows of {sql}")],
             Self::Union => vec!["union".into()],
         }
+    }
+
+    fn hidden_columns(&self, input: HiddenColumns) -> HiddenColumns {
+        match self {
+            Self::Project { hidden: HiddenOutput::OnlyStamps, .. } => HiddenColumns::Stamps,
+            Self::Project { hidden: HiddenOutput::Timed { keys }, .. } => HiddenColumns::Timed { keys: keys.len() },
+            Self::AssignWindows { .. } => HiddenColumns::Windowed,
+            Self::Project { hidden: HiddenOutput::Unchanged, .. }
+            | Self::Filter { .. }
+            | Self::Unnest(_)
+            | Self::Union => input,
+        }
+    }
+
+    fn required_distribution(self: Arc<Self>) -> RequiredDistribution {
+        match *self {
+            Self::Union => RequiredDistribution::Repartition(Repartition::default()),
+            _ => RequiredDistribution::Any,
+        }
+    }
+
+    fn is_filter(&self) -> bool {
+        matches!(self, Self::Filter { .. })
     }
 }
 
@@ -69,62 +109,72 @@ impl Operator for Arc<Stateless> {
         false
     }
 
-    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Collector) -> Result<()> {
-        match self.as_ref() {
-            Stateless::Filter { predicate, hidden, .. } => {
-                let passing = filter(predicate, *hidden, input, out)?;
-                out.rows(passing)
+    fn push(&mut self, _: usize, input: Batch, out: &mut dyn Output) -> Result<()> {
+        let output = match self.as_ref() {
+            Stateless::Filter { predicate, .. } => filter(predicate, input, out)?,
+            Stateless::Project { exprs, hidden } => project(exprs, hidden, &input, out)?,
+            Stateless::Unnest(plan) => {
+                Batch::unflatten(&plan.run(&[vec![input.flatten()?]])?.rows, input.hidden_columns())?
             }
-            Stateless::Project { exprs, hidden } => {
-                let (good, mut columns) = evaluate_or_drop(exprs, *hidden, input, out)?;
-                columns.extend_from_slice(&good.columns()[good.num_columns() - hidden..]);
-                out.rows(rows::batch(columns, good.num_rows())?)
-            }
-            Stateless::Unnest(plan) => out.rows(plan.run(&[vec![input]])?.rows),
-            Stateless::Assign { assigner, .. } => assign(assigner, &input, out),
-            Stateless::Union => out.rows(input),
+            Stateless::AssignWindows { assigner, .. } => return assign_windows(assigner, &input, out),
+            Stateless::Union => input,
+        };
+        out.rows(output)
+    }
+}
+
+fn filter(predicate: &Expression, mut input: Batch, out: &mut dyn Output) -> Result<Batch> {
+    if let Ok(passes) = values(std::slice::from_ref(predicate), &input.data) {
+        return input.filter(passes[0].as_boolean());
+    }
+    // An earlier term often guards a later one, and then this is far quicker than a search for bad rows.
+    for term in split_conjunction(predicate) {
+        let (good, passes) = evaluate_or_drop(std::slice::from_ref(term), &input, input.data.columns(), out)?;
+        input = good.filter(passes[0].as_boolean())?;
+    }
+    Ok(input)
+}
+
+fn project(exprs: &[Expression], hidden: &HiddenOutput, input: &Batch, out: &mut dyn Output) -> Result<Batch> {
+    // The report of a failed row shows the columns that the projection replaces.
+    let shown = match hidden {
+        HiddenOutput::Unchanged => input.data.columns().to_vec(),
+        HiddenOutput::OnlyStamps | HiddenOutput::Timed { .. } => input.columns_without_stamps(),
+    };
+    let (good, mut columns) = evaluate_or_drop(exprs, input, &shown, out)?;
+    match hidden {
+        HiddenOutput::Unchanged => good.with_data(columns),
+        HiddenOutput::OnlyStamps => good.with_only_stamps().with_data(columns),
+        HiddenOutput::Timed { keys } => {
+            let timed = good.with_time(columns[keys.clone()].to_vec(), Arc::clone(&columns[keys.end]));
+            columns.truncate(keys.start);
+            timed.with_data(columns)
         }
     }
 }
 
-fn filter(predicate: &Expression, hidden: usize, input: RecordBatch, out: &mut dyn Collector) -> Result<RecordBatch> {
-    if let Ok(passes) = values(std::slice::from_ref(predicate), &input) {
-        return Ok(filter_record_batch(&input, passes[0].as_boolean())?);
-    }
-    // An earlier term often guards a later one, and then this is far quicker than a search for bad rows.
-    split_conjunction(predicate).into_iter().try_fold(input, |rows, term| {
-        let (good, passes) = evaluate_or_drop(std::slice::from_ref(term), hidden, rows, out)?;
-        Ok(filter_record_batch(&good, passes[0].as_boolean())?)
-    })
-}
-
+/// Evaluates `exprs`, and reports each row on which one fails with its values in the `shown` columns.
 fn evaluate_or_drop(
     exprs: &[Expression],
-    hidden: usize,
-    input: RecordBatch,
-    out: &mut dyn Collector,
-) -> Result<(RecordBatch, Vec<ArrayRef>)> {
-    evaluate(exprs, input.clone(), &mut |row, error| {
-        let values = show_row(&input.columns()[..input.num_columns() - hidden], row);
-        let cause = Cause::Failed(format!("{error}, in the row ({values})"));
-        out.dropped(Dropped::new(rows::origin(&input, row), cause));
+    input: &Batch,
+    shown: &[ArrayRef],
+    out: &mut dyn Output,
+) -> Result<(Batch, Vec<ArrayRef>)> {
+    evaluate_batch(exprs, input, &mut |row, error| {
+        out.dropped(Dropped::failed(input.origin(row), format!("{error}, in the row ({})", show_row(shown, row))));
     })
 }
 
-fn assign(assigner: &WindowAssigner, input: &RecordBatch, out: &mut dyn Collector) -> Result<()> {
-    let time = input.num_columns() - STAMPS - 1;
-    let mut copies = rows::integers(input, time).iter().enumerate().flat_map(|(row, &time)| {
+fn assign_windows(assigner: &WindowAssigner, input: &Batch, out: &mut dyn Output) -> Result<()> {
+    let mut copies = input.times()?.iter().enumerate().flat_map(|(row, &time)| {
         let slice = assigner.slice(time);
         (slice.first..=slice.last).map(move |window| (row as u32, assigner.start(window), assigner.end(window)))
     });
     loop {
         let (taken, starts, ends): (Vec<_>, Vec<_>, Vec<_>) = copies.by_ref().take(MAX_ASSIGNED_ROWS).collect();
-        let count = taken.len();
-        if count == 0 {
+        if taken.is_empty() {
             return Ok(());
         }
-        let mut columns = rows::take(input, taken)?.columns().to_vec();
-        columns.splice(time..=time, [rows::integer_column(starts), rows::integer_column(ends)]);
-        out.rows(rows::batch(columns, count)?)?;
+        out.rows(input.take(taken)?.with_bounds(rows::integer_column(starts), rows::integer_column(ends)))?;
     }
 }

@@ -16,16 +16,16 @@ use super::{
 use crate::{
     Error, Result,
     aggregate::{Aggregation, GroupingSet, Reducer},
-    operator::Key,
+    operator::KeyColumn,
     pipeline::PhysicalNode,
 };
 
 pub(super) fn lower(lowering: &mut Lowering, aggregate: &Aggregate, node: &AnnotatedPlan) -> Result<PhysicalNode> {
     let input = &node.inputs[0];
-    let mut feed = lowering.feed(input, aggregate_needs_bounds(aggregate, input)?)?;
-    let mut keys = feed.added_keys();
-    let (added, arrival) = (keys.len(), feed.arrival());
-    let mut inputs = Inputs::new(input, &feed.types, vec![arrival], added);
+    let mut window_input = lowering.window_input(input, aggregate_needs_bounds(aggregate, input)?)?;
+    let mut keys = window_input.added_keys();
+    let (added, arrival) = (keys.len(), window_input.arrival);
+    let mut inputs = Inputs::new(input, &window_input.types, vec![arrival], added);
 
     let all_keys = grouping_set_to_exprlist(&aggregate.group_expr)?;
     let plain_keys: Vec<&Expr> =
@@ -33,9 +33,11 @@ pub(super) fn lower(lowering: &mut Lowering, aggregate: &Aggregate, node: &Annot
     keys.extend(inputs.add_values(plain_keys.iter().copied())?);
     let sets = grouping_sets(aggregate, &all_keys, &plain_keys, added)?;
     if sets.is_empty() {
-        let parts_sessions =
-            |key: &Key| input.columns().index(plain_keys[key.0]).is_some_and(|column| is_session_key(input, column));
-        feed.grouped_keys = Key::run(0, &keys[added..]).into_iter().filter(parts_sessions).collect();
+        let parts_sessions = |key: &KeyColumn| {
+            input.columns().index(plain_keys[key.index]).is_some_and(|column| is_session_key(input, column))
+        };
+        window_input.grouped_keys =
+            KeyColumn::consecutive(0, &keys[added..]).into_iter().filter(parts_sessions).collect();
     }
     let functions = aggregate.aggr_expr.iter().map(|call| match call.clone().unalias_nested().data {
         Expr::AggregateFunction(function) => Ok(function),
@@ -48,7 +50,7 @@ pub(super) fn lower(lowering: &mut Lowering, aggregate: &Aggregate, node: &Annot
     let aggregation = Arc::new(Aggregation { keys, sets, calls, description: describe(&plain_keys, &functions) });
     // This finds keys of a type that cannot be grouped by.
     Arc::clone(&aggregation).table()?;
-    Ok(feed.reduce(inputs.exprs, aggregation, width, &node.attributes))
+    Ok(window_input.reduce(inputs.exprs, aggregation, width, &node.attributes))
 }
 
 /// Whether a column of `node` is, unchanged, in the `partition_by` of the window below.

@@ -15,25 +15,25 @@ use super::{
 };
 use crate::{
     Error, Result,
-    operator::{Index, Lookup, Yield, evaluate},
+    operator::{LookupIndex, LookupJoin, LookupKind, evaluate},
     pipeline::PhysicalNode,
     session::{self, Expression},
 };
 
 /// What `join` gives of each row of its stream, and whether its table is on the left; `None` if it is no lookup.
-pub(super) fn kind(join: &Join, left: &AnnotatedPlan, right: &AnnotatedPlan) -> Option<(Yield, bool)> {
+pub(super) fn kind(join: &Join, left: &AnnotatedPlan, right: &AnnotatedPlan) -> Option<(LookupKind, bool)> {
     use JoinType::*;
     let is_table_first = matches!(left.stream_kind, StreamKind::Constant);
     let is_plain = !join.null_aware && join.null_equality == NullEquality::NullEqualsNothing;
-    let yields = match (join.join_type, is_table_first) {
-        (Inner, _) => Yield::Pairs,
-        (Left, false) | (Right, true) => Yield::PairsOrAlone,
-        (LeftSemi, false) | (RightSemi, true) => Yield::Matched,
-        (LeftAnti, false) | (RightAnti, true) => Yield::Unmatched,
+    let lookup_kind = match (join.join_type, is_table_first) {
+        (Inner, _) => LookupKind::Inner,
+        (Left, false) | (Right, true) => LookupKind::Outer,
+        (LeftSemi, false) | (RightSemi, true) => LookupKind::Semi,
+        (LeftAnti, false) | (RightAnti, true) => LookupKind::Anti,
         _ => return None,
     };
     (is_plain && is_table_first != matches!(right.stream_kind, StreamKind::Constant))
-        .then_some((yields, is_table_first))
+        .then_some((lookup_kind, is_table_first))
 }
 
 /// The condition of `join` beyond its keys, on the columns of both sides.
@@ -46,8 +46,8 @@ pub(super) fn condition(join: &Join) -> Result<Option<Expression>> {
 }
 
 /// Adds `node`, which is `join`, to the stage of its stream.
-pub(super) fn lower(physical: PhysicalNode, join: &Join, node: &AnnotatedPlan, hidden: usize) -> Result<PhysicalNode> {
-    let (yields, is_table_first) =
+pub(super) fn lower(physical: PhysicalNode, join: &Join, node: &AnnotatedPlan) -> Result<PhysicalNode> {
+    let (lookup_kind, is_table_first) =
         kind(join, &node.inputs[0], &node.inputs[1]).ok_or_else(|| Error::internal("no lookup"))?;
     let keys = |is_left: bool| {
         let schema = if is_left { join.left.schema() } else { join.right.schema() };
@@ -63,7 +63,12 @@ pub(super) fn lower(physical: PhysicalNode, join: &Join, node: &AnnotatedPlan, h
         return Err(Error::invalid(format!("a row of the static side of a join fails: {failure}")));
     }
     let width = node.streaming_input().attributes.len();
-    let lookup =
-        Lookup { index: Index::new(table, &table_keys)?, width, is_table_first, condition: condition(join)?, yields };
-    Ok(physical.then(project((0..width).map(column).chain(keys(!is_table_first)?), hidden)).then(lookup))
+    let lookup = LookupJoin {
+        index: LookupIndex::new(table, &table_keys)?,
+        width,
+        is_table_first,
+        condition: condition(join)?,
+        kind: lookup_kind,
+    };
+    Ok(physical.then(project((0..width).map(column).chain(keys(!is_table_first)?))).then(lookup))
 }

@@ -1,4 +1,6 @@
-//! From shaped nodes to stages. The stage of a node gives the node's columns, then the hidden ones of its flow.
+//! Lowers an annotated plan to a physical one.
+//!
+//! The operator of a node emits the node's columns as its visible ones. Its hidden columns follow from the stream kind.
 
 use std::sync::Arc;
 
@@ -23,17 +25,19 @@ use super::{
 use crate::{
     Error, Result,
     aggregate::Reducer,
-    operator::{BatchPlan, Input, Key, Locator, Ordering, Sessions, Slices, Stateless},
+    operator::{
+        BatchPlan, HiddenOutput, Input, KeyColumn, Locator, SessionFactory, Stateless, TemporalSortFactory,
+        WindowFactory,
+    },
     pipeline::PhysicalNode,
-    rows::{STAMPS, WINDOWED},
     session::{self, Expression},
     time::{WindowAssigner, Windows, timestamp_type},
 };
 
-/// The number of hidden columns of ordered rows: the event time and the stamps.
-pub(super) const ORDERED: usize = 1 + STAMPS;
+/// The types of the hidden bounds of a window.
+const BOUND_TYPES: &[DataType] = &[DataType::Int64, DataType::Int64];
 
-/// The stage of a whole query, and the name of each source with the number of streams behind it.
+/// Lowers a whole query. Also returns the name of each source, with the number of streams behind it.
 pub(super) fn query(root: &AnnotatedPlan, state_ttl: Option<i64>) -> Result<(PhysicalNode, Vec<(String, usize)>)> {
     let mut lowering = Lowering { sources: Vec::new(), state_ttl };
     Ok((lowering.rows(root)?, lowering.sources))
@@ -47,11 +51,30 @@ pub(super) fn cast(expr: Expression, to: DataType) -> Expression {
     Arc::new(CastExpr::new(expr, to, None))
 }
 
-pub(super) fn project(exprs: impl IntoIterator<Item = Expression>, hidden: usize) -> Stateless {
-    Stateless::Project { exprs: exprs.into_iter().collect(), hidden }
+/// Returns a projection that keeps the hidden columns of its input.
+pub(super) fn project(exprs: impl IntoIterator<Item = Expression>) -> Stateless {
+    Stateless::Project { exprs: exprs.into_iter().collect(), hidden: HiddenOutput::Unchanged }
 }
 
-/// A bound of the window whose hidden start is in column `start`.
+/// Returns a projection that drops all hidden columns but the stamps.
+pub(super) fn project_to_rows(exprs: impl IntoIterator<Item = Expression>) -> Stateless {
+    Stateless::Project { exprs: exprs.into_iter().collect(), hidden: HiddenOutput::OnlyStamps }
+}
+
+/// Returns a projection that also computes the hidden `keys` and event `time`, for an operator that works by time.
+pub(super) fn project_timed(
+    visible: impl IntoIterator<Item = Expression>,
+    keys: Vec<Expression>,
+    time: Expression,
+) -> Stateless {
+    let mut exprs: Vec<Expression> = visible.into_iter().collect();
+    let hidden = HiddenOutput::Timed { keys: exprs.len()..exprs.len() + keys.len() };
+    exprs.extend(keys);
+    exprs.push(time);
+    Stateless::Project { exprs, hidden }
+}
+
+/// Returns an expression for a bound of the window, whose hidden start is in column `start` of the flat form.
 fn bound(bound: Bound, start: usize, spec: &WindowSpec) -> Expression {
     let micros: Expression = match bound {
         Bound::Start => column(start),
@@ -73,25 +96,22 @@ pub(super) struct WindowInput {
     spec: Arc<WindowSpec>,
     locator: Locator,
     partition_keys: Vec<DataType>,
-    /// As in [`Sessions`].
-    pub(super) grouped_keys: Vec<Key>,
-    /// The types of the node's columns and of the hidden ones.
+    /// The partition keys of a session that the reducer also groups by.
+    pub(super) grouped_keys: Vec<KeyColumn>,
+    /// The types of the columns of the flat form.
     pub(super) types: Vec<DataType>,
-    hidden: usize,
+    /// The column of the flat form that has the arrival.
+    pub(super) arrival: usize,
 }
 
 impl WindowInput {
-    pub(super) fn arrival(&self) -> usize {
-        self.types.len() - STAMPS
-    }
-
-    /// The keys that the operator puts before the reducer's input.
+    /// Returns the types of the keys that the operator puts before the reducer's input.
     pub(super) fn added_keys(&self) -> Vec<DataType> {
         Vec::from_iter(matches!(self.spec.windows, Windows::Session { .. }).then_some(DataType::Int64))
     }
 
-    /// Gives `inputs` to `reducer`, window by window. The stage has a column for each of `attributes`: the bounds, and
-    /// between them the first of the `width` columns of the reducer's result.
+    /// Adds the operator that feeds `inputs` to `reducer`, window by window. Its output has a column for each of
+    /// `attributes`. Those that are no bounds are taken in turn from the `width` columns of the reducer's result.
     pub(super) fn reduce(
         self,
         inputs: Vec<Expression>,
@@ -99,11 +119,13 @@ impl WindowInput {
         width: usize,
         attributes: &[TimeAttribute],
     ) -> PhysicalNode {
-        let (physical, sql) = (self.physical.then(project(inputs, self.hidden)), self.spec.sql.clone());
+        let (physical, sql) = (self.physical.then(project(inputs)), self.spec.sql.clone());
         let takes_covered_rows = !physical.reads_a_source_twice();
         let physical = match self.spec.windows.clone() {
-            Windows::Aligned(assigner) => physical.then(Slices { assigner, locator: self.locator, reducer, sql }),
-            Windows::Session { gap } => physical.then(Sessions {
+            Windows::Aligned(assigner) => {
+                physical.then(WindowFactory { assigner, locator: self.locator, reducer, sql })
+            }
+            Windows::Session { gap } => physical.then(SessionFactory {
                 gap,
                 partition_keys: self.partition_keys,
                 grouped_keys: self.grouped_keys,
@@ -116,23 +138,23 @@ impl WindowInput {
         let output = |attribute: &TimeAttribute| {
             attribute.bound().map(|which| bound(which, width, &self.spec)).or_else(|| results.next())
         };
-        physical.then(project(attributes.iter().filter_map(output), WINDOWED))
+        physical.then(project(attributes.iter().filter_map(output)))
     }
 }
 
 impl Lowering {
-    /// The rows of `node` as a stream, with no hidden columns but the stamps.
+    /// Lowers `node` to a stream of rows, with no hidden columns but the stamps.
     pub(super) fn rows(&mut self, node: &AnnotatedPlan) -> Result<PhysicalNode> {
         let physical = self.lower(node)?;
         Ok(if node.stream_kind.spec().is_some() {
-            physical.then(project((0..node.attributes.len()).map(column), STAMPS))
+            physical.then(project_to_rows((0..node.attributes.len()).map(column)))
         } else {
             physical
         })
     }
 
-    /// The rows of `node` in the order of `time`, at least within equal `keys`. They carry their rank among equal
-    /// times, then the time.
+    /// Lowers `node`, and sorts its rows by `time`, at least within equal `keys`. The rows are timed, and have their rank
+    /// among equal times as a further column.
     pub(super) fn ordered(
         &mut self,
         node: &AnnotatedPlan,
@@ -141,20 +163,21 @@ impl Lowering {
         breaks_ties: bool,
     ) -> Result<PhysicalNode> {
         let columns = keys.iter().filter_map(|key| node.columns().index(key));
-        let keys = columns.map(|column| Key(column, node.plan.schema().field(column).data_type().clone())).collect();
+        let keys = columns
+            .map(|index| KeyColumn { index, data_type: node.plan.schema().field(index).data_type().clone() })
+            .collect();
         let time = cast(session::compile(time, node.plan.schema())?, DataType::Int64);
         Ok(self
             .rows(node)?
-            .then(project((0..node.attributes.len()).map(column).chain([time]), STAMPS))
-            .then(Ordering { breaks_ties, keys }))
+            .then(project_timed((0..node.attributes.len()).map(column), Vec::new(), time))
+            .then(TemporalSortFactory { breaks_ties, keys }))
     }
 
-    /// The rows of `node`, which has a window, at the close of each.
+    /// Lowers `node`, which has a window, so that its rows are emitted when their window closes.
     fn closed(&mut self, node: &AnnotatedPlan) -> Result<PhysicalNode> {
         match node.stream_kind {
             StreamKind::Open { .. } => {
-                Ok(top_n::closed_rows(self, node, None)?
-                    .then(project((0..node.attributes.len()).map(column), WINDOWED)))
+                Ok(top_n::closed_rows(self, node, None)?.then(project((0..node.attributes.len()).map(column))))
             }
             _ => self.lower(node),
         }
@@ -174,7 +197,7 @@ impl Lowering {
                     self.sources.len() - 1
                 });
                 let columns = scan.projection.clone().unwrap_or_else(|| (0..node.attributes.len()).collect());
-                Ok(PhysicalNode::Source(source).then(project(columns.into_iter().map(column), STAMPS)))
+                Ok(PhysicalNode::Source(source).then(project(columns.into_iter().map(column))))
             }
             (_, LogicalPlan::Aggregate(call)) => aggregate::lower(self, call, node),
             (_, LogicalPlan::Window(window)) => over::lower(self, window, node),
@@ -188,15 +211,12 @@ impl Lowering {
                     StreamKind::Closed { .. } => self.closed(input),
                     _ => self.lower(input),
                 };
-                Ok(PhysicalNode::Operator(
-                    Arc::new(Stateless::Union),
-                    node.inputs.iter().map(input).collect::<Result<_>>()?,
-                ))
+                Ok(PhysicalNode::new(Stateless::Union, node.inputs.iter().map(input).collect::<Result<_>>()?))
             }
             (_, plan) if let Some(window) = WindowNode::of(plan) => self.copied_into_windows(window, &node.inputs[0]),
             (stream_kind, _) => {
-                let bounds = vec![DataType::Int64; if stream_kind.spec().is_some() { WINDOWED - STAMPS } else { 0 }];
-                step(self.lower(node.streaming_input())?, node, &bounds, false)
+                let bounds: &[DataType] = if stream_kind.spec().is_some() { BOUND_TYPES } else { &[] };
+                step(self.lower(node.streaming_input())?, node, bounds, false)
             }
         }
     }
@@ -215,21 +235,22 @@ impl Lowering {
         let bounds = [Bound::Start, Bound::End, Bound::Time].map(|which| bound(which, window.kept.len(), &window.spec));
         Ok(self
             .rows(input)?
-            .then(project(kept.chain([time]), STAMPS))
-            .then(Stateless::Assign { assigner, sql: window.spec.sql.clone() })
-            .then(project((0..window.kept.len()).map(column).chain(bounds), WINDOWED)))
+            .then(project_timed(kept, Vec::new(), time))
+            .then(Stateless::AssignWindows { assigner, sql: window.spec.sql.clone() })
+            .then(project((0..window.kept.len()).map(column).chain(bounds))))
     }
 
-    /// The rows of `node`, which are open, for a reducer that needs their bounds or does not.
-    pub(super) fn feed(&mut self, node: &AnnotatedPlan, needs_bounds: bool) -> Result<WindowInput> {
+    /// Lowers `node`, whose windows are open, as the input of a reducer. Unless that `needs_bounds`, rows are not copied.
+    pub(super) fn window_input(&mut self, node: &AnnotatedPlan, needs_bounds: bool) -> Result<WindowInput> {
         let StreamKind::Open { spec, sliceable } = &node.stream_kind else {
             return Err(Error::internal("a window without open rows"));
         };
         let is_sliced = *sliceable && !needs_bounds;
         let (physical, mut carried) =
-            if is_sliced { self.sliced(node)? } else { (self.lower(node)?, vec![DataType::Int64; 2]) };
+            if is_sliced { self.sliced(node)? } else { (self.lower(node)?, BOUND_TYPES.to_vec()) };
         let types = types(node, &carried, is_sliced);
-        let hidden = carried.len() + STAMPS;
+        let arrival = node.attributes.len() + carried.len();
+        // Sliced rows carry the keys of a session, followed by the event time.
         carried.pop();
         let locator = if is_sliced { Locator::Time } else { Locator::Bounds };
         Ok(WindowInput {
@@ -239,24 +260,24 @@ impl Lowering {
             partition_keys: carried,
             grouped_keys: Vec::new(),
             types,
-            hidden,
+            arrival,
         })
     }
 
-    /// The rows of `node` once each, with NULL for their bounds. Before the stamps they carry the keys of a session
-    /// and the event time, whose types this returns too.
+    /// Lowers `node` so that each row stands for all its windows, and has NULL for their bounds. The rows are timed, with
+    /// the keys of a session. Also returns the types of those keys and of the time.
     fn sliced(&mut self, node: &AnnotatedPlan) -> Result<(PhysicalNode, Vec<DataType>)> {
         let Some(window) = WindowNode::of(node.plan) else {
             let (physical, carried) = self.sliced(node.streaming_input())?;
             return Ok((step(physical, node, &carried, true)?, carried));
         };
         let schema = window.input.schema();
-        let mut carried =
-            window.partition_by.iter().map(|key| session::compile(key, schema)).collect::<Result<Vec<_>>>()?;
-        carried.push(event_time(window)?);
-        let types = carried.iter().map(|expr| expr.data_type(schema.as_arrow())).collect::<Result<_, _>>()?;
+        let keys = window.partition_by.iter().map(|key| session::compile(key, schema)).collect::<Result<Vec<_>>>()?;
+        let time = event_time(window)?;
+        let types =
+            keys.iter().chain([&time]).map(|expr| expr.data_type(schema.as_arrow())).collect::<Result<_, _>>()?;
         let columns = window.kept.iter().map(|&index| column(index)).chain([(); 3].map(|()| lit(ScalarValue::Null)));
-        Ok((self.rows(&node.inputs[0])?.then(project(columns.chain(carried), STAMPS)), types))
+        Ok((self.rows(&node.inputs[0])?.then(project_timed(columns, keys, time)), types))
     }
 }
 
@@ -264,7 +285,7 @@ fn event_time(window: &WindowNode) -> Result<Expression> {
     Ok(cast(session::compile(&window.time, window.input.schema())?, DataType::Int64))
 }
 
-/// The types of the columns of `node`, of those that it carries, and of the stamps.
+/// Returns the types of the flat form: those of the columns of `node`, the `carried` hidden ones, and the stamps.
 pub(super) fn types(node: &AnnotatedPlan, carried: &[DataType], is_sliced: bool) -> Vec<DataType> {
     let fields = node.plan.schema().fields().iter().zip(&node.attributes);
     let visible =
@@ -276,7 +297,7 @@ pub(super) fn types(node: &AnnotatedPlan, carried: &[DataType], is_sliced: bool)
     visible.chain(carried.iter().cloned()).chain([DataType::UInt64, DataType::Int64]).collect()
 }
 
-/// For expressions on the ordered rows of `node`, once they have `width` columns before the time.
+/// Returns a collector of expressions on the sorted rows of `node`, once those have `width` visible columns.
 pub(super) fn ordered_inputs<'a>(node: &'a AnnotatedPlan<'a>, width: usize) -> Inputs<'a> {
     let rank = node.attributes.len();
     // No expression reads the columns between the rank and the time.
@@ -284,9 +305,9 @@ pub(super) fn ordered_inputs<'a>(node: &'a AnnotatedPlan<'a>, width: usize) -> I
     Inputs::new(node, &types(node, &carried, false), vec![width, rank], 0)
 }
 
-/// Adds `node`, which works row by row, to the stage of its input.
+/// Adds `node`, which works row by row, on top of its `physical` input.
 fn step(physical: PhysicalNode, node: &AnnotatedPlan, carried: &[DataType], is_sliced: bool) -> Result<PhysicalNode> {
-    let (input, hidden) = (node.streaming_input(), carried.len() + STAMPS);
+    let input = node.streaming_input();
     let compile = |expr: &Expr| {
         input
             .columns()
@@ -295,15 +316,14 @@ fn step(physical: PhysicalNode, node: &AnnotatedPlan, carried: &[DataType], is_s
     };
     Ok(match node.plan {
         LogicalPlan::SubqueryAlias(_) => physical,
-        LogicalPlan::Join(join) => lookup::lower(physical, join, node, hidden)?,
+        LogicalPlan::Join(join) => lookup::lower(physical, join, node)?,
         LogicalPlan::Projection(projection) => {
-            physical.then(project(projection.expr.iter().map(compile).collect::<Result<Vec<_>>>()?, hidden))
+            physical.then(project(projection.expr.iter().map(compile).collect::<Result<Vec<_>>>()?))
         }
         LogicalPlan::Filter(filter) => {
             let sql = session::simplify(filter.predicate.clone(), input.plan.schema())?.human_display().to_string();
             physical.then(Stateless::Filter {
                 predicate: compile(&filter.predicate.clone().cast_to(&DataType::Boolean, input.plan.schema())?)?,
-                hidden,
                 sql,
             })
         }
@@ -314,7 +334,7 @@ fn step(physical: PhysicalNode, node: &AnnotatedPlan, carried: &[DataType], is_s
     })
 }
 
-/// `unnest` over a table of all the columns that its input has when it runs.
+/// Plans `unnest` over a table that has the flat form of its input.
 fn unnest_plan(unnest: &Unnest, types: Vec<DataType>) -> Result<BatchPlan> {
     let (input, scan) = Input::scan("input", types.into_iter())?;
     let renamed =

@@ -59,8 +59,8 @@ use self::{annotate::StreamKind, context::Context, time_attribute::TimeAttribute
 use crate::{
     Error, Result, SqlVersion,
     arrival::Numbering,
+    batch::stamped_schema,
     pipeline::Plan,
-    rows,
     session::{self, Expression},
     sql::{self, ast},
     time::timestamp_type,
@@ -198,7 +198,7 @@ impl Bound {
         let numbering = Numbering::new(streams)?;
         // The results of windows arrive by their ends, whatever their streams.
         let streams = if matches!(annotated.stream_kind, StreamKind::Closed { .. }) { 1 } else { numbering.streams() };
-        let plan = Plan { root, sources, numbering, output: Some(rows::stamped_schema(&columns)) };
+        let plan = Plan::new(root, sources, numbering, stamped_schema(&columns));
         Ok(Streaming { plan, columns, times, streams })
     }
 

@@ -22,19 +22,18 @@ use datafusion::{
 use super::{
     annotate::AnnotatedPlan,
     calls::ORDER_DEPENDENT,
-    lower::{Lowering, ORDERED, cast, column, ordered_inputs, project},
+    lower::{Lowering, cast, column, ordered_inputs, project, project_to_rows},
     time_attribute::TimeAttribute,
 };
 use crate::{
     Error, Result,
-    operator::{Frame, Over, Unit},
+    operator::{Frame, OverFactory, Unit},
     pipeline::PhysicalNode,
-    rows::STAMPS,
     session::{self, Expression},
     time::Span,
 };
 
-/// The event time that all the functions of `window` are ordered by, if they are so.
+/// Returns the event time that all the functions of `window` are ordered by, if there is one.
 pub(super) fn event_time(window: &Window, input: &AnnotatedPlan) -> Option<Expr> {
     let time_of = |call: &Expr| match function(call).ok()?.params.order_by.as_slice() {
         [sort] if sort.asc && input.columns().attribute(&sort.expr).as_rows() == TimeAttribute::EventTime => {
@@ -60,7 +59,8 @@ struct OverGroup {
     names: Vec<String>,
 }
 
-/// Where the value of a function is: its share, and its aggregate there. With a default, the next counts the frame.
+/// Says which aggregate of which group computes a function. If the function has a default, the next aggregate counts
+/// the rows of the frame.
 struct Output {
     group: usize,
     aggregate: usize,
@@ -72,7 +72,8 @@ pub(super) fn lower(lowering: &mut Lowering, window: &Window, node: &AnnotatedPl
     let (mut groups, mut outputs): (Vec<OverGroup>, _) = (Vec::new(), Vec::new());
     for call in &window.window_expr {
         let function = function(call)?;
-        let ((aggregate, frame, default), keys) = (as_aggregate(&function, input)?, function.params.partition_by);
+        let (aggregate, frame, default) = as_aggregate(&function, input)?;
+        let keys = function.params.partition_by;
         let group = groups.iter().position(|group| group.keys == keys && group.frame == frame).unwrap_or_else(|| {
             groups.push(OverGroup { keys, frame, aggregates: Vec::new(), names: Vec::new() });
             groups.len() - 1
@@ -96,15 +97,17 @@ pub(super) fn lower(lowering: &mut Lowering, window: &Window, node: &AnnotatedPl
     for OverGroup { keys, frame, aggregates, names } in groups {
         let mut inputs = ordered_inputs(input, passed);
         let calls = aggregates.iter().map(|aggregate| inputs.add_call(aggregate)).collect::<Result<Vec<_>>>()?;
-        let over = Over {
+        let arguments = inputs.exprs.len();
+        let over = OverFactory {
             passed,
+            arguments,
             calls,
             keys: inputs.add_values(&keys)?,
             frame,
             ttl: lowering.state_ttl,
             description: names.join(", "),
         };
-        physical = physical.then(project((0..passed).map(column).chain(inputs.exprs), ORDERED)).then(over);
+        physical = physical.then(project((0..passed).map(column).chain(inputs.exprs))).then(over);
         firsts.push(passed);
         passed += aggregates.len();
     }
@@ -118,7 +121,7 @@ pub(super) fn lower(lowering: &mut Lowering, window: &Window, node: &AnnotatedPl
         .zip(&window.schema.fields()[input.attributes.len()..])
         .map(value)
         .collect::<Result<Vec<_>>>()?;
-    Ok(physical.then(project((0..input.attributes.len()).map(column).chain(values), STAMPS)))
+    Ok(physical.then(project_to_rows((0..input.attributes.len()).map(column).chain(values))))
 }
 
 fn or_default(
@@ -137,7 +140,7 @@ fn count_all() -> AggregateFunction {
     AggregateFunction::new_udf(count_udaf(), vec![lit(1)], false, None, Vec::new(), None)
 }
 
-/// The aggregate and the frame that give `function`, and its value for an empty frame if that is not the aggregate's.
+/// Returns the aggregate and the frame that compute `function`, and any default that it has for an empty frame.
 fn as_aggregate(
     WindowFunction { fun, params }: &WindowFunction,
     input: &AnnotatedPlan,
@@ -188,8 +191,10 @@ fn as_aggregate(
     };
     // DataFusion has IGNORE NULLS for the window function, but not for the aggregate.
     if fun.name() == "nth_value" && params.null_treatment == Some(NullTreatment::IgnoreNulls) {
-        let is_present = params.args[0].clone().is_not_null();
-        let filter = params.filter.iter().fold(is_present, |all, filter| all.and((**filter).clone()));
+        let mut filter = params.args[0].clone().is_not_null();
+        if let Some(own) = &params.filter {
+            filter = filter.and((**own).clone());
+        }
         aggregate.params.filter = Some(Box::new(filter));
     }
     Ok((aggregate, frame(&params.window_frame)?, None))

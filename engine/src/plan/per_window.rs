@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     Result,
-    operator::{Input, PerWindow},
+    operator::{Input, PerWindowFactory},
     pipeline::PhysicalNode,
 };
 
@@ -36,13 +36,13 @@ pub(super) fn lower(lowering: &mut Lowering, root: &AnnotatedPlan) -> Result<Phy
     let Builder { children, inputs, mut work, .. } = builder;
     work.dedup();
     let description = if work.is_empty() { "compute".into() } else { work.join(", ") };
-    let operator = PerWindow {
+    let operator = PerWindowFactory {
         inputs: inputs.len(),
         plan: batch::plan(plan, inputs)?,
         has_sessions: root.stream_kind.is_session(),
         description,
     };
-    Ok(PhysicalNode::Operator(Arc::new(operator), children))
+    Ok(PhysicalNode::new(operator, children))
 }
 
 fn columns(schema: &DFSchema) -> impl Iterator<Item = Expr> {

@@ -19,14 +19,13 @@ use super::{
     annotate::{self, AnnotatedPlan, StreamKind},
     calls::Inputs,
     lookup,
-    lower::{Lowering, cast, column, project, types},
+    lower::{Lowering, cast, column, project_timed, types},
     time_attribute::{Columns, TimeAttribute},
 };
 use crate::{
     Error, Result,
-    operator::{IntervalJoin, JoinSide},
+    operator::{IntervalJoinFactory, JoinSide},
     pipeline::PhysicalNode,
-    rows::STAMPS,
     session,
     time::{DAY, Span, TIMESTAMP},
 };
@@ -186,15 +185,16 @@ pub(super) fn lower(lowering: &mut Lowering, join: &Join, node: &AnnotatedPlan) 
         let mut inputs = Inputs::new(input, &columns, Vec::new(), 0);
         let key_types = inputs.add_values(keys)?;
         columns.truncate(input.attributes.len());
-        let exprs = (0..columns.len()).map(column).chain(inputs.exprs).chain([cast(column(time), DataType::Int64)]);
+        let projection =
+            project_timed((0..columns.len()).map(column), inputs.exprs, cast(column(time), DataType::Int64));
         let is_outer = [kept_by, JoinType::Full].contains(&join.join_type);
-        Ok((lowering.rows(input)?.then(project(exprs, STAMPS)), JoinSide { columns, is_outer }, key_types))
+        Ok((lowering.rows(input)?.then(projection), JoinSide { columns, is_outer }, key_types))
     };
     let (left_node, left_side, keys) = side(left, left_keys, times[0], JoinType::Left)?;
     let (right_node, right_side, _) = side(right, right_keys, times[1], JoinType::Right)?;
     let condition = lookup::condition(join)?;
-    Ok(PhysicalNode::Operator(
-        Arc::new(IntervalJoin { sides: [left_side, right_side], keys, distance, condition }),
+    Ok(PhysicalNode::new(
+        IntervalJoinFactory { sides: [left_side, right_side], keys, distance, condition },
         vec![left_node, right_node],
     ))
 }

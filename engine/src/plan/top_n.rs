@@ -96,12 +96,12 @@ pub(super) fn closed_rows(
     node: &AnnotatedPlan,
     demand: Option<Demand>,
 ) -> Result<PhysicalNode> {
-    let (feed, columns) = (lowering.feed(node, false)?, node.columns());
-    let added = feed.added_keys().len();
+    let (window_input, columns) = (lowering.window_input(node, false)?, node.columns());
+    let added = window_input.added_keys().len();
     let mut inputs: Vec<_> =
         (0..node.attributes.len()).filter(|&index| node.attributes[index].bound().is_none()).map(column).collect();
     let visible = inputs.len();
-    inputs.push(column(feed.arrival()));
+    inputs.push(column(window_input.arrival));
 
     let demand = match demand {
         Some(Demand::First(limit)) => Some((Vec::new(), Vec::new(), Ranking::RowNumber, limit)),
@@ -132,5 +132,5 @@ pub(super) fn closed_rows(
         });
     }
     let (width, attributes) = (inputs.len(), [&node.attributes[..], &[TimeAttribute::Plain]].concat());
-    Ok(feed.reduce(inputs, Arc::new(Selection { top }), width, &attributes))
+    Ok(window_input.reduce(inputs, Arc::new(Selection { top }), width, &attributes))
 }

@@ -68,7 +68,7 @@ impl Definitions {
         let (sources, layout) = match &definition.body {
             Body::Query(plan) => (
                 plan.sources().iter().map(|name| self.named(name).cloned()).collect::<Result<_>>()?,
-                Some(plan.distributed_plan()),
+                Some(plan.distributed_plan(weir_engine::Deployment::Cluster)),
             ),
             _ => (Vec::new(), None),
         };

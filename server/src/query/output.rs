@@ -37,6 +37,7 @@ pub(crate) struct Output {
     arrived: Option<Instant>,
     first_offset: u64,
     results: Vec<RecordBatch>,
+    pub(crate) sent: Vec<(usize, RecordBatch)>,
     /// Those of the present item, and those before it.
     undescribed: Vec<Dropped>,
     dropped: Vec<RecordBatch>,
@@ -53,7 +54,7 @@ impl Output {
     ) -> Self {
         let sources = sources.map(|columns| (columns, VecDeque::new())).collect();
         let (results, undescribed, dropped) = Default::default();
-        Self { first_offset, note, watermark, arrived: None, results, undescribed, dropped, sources }
+        Self { first_offset, note, watermark, arrived: None, results, sent: Vec::new(), undescribed, dropped, sources }
     }
 
     pub(crate) fn next_offset(&self) -> u64 {
@@ -131,7 +132,7 @@ impl Output {
     }
 
     /// The results so far, as the pipeline gave them.
-    pub(crate) fn take_results(&mut self) -> Vec<RecordBatch> {
+    fn take_results(&mut self) -> Vec<RecordBatch> {
         std::mem::take(&mut self.results)
     }
 
@@ -164,6 +165,11 @@ impl Collector for Output {
     fn rows(&mut self, rows: RecordBatch) -> weir_engine::Result<()> {
         self.note.rows += rows.num_rows() as u64;
         self.results.push(rows);
+        Ok(())
+    }
+
+    fn send(&mut self, exchange: usize, rows: RecordBatch) -> weir_engine::Result<()> {
+        self.sent.push((exchange, rows));
         Ok(())
     }
 

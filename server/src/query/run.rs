@@ -98,6 +98,7 @@ impl Run {
             if self.reports.borrow().watermark() == END_OF_TIME {
                 return Ok(None);
             }
+            let query = Arc::clone(&self.query);
             let suspension = async { Some((share?, share?.suspension().await)) };
             // A measurement that was put off must happen even if no more input comes.
             let due =
@@ -110,7 +111,7 @@ impl Run {
                     return Ok(Some(suspended));
                 }
                 Some(request) = self.requests.recv() => workers.run(move || {
-                    machine.answer(request);
+                    machine.answer(request, &query.plan);
                     Ok((machine, None))
                 }).await?,
                 items = next_items(ledger, &mut readers) => {
@@ -215,11 +216,15 @@ impl Machine {
         }
     }
 
-    fn answer(&mut self, request: Request) {
+    fn answer(&mut self, request: Request, plan: &weir_engine::Query) {
         match request {
             Request::StateBytes(answer) => _ = answer.send(self.pipeline.state_bytes() as u64),
             Request::Preview(answer) => {
-                let preview = self.pipeline.preview(MAX_PREVIEW_ROWS).map_err(Error::from);
+                let preview = self
+                    .pipeline
+                    .export()
+                    .and_then(|state| plan.preview(&state, MAX_PREVIEW_ROWS))
+                    .map_err(Error::from);
                 let _ = answer.send(preview.map(|preview| (self.output.next_offset(), preview)));
             }
             Request::Snapshot(answer) => {

@@ -17,7 +17,7 @@ use crate::{
     session::Expression,
 };
 
-/// Why some matches, by their index, could not be computed.
+/// The errors of the matches that could not be computed, by their index.
 pub(super) type Failures = BTreeMap<usize, Error>;
 
 /// Expressions whose columns are `terms`.
@@ -26,30 +26,31 @@ pub(crate) struct Formula {
     pub(crate) exprs: Vec<Expression>,
 }
 
-/// A value that is taken from the rows of a match: those of one variable, or with `None` all.
+/// A value that is taken from the rows of a match: the rows of one variable, or all of them if it has none.
 pub(crate) struct Term {
     pub(crate) variable: Option<usize>,
-    /// They are computed only on the rows that the term reads, as they may fail on others.
+    /// The inputs are computed only on the rows that the term reads, as they may fail on others.
     pub(crate) inputs: Vec<Expression>,
-    pub(crate) reading: Reading,
+    pub(crate) kind: TermKind,
 }
 
-pub(crate) enum Reading {
-    Row(Pick),
+pub(crate) enum TermKind {
+    Row(Navigation),
     Aggregate(Call),
 }
 
 impl Term {
-    /// The column that it reads, if it computes nothing.
-    fn plain(&self) -> Option<(usize, Pick)> {
-        let Reading::Row(pick) = self.reading else { return None };
-        Some((self.inputs[0].downcast_ref::<Column>()?.index(), pick))
+    /// Returns the column that the term reads, if it computes nothing.
+    fn plain(&self) -> Option<(usize, Navigation)> {
+        let TermKind::Row(navigation) = self.kind else { return None };
+        Some((self.inputs[0].downcast_ref::<Column>()?.index(), navigation))
     }
 }
 
-/// One row: the last or the first, `skipped` aside, and from there `back` rows of the key, whether in the match or not.
+/// Picks one row, as FIRST, LAST and PREV do. It starts at the first or the last row of a variable, skips `skipped` of
+/// that variable's rows, and then goes `back` rows of the key, whether those are in the match or not.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Pick {
+pub(crate) struct Navigation {
     pub(crate) is_first: bool,
     pub(crate) skipped: usize,
     pub(crate) back: usize,
@@ -60,35 +61,38 @@ pub(crate) struct Pick {
 pub(super) struct Step {
     pub(super) row: usize,
     pub(super) variable: usize,
-    /// The step before, in [`Sheet::steps`].
+    /// The step before, in [`SharedBuffer::steps`].
     pub(super) previous: Option<usize>,
 }
 
-/// The rows that are being matched, key after key, and the steps that were taken on them.
-pub(super) struct Sheet {
+/// Holds the rows that are being matched, key after key, and the steps that were taken on them. Partial matches share
+/// the steps that they have in common.
+pub(super) struct SharedBuffer {
+    /// The rows in their flat form, since an aggregate can be ordered by the hidden event time.
     pub(super) rows: RecordBatch,
-    /// For each row, the first that PREV can reach.
+    /// The first row that PREV can reach from each row.
     pub(super) floors: Vec<usize>,
     pub(super) steps: Vec<Step>,
 }
 
-impl Sheet {
-    /// The rows of `variable` in the match that ends with `last`, from the last to the first.
+impl SharedBuffer {
+    /// Returns the rows of `variable` in the match that ends with `last`, from the last to the first.
     fn rows_of(&self, last: Step, variable: Option<usize>) -> impl Iterator<Item = usize> {
         let steps = std::iter::successors(Some(last), |step| Some(self.steps[step.previous?]));
         steps.filter(move |step| variable.is_none_or(|variable| step.variable == variable)).map(|step| step.row)
     }
 
-    fn pick(&self, last: Step, variable: Option<usize>, pick: Pick) -> Option<u32> {
-        let skipped = match pick.is_first {
-            true => self.rows_of(last, variable).count().checked_sub(pick.skipped + 1)?,
-            false => pick.skipped,
+    fn navigate(&self, last: Step, variable: Option<usize>, navigation: Navigation) -> Option<u32> {
+        let skipped = match navigation.is_first {
+            true => self.rows_of(last, variable).count().checked_sub(navigation.skipped + 1)?,
+            false => navigation.skipped,
         };
         let row = self.rows_of(last, variable).nth(skipped)?;
-        row.checked_sub(pick.back).filter(|&earlier| earlier >= self.floors[row]).map(|row| row as u32)
+        row.checked_sub(navigation.back).filter(|&earlier| earlier >= self.floors[row]).map(|row| row as u32)
     }
 
-    /// The inputs of `term` on `members`, each a row and its match, and the matches of those on which they succeed.
+    /// Evaluates the inputs of `term` on `members`, each of which is a row and its match. Returns the values and the
+    /// match of each member on which they succeed.
     fn inputs(
         &self,
         term: &Term,
@@ -112,19 +116,23 @@ impl Sheet {
 
     fn values(&self, term: &Term, matches: &[Step], failures: &mut Failures) -> Result<ArrayRef> {
         let (each, variable) = (matches.iter().enumerate(), term.variable);
-        if let Some((column, pick)) = term.plain() {
-            let picked: Vec<Option<u32>> = matches.iter().map(|&last| self.pick(last, variable, pick)).collect();
+        if let Some((column, navigation)) = term.plain() {
+            let picked: Vec<Option<u32>> =
+                matches.iter().map(|&last| self.navigate(last, variable, navigation)).collect();
             return Ok(take(self.rows.column(column), &UInt32Array::from(picked), None)?);
         }
-        match &term.reading {
-            &Reading::Row(pick) => {
-                let members = each.filter_map(|(index, &last)| Some((self.pick(last, variable, pick)?, index)));
+        match &term.kind {
+            &TermKind::Row(navigation) => {
+                let members =
+                    each.filter_map(|(index, &last)| Some((self.navigate(last, variable, navigation)?, index)));
                 let (values, present) = self.inputs(term, members, failures)?;
                 let mut places = vec![None; matches.len()];
-                (0..).zip(present).for_each(|(place, index)| places[index] = Some(place));
+                for (place, index) in (0_u32..).zip(present) {
+                    places[index] = Some(place);
+                }
                 Ok(take(values.column(0), &UInt32Array::from(places), None)?)
             }
-            Reading::Aggregate(call) => {
+            TermKind::Aggregate(call) => {
                 let members =
                     each.flat_map(|(index, &last)| self.rows_of(last, variable).map(move |row| (row as u32, index)));
                 let (values, groups) = self.inputs(term, members, failures)?;
@@ -135,14 +143,14 @@ impl Sheet {
         }
     }
 
-    /// The terms of `formula` for each of `matches`.
+    /// Computes the terms of `formula` for each of `matches`.
     pub(super) fn terms(&self, formula: &Formula, matches: &[Step]) -> Result<(RecordBatch, Failures)> {
         let mut failures = Failures::new();
         let columns = formula.terms.iter().map(|term| self.values(term, matches, &mut failures));
         Ok((rows::batch(columns.collect::<Result<_>>()?, matches.len())?, failures))
     }
 
-    /// Whether `condition` holds for each of `matches`. It does not where it fails.
+    /// Returns whether `condition` holds for each of `matches`. It does not hold where it fails.
     pub(super) fn holds(&self, condition: &Formula, matches: &[Step]) -> Result<(Vec<bool>, Failures)> {
         let (terms, failures) = self.terms(condition, matches)?;
         verdicts(condition, &terms, failures)
@@ -150,7 +158,8 @@ impl Sheet {
 
     /// Returns whether `condition` holds for each row. The condition must not read the match so far.
     pub(super) fn fits(&self, condition: &Formula, variable: usize) -> Result<(Vec<bool>, Failures)> {
-        let own_column = |term: &Term| term.plain().filter(|(_, pick)| pick.back == 0).map(|(column, _)| column);
+        let own_column =
+            |term: &Term| term.plain().filter(|(_, navigation)| navigation.back == 0).map(|(column, _)| column);
         if let Some(columns) = condition.terms.iter().map(own_column).collect::<Option<Vec<_>>>() {
             return verdicts(condition, &self.rows.project(&columns)?, Failures::new());
         }
@@ -162,6 +171,8 @@ impl Sheet {
 fn verdicts(condition: &Formula, terms: &RecordBatch, mut failures: Failures) -> Result<(Vec<bool>, Failures)> {
     let mut verdicts =
         holds(&condition.exprs[0], terms, &mut |index, error| _ = failures.entry(index).or_insert(error))?;
-    failures.keys().for_each(|&index| verdicts[index] = false);
+    for &index in failures.keys() {
+        verdicts[index] = false;
+    }
     Ok((verdicts, failures))
 }

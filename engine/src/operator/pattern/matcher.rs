@@ -2,28 +2,28 @@
 
 use super::{
     formula::Step,
-    program::{Program, Target},
+    nfa::{Nfa, Target},
 };
 
 /// A match that can go on.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Partial {
-    /// Its first row.
+pub(super) struct PartialMatch {
+    /// The first row of the match.
     pub(super) start: usize,
     /// The state that its next row must satisfy.
     pub(super) state: usize,
-    /// Its last step so far.
+    /// The last step of the match so far.
     pub(super) step: Option<usize>,
 }
 
 #[derive(Default)]
 pub(super) struct Matcher {
-    /// By their start, and then in the order of preference.
-    pub(super) partials: Vec<Partial>,
-    /// By its start, the best whole match so far. A partial match that is preferred may yet take its place.
+    /// The partial matches, by their start and then in the order of preference.
+    pub(super) partials: Vec<PartialMatch>,
+    /// The best whole match so far for each start. A partial match that is preferred may yet take its place.
     pub(super) found: Vec<(usize, Step)>,
-    /// Room for the next `partials`.
-    spare: Vec<Partial>,
+    /// The memory that the next `partials` reuse.
+    spare: Vec<PartialMatch>,
 }
 
 impl Matcher {
@@ -33,8 +33,8 @@ impl Matcher {
     }
 
     /// Lets a match begin at `row`.
-    pub(super) fn begin(&mut self, row: usize, program: &Program) {
-        self.partials.extend(program.first.iter().flatten().map(|&state| Partial { start: row, state, step: None }));
+    pub(super) fn begin(&mut self, row: usize, nfa: &Nfa) {
+        self.partials.extend(nfa.first.iter().flatten().map(|&state| PartialMatch { start: row, state, step: None }));
     }
 
     /// Moves on the partial matches that `accepts` lets take `row`, by their index, and ends the others.
@@ -42,14 +42,14 @@ impl Matcher {
     pub(super) fn take(
         &mut self,
         row: usize,
-        program: &Program,
+        nfa: &Nfa,
         is_forgetful: bool,
         steps: &mut Vec<Step>,
         mut accepts: impl FnMut(usize, usize) -> bool,
     ) {
         let (next, mut settled) = (&mut self.spare, None);
-        for (index, Partial { start, state, step }) in self.partials.drain(..).enumerate() {
-            let state = &program.states[state];
+        for (index, PartialMatch { start, state, step }) in self.partials.drain(..).enumerate() {
+            let state = &nfa.states[state];
             if settled == Some(start) || !accepts(index, state.variable) {
                 continue;
             }
@@ -61,7 +61,7 @@ impl Matcher {
                 };
                 match target {
                     Some(_) if is_forgetful && is_known(target) => {}
-                    Some(state) => next.push(Partial { start, state, step: Some(steps.len() - 1) }),
+                    Some(state) => next.push(PartialMatch { start, state, step: Some(steps.len() - 1) }),
                     // All that would follow is less preferred than this match.
                     None => {
                         match self.found.binary_search_by_key(&start, |&(start, _)| start) {
@@ -97,7 +97,7 @@ impl Matcher {
         }
     }
 
-    /// The rows at which something that is not settled begins.
+    /// Returns the rows at which a match begins that is partial or not yet certain.
     pub(super) fn open_starts(&self) -> impl Iterator<Item = usize> {
         self.partials.iter().map(|partial| partial.start).chain(self.found.iter().map(|&(start, _)| start))
     }

@@ -11,7 +11,7 @@ use datafusion::{
 use super::{PatternNode, Spec, terms::Terms};
 use crate::{
     Error, Result, SqlVersion,
-    operator::{Program, Regex},
+    operator::{Nfa, Regex},
     plan::{self, lateral_unnest, typing},
     sql::{
         WITHIN, as_call,
@@ -57,7 +57,7 @@ pub(in crate::plan) fn plan(
         }
     };
     let mut variables = Vec::new();
-    let program = Arc::new(Program::new(&regex(pattern, &mut variables)?)?);
+    let nfa = Arc::new(Nfa::new(&regex(pattern, &mut variables)?)?);
     let (mut conditions, mut within) = (vec![None; variables.len()], None);
     for symbol in symbols {
         let (name, at) = (&symbol.symbol.value, symbol.symbol.span.start);
@@ -76,7 +76,7 @@ pub(in crate::plan) fn plan(
     };
     let definitions = conditions.into_iter().enumerate().map(define).collect::<Result<_>>()?;
     let outputs: Vec<&Expr> = partition_by.iter().chain(measures.iter().map(|measure| &measure.expr)).collect();
-    let (sketch, types) = terms.measures(&outputs)?;
+    let (planned, types) = terms.measures(&outputs)?;
     let (scopes, term_exprs) = terms.finish();
 
     let key_name = |key: &Expr| match key {
@@ -93,10 +93,10 @@ pub(in crate::plan) fn plan(
     let is_time = |&column: &usize| as_call(outputs[column]).is_some_and(|(name, _)| name == "match_rowtime");
     let (times, sql) = ((0..outputs.len()).filter(is_time).collect(), format!("PATTERN ({pattern})"));
     let spec = Spec {
-        program,
+        nfa,
         scopes,
         definitions,
-        measures: sketch,
+        measures: planned,
         times,
         skips_past_last_row,
         within,

@@ -28,7 +28,7 @@ use super::{
 };
 use crate::{
     Error, Result,
-    operator::{Definition, Formula, Pattern, Pick, Program, Reading, Term},
+    operator::{Definition, Formula, Navigation, Nfa, PatternFactory, Term, TermKind},
     pipeline::PhysicalNode,
     session::Expression,
 };
@@ -37,7 +37,7 @@ use crate::{
 #[derive(Debug, Clone, Copy, Default)]
 struct Scope {
     variable: Option<usize>,
-    pick: Pick,
+    navigation: Navigation,
 }
 
 /// Expressions on some of the terms.
@@ -51,7 +51,7 @@ struct PlannedFormula {
 
 /// All that the optimizer has no say in.
 struct Spec {
-    program: Arc<Program>,
+    nfa: Arc<Nfa>,
     /// For each term.
     scopes: Vec<Scope>,
     /// For each variable, the parts of its condition on the row and on the match.
@@ -89,7 +89,7 @@ impl PatternNode {
     /// Returns the warnings about the pattern's conditions and measures.
     pub(super) fn warnings(&self) -> impl Iterator<Item = &'static str> {
         let conditions = self.spec.definitions.iter().flatten().flatten();
-        conditions.chain([&self.spec.measures]).flat_map(|sketch| sketch.warnings.iter().copied())
+        conditions.chain([&self.spec.measures]).flat_map(|planned| planned.warnings.iter().copied())
     }
 
     pub(super) fn attributes(&self, input: &AnnotatedPlan) -> Result<Vec<TimeAttribute>> {
@@ -105,16 +105,17 @@ impl PatternNode {
     pub(super) fn lower(&self, lowering: &mut Lowering, input: &AnnotatedPlan) -> Result<PhysicalNode> {
         let (spec, width) = (self.spec.as_ref(), input.attributes.len());
         let (terms, keys) = self.exprs[1..].split_at(spec.scopes.len());
-        let formula = |sketch: &PlannedFormula| -> Result<Formula> {
+        let formula = |planned: &PlannedFormula| -> Result<Formula> {
             let term = |index: usize| {
-                let (Scope { variable, pick }, mut inputs) = (spec.scopes[index], ordered_inputs(input, width + 1));
-                let reading = match terms[index].clone().unalias_nested().data {
-                    Expr::AggregateFunction(function) => Reading::Aggregate(inputs.add_call(&function)?),
-                    value => inputs.add_values([&value]).map(|_| Reading::Row(pick))?,
+                let (Scope { variable, navigation }, mut inputs) =
+                    (spec.scopes[index], ordered_inputs(input, width + 1));
+                let kind = match terms[index].clone().unalias_nested().data {
+                    Expr::AggregateFunction(function) => TermKind::Aggregate(inputs.add_call(&function)?),
+                    value => inputs.add_values([&value]).map(|_| TermKind::Row(navigation))?,
                 };
-                Ok(Term { variable, inputs: inputs.exprs, reading })
+                Ok(Term { variable, inputs: inputs.exprs, kind })
             };
-            Ok(Formula { terms: sketch.terms.clone().map(term).collect::<Result<_>>()?, exprs: sketch.exprs.clone() })
+            Ok(Formula { terms: planned.terms.clone().map(term).collect::<Result<_>>()?, exprs: planned.exprs.clone() })
         };
         let definition = |[on_row, on_match]: &[Option<PlannedFormula>; 2]| {
             Ok(Definition {
@@ -126,15 +127,15 @@ impl PatternNode {
             let column = input.columns().index(key).ok_or_else(|| Error::internal(format!("{key} is no column")))?;
             Ok((column, input.plan.schema().field(column).data_type().clone()))
         };
-        let pattern = Pattern {
+        let pattern = PatternFactory {
             definitions: spec.definitions.iter().map(definition).collect::<Result<_>>()?,
             measures: formula(&spec.measures)?,
             keys: keys.iter().map(key).collect::<Result<_>>()?,
-            program: Arc::clone(&spec.program),
+            nfa: Arc::clone(&spec.nfa),
             skips_past_last_row: spec.skips_past_last_row,
             within: spec.within,
             ttl: lowering.state_ttl,
-            look_back: spec.scopes.iter().map(|scope| scope.pick.back).max().unwrap_or(0),
+            look_back: spec.scopes.iter().map(|scope| scope.navigation.back).max().unwrap_or(0),
             sql: spec.sql.clone(),
         };
         Ok(lowering.ordered(input, &self.exprs[0], keys, true)?.then(pattern))

@@ -15,7 +15,7 @@ use super::{PlannedFormula, Scope};
 use crate::{
     Error, Result, SqlVersion,
     function::narrowed,
-    operator::Pick,
+    operator::Navigation,
     plan::{constants, exact, refuse_changing_functions, typing::Typing, warnings},
     session,
     sql::{
@@ -55,10 +55,10 @@ struct Found {
 impl Found {
     /// Whether it is the same for every partial match that takes a row.
     fn is_of_row(&self) -> bool {
-        let Scope { variable, pick } = self.scope;
+        let Scope { variable, navigation } = self.scope;
         variable.is_none()
-            && !pick.is_first
-            && pick.skipped == 0
+            && !navigation.is_first
+            && navigation.skipped == 0
             && !matches!(self.expr, logical_expr::Expr::AggregateFunction(_))
     }
 }
@@ -91,22 +91,22 @@ impl<'a> Terms<'a> {
                 right: term.clone().into(),
             }));
         }
-        let mut sketch = |part: Option<Expr>| match part.map(|part| self.sketch(&[&part])).transpose()? {
+        let mut planned = |part: Option<Expr>| match part.map(|part| self.plan_formula(&[&part])).transpose()? {
             Some((_, types)) if types != [DataType::Boolean] => {
                 Err(Error::invalid("a condition in DEFINE must be true or false").at(condition.span().start))
             }
-            other => Ok(other.map(|(sketch, _)| sketch)),
+            other => Ok(other.map(|(planned, _)| planned)),
         };
         let [on_row, on_match] = parts;
-        Ok([sketch(on_row)?, sketch(on_match)?])
+        Ok([planned(on_row)?, planned(on_match)?])
     }
 
     pub(super) fn measures(&mut self, measures: &[&Expr]) -> Result<(PlannedFormula, Vec<DataType>)> {
         self.defined = None;
-        self.sketch(measures)
+        self.plan_formula(measures)
     }
 
-    fn sketch(&mut self, exprs: &[&Expr]) -> Result<(PlannedFormula, Vec<DataType>)> {
+    fn plan_formula(&mut self, exprs: &[&Expr]) -> Result<(PlannedFormula, Vec<DataType>)> {
         let first = self.found.len();
         let formulas = exprs.iter().map(|expr| self.split(expr)).collect::<Result<Vec<_>>>()?;
         let (terms, found) = (first..self.found.len(), &self.found[first..]);
@@ -168,7 +168,7 @@ impl<'a> Terms<'a> {
     }
 
     /// The expression on one row and the pick of that row, if `expr` is a term.
-    fn term(&self, expr: &Expr) -> Result<Option<(Expr, Pick)>> {
+    fn term(&self, expr: &Expr) -> Result<Option<(Expr, Navigation)>> {
         let Some((name, arguments)) = as_call(expr) else {
             if matches!(expr, Expr::Subquery(_) | Expr::Exists { .. } | Expr::InSubquery { .. }) {
                 return Err(Error::unsupported(
@@ -176,17 +176,17 @@ impl<'a> Terms<'a> {
                 ));
             }
             return Ok(matches!(expr, Expr::Identifier(_) | Expr::CompoundIdentifier(_))
-                .then(|| (expr.clone(), Pick::default())));
+                .then(|| (expr.clone(), Navigation::default())));
         };
         if name == "match_rowtime" {
-            return Ok(Some((self.time.clone(), Pick::default())));
+            return Ok(Some((self.time.clone(), Navigation::default())));
         } else if let Some((_, way_out)) = MISSING_FUNCTIONS.iter().find(|(missing, _)| *missing == name) {
             return Err(Error::unsupported(format!("{} is not supported; {way_out}", name.to_uppercase())));
         } else if !["first", "last", "prev"].contains(&name.as_str()) {
             return Ok(session::state()
                 .aggregate_functions()
                 .contains_key(&name)
-                .then(|| (expr.clone(), Pick::default())));
+                .then(|| (expr.clone(), Navigation::default())));
         }
         let wrong = || {
             Error::invalid(format!("write {}(value) or with a constant offset from 0 to 65535", name.to_uppercase()))
@@ -199,11 +199,12 @@ impl<'a> Terms<'a> {
             _ => return Err(wrong()),
         };
         Ok(Some(match name.as_str() {
-            "prev" if as_call(value).is_some_and(|(inner, _)| inner == "first" || inner == "last") => {
-                self.term(value)?.map(|(value, pick)| (value, Pick { back: offset, ..pick })).ok_or_else(wrong)?
-            }
-            "prev" => (value.clone(), Pick { back: offset, ..Pick::default() }),
-            _ => (value.clone(), Pick { is_first: name == "first", skipped: offset, back: 0 }),
+            "prev" if as_call(value).is_some_and(|(inner, _)| inner == "first" || inner == "last") => self
+                .term(value)?
+                .map(|(value, navigation)| (value, Navigation { back: offset, ..navigation }))
+                .ok_or_else(wrong)?,
+            "prev" => (value.clone(), Navigation { back: offset, ..Navigation::default() }),
+            _ => (value.clone(), Navigation { is_first: name == "first", skipped: offset, back: 0 }),
         }))
     }
 
@@ -243,7 +244,7 @@ impl<'a> Terms<'a> {
         }
     }
 
-    fn add(&mut self, mut value: Expr, pick: Pick) -> Result<Expr> {
+    fn add(&mut self, mut value: Expr, navigation: Navigation) -> Result<Expr> {
         let variable = self.strip_variable(&mut value)?;
         let schema = self.input.schema();
         let typing = Typing { version: self.version, schema, inputs: std::slice::from_ref(self.input) };
@@ -251,9 +252,9 @@ impl<'a> Terms<'a> {
         let data_type = expr.get_type(schema)?;
         let mut found = match exact::with_room(&expr, &data_type) {
             Some(expr) => {
-                Found { scope: Scope { variable, pick }, types: (expr.get_type(schema)?, Some(data_type)), expr }
+                Found { scope: Scope { variable, navigation }, types: (expr.get_type(schema)?, Some(data_type)), expr }
             }
-            None => Found { scope: Scope { variable, pick }, types: (data_type, None), expr },
+            None => Found { scope: Scope { variable, navigation }, types: (data_type, None), expr },
         };
         // In its own condition, the last row of a variable is the row at hand.
         found.scope.variable = None;
@@ -269,7 +270,7 @@ impl VisitorMut for Terms<'_> {
     type Break = Error;
 
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
-        match self.term(expr).and_then(|term| term.map(|(value, pick)| self.add(value, pick)).transpose()) {
+        match self.term(expr).and_then(|term| term.map(|(value, navigation)| self.add(value, navigation)).transpose()) {
             Ok(Some(column)) => *expr = column,
             Ok(None) => {}
             Err(error) => return ControlFlow::Break(error.at(expr.span().start)),

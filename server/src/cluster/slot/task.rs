@@ -127,8 +127,8 @@ impl Task {
         self.run(|Running { output, .. }, stored, query| {
             let layout = layout(query)?;
             let is_last = stored.id.fragment as usize == layout.fragments.len() - 1;
-            for rows in if is_last { Vec::new() } else { output.take_results() } {
-                for (exchange, receiver, rows) in layout.route(&rows, query.slots)? {
+            for (exchange, rows) in std::mem::take(&mut output.sent) {
+                for (receiver, rows) in layout.partition(exchange, &rows, query.slots)? {
                     let slot = query.slots_of(layout.exchanges[exchange].to)[receiver];
                     outbox.send_rows(slot, Parcel::of(stored.id, exchange), &Part::of(Channel::Rows, rows))?;
                 }

@@ -1,8 +1,11 @@
 //! SESSION windows.
 //!
-//! There can be very many sessions, and they merge, so they have no table each. Every input batch is reduced once,
-//! with the session as its first key, and a session lists its rows among those states. They are merged when it closes,
-//! or when the states have piled up.
+//! There can be very many sessions, and they merge, so they do not have a table each. Every input batch is reduced once,
+//! with the session as its first key, and a session lists its rows among those states. The states of a session are
+//! merged when it closes, or when the states have piled up.
+
+mod open_sessions;
+mod partition_sessions;
 
 use std::sync::Arc;
 
@@ -13,43 +16,56 @@ use arrow::{
 use datafusion::common::HashMap;
 use smallvec::SmallVec;
 
-use super::{
-    Blueprint, Collector, Dropped, Key, Meeting, Operator, Sharing,
-    keyed::{KeyEncoder, Place},
-    open_sessions::{Id, OpenSessions, Session},
+use self::{
+    open_sessions::{OpenSessions, Session, SessionId},
     partition_sessions::PartitionSessions,
 };
+use super::{
+    Dropped, KeyColumn, Operator, OperatorFactory, Output, Repartition, RequiredDistribution,
+    keyed::{KeyEncoder, RowAddress},
+};
 use crate::{
-    END_OF_TIME, Error, Result, Time,
     aggregate::{Read, Reducer, Table},
     arrival,
-    rows::{self, STAMPS},
+    batch::{Batch, HiddenColumns},
+    error::{Error, Result},
+    rows,
+    time::{END_OF_TIME, Time},
 };
 
 /// Rows of state may pile up until they outnumber those after the last merge by this many.
 const SLACK_ROWS: usize = 1024;
-/// About what a session takes in the indexes.
+/// An estimate of the memory that a session takes in the indexes.
 const SESSION_BYTES: usize = 350;
 
-/// Its input is the reducer's without the first key, then the partition keys, the event time and the stamps.
-pub(crate) struct Sessions {
+/// Plans a session window. Its input is timed, with the partition keys as its keys. The visible columns are the
+/// reducer's input without the first key.
+pub(crate) struct SessionFactory {
     pub(crate) gap: i64,
     pub(crate) partition_keys: Vec<DataType>,
     /// The partition keys that the reducer groups by. Sessions that differ in these never make one result.
-    pub(crate) grouped_keys: Vec<Key>,
+    pub(crate) grouped_keys: Vec<KeyColumn>,
     /// Whether a row behind the watermark is on time inside an open session. It is not if the input can have a row
     /// twice, as the order of the two depends on the batches.
     pub(crate) takes_covered_rows: bool,
-    /// Its first key is a `BIGINT` that this operator adds and takes away.
+    /// The reducer's first key is a `BIGINT` for the session, which this operator adds and takes away.
     pub(crate) reducer: Arc<dyn Reducer>,
     pub(crate) sql: String,
 }
 
-impl Blueprint for Sessions {
+impl OperatorFactory for SessionFactory {
+    fn name(&self) -> &'static str {
+        "session"
+    }
+
+    fn hidden_columns(&self, _: HiddenColumns) -> HiddenColumns {
+        HiddenColumns::Windowed
+    }
+
     fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {
         let encoder = KeyEncoder::new(&self.partition_keys)?;
-        Ok(Box::new(Running {
-            blueprint: self,
+        Ok(Box::new(SessionOperator {
+            factory: self,
             encoder,
             open: OpenSessions::default(),
             by_partition: PartitionSessions::default(),
@@ -57,8 +73,12 @@ impl Blueprint for Sessions {
         }))
     }
 
-    fn sharing(self: Arc<Self>) -> Sharing {
-        Sharing::Meeting(Meeting { keys: vec![self.grouped_keys.clone()], gives_windows: true, ..Meeting::default() })
+    fn required_distribution(self: Arc<Self>) -> RequiredDistribution {
+        RequiredDistribution::Repartition(Repartition {
+            keys: vec![self.grouped_keys.clone()],
+            emits_windows: true,
+            ..Repartition::default()
+        })
     }
 
     fn explain(&self) -> Vec<String> {
@@ -67,11 +87,12 @@ impl Blueprint for Sessions {
     }
 }
 
+/// The partial states of the open sessions. The first column of each batch is the id of the session.
 #[derive(Default)]
 struct States {
     batches: Vec<RecordBatch>,
-    /// For each session, its batches and rows.
-    places: HashMap<Id, SmallVec<[Place; 2]>>,
+    /// The rows of state of each session.
+    places: HashMap<SessionId, SmallVec<[RowAddress; 2]>>,
     stored_rows: usize,
     rows_after_merge: usize,
 }
@@ -85,8 +106,8 @@ impl States {
         self.batches.push(state);
     }
 
-    /// Takes out the states of some sessions, at least one, each with the first key that it comes with.
-    fn take(&mut self, sessions: impl Iterator<Item = (Id, i64)>) -> Result<RecordBatch> {
+    /// Takes out the states of at least one session. Each session comes with the value that replaces its first key.
+    fn take(&mut self, sessions: impl Iterator<Item = (SessionId, i64)>) -> Result<RecordBatch> {
         let (mut places, mut keys) = (Vec::new(), Vec::new());
         for (id, key) in sessions {
             places.extend(self.places.remove(&id).unwrap_or_default());
@@ -96,7 +117,7 @@ impl States {
         with_first_key(keys, &gathered.columns()[1..])
     }
 
-    /// Leaves one batch, or none if no session is open.
+    /// Merges the states into one row for each group. This leaves one batch, or none if no session is open.
     fn merge(&mut self, open: &OpenSessions, reducer: &Arc<dyn Reducer>) -> Result<()> {
         let mut ids: Vec<_> = open.all().map(|(_, session)| (session.id, session.id)).collect();
         // A checkpoint is smaller if the rows keep their order.
@@ -118,7 +139,7 @@ fn merged(states: &RecordBatch, reducer: &Arc<dyn Reducer>) -> Result<Box<dyn Ta
     Ok(table)
 }
 
-/// The results of the groups in `states`. `fail` hears of the first key of each group whose aggregate fails.
+/// Returns the results of the groups in `states`, and calls `fail` with the first key of each group that fails.
 fn results(
     states: &RecordBatch,
     reducer: &Arc<dyn Reducer>,
@@ -146,32 +167,32 @@ fn with_first_key(keys: Vec<i64>, others: &[ArrayRef]) -> Result<RecordBatch> {
     rows::batch([rows::integer_column(keys)].into_iter().chain(others.iter().cloned()).collect(), count)
 }
 
-/// `results`, whose first key is an index among `windows`, with the bounds of that window in its place.
-fn in_order_of_windows(results: &RecordBatch, windows: &[&[Session]]) -> Result<RecordBatch> {
+/// Sorts `results` by their first key, which is an index among `windows`, and replaces that with the bounds.
+fn in_order_of_windows(results: &RecordBatch, windows: &[&[Session]]) -> Result<Batch> {
     let window_of = |&row: &u32| rows::integers(results, 0)[row as usize] as usize;
     let mut order: Vec<u32> = (0..results.num_rows() as u32).collect();
     order.sort_by_key(window_of);
     let (starts, ends) =
         order.iter().map(|row| windows[window_of(row)][0]).map(|session| (session.start, session.end)).unzip();
     let values = rows::batch(results.columns()[1..].to_vec(), results.num_rows())?;
-    rows::closed(&rows::take(&values, order)?, starts, ends)
+    Ok(Batch::closed(rows::take(&values, order)?, starts, ends))
 }
 
-struct Running {
-    blueprint: Arc<Sessions>,
+struct SessionOperator {
+    factory: Arc<SessionFactory>,
     encoder: KeyEncoder,
     open: OpenSessions,
     by_partition: PartitionSessions,
     states: States,
 }
 
-impl Running {
+impl SessionOperator {
     /// Adds the stretch of time of each row that has one. Returns those rows, and their sessions once all are added.
     fn add_all<'k>(
         &mut self,
         count: usize,
         mut stretch: impl FnMut(&OpenSessions, &mut PartitionSessions, usize) -> Option<(&'k [u8], Time, Time)>,
-    ) -> (Vec<u32>, Vec<Id>) {
+    ) -> (Vec<u32>, Vec<SessionId>) {
         let (mut taken, mut ids, mut successors) = (Vec::new(), Vec::new(), HashMap::new());
         for row in 0..count {
             let Some((key, start, end)) = stretch(&self.open, &mut self.by_partition, row) else { continue };
@@ -192,45 +213,44 @@ impl Running {
     }
 }
 
-impl Operator for Running {
+impl Operator for SessionOperator {
     fn state_bytes(&self) -> usize {
         self.states.batches.iter().map(rows::bytes).sum::<usize>()
             + SESSION_BYTES * (self.states.places.len() + self.by_partition.key_count())
     }
 
-    fn push(&mut self, _: usize, input: RecordBatch, out: &mut dyn Collector) -> Result<()> {
-        let blueprint = Arc::clone(&self.blueprint);
-        let time = input.num_columns() - STAMPS - 1;
-        let (values, keys) = input.columns()[..time].split_at(time - blueprint.partition_keys.len());
-        let keys = self.encoder.encode(keys)?;
-        let (times, watermarks) = (rows::integers(&input, time), rows::watermarks(&input));
-        let arrivals = rows::arrivals(&input);
+    fn push(&mut self, _: usize, input: Batch, out: &mut dyn Output) -> Result<()> {
+        let factory = Arc::clone(&self.factory);
+        let keys = self.encoder.encode(input.keys())?;
+        let times = input.times()?;
+        let watermarks = input.watermarks();
+        let arrivals = input.arrivals();
 
         let (taken, ids) = self.add_all(input.num_rows(), |open, by_partition, row| {
             let (key, time, watermark) = (keys.of(row), times[row], watermarks[row]);
-            if blueprint.takes_covered_rows {
-                by_partition.turn_to(arrival::partition_of(arrivals[row]), key, open);
+            if factory.takes_covered_rows {
+                by_partition.select(arrival::partition_of(arrivals[row]), key, open);
             }
-            if time < watermark && !(blueprint.takes_covered_rows && by_partition.covers(key, time, watermark, open)) {
-                out.dropped(Dropped::late(&input, row, time + blueprint.gap, time));
+            if time < watermark && !(factory.takes_covered_rows && by_partition.covers(key, time, watermark, open)) {
+                out.dropped(Dropped::late(&input, row, time + factory.gap, time));
                 return None;
             }
-            by_partition.add(time, time + blueprint.gap);
-            Some((key, time, time + blueprint.gap))
+            by_partition.add(time, time + factory.gap);
+            Some((key, time, time + factory.gap))
         });
         if !taken.is_empty() {
-            let values = rows::take(&rows::batch(values.to_vec(), input.num_rows())?, taken)?;
-            let mut table = Arc::clone(&blueprint.reducer).table()?;
+            let values = rows::take(&input.data, taken)?;
+            let mut table = Arc::clone(&factory.reducer).table()?;
             table.update(&with_first_key(ids, values.columns())?)?;
             self.states.add(table.state(Read::Take)?);
         }
         if self.states.stored_rows > 2 * self.states.rows_after_merge + SLACK_ROWS {
-            self.states.merge(&self.open, &blueprint.reducer)?;
+            self.states.merge(&self.open, &factory.reducer)?;
         }
         Ok(())
     }
 
-    fn advance(&mut self, watermark: Time, out: &mut dyn Collector) -> Result<()> {
+    fn advance(&mut self, watermark: Time, out: &mut dyn Output) -> Result<()> {
         self.by_partition.forget_closed(watermark);
         let closed = self.open.take_closed(watermark);
         // Sessions of different keys with the same bounds are one window, as they are to GROUP BY.
@@ -239,8 +259,9 @@ impl Operator for Running {
             let sessions = (0..)
                 .zip(&windows)
                 .flat_map(|(window, sessions)| sessions.iter().map(move |session| (session.id, window)));
-            let results = results(&self.states.take(sessions)?, &self.blueprint.reducer, |window, error| {
-                Dropped::failed_window(error, windows[window as usize][0].end).map(|dropped| out.dropped(dropped))
+            let results = results(&self.states.take(sessions)?, &self.factory.reducer, |window, error| {
+                out.dropped(Dropped::failed_window(error, windows[window as usize][0].end)?);
+                Ok(())
             })?;
             if !results.is_empty() {
                 out.rows(in_order_of_windows(&rows::concat(&results)?, &windows)?)?;
@@ -250,11 +271,11 @@ impl Operator for Running {
         out.watermark(if watermark == END_OF_TIME { watermark } else { watermark - 1 })
     }
 
-    /// The states, with the start, the end and the key of their session in place of its id. Then the sessions of each
-    /// partition, if there are several.
+    /// Exports the states, with the start, the end and the key of their session in place of its id. A last batch has the
+    /// sessions of each partition, if there are several partitions.
     fn export(&mut self) -> Result<Vec<RecordBatch>> {
-        self.states.merge(&self.open, &self.blueprint.reducer)?;
-        let sessions: HashMap<Id, _> =
+        self.states.merge(&self.open, &self.factory.reducer)?;
+        let sessions: HashMap<SessionId, _> =
             self.open.all().map(|(key, session)| (session.id, (session.start, session.end, key))).collect();
         let export = |state: &RecordBatch| {
             let (starts, ends, keys): (Vec<_>, Vec<_>, Vec<_>) =
@@ -266,7 +287,7 @@ impl Operator for Running {
     }
 
     fn restore(&mut self, state: &RecordBatch) -> Result<()> {
-        if PartitionSessions::exported(state) {
+        if PartitionSessions::is_export(state) {
             self.by_partition.restore(state);
             return Ok(());
         }

@@ -8,43 +8,48 @@ use std::{
 
 use arrow::array::RecordBatch;
 
-use super::{Collector, Dropped, Locator, Slices};
+use super::{Locator, WindowFactory};
 use crate::{
-    Result, Time,
     aggregate::{Read, Reducer, Table},
-    rows::{self, STAMPS, WINDOWED},
-    time::{Slice, WindowAssigner},
+    batch::Batch,
+    error::Result,
+    operator::{Dropped, Output},
+    rows,
+    time::{Slice, Time, WindowAssigner},
 };
 
-/// Rows that count in the same windows, `first` to `last`. That is a slice, less the windows that they were late for.
+/// Identifies the rows that count in the same windows, `first` to `last`. Those are the windows of their slice, less any
+/// that the rows were late for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Pane {
     pub(super) first: i64,
     pub(super) last: i64,
-    /// In a window since the start, the earliest step in which its rows lie; else 0.
+    /// In a window since the start, this is the earliest step in which the rows lie. In any other, it is 0.
     pub(super) step: i64,
 }
 
 impl Pane {
-    /// `state`, then a column for each field.
-    pub(super) fn after(self, state: &RecordBatch) -> Result<RecordBatch> {
+    /// Appends a column for each field to `state`.
+    pub(super) fn append_to(self, state: &RecordBatch) -> Result<RecordBatch> {
         let column = |value| rows::integer_column(vec![value; state.num_rows()]);
         rows::extended(state, [self.first, self.last, self.step].map(column))
     }
 
+    /// Reverses [`Self::append_to`].
     pub(super) fn split_off(rows: &RecordBatch) -> Result<(RecordBatch, Self)> {
-        let [first, last, step] = [3, 2, 1].map(|back| rows::integers(rows, rows.num_columns() - back)[0]);
-        Ok((rows::shortened(rows, 3)?, Self { first, last, step }))
+        let (state, fields) = rows::split_last::<3>(rows)?;
+        let [first, last, step] = fields.map(|column| rows::as_integers(&column)[0]);
+        Ok((state, Self { first, last, step }))
     }
 }
 
-/// A pane's table, or its state once only windows read it.
-pub(super) enum Contents {
+/// What a pane holds: a table while it takes rows, and that table's state once only windows read it.
+pub(super) enum PaneState {
     Table(Box<dyn Table>),
     State(RecordBatch),
 }
 
-impl Contents {
+impl PaneState {
     pub(super) fn bytes(&self) -> usize {
         match self {
             Self::Table(table) => table.bytes(),
@@ -77,42 +82,38 @@ impl Contents {
 }
 
 pub(super) fn table_of<'a>(
-    panes: &'a mut BTreeMap<Pane, Contents>,
+    panes: &'a mut BTreeMap<Pane, PaneState>,
     pane: Pane,
     reducer: &Arc<dyn Reducer>,
 ) -> Result<&'a mut dyn Table> {
     match panes.entry(pane) {
         Entry::Occupied(entry) => entry.into_mut(),
-        Entry::Vacant(entry) => entry.insert(Contents::Table(Arc::clone(reducer).table()?)),
+        Entry::Vacant(entry) => entry.insert(PaneState::Table(Arc::clone(reducer).table()?)),
     }
     .table(reducer)
 }
 
-impl Slices {
+impl WindowFactory {
+    /// Adds each row of `input` to the table of its pane.
     pub(super) fn reduce_into(
         &self,
-        panes: &mut BTreeMap<Pane, Contents>,
-        input: &RecordBatch,
-        out: &mut dyn Collector,
+        panes: &mut BTreeMap<Pane, PaneState>,
+        input: &Batch,
+        out: &mut dyn Output,
     ) -> Result<()> {
-        let hidden = match self.locator {
-            Locator::Time => 1 + STAMPS,
-            Locator::Bounds => WINDOWED,
-        };
-        let values = rows::shortened(input, hidden)?;
-        for (pane, runs) in self.sort_into_panes(input, out) {
+        for (pane, runs) in self.sort_into_panes(input, out)? {
             let values = match &runs[..] {
-                [run] => values.slice(run.start as usize, run.len()),
-                _ => rows::take(&values, runs.into_iter().flatten().collect())?,
+                [run] => input.data.slice(run.start as usize, run.len()),
+                _ => rows::take(&input.data, runs.into_iter().flatten().collect())?,
             };
             table_of(panes, pane, &self.reducer)?.update(&values)?;
         }
         Ok(())
     }
 
-    /// The runs of rows of each pane. Late rows are reported, and kept for those of their windows that are still open.
-    fn sort_into_panes(&self, input: &RecordBatch, out: &mut dyn Collector) -> BTreeMap<Pane, Vec<Range<u32>>> {
-        let Slices { assigner, locator, .. } = self;
+    /// Returns the runs of rows for each pane. A late row is reported, but still counts in its windows that are open.
+    fn sort_into_panes(&self, input: &Batch, out: &mut dyn Output) -> Result<BTreeMap<Pane, Vec<Range<u32>>>> {
+        let WindowFactory { assigner, locator, .. } = self;
         let locate = |at: Time| match locator {
             Locator::Time => assigner.slice(at),
             Locator::Bounds => {
@@ -120,9 +121,11 @@ impl Slices {
                 Slice { times: at..at + 1, first: window, last: window, first_end: at }
             }
         };
-        // The event times, or the ends of the windows.
-        let times = rows::times(input);
-        let watermarks = rows::watermarks(input);
+        let times = match locator {
+            Locator::Time => input.times()?,
+            Locator::Bounds => input.bounds()?.1,
+        };
+        let watermarks = input.watermarks();
         let mut panes: BTreeMap<Pane, Vec<Range<u32>>> = BTreeMap::new();
         let mut row = 0;
         while row < times.len() {
@@ -140,11 +143,11 @@ impl Slices {
             }
             row = next;
         }
-        panes
+        Ok(panes)
     }
 }
 
-/// How many of the first rows lie in `slice`, and are late for none of its windows.
+/// Counts the leading rows that lie in `slice` and are late for none of its windows.
 fn on_time_run(slice: &Slice, times: &[Time], watermarks: &[Time]) -> usize {
     const BLOCK: usize = 32;
     let (start, span) = (slice.times.start, slice.times.end.abs_diff(slice.times.start));
@@ -170,7 +173,7 @@ fn on_time_run(slice: &Slice, times: &[Time], watermarks: &[Time]) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::NO_WATERMARK;
+    use crate::time::NO_WATERMARK;
 
     #[test]
     fn a_run_ends_at_the_first_row_that_is_outside_or_late() {

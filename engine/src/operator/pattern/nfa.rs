@@ -1,4 +1,4 @@
-//! A pattern as an automaton. Each state takes one row for one variable.
+//! A pattern as a nondeterministic finite automaton. Each state takes one row for one variable.
 
 use crate::{Error, Result};
 
@@ -8,7 +8,7 @@ const MAX_STATES: usize = 1000;
 pub(crate) enum Regex {
     Variable(usize),
     Sequence(Vec<Regex>),
-    /// In the order of preference.
+    /// The alternatives are in the order of preference.
     Alternatives(Vec<Regex>),
     Repeat {
         body: Box<Regex>,
@@ -21,8 +21,8 @@ pub(crate) enum Regex {
 /// A state, or `None` for the end of the pattern.
 pub(super) type Target = Option<usize>;
 
-pub(crate) struct Program {
-    /// Where a match can begin, in the order of preference.
+pub(crate) struct Nfa {
+    /// The states at which a match can begin, in the order of preference.
     pub(super) first: Vec<Target>,
     pub(super) states: Vec<State>,
     loops: usize,
@@ -30,18 +30,18 @@ pub(crate) struct Program {
 
 pub(super) struct State {
     pub(super) variable: usize,
-    /// Where it can go on, in the order of preference.
+    /// The states that can follow this one, in the order of preference.
     pub(super) next: Vec<Target>,
 }
 
-impl Program {
+impl Nfa {
     pub(crate) fn new(regex: &Regex) -> Result<Self> {
-        let mut program = Self { first: Vec::new(), states: Vec::new(), loops: 0 };
-        program.first = program.compile(regex, &[None])?;
-        if program.first.contains(&None) {
+        let mut nfa = Self { first: Vec::new(), states: Vec::new(), loops: 0 };
+        nfa.first = nfa.compile(regex, &[None])?;
+        if nfa.first.contains(&None) {
             return Err(Error::invalid("the PATTERN could match no rows at all; make one of its variables needed"));
         }
-        Ok(program)
+        Ok(nfa)
     }
 
     /// Adds states for `regex`, followed by `then`. Returns where they can begin.
@@ -76,11 +76,11 @@ impl Program {
         }
     }
 
-    /// Where the body goes on is where the loop begins, which is only known once it is compiled.
+    /// Compiles an endless repetition. The body is followed by the start of the loop, which is known only afterwards.
     fn compile_loop(&mut self, body: &Regex, prefer: impl Fn(&[Target]) -> Vec<Target>) -> Result<Vec<Target>> {
         let first_state = self.states.len();
         self.loops += 1;
-        // It stands for that place meanwhile, and is the number of no state.
+        // This placeholder stands for the start meanwhile. It is not the number of any state.
         let again = Some(MAX_STATES + self.loops);
         let mut entries = self.compile(body, &[again])?;
         entries.retain(|&target| target != again);

@@ -15,58 +15,58 @@ use crate::{Result, Time, rows};
 
 #[derive(Default)]
 pub(super) struct PartitionSessions {
-    /// By the partition and the key. While all rows are of partition 0, the operator's own sessions serve instead.
-    apart: Option<OpenSessions>,
-    /// The key of the row at hand.
+    /// The sessions by partition and key. While all rows are of partition 0, the operator's own sessions serve instead.
+    separate: Option<OpenSessions>,
+    /// The partition and the key of the selected row.
     key: Vec<u8>,
 }
 
 impl PartitionSessions {
-    /// Turns to a row with `key` in `partition`. `all` are the sessions of all the rows before it.
-    pub(super) fn turn_to(&mut self, partition: u64, key: &[u8], all: &OpenSessions) {
-        if self.apart.is_none() && partition != 0 {
-            let mut apart = OpenSessions::default();
+    /// Selects a row with `key` in `partition` for the next calls. `all` are the sessions of all the rows before it.
+    pub(super) fn select(&mut self, partition: u64, key: &[u8], all: &OpenSessions) {
+        if self.separate.is_none() && partition != 0 {
+            let mut separate = OpenSessions::default();
             for (key, session) in all.all() {
-                apart.add(&[&0_u64.to_be_bytes(), key].concat(), session.start, session.end, |_, _| {});
+                separate.add(&[&0_u64.to_be_bytes(), key].concat(), session.start, session.end, |_, _| {});
             }
-            self.apart = Some(apart);
+            self.separate = Some(separate);
         }
-        if self.apart.is_some() {
+        if self.separate.is_some() {
             self.key.clear();
             self.key.extend(partition.to_be_bytes().iter().chain(key));
         }
     }
 
-    /// Whether the row at hand lies in a session of its partition that was open at `watermark`.
+    /// Returns whether the selected row lies in a session of its partition that was open at `watermark`.
     pub(super) fn covers(&self, key: &[u8], time: Time, watermark: Time, all: &OpenSessions) -> bool {
-        match &self.apart {
-            Some(apart) => apart.covers(&self.key, time, watermark),
+        match &self.separate {
+            Some(separate) => separate.covers(&self.key, time, watermark),
             None => all.covers(key, time, watermark),
         }
     }
 
-    /// Adds the row at hand.
+    /// Adds the selected row.
     pub(super) fn add(&mut self, start: Time, end: Time) {
-        if let Some(apart) = &mut self.apart {
-            apart.add(&self.key, start, end, |_, _| {});
+        if let Some(separate) = &mut self.separate {
+            separate.add(&self.key, start, end, |_, _| {});
         }
     }
 
     pub(super) fn forget_closed(&mut self, watermark: Time) {
-        if let Some(apart) = &mut self.apart {
-            apart.settle();
-            apart.take_closed(watermark);
+        if let Some(separate) = &mut self.separate {
+            separate.settle();
+            separate.take_closed(watermark);
         }
     }
 
     pub(super) fn key_count(&self) -> usize {
-        self.apart.as_ref().map_or(0, OpenSessions::key_count)
+        self.separate.as_ref().map_or(0, OpenSessions::key_count)
     }
 
-    /// The key, the start and the end of each session.
+    /// Exports the key, the start and the end of each session.
     pub(super) fn export(&self) -> Result<Option<RecordBatch>> {
-        let sessions = self.apart.iter().flat_map(OpenSessions::all);
-        let mut sessions: Vec<_> = sessions.map(|(key, session)| (key, session.start, session.end)).collect();
+        let Some(separate) = &self.separate else { return Ok(None) };
+        let mut sessions: Vec<_> = separate.all().map(|(key, session)| (key, session.start, session.end)).collect();
         // A checkpoint is smaller if the rows keep their order.
         sessions.sort_unstable_by_key(|&(key, start, _)| (start, key));
         let (keys, starts, ends): (Vec<_>, Vec<_>, Vec<_>) = sessions.into_iter().collect();
@@ -75,17 +75,17 @@ impl PartitionSessions {
         (count > 0).then(|| rows::batch(columns, count)).transpose()
     }
 
-    /// Whether `state` is from [`Self::export`]. The operator's own state begins with a time.
-    pub(super) fn exported(state: &RecordBatch) -> bool {
+    /// Returns whether `state` is from [`Self::export`]. The operator's own state begins with a time.
+    pub(super) fn is_export(state: &RecordBatch) -> bool {
         *state.column(0).data_type() == DataType::Binary
     }
 
     pub(super) fn restore(&mut self, state: &RecordBatch) {
         let (keys, starts, ends) =
             (state.column(0).as_binary::<i32>(), rows::integers(state, 1), rows::integers(state, 2));
-        let apart = self.apart.get_or_insert_default();
+        let separate = self.separate.get_or_insert_default();
         for row in 0..state.num_rows() {
-            apart.add(keys.value(row), starts[row], ends[row], |_, _| {});
+            separate.add(keys.value(row), starts[row], ends[row], |_, _| {});
         }
     }
 }

@@ -12,14 +12,19 @@ use arrow::{
 use datafusion::common::HashMap;
 use smallvec::SmallVec;
 
-use super::keyed::{Keys, Shelf};
-use crate::{Result, Time, rows};
+use crate::{
+    batch::{Batch, HiddenColumns},
+    error::Result,
+    operator::keyed::{BatchArena, EncodedKeys},
+    rows,
+    time::Time,
+};
 
 const BATCH_ROWS: usize = 8192;
 /// With fewer rows on average, batches take more memory than their rows.
 const SMALL_BATCH_ROWS: usize = 64;
 
-/// It is valid until rows are added or swept.
+/// Points to a kept row. It is valid until the buffer is rebuilt.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Row {
     pub(super) time: Time,
@@ -27,10 +32,11 @@ pub(super) struct Row {
     row: u32,
 }
 
-#[derive(Default)]
-pub(super) struct JoinRows {
-    shelf: Shelf,
-    /// In the order of time. A key with a NULL equals nothing, and is left out.
+pub(super) struct JoinBuffer {
+    hidden: HiddenColumns,
+    /// The rows in their flat form.
+    arena: BatchArena,
+    /// The rows of each key, in the order of time. A key with a NULL equals nothing, and is left out.
     by_key: HashMap<SmallVec<[u8; 16]>, SmallVec<[Row; 1]>>,
     /// The rows that an outer join emits if nothing matches them.
     pub(super) unmatched: BTreeSet<Row>,
@@ -39,13 +45,25 @@ pub(super) struct JoinRows {
     surveyed: Option<(usize, Time)>,
 }
 
-impl JoinRows {
-    /// Returns the rows of `input`.
-    pub(super) fn add(&mut self, input: &RecordBatch, keys: &Keys, key_count: usize) -> Vec<Row> {
-        let batch = self.shelf.add(input.clone()) as u32;
-        let added: Vec<Row> = (0..).zip(rows::times(input)).map(|(row, &time)| Row { time, batch, row }).collect();
-        let nulls: Vec<_> = rows::keys(input, key_count).iter().filter_map(|key| key.logical_nulls()).collect();
-        // For a key that is out of order, how many of its rows are in order.
+impl JoinBuffer {
+    /// Returns an empty buffer for rows that have the `hidden` columns.
+    pub(super) fn new(hidden: HiddenColumns) -> Self {
+        Self {
+            hidden,
+            arena: BatchArena::default(),
+            by_key: HashMap::new(),
+            unmatched: BTreeSet::new(),
+            count: 0,
+            surveyed: None,
+        }
+    }
+
+    /// Keeps the rows of `input`, whose encoded keys are `keys`, and returns a pointer to each.
+    pub(super) fn add(&mut self, input: &Batch, keys: &EncodedKeys) -> Result<Vec<Row>> {
+        let batch = self.arena.add(input.flatten()?) as u32;
+        let added: Vec<Row> = (0..).zip(input.times()?).map(|(row, &time)| Row { time, batch, row }).collect();
+        let nulls: Vec<_> = input.keys().iter().filter_map(|key| key.logical_nulls()).collect();
+        // For each key that gets a row out of order, this counts the rows before that one.
         let mut disordered = HashMap::new();
         for (index, &row) in added.iter().enumerate().filter(|&(row, _)| nulls.iter().all(|n| n.is_valid(row))) {
             let key = keys.of(index);
@@ -67,14 +85,19 @@ impl JoinRows {
         }
         self.count += added.len();
         if self.surveyed.is_none_or(|(count, _)| self.count > 2 * count) {
-            self.survey();
+            self.survey()?;
         }
-        added
+        Ok(added)
     }
 
-    fn survey(&mut self) {
-        let mut times: Vec<Time> = self.shelf.batches().iter().flat_map(rows::times).copied().collect();
+    /// Finds the time that three quarters of the rows do not pass. Once that has run out, a compaction pays off.
+    fn survey(&mut self) -> Result<()> {
+        let mut times: Vec<Time> = Vec::with_capacity(self.count);
+        for flat in self.arena.batches() {
+            times.extend_from_slice(Batch::unflatten(flat, self.hidden)?.times()?);
+        }
         self.surveyed = (!times.is_empty()).then(|| (self.count, *times.select_nth_unstable(self.count * 3 / 4).1));
+        Ok(())
     }
 
     pub(super) fn find(&self, key: &[u8], times: RangeInclusive<Time>) -> &[Row] {
@@ -83,25 +106,30 @@ impl JoinRows {
         &rows[..rows.partition_point(|row| row.time <= *times.end())]
     }
 
-    /// There must be at least one.
-    pub(super) fn gather(&self, rows: impl Iterator<Item = Row>) -> Result<RecordBatch> {
-        self.shelf.gather(&rows.map(|row| (row.batch as usize, row.row as usize)).collect::<Vec<_>>())
+    /// Copies out `rows`, of which there must be at least one.
+    pub(super) fn gather(&self, rows: impl Iterator<Item = Row>) -> Result<Batch> {
+        let places: Vec<_> = rows.map(|row| (row.batch as usize, row.row as usize)).collect();
+        Batch::unflatten(&self.arena.gather(&places)?, self.hidden)
     }
 
-    /// Whether it is worth keeping only what [`Self::since`] gives.
-    pub(super) fn is_cluttered(&self, earliest: Time) -> bool {
-        let batches = self.shelf.batches().len();
+    /// Returns whether it is worth rebuilding the buffer from what [`Self::since`] returns.
+    pub(super) fn needs_compaction(&self, earliest: Time) -> bool {
+        let batches = self.arena.batches().len();
         self.surveyed.is_some_and(|(_, time)| time < earliest) || batches > 16 + self.count / SMALL_BATCH_ROWS
     }
 
-    /// The rows from `earliest` on, with a last column that is 0 for the unmatched ones and 1 for the others.
+    /// Returns the rows from `earliest` on in their flat form, with a last column that is 0 for the unmatched rows and 1
+    /// for the others.
     pub(super) fn since(&self, earliest: Time) -> Result<Vec<RecordBatch>> {
-        let batches = self.shelf.batches();
+        let batches = self.arena.batches();
         let mut marks: Vec<_> = batches.iter().map(|batch| vec![1; batch.num_rows()]).collect();
-        self.unmatched.iter().for_each(|row| marks[row.batch as usize][row.row as usize] = 0);
+        for row in &self.unmatched {
+            marks[row.batch as usize][row.row as usize] = 0;
+        }
         let mut kept = None;
         for (batch, marks) in batches.iter().zip(marks) {
-            let is_kept = BooleanArray::from(Vec::from_iter(rows::times(batch).iter().map(|&time| time >= earliest)));
+            let timed = Batch::unflatten(batch, self.hidden)?;
+            let is_kept = BooleanArray::from(Vec::from_iter(timed.times()?.iter().map(|&time| time >= earliest)));
             let marked = rows::extended(batch, [rows::integer_column(marks)])?;
             kept.get_or_insert_with(|| BatchCoalescer::new(marked.schema(), self.count.clamp(1, BATCH_ROWS)))
                 .push_batch_with_filter(marked, &is_kept)?;
@@ -113,6 +141,6 @@ impl JoinRows {
 
     pub(super) fn bytes(&self) -> usize {
         let index = self.by_key.allocation_size() + size_of::<Row>() * (self.count + 2 * self.unmatched.len());
-        self.shelf.bytes() + index
+        self.arena.bytes() + index
     }
 }

@@ -1,8 +1,11 @@
 //! The panes that a sliding window shares with the next, merged so that a window costs the same however many it has.
 //!
-//! This is the two stacks of a queue. The newer panes are merged into one table as they come. When the first of them
-//! expires, they all become the older ones, which are merged from the newest back, so that each suffix is at hand.
-//! No aggregate has to be able to subtract.
+//! The panes form a queue that is made of two stacks. The newer panes are merged into one table as they come. When the
+//! first of them expires, they all become the older ones, which are merged from the newest back, so that each suffix is
+//! at hand. No aggregate has to be able to subtract.
+//!
+//! This is the amortized Two-Stacks algorithm, as described in Tangwongsan, Hirzel and Schneider, "Low-Latency
+//! Sliding-Window Aggregation in Worst-Case Constant Time", DEBS 2017.
 
 use std::{collections::VecDeque, sync::Arc};
 
@@ -14,13 +17,13 @@ use crate::{
     rows,
 };
 
-pub(super) struct Overlap {
+pub(super) struct TwoStacks {
     reducer: Arc<dyn Reducer>,
-    /// By their last window.
+    /// The panes of both stacks, in the order of their last windows.
     panes: VecDeque<Pane>,
-    /// How many are the older ones.
+    /// The number of panes, from the front, that form the older stack.
     older: usize,
-    /// All the others; `None` if there are none, or if they must be stacked anew.
+    /// The newer panes, merged. It is `None` if there are none, or if they must be stacked anew.
     newer: Option<Box<dyn Table>>,
     must_restack: bool,
 }
@@ -32,7 +35,7 @@ struct Pane {
     suffix: Option<RecordBatch>,
 }
 
-impl Overlap {
+impl TwoStacks {
     pub(super) fn new(reducer: Arc<dyn Reducer>) -> Self {
         Self { reducer, panes: VecDeque::new(), older: 0, newer: None, must_restack: false }
     }
@@ -41,7 +44,7 @@ impl Overlap {
         self.panes.is_empty()
     }
 
-    /// The last window and the state of each pane. The rest follows from these.
+    /// Returns the last window and the state of each pane. The stacks can be rebuilt from these.
     pub(super) fn panes(&self) -> impl Iterator<Item = (i64, &RecordBatch)> {
         self.panes.iter().map(|pane| (pane.last, &pane.state))
     }
@@ -62,7 +65,8 @@ impl Overlap {
         match self.panes.get(place).filter(|pane| pane.last == last) {
             Some(same) => {
                 let mut both = self.table()?;
-                [&same.state, &state].into_iter().try_for_each(|state| both.merge(state))?;
+                both.merge(&same.state)?;
+                both.merge(&state)?;
                 self.panes[place].state = both.state(Read::Take)?;
             }
             None => self.panes.insert(place, Pane { last, state, suffix: None }),
@@ -70,7 +74,7 @@ impl Overlap {
         Ok(())
     }
 
-    /// A table of all the panes.
+    /// Returns a table of all the panes.
     pub(super) fn merged(&mut self) -> Result<Box<dyn Table>> {
         if self.must_restack {
             self.restack()?;
@@ -82,7 +86,9 @@ impl Overlap {
                 break;
             }
         }
-        self.newer.iter_mut().try_for_each(|newer| merged.merge(&newer.state(Read::Copy)?))?;
+        if let Some(newer) = &mut self.newer {
+            merged.merge(&newer.state(Read::Copy)?)?;
+        }
         Ok(merged)
     }
 
@@ -91,13 +97,18 @@ impl Overlap {
         while self.panes.pop_front_if(|pane| pane.last <= window).is_some() {
             match self.older.checked_sub(1) {
                 Some(older) => self.older = older,
-                None => (self.newer, self.must_restack) = (None, true),
+                None => {
+                    self.newer = None;
+                    self.must_restack = true;
+                }
             }
         }
     }
 
+    /// Moves all panes to the older stack.
+    ///
     /// Where panes have different keys, or a state grows with its rows, all the suffixes together would be far larger than
-    /// the panes. So one is kept only after panes of half its size, which a window then merges one by one.
+    /// the panes. So a suffix is kept only after panes of half its size, which a window then merges one by one.
     fn restack(&mut self) -> Result<()> {
         let (mut table, mut kept_bytes, mut bytes_since) = (self.table()?, 0, 0);
         for pane in self.panes.iter_mut().rev() {

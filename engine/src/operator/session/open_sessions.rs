@@ -5,21 +5,23 @@ use std::{cmp::Reverse, collections::BinaryHeap, sync::Arc};
 use datafusion::common::HashMap;
 use smallvec::SmallVec;
 
-use super::keyed::Key;
-use crate::{END_OF_TIME, Time};
+use crate::{
+    operator::keyed::EncodedKey,
+    time::{END_OF_TIME, Time},
+};
 
-pub(super) type Id = i64;
+pub(super) type SessionId = i64;
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Session {
     pub(super) start: Time,
-    /// The gap after its last row. A row at this very time still joins it.
+    /// The time of the last row plus the gap. A row at this very time still joins the session.
     pub(super) end: Time,
-    pub(super) id: Id,
+    pub(super) id: SessionId,
 }
 
-struct OfKey {
-    /// In the order of time. They do not touch.
+struct KeySessions {
+    /// The key's sessions, in the order of time. They do not touch.
     sessions: SmallVec<[Session; 1]>,
     /// The time of the key's place in the queue, which is not after the end of its first session.
     due: Time,
@@ -27,28 +29,34 @@ struct OfKey {
 
 #[derive(Default)]
 pub(super) struct OpenSessions {
-    by_key: HashMap<Key, OfKey>,
+    by_key: HashMap<EncodedKey, KeySessions>,
     /// Nearly every row moves the end of a session, so a key's place is corrected only once it comes first.
-    queue: BinaryHeap<Reverse<(Time, Key)>>,
-    next_id: Id,
+    queue: BinaryHeap<Reverse<(Time, EncodedKey)>>,
+    next_id: SessionId,
 }
 
 impl OpenSessions {
-    /// Whether `time` lies in a session that was open at `watermark`.
+    /// Returns whether `time` lies in a session that was open at `watermark`.
     pub(super) fn covers(&self, key: &[u8], time: Time, watermark: Time) -> bool {
-        let Some(OfKey { sessions, .. }) = self.by_key.get(key) else { return false };
+        let Some(KeySessions { sessions, .. }) = self.by_key.get(key) else { return false };
         sessions
             .get(sessions.partition_point(|session| session.end < watermark))
             .is_some_and(|session| session.start <= time)
     }
 
-    /// Adds `start..=end` to the sessions of `key`. Returns its session, and tells `merged` of each one that went into
-    /// it. Call [`Self::settle`] after the last.
-    pub(super) fn add(&mut self, key: &[u8], start: Time, end: Time, mut merged: impl FnMut(Id, Id)) -> Id {
-        let (key, OfKey { sessions, due }) = match self.by_key.get_key_value_mut(key) {
+    /// Adds `start..=end` to the sessions of `key`, and returns the session that has it. Calls `merged` with the old and
+    /// the new id of each session that went into that one. [`Self::settle`] must follow the last addition.
+    pub(super) fn add(
+        &mut self,
+        key: &[u8],
+        start: Time,
+        end: Time,
+        mut merged: impl FnMut(SessionId, SessionId),
+    ) -> SessionId {
+        let (key, KeySessions { sessions, due }) = match self.by_key.get_key_value_mut(key) {
             Some(found) => found,
             None => {
-                self.by_key.insert(key.into(), OfKey { sessions: SmallVec::new(), due: END_OF_TIME });
+                self.by_key.insert(key.into(), KeySessions { sessions: SmallVec::new(), due: END_OF_TIME });
                 return self.add(key, start, end, merged);
             }
         };
@@ -67,7 +75,9 @@ impl OpenSessions {
         sessions[first] =
             Session { start: start.min(sessions[first].start), end: end.max(sessions[after - 1].end), id };
         if after > first + 1 {
-            sessions.drain(first + 1..after).for_each(|other| merged(other.id, id));
+            for other in sessions.drain(first + 1..after) {
+                merged(other.id, id);
+            }
         }
         id
     }
@@ -94,7 +104,7 @@ impl OpenSessions {
     pub(super) fn take_closed(&mut self, watermark: Time) -> Vec<Session> {
         let mut closed = Vec::new();
         while let Some(Reverse((_, key))) = self.queue.peek().filter(|&&Reverse((end, _))| end < watermark) {
-            let Some(OfKey { sessions, .. }) = self.by_key.get_mut(key) else { break };
+            let Some(KeySessions { sessions, .. }) = self.by_key.get_mut(key) else { break };
             closed.extend(sessions.drain(..sessions.partition_point(|session| session.end < watermark)));
             if sessions.is_empty() {
                 self.by_key.remove(key);
@@ -109,7 +119,7 @@ impl OpenSessions {
         self.by_key.len()
     }
 
-    /// In no order.
+    /// Returns each session with its key, in no particular order.
     pub(super) fn all(&self) -> impl Iterator<Item = (&[u8], &Session)> {
         self.by_key.iter().flat_map(|(key, own)| own.sessions.iter().map(|session| (&key[..], session)))
     }

@@ -1,0 +1,11 @@
+//! The joins that take rows as they come. A join of closed windows is a batch plan instead.
+
+mod buffer;
+mod interval;
+mod lookup;
+
+pub(crate) use interval::{IntervalJoinFactory, JoinSide};
+pub(crate) use lookup::{LookupIndex, LookupJoin, LookupKind};
+
+/// The most pairs of rows that a join tests at once.
+const MAX_PAIRS: usize = 1 << 16;

@@ -1,0 +1,41 @@
+//! The frame of an OVER: which earlier rows of a key count for a row.
+
+use std::ops::Range;
+
+use crate::time::Time;
+
+/// Says how far a frame's first and last rows are before the current one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Frame {
+    pub(crate) unit: Unit,
+    /// The start is `None` for UNBOUNDED PRECEDING.
+    pub(crate) start: Option<i64>,
+    pub(crate) end: i64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Unit {
+    Rows,
+    Microseconds,
+}
+
+impl Frame {
+    /// Returns the frame of the row at `index` among the rows of one key, which have these `times`.
+    pub(super) fn of(self, times: &[Time], index: usize) -> Range<usize> {
+        let after = |distance: i64| match self.unit {
+            Unit::Rows => (index + 1).saturating_sub(distance as usize),
+            Unit::Microseconds => times.partition_point(|&time| time <= times[index] - distance),
+        };
+        let end = after(self.end);
+        self.start.map_or(0, |start| after(start + 1)).min(end)..end
+    }
+
+    /// Returns the first of the rows with these `times` that a later frame may need as a row, rather than in a summary.
+    pub(super) fn first_needed(self, times: &[Time]) -> usize {
+        match (self.unit, self.start) {
+            (Unit::Rows, start) => times.len().saturating_sub(start.unwrap_or(self.end) as usize),
+            (Unit::Microseconds, Some(_)) => self.of(times, times.len() - 1).start,
+            (Unit::Microseconds, None) => self.of(times, times.len() - 1).end,
+        }
+    }
+}

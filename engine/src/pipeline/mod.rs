@@ -1,0 +1,222 @@
+//! A running query, or a running fragment of one.
+//!
+//! A [`Plan`] is a tree of operator factories, and a [`Pipeline`] is the tree of operators that they start. Plain
+//! `RecordBatch`es enter and leave a pipeline. Only inside it are they the [`Batch`]es that operators work on.
+
+mod node;
+mod physical;
+mod preview;
+
+use std::{collections::HashSet, sync::Arc};
+
+use arrow::array::RecordBatch;
+pub use node::OperatorMetrics;
+pub use physical::OperatorId;
+pub(crate) use physical::{AddedOperator, PhysicalNode, Plan};
+pub use preview::Preview;
+
+use self::node::{Event, Node, OperatorInstance};
+use crate::{
+    batch::Batch,
+    error::{Error, Result},
+    operator::{Dropped, Output},
+    rows,
+    time::{NO_WATERMARK, Time},
+};
+
+/// Receives the output of a pipeline.
+pub trait Collector {
+    /// Takes final results, with their stamps.
+    fn rows(&mut self, rows: RecordBatch) -> Result<()>;
+
+    /// Takes rows that a fragment sends to the exchange with this index in its distributed plan.
+    fn send(&mut self, exchange: usize, _rows: RecordBatch) -> Result<()> {
+        Err(Error::internal(format!("nothing takes the rows for exchange {exchange}")))
+    }
+
+    /// Learns that every window that ends at or before `watermark` has been emitted. The watermark of a fragment holds
+    /// for all the exchanges that it sends to.
+    fn watermark(&mut self, watermark: Time) -> Result<()>;
+
+    /// Learns of a row or a group that is missing from the results.
+    fn dropped(&mut self, dropped: Dropped);
+}
+
+/// A running query or fragment. It must get the stamped rows and the watermarks of each source in the order in which
+/// that source made them. After an error it cannot go on.
+pub struct Pipeline {
+    plan: Arc<Plan>,
+    root: Node,
+    watermarks: Vec<Time>,
+}
+
+/// The exported state of a pipeline.
+#[derive(Debug, Clone)]
+pub struct PipelineState {
+    /// The watermark of each source.
+    pub watermarks: Vec<Time>,
+    /// The state of each operator that has state or several inputs, in post-order.
+    pub operators: Vec<OperatorState>,
+}
+
+/// The exported state of one operator.
+#[derive(Debug, Clone)]
+pub struct OperatorState {
+    /// The watermark of each input, which an operator upstream may have held back.
+    pub watermarks: Vec<Time>,
+    /// The operator's rows of state. Each row stands alone, with its keys.
+    pub batches: Vec<RecordBatch>,
+}
+
+impl Pipeline {
+    pub(crate) fn new(plan: Arc<Plan>) -> Result<Self> {
+        Ok(Self { root: Node::new(&plan.root)?, watermarks: vec![NO_WATERMARK; plan.sources.len()], plan })
+    }
+
+    fn from_state(plan: Arc<Plan>, state: &PipelineState) -> Result<Self> {
+        let mut pipeline = Self::new(plan)?;
+        if state.watermarks.len() != pipeline.watermarks.len() {
+            return Err(misfit());
+        }
+        restore_operators(pipeline.stored_operators(), &state.operators)?;
+        pipeline.watermarks.clone_from(&state.watermarks);
+        Ok(pipeline)
+    }
+
+    /// Takes stamped rows from the source with that index.
+    pub fn push(&mut self, source: usize, rows: &RecordBatch, collector: &mut dyn Collector) -> Result<()> {
+        let mut batch = Batch::unflatten(rows, self.plan.source_columns[source])?;
+        if let Some(arrivals) = self.plan.numbering.renumbered(batch.arrivals(), source)? {
+            batch = batch.with_arrivals(arrivals);
+        }
+        self.deliver(source, &|input| input.rows(batch.clone()), collector)
+    }
+
+    /// Takes a source's watermark, which is [`END_OF_TIME`](crate::time::END_OF_TIME) when the source is finished.
+    pub fn advance(&mut self, source: usize, watermark: Time, collector: &mut dyn Collector) -> Result<()> {
+        if watermark <= self.watermarks[source] {
+            return Ok(());
+        }
+        self.watermarks[source] = watermark;
+        self.deliver(source, &|input| input.watermark(watermark), collector)
+    }
+
+    /// Returns the watermark at which the next window closes.
+    pub fn next_close(&self) -> Option<Time> {
+        self.root.next_close()
+    }
+
+    /// Estimates the memory that the state takes. This can take a step for each group.
+    pub fn state_bytes(&self) -> usize {
+        self.root.state_bytes()
+    }
+
+    /// Returns the counters of each operator, in post-order. It costs as much as [`Self::state_bytes`].
+    pub fn metrics(&self) -> Vec<OperatorMetrics> {
+        let mut metrics = Vec::new();
+        self.root.collect_metrics(&mut metrics);
+        metrics
+    }
+
+    /// Copies the state out.
+    pub fn export(&mut self) -> Result<PipelineState> {
+        let operators = export_operators(self.stored_operators())?;
+        Ok(PipelineState { watermarks: self.watermarks.clone(), operators })
+    }
+
+    /// Returns another pipeline of the same plan, which goes on from `state`. Its counters begin at zero.
+    pub fn restored(&self, state: &PipelineState) -> Result<Self> {
+        Self::from_state(Arc::clone(&self.plan), state)
+    }
+
+    /// Exports `tasks`, one for each fragment of a query with that many `sources`, as the state of the uncut plan.
+    /// The first tasks read the sources, one each.
+    pub(crate) fn export_uncut(tasks: &mut [&mut Self], sources: usize) -> Result<PipelineState> {
+        let watermarks = (0..sources).map(|source| tasks[source].watermarks[source]).collect();
+        let operators = export_operators(uncut_operators(tasks.iter_mut().map(|task| &mut **task)))?;
+        Ok(PipelineState { watermarks, operators })
+    }
+
+    /// Reverses [`Self::export_uncut`] on `tasks` that have had no input yet.
+    ///
+    /// The watermarks of the exchanges are not stored, and need not be: an operator with state has its own.
+    pub(crate) fn restore_uncut(tasks: &mut [Self], sources: usize, state: &PipelineState) -> Result<()> {
+        if state.watermarks.len() != sources {
+            return Err(misfit());
+        }
+        restore_operators(uncut_operators(tasks.iter_mut()), &state.operators)?;
+        for (source, &watermark) in state.watermarks.iter().enumerate() {
+            tasks[source].watermarks[source] = watermark;
+        }
+        Ok(())
+    }
+
+    fn stored_operators(&mut self) -> Vec<&mut OperatorInstance> {
+        let mut stored = Vec::new();
+        self.root.collect_stored(&mut stored);
+        stored
+    }
+
+    fn deliver(&mut self, source: usize, event: Event, collector: &mut dyn Collector) -> Result<()> {
+        self.root.deliver(source, event, &mut PipelineOutput { plan: &self.plan, collector, reported: HashSet::new() })
+    }
+}
+
+/// Returns the operators of `tasks` that the uncut pipeline would store, in its order.
+fn uncut_operators<'a>(tasks: impl Iterator<Item = &'a mut Pipeline>) -> Vec<&'a mut OperatorInstance> {
+    let mut stored = Vec::new();
+    for task in tasks {
+        task.root.collect_stored(&mut stored);
+    }
+    stored.retain(|instance| !instance.id.is_added());
+    stored.sort_by_key(|instance| instance.id);
+    stored
+}
+
+fn export_operators(instances: Vec<&mut OperatorInstance>) -> Result<Vec<OperatorState>> {
+    instances.into_iter().map(OperatorInstance::export).collect()
+}
+
+fn restore_operators(instances: Vec<&mut OperatorInstance>, states: &[OperatorState]) -> Result<()> {
+    let expected_inputs = instances.iter().map(|instance| instance.input_count());
+    if !expected_inputs.eq(states.iter().map(|state| state.watermarks.len())) {
+        return Err(misfit());
+    }
+    instances.into_iter().zip(states).try_for_each(|(instance, state)| instance.restore(state))
+}
+
+fn misfit() -> Error {
+    Error::invalid("the state is that of other operators")
+}
+
+/// Takes the output of the root during one event. It flattens batches, and reports each dropped row only once.
+struct PipelineOutput<'a> {
+    plan: &'a Plan,
+    collector: &'a mut dyn Collector,
+    reported: HashSet<(u64, bool)>,
+}
+
+impl Output for PipelineOutput<'_> {
+    fn rows(&mut self, results: Batch) -> Result<()> {
+        if results.num_rows() == 0 {
+            return Ok(());
+        }
+        let schema = self.plan.output.as_ref().ok_or_else(|| Error::internal("results before the last fragment"))?;
+        self.collector.rows(rows::named(&results.flatten()?, schema)?)
+    }
+
+    fn send(&mut self, exchange: usize, rows: Batch) -> Result<()> {
+        self.collector.send(exchange, rows.flatten()?)
+    }
+
+    fn watermark(&mut self, watermark: Time) -> Result<()> {
+        self.collector.watermark(watermark)
+    }
+
+    fn dropped(&mut self, dropped: Dropped) {
+        if dropped.identity().is_none_or(|identity| self.reported.insert(identity)) {
+            let place = dropped.origin.and_then(|origin| self.plan.numbering.in_source(origin));
+            self.collector.dropped(Dropped { place, ..dropped });
+        }
+    }
+}

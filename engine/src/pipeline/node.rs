@@ -1,0 +1,242 @@
+//! The tree of running operators, and their counters.
+//!
+//! Rows are pushed from the leaves to the root. An operator emits by calling the operator above it, so one event is one
+//! chain of nested calls, and no batch waits in a queue.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use super::{OperatorId, OperatorState, PhysicalNode};
+use crate::{
+    batch::Batch,
+    error::Result,
+    operator::{Discard, Dropped, Operator, Output},
+    time::{NO_WATERMARK, Time},
+};
+
+/// What one operator of one pipeline has done since that pipeline was started or restored.
+#[derive(Debug, Clone)]
+pub struct OperatorMetrics {
+    /// The operator's identity within its query.
+    pub id: OperatorId,
+    /// The kind of operator, such as `window` or `filter`.
+    pub name: &'static str,
+    /// The rows that it has taken from all its inputs.
+    pub rows_in: u64,
+    /// The rows that it has emitted, or sent to an exchange.
+    pub rows_out: u64,
+    /// The time that has elapsed in the operator itself, without the operators downstream that it calls.
+    pub cpu_time: Duration,
+    /// An estimate of the memory that its state takes now.
+    pub state_bytes: usize,
+}
+
+/// Hands a batch or a watermark to one place where a source is read.
+pub(super) type Event<'a> = &'a dyn Fn(&mut dyn Output) -> Result<()>;
+
+pub(super) enum Node {
+    Source(usize),
+    Operator(OperatorInstance, Vec<Node>),
+}
+
+impl Node {
+    pub(super) fn new(planned: &PhysicalNode) -> Result<Self> {
+        match planned {
+            &PhysicalNode::Source(source) => Ok(Self::Source(source)),
+            PhysicalNode::Operator { id, factory, inputs } => {
+                let instance = OperatorInstance {
+                    id: *id,
+                    name: factory.name(),
+                    operator: Arc::clone(factory).start()?,
+                    watermarks: vec![NO_WATERMARK; inputs.len()],
+                    rows_in: 0,
+                    rows_out: 0,
+                    cpu_time: Duration::ZERO,
+                };
+                Ok(Self::Operator(instance, inputs.iter().map(Self::new).collect::<Result<_>>()?))
+            }
+        }
+    }
+
+    /// Delivers `event` to each place where `source` is read, from left to right. The node's output goes to `out`.
+    pub(super) fn deliver(&mut self, source: usize, event: Event, out: &mut dyn Output) -> Result<()> {
+        match self {
+            Self::Source(read) if *read == source => event(out),
+            Self::Source(_) => Ok(()),
+            Self::Operator(instance, inputs) => {
+                for (input, node) in inputs.iter_mut().enumerate() {
+                    node.deliver(
+                        source,
+                        event,
+                        &mut OperatorInput { instance: &mut *instance, input, out: &mut *out },
+                    )?;
+                }
+                Ok(())
+            }
+        }
+    }
+
+    /// Adds the operators that have state or several inputs to `stored`, in post-order. The others are left out of a
+    /// checkpoint, so that a release can add or remove them without outdating it.
+    pub(super) fn collect_stored<'a>(&'a mut self, stored: &mut Vec<&'a mut OperatorInstance>) {
+        let Self::Operator(instance, inputs) = self else { return };
+        for input in inputs {
+            input.collect_stored(stored);
+        }
+        if instance.operator.has_state() || instance.input_count() > 1 {
+            stored.push(instance);
+        }
+    }
+
+    /// Adds the metrics of all operators to `metrics`, in post-order.
+    pub(super) fn collect_metrics(&self, metrics: &mut Vec<OperatorMetrics>) {
+        let Self::Operator(instance, inputs) = self else { return };
+        for input in inputs {
+            input.collect_metrics(metrics);
+        }
+        metrics.push(OperatorMetrics {
+            id: instance.id,
+            name: instance.name,
+            rows_in: instance.rows_in,
+            rows_out: instance.rows_out,
+            cpu_time: instance.cpu_time,
+            state_bytes: instance.operator.state_bytes(),
+        });
+    }
+
+    pub(super) fn state_bytes(&self) -> usize {
+        let Self::Operator(instance, inputs) = self else { return 0 };
+        instance.operator.state_bytes() + inputs.iter().map(Self::state_bytes).sum::<usize>()
+    }
+
+    pub(super) fn next_close(&self) -> Option<Time> {
+        let Self::Operator(instance, inputs) = self else { return None };
+        inputs.iter().filter_map(Self::next_close).chain(instance.operator.next_close()).min()
+    }
+}
+
+/// A running operator, with the watermarks of its inputs and its counters.
+pub(super) struct OperatorInstance {
+    pub(super) id: OperatorId,
+    name: &'static str,
+    operator: Box<dyn Operator>,
+    watermarks: Vec<Time>,
+    rows_in: u64,
+    rows_out: u64,
+    cpu_time: Duration,
+}
+
+impl OperatorInstance {
+    pub(super) fn input_count(&self) -> usize {
+        self.watermarks.len()
+    }
+
+    pub(super) fn export(&mut self) -> Result<OperatorState> {
+        Ok(OperatorState { watermarks: self.watermarks.clone(), batches: self.operator.export()? })
+    }
+
+    /// Loads `state` into an operator that has had no input yet.
+    pub(super) fn restore(&mut self, state: &OperatorState) -> Result<()> {
+        self.watermarks.clone_from(&state.watermarks);
+        // The watermark goes first, because it closes nothing while the operator is still empty.
+        let watermark = self.watermark();
+        if watermark > NO_WATERMARK {
+            self.operator.advance(watermark, &mut Discard)?;
+        }
+        state.batches.iter().try_for_each(|batch| self.operator.restore(batch))
+    }
+
+    /// Returns the least watermark of the operator's inputs.
+    fn watermark(&self) -> Time {
+        self.watermarks.iter().copied().min().unwrap_or(NO_WATERMARK)
+    }
+
+    /// Runs one call of the operator, and counts its output and its own time.
+    fn measure(
+        &mut self,
+        out: &mut dyn Output,
+        call: impl FnOnce(&mut dyn Operator, &mut dyn Output) -> Result<()>,
+    ) -> Result<()> {
+        let mut metered = MeteredOutput { out, rows: 0, downstream_time: Duration::ZERO };
+        let start = Instant::now();
+        let outcome = call(self.operator.as_mut(), &mut metered);
+        self.cpu_time += start.elapsed().saturating_sub(metered.downstream_time);
+        self.rows_out += metered.rows;
+        outcome
+    }
+}
+
+/// One input of an operator, which is the output of the node below it.
+struct OperatorInput<'a> {
+    instance: &'a mut OperatorInstance,
+    input: usize,
+    out: &'a mut dyn Output,
+}
+
+impl Output for OperatorInput<'_> {
+    fn rows(&mut self, rows: Batch) -> Result<()> {
+        if rows.num_rows() == 0 {
+            return Ok(());
+        }
+        let input = self.input;
+        self.instance.rows_in += rows.num_rows() as u64;
+        self.instance.measure(self.out, |operator, out| operator.push(input, rows, out))
+    }
+
+    fn send(&mut self, exchange: usize, rows: Batch) -> Result<()> {
+        self.out.send(exchange, rows)
+    }
+
+    fn watermark(&mut self, watermark: Time) -> Result<()> {
+        let before = self.instance.watermark();
+        let own = &mut self.instance.watermarks[self.input];
+        *own = watermark.max(*own);
+        let after = self.instance.watermark();
+        if after > before {
+            self.instance.measure(self.out, |operator, out| operator.advance(after, out))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn dropped(&mut self, dropped: Dropped) {
+        self.out.dropped(dropped);
+    }
+}
+
+/// Counts the rows that an operator emits during one call, and the time that is spent on them downstream.
+struct MeteredOutput<'a> {
+    out: &'a mut dyn Output,
+    rows: u64,
+    downstream_time: Duration,
+}
+
+impl Output for MeteredOutput<'_> {
+    fn rows(&mut self, rows: Batch) -> Result<()> {
+        self.rows += rows.num_rows() as u64;
+        timed(&mut self.downstream_time, || self.out.rows(rows))
+    }
+
+    fn send(&mut self, exchange: usize, rows: Batch) -> Result<()> {
+        self.rows += rows.num_rows() as u64;
+        timed(&mut self.downstream_time, || self.out.send(exchange, rows))
+    }
+
+    fn watermark(&mut self, watermark: Time) -> Result<()> {
+        timed(&mut self.downstream_time, || self.out.watermark(watermark))
+    }
+
+    /// This call is not timed, because it can come once for each row.
+    fn dropped(&mut self, dropped: Dropped) {
+        self.out.dropped(dropped);
+    }
+}
+
+fn timed(total: &mut Duration, call: impl FnOnce() -> Result<()>) -> Result<()> {
+    let start = Instant::now();
+    let outcome = call();
+    *total += start.elapsed();
+    outcome
+}

@@ -1,0 +1,166 @@
+//! The physical plan: a tree of operator factories, each with its identity.
+
+use std::{collections::HashSet, fmt, sync::Arc};
+
+use arrow::datatypes::SchemaRef;
+
+use crate::{arrival::Numbering, batch::HiddenColumns, operator::OperatorFactory};
+
+/// Identifies an operator of a query. It is the same in every fragment, every task and after every restart.
+///
+/// An operator of the uncut plan is known by its position in post-order, and is shown as `3`. An operator that the cut
+/// into fragments adds is known by the operator and the input that it serves, and is shown as `3.send0`. Operators that
+/// serve the query's output have the position after the last.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct OperatorId {
+    position: usize,
+    /// The purpose of an added operator, and the index of the input or of the fragment that it is for.
+    added: Option<(AddedOperator, usize)>,
+}
+
+/// The purposes for which the cut into fragments adds an operator.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum AddedOperator {
+    /// It prepares rows before they are sent.
+    Before,
+    /// It sends rows to an exchange.
+    Send,
+    /// It restores the order of the rows that an exchange delivers.
+    Merge,
+    /// It is the root of a fragment.
+    Branches,
+}
+
+impl OperatorId {
+    fn at(position: usize) -> Self {
+        Self { position, added: None }
+    }
+
+    /// Returns the id of an operator that the cut adds for this one.
+    pub(crate) fn added(self, purpose: AddedOperator, index: usize) -> Self {
+        Self { position: self.position, added: Some((purpose, index)) }
+    }
+
+    /// Returns whether the operator exists only because the plan was cut into fragments.
+    pub fn is_added(self) -> bool {
+        self.added.is_some()
+    }
+}
+
+impl fmt::Display for OperatorId {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Some((purpose, index)) = self.added else { return write!(f, "{}", self.position) };
+        let purpose = match purpose {
+            AddedOperator::Before => "before",
+            AddedOperator::Send => "send",
+            AddedOperator::Merge => "merge",
+            AddedOperator::Branches => "branches",
+        };
+        write!(f, "{}.{purpose}{index}", self.position)
+    }
+}
+
+/// A planned query, or a part of one.
+pub(crate) enum PhysicalNode {
+    /// The stream, query or exchange with this index among the plan's sources.
+    Source(usize),
+    Operator {
+        id: OperatorId,
+        factory: Arc<dyn OperatorFactory>,
+        inputs: Vec<PhysicalNode>,
+    },
+}
+
+impl PhysicalNode {
+    /// Returns a node for the planner. It gets its id from [`Plan::new`], once the whole tree is known.
+    pub(crate) fn new(factory: impl OperatorFactory + 'static, inputs: Vec<Self>) -> Self {
+        Self::Operator { id: OperatorId::at(0), factory: Arc::new(factory), inputs }
+    }
+
+    /// Returns a node that has this one as its only input.
+    pub(crate) fn then(self, factory: impl OperatorFactory + 'static) -> Self {
+        Self::new(factory, vec![self])
+    }
+
+    pub(crate) fn reads_a_source_twice(&self) -> bool {
+        let mut pending = vec![self];
+        let mut read = HashSet::new();
+        while let Some(node) = pending.pop() {
+            match node {
+                Self::Source(source) if !read.insert(source) => return true,
+                Self::Source(_) => {}
+                Self::Operator { inputs, .. } => pending.extend(inputs),
+            }
+        }
+        false
+    }
+
+    /// Returns whether this node, or any that feeds it, is a filter.
+    pub(crate) fn has_filter(&self) -> bool {
+        let Self::Operator { factory, inputs, .. } = self else { return false };
+        factory.is_filter() || inputs.iter().any(Self::has_filter)
+    }
+
+    /// Numbers the operators in post-order, from `next` on.
+    fn assign_ids(&mut self, next: &mut usize) {
+        let Self::Operator { id, inputs, .. } = self else { return };
+        for input in inputs {
+            input.assign_ids(next);
+        }
+        *id = OperatorId::at(*next);
+        *next += 1;
+    }
+
+    fn operator_count(&self) -> usize {
+        let Self::Operator { inputs, .. } = self else { return 0 };
+        1 + inputs.iter().map(Self::operator_count).sum::<usize>()
+    }
+}
+
+/// The physical plan of a whole query, or of one fragment.
+pub(crate) struct Plan {
+    pub(crate) root: PhysicalNode,
+    /// The names of the streams and queries that the query reads. In a fragment, those of the exchanges follow.
+    pub(crate) sources: Vec<String>,
+    /// The hidden columns of the rows of each source.
+    pub(crate) source_columns: Vec<HiddenColumns>,
+    /// The numbering of the streams behind the query's sources. It does not cover the exchanges.
+    pub(crate) numbering: Numbering,
+    /// The columns of the results, then the stamps. It is `None` in a fragment that sends its rows to exchanges.
+    pub(crate) output: Option<SchemaRef>,
+}
+
+impl Plan {
+    /// Returns the uncut plan of a query.
+    pub(crate) fn new(mut root: PhysicalNode, sources: Vec<String>, numbering: Numbering, output: SchemaRef) -> Self {
+        root.assign_ids(&mut 0);
+        let source_columns = vec![HiddenColumns::Stamps; sources.len()];
+        Self { root, sources, source_columns, numbering, output: Some(output) }
+    }
+
+    /// Returns the id that stands for the output of an uncut plan. No operator has it.
+    pub(crate) fn output_id(&self) -> OperatorId {
+        OperatorId::at(self.root.operator_count())
+    }
+
+    /// Lists the operators in the order in which rows pass through them. The inputs of a join or a union are indented.
+    pub(crate) fn explain(&self) -> Vec<String> {
+        self.explain_node(&self.root)
+    }
+
+    fn explain_node(&self, node: &PhysicalNode) -> Vec<String> {
+        let (factory, inputs) = match node {
+            &PhysicalNode::Source(source) => return vec![format!("read {}", self.sources[source])],
+            PhysicalNode::Operator { factory, inputs, .. } => (factory, inputs),
+        };
+        let indented = |lines: Vec<String>, first: &'static str, rest: &'static str| {
+            lines
+                .into_iter()
+                .enumerate()
+                .map(move |(index, line)| format!("{}{line}", if index == 0 { first } else { rest }))
+        };
+        let (first, rest) = if inputs.len() > 1 { ("┌ ", "│ ") } else { ("", "") };
+        let before = inputs.iter().flat_map(|input| indented(self.explain_node(input), first, rest));
+        before.chain(indented(factory.explain(), "", "  ")).collect()
+    }
+}
