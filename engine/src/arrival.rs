@@ -59,7 +59,8 @@ impl Numbering {
         for count in counts {
             firsts.push(firsts[firsts.len() - 1] + count);
         }
-        let (numbering, limit) = (Self { firsts }, 1 << STREAM_BITS.end());
+        let numbering = Self { firsts };
+        let limit = 1 << STREAM_BITS.end();
         if numbering.streams() > limit {
             let message = format!("a query reads more than {limit} streams, with those of the queries that it reads");
             return Err(Error::new(ErrorKind::Limit, format!("{message}; send their rows to fewer streams")));
@@ -82,7 +83,8 @@ impl Numbering {
         if source + 1 >= self.firsts.len() || (source == 0 && self.fields_of(source) == own) {
             return Ok(None);
         }
-        let (theirs, first) = (self.fields_of(source), (self.firsts[source] as u64) << PARTITION_BITS);
+        let theirs = self.fields_of(source);
+        let first = (self.firsts[source] as u64) << PARTITION_BITS;
         let renumber = |&arrival: &u64| match theirs.split(arrival) {
             _ if arrival >= DERIVED => Ok(arrival),
             (partition, row) if row >> own.row_bits == 0 => Ok(((first + partition) << own.row_bits | row) & !DERIVED),

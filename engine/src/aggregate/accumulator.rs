@@ -15,7 +15,9 @@ use datafusion::{
 use super::{Read, distinct::Distinct, first_last::FirstLast, presorted::Presorted};
 use crate::{Error, Result};
 
-/// Like DataFusion's `GroupsAccumulator`, except that any of them can be read without being emptied.
+/// Accumulates one call for many groups, as DataFusion's `GroupsAccumulator` does.
+///
+/// Unlike that one, it must be unchanged after a read with [`Read::Copy`], or a checkpoint would change later results.
 /// `total` is the number of groups so far.
 pub(super) trait CallAccumulator: Send {
     fn bytes(&self) -> usize;
@@ -38,11 +40,11 @@ pub(super) trait CallAccumulator: Send {
 /// How a call is computed.
 #[derive(Clone)]
 pub(crate) enum AccumulatorKind {
-    /// By DataFusion's accumulator.
+    /// DataFusion's accumulator computes the call.
     Native(Arc<AggregateFunctionExpr>),
     /// The value of the first or the last row in an order. `inputs` are the types of the value and the sort keys.
     FirstLast { inputs: Vec<DataType>, order: Vec<SortOptions>, is_last: bool, ignores_nulls: bool },
-    /// Another kind, over the distinct rows of its inputs.
+    /// The `inner` kind computes the call, over the distinct rows of the inputs.
     Distinct { inputs: Vec<DataType>, inner: Arc<AccumulatorKind> },
 }
 

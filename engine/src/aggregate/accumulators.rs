@@ -18,7 +18,8 @@ pub(crate) struct Call {
     pub(crate) filter: Option<usize>,
 }
 
-/// `total` is the number of groups so far. A state and a result have one column for each call.
+/// Holds an accumulator for each call. A state and a result have one column for each call, and `total` is the number
+/// of groups so far.
 pub(crate) struct Accumulators(Vec<(Call, Box<dyn CallAccumulator>)>);
 
 impl Accumulators {

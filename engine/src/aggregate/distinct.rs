@@ -19,7 +19,7 @@ use crate::{Result, rows};
 
 pub(super) struct Distinct {
     inner: Arc<AccumulatorKind>,
-    /// A group, then arguments.
+    /// The distinct tuples of a group and the arguments.
     seen: GroupKeys,
 }
 
@@ -58,12 +58,14 @@ impl CallAccumulator for Distinct {
         self.update(tuples.as_struct().columns(), &groups, None, total)
     }
 
-    /// A list of argument tuples for each group.
+    /// Returns a list of argument tuples for each group.
     fn state(&mut self, total: usize, read: Read) -> Result<Vec<ArrayRef>> {
         let mut columns = self.seen.columns(read)?;
         let groups = columns.remove(0);
         let mut lengths = vec![0; total];
-        groups_of(&groups).for_each(|group| lengths[group] += 1);
+        for group in groups_of(&groups) {
+            lengths[group] += 1;
+        }
         let tuples = take_record_batch(&rows::batch(columns, groups.len())?, &sort_to_indices(&groups, None, None)?)?;
         let tuples = StructArray::from(tuples);
         let item = Arc::new(Field::new_list_field(tuples.data_type().clone(), true));

@@ -27,7 +27,7 @@ pub(super) struct FirstLast {
     /// Batches of the value and the sort keys, each with those keys in comparable form.
     chunks: Vec<(RecordBatch, Rows)>,
     stored_rows: usize,
-    /// For each group, a chunk and a row in it.
+    /// The chunk and the row of the winner of each group.
     winners: Vec<(usize, usize)>,
 }
 
@@ -49,7 +49,7 @@ impl FirstLast {
         Ok(())
     }
 
-    /// The first `width` columns of each group's winner.
+    /// Returns the first `width` columns of each group's winner.
     fn gather(&self, width: usize) -> Result<RecordBatch> {
         let columns: Vec<usize> = (0..width).collect();
         let chunks = self.chunks.iter().map(|(batch, _)| batch.project(&columns)).collect::<Result<Vec<_>, _>>()?;

@@ -15,15 +15,15 @@ use crate::{Result, rows};
 /// the grouping set if there are sets, then one column for each call.
 pub(crate) struct Aggregation {
     pub(crate) keys: Vec<DataType>,
-    /// Empty for a plain GROUP BY.
+    /// The grouping sets, of which a plain GROUP BY has none.
     pub(crate) sets: Vec<GroupingSet>,
     pub(crate) calls: Vec<Call>,
-    /// The keys and the calls in SQL.
+    /// The keys and the calls in SQL, for EXPLAIN.
     pub(crate) description: String,
 }
 
 pub(crate) struct GroupingSet {
-    /// For each key, whether the set groups by it.
+    /// Tells for each key whether the set groups by it.
     pub(crate) has_key: Vec<bool>,
     pub(crate) id: ScalarValue,
 }
@@ -74,7 +74,8 @@ impl Table for Groups {
 
     fn update(&mut self, input: &RecordBatch) -> Result<()> {
         let aggregation = Arc::clone(&self.aggregation);
-        let (keys, count) = (&input.columns()[..aggregation.keys.len()], input.num_rows());
+        let keys = &input.columns()[..aggregation.keys.len()];
+        let count = input.num_rows();
         if aggregation.sets.is_empty() {
             return self.update_by(keys, input);
         }

@@ -9,16 +9,16 @@ use foldhash::quality::RandomState;
 pub(super) struct Integers {
     /// The integer of each group.
     keys: Vec<i64>,
-    /// A group plus one, or 0.
+    /// Each slot holds a group plus one, or 0 if it is free.
     slots: Vec<u32>,
     placing: Placing,
     hasher: RandomState,
 }
 
 enum Placing {
-    /// A slot for each integer from `least` on. Ids usually come from a counter, and then this is the quickest.
+    /// Each integer from `least` on has a slot. Ids usually come from a counter, and then this is the quickest.
     Dense { least: i64 },
-    /// The first free slot from its hash on. The slots are a power of two.
+    /// An integer takes the first free slot from its hash on. The number of slots is a power of two.
     Hashed,
 }
 
@@ -42,7 +42,7 @@ impl Integers {
         size_of::<u32>() * self.slots.capacity() + size_of::<i64>() * self.keys.capacity()
     }
 
-    /// The group of each of `keys`.
+    /// Returns the group of each of `keys`.
     pub(super) fn intern(&mut self, keys: &[i64]) -> Vec<usize> {
         let mut groups = Vec::with_capacity(keys.len());
         while groups.len() < keys.len() {
@@ -68,7 +68,8 @@ impl Integers {
         const UNKNOWN: usize = usize::MAX;
         let place = |key: i64| usize::try_from(key.wrapping_sub(least) as u64).unwrap_or(usize::MAX);
         // Most keys are known, and a loop that only reads is faster.
-        let (first, slots) = (groups.len(), &self.slots[..]);
+        let first = groups.len();
+        let slots = &self.slots[..];
         groups.extend(keys.iter().map(|&key| slots.get(place(key)).map_or(0, |&slot| slot as usize).wrapping_sub(1)));
         if groups[first..].iter().fold(0, |all, group| all | group) != UNKNOWN {
             return true;
@@ -90,7 +91,8 @@ impl Integers {
     /// Makes slots for all of `keys`, or turns to hashing if they lie too far apart.
     fn widen(&mut self, least: i64, keys: &[i64]) {
         let (low, high) = keys.iter().fold((i64::MAX, i64::MIN), |(low, high), &key| (low.min(key), high.max(key)));
-        let (count, present) = (self.slots.len() as i64, if self.slots.is_empty() { low } else { least });
+        let count = self.slots.len() as i64;
+        let present = if self.slots.is_empty() { low } else { least };
         // Falling keys would otherwise move all the slots each time.
         let least = if low < present { low.saturating_sub(count / 2) } else { present };
         let last = high.max(present + (count - 1).max(0)).abs_diff(least);
@@ -106,9 +108,12 @@ impl Integers {
         if self.slots.len() < 2 * (self.keys.len() + keys.len()) {
             self.rehash(self.keys.len() + keys.len());
         }
-        let (slots, known, hasher) = (&mut self.slots[..], &mut self.keys, self.hasher.clone());
+        let slots = &mut self.slots[..];
+        let known = &mut self.keys;
+        let hasher = self.hasher.clone();
         // Each key's first slot is read in a loop without branches, so that the waits for memory overlap.
-        let (first, mask) = (groups.len(), slots.len() - 1);
+        let first = groups.len();
+        let mask = slots.len() - 1;
         groups.extend(keys.iter().map(|&key| (slots[hasher.hash_one(key) as usize & mask] as usize).wrapping_sub(1)));
         for (group, &key) in groups[first..].iter_mut().zip(keys) {
             if known.get(*group) != Some(&key) {
@@ -132,12 +137,12 @@ impl Integers {
     }
 }
 
-/// With more, hashing would take less memory.
+/// Returns the most slots that are worth having. With more, hashing would take less memory.
 fn most_dense_slots(keys: usize) -> usize {
     256 + 8 * keys
 }
 
-/// The slot of the group that `is_sought`, or else a free one.
+/// Returns the slot of the group that `is_sought`, or else a free one.
 fn probe(slots: &mut [u32], hash: u64, is_sought: impl Fn(usize) -> bool) -> &mut u32 {
     let mask = slots.len() - 1;
     let mut place = hash as usize & mask;
@@ -155,10 +160,13 @@ mod tests {
 
     #[test]
     fn integers_are_numbered_as_first_seen_however_they_lie() {
-        let (mut rng, mut stayed_dense) = (fastrand::Rng::with_seed(1), 0);
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut stayed_dense = 0;
         for _ in 0..500 {
-            let (mut integers, mut seen) = (Integers::default(), IndexSet::new());
-            let (mut near, drift) = ([0, 1 << 40, i64::MIN, i64::MAX][rng.usize(..4)], rng.i64(-3..=3));
+            let mut integers = Integers::default();
+            let mut seen = IndexSet::new();
+            let mut near = [0, 1 << 40, i64::MIN, i64::MAX][rng.usize(..4)];
+            let drift = rng.i64(-3..=3);
             let longest = [60, 60, 60, 3 * Integers::CHUNK_KEYS][rng.usize(..4)];
             let mut key = |rng: &mut fastrand::Rng| {
                 near = near.saturating_add(drift);

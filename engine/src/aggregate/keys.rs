@@ -35,7 +35,7 @@ impl GroupKeys {
         })
     }
 
-    /// The group of each of `count` rows.
+    /// Returns the group of each of `count` rows.
     pub(super) fn intern(&mut self, columns: &[ArrayRef], count: usize) -> Result<Vec<usize>> {
         let mut groups = Vec::new();
         match self {

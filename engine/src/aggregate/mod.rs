@@ -1,4 +1,4 @@
-//! What a window keeps of its rows. A table takes rows and other tables' states, in any order, with the same result.
+//! The tables in which a window keeps its rows or their partial aggregates, and the accumulators inside them.
 
 mod accumulator;
 mod accumulators;
@@ -22,38 +22,49 @@ pub(crate) use top_rows::{Ranking, Selection, Top};
 
 use crate::Result;
 
-/// Makes the tables of one operator.
+/// Describes what an operator computes from the rows of a window, and makes the tables that do it.
 pub(crate) trait Reducer: Send + Sync {
+    /// Returns an empty table.
     fn table(self: Arc<Self>) -> Result<Box<dyn Table>>;
 
-    /// For EXPLAIN: what a table holds.
+    /// Says for EXPLAIN what a table holds.
     fn keeps(&self) -> String;
 
-    /// The types of the first columns of a state, such that rows which differ in them are never merged.
+    /// Returns the types of the first columns of a state. Rows that differ in these must never be merged, because a
+    /// cluster sends such rows to different tasks.
     fn keys(&self) -> &[DataType] {
         &[]
     }
 }
 
-/// Whether a table is needed after it is read.
+/// Says whether a table is still needed after it is read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Read {
-    /// It goes on unchanged.
+    /// The table goes on unchanged.
     Copy,
-    /// It is dropped next, so its buffers can be taken.
+    /// The table is dropped next, so its buffers can be taken.
     Take,
 }
 
-/// Batches have the table's keys first, in its input, its state and its result alike. None is empty.
+/// Holds the rows of a pane or a window, usually as partial aggregates.
+///
+/// The result must be the same however the rows are split among tables, and in whatever order the states of those are
+/// merged. Panes, sessions, checkpoints and a cluster's pre-aggregation all rely on that.
+///
+/// The input, the state and the result all have the table's keys as their first columns. None of them is ever empty.
 pub(crate) trait Table: Send {
-    /// About how much memory it takes.
+    /// Estimates the memory that the table takes.
     fn bytes(&self) -> usize;
 
+    /// Adds input rows.
     fn update(&mut self, rows: &RecordBatch) -> Result<()>;
 
+    /// Adds the state of another table of the same reducer, or some rows of that state.
     fn merge(&mut self, state: &RecordBatch) -> Result<()>;
 
+    /// Returns the state. Checkpoints store it, so a change to its columns breaks older ones.
     fn state(&mut self, read: Read) -> Result<RecordBatch>;
 
+    /// Returns the final values. An error fails the window, and not the query, unless it is a bug.
     fn result(&mut self, read: Read) -> Result<RecordBatch>;
 }

@@ -1,7 +1,7 @@
-//! Aggregates over many overlapping ranges of one batch.
+//! A segment tree, which aggregates many overlapping ranges of one batch.
 //!
 //! A range is a few single rows at its ends, and between them a range of blocks, whose states are computed once. That
-//! range is folded in the same way, from blocks of blocks, and neighbouring ranges mostly share it. So the cost of a range
+//! range is merged in the same way, from blocks of blocks, and neighbouring ranges mostly share it. So the cost of a range
 //! grows at most with the logarithm of its length, for any aggregate.
 
 use std::ops::Range;
@@ -15,7 +15,7 @@ const FAN_OUT: usize = 4;
 
 pub(crate) struct SegmentTree<'a> {
     calls: &'a [Call],
-    /// The rows, then the states of ever larger blocks.
+    /// The first level has the rows, and the others have the states of ever larger blocks.
     levels: Vec<RecordBatch>,
 }
 
@@ -24,15 +24,18 @@ impl<'a> SegmentTree<'a> {
         Self { calls, levels: vec![input] }
     }
 
-    /// The aggregates of each of `ranges`, as its group.
+    /// Returns accumulators that have a group for each of `ranges`.
     pub(crate) fn query(&mut self, ranges: &[Range<usize>]) -> Result<Accumulators> {
         self.query_level(0, ranges)
     }
 
     fn query_level(&mut self, level: usize, ranges: &[Range<usize>]) -> Result<Accumulators> {
-        let (mut items, mut groups) = (Vec::with_capacity(3 * ranges.len()), Vec::with_capacity(3 * ranges.len()));
-        // The distinct ranges of blocks; the groups that have one, and which.
-        let (mut middles, mut users, mut used) = (Vec::new(), Vec::new(), Vec::new());
+        let mut items = Vec::with_capacity(3 * ranges.len());
+        let mut groups = Vec::with_capacity(3 * ranges.len());
+        // `middles` are the distinct ranges of blocks. `users` are the groups that have one, and `used` says which.
+        let mut middles = Vec::new();
+        let mut users = Vec::new();
+        let mut used = Vec::new();
         for (group, range) in ranges.iter().enumerate() {
             let mut covered = range.end..range.end;
             if range.len() >= 2 * FAN_OUT {
@@ -66,9 +69,10 @@ impl<'a> SegmentTree<'a> {
 
     fn add_level(&mut self) -> Result<()> {
         let level = self.levels.len() - 1;
-        let (items, mut accumulators) = (&self.levels[level], Accumulators::new(self.calls)?);
-        let (groups, total): (Vec<usize>, _) =
-            ((0..items.num_rows()).map(|item| item / FAN_OUT).collect(), items.num_rows().div_ceil(FAN_OUT));
+        let items = &self.levels[level];
+        let mut accumulators = Accumulators::new(self.calls)?;
+        let groups: Vec<usize> = (0..items.num_rows()).map(|item| item / FAN_OUT).collect();
+        let total = items.num_rows().div_ceil(FAN_OUT);
         add(&mut accumulators, level, items, &groups, total)?;
         self.levels.push(rows::batch(accumulators.state(total, Read::Take)?, total)?);
         Ok(())

@@ -14,7 +14,7 @@ use crate::{Result, floats, rows};
 /// Rows that have lost may stay until they outnumber the others by this many.
 const SLACK_ROWS: usize = 64;
 
-/// Which rows to keep. The input, the state and the result have the same columns.
+/// Says which rows to keep. The input, the state and the result have the same columns.
 pub(crate) struct Selection {
     pub(crate) top: Option<Top>,
 }
@@ -64,7 +64,8 @@ impl KeptRows {
         if let Some(top) = &self.selection.top {
             all = top.winners(&all)?;
         }
-        (self.stored, self.kept) = (all.num_rows(), all.num_rows());
+        self.stored = all.num_rows();
+        self.kept = all.num_rows();
         self.batches = vec![all.clone()];
         Ok(all)
     }
@@ -102,7 +103,7 @@ impl Top {
         let arrival = self.arrival;
         let partitions = comparable(all, self.partition.iter().map(|&column| (column, SortOptions::default())))?;
         let order = comparable(all, self.order.iter().copied())?;
-        // The same tie-breakers as in the window's plan, which numbers the winners.
+        // These tie-breakers must match those in the window's plan, which numbers the winners.
         let others = (0..arrival).filter(|&column| !all.column(column).data_type().is_nested());
         let ties = [(arrival, SortOptions::new(self.prefers_latest, false))].into_iter();
         let ties = comparable(all, ties.chain(others.map(|column| (column, SortOptions::new(false, false)))))?;
@@ -129,7 +130,7 @@ impl Top {
     }
 }
 
-/// The given columns in a form that compares row by row; `None` if there are none.
+/// Returns the `keys` in a form that compares row by row, or `None` if there are none.
 fn comparable(all: &RecordBatch, keys: impl Iterator<Item = (usize, SortOptions)>) -> Result<Option<Rows>> {
     let key = |(column, options)| {
         let column = floats::as_key(all.column(column));

@@ -105,7 +105,8 @@ impl BatchPlan {
     fn collect(&self, plan: Arc<dyn ExecutionPlan>) -> Result<RecordBatch> {
         let collect = async {
             let mut stream = execute_stream(reset_plan_states(plan)?, Arc::clone(&self.context))?;
-            let (mut batches, mut bytes) = (Vec::new(), 0);
+            let mut batches = Vec::new();
+            let mut bytes = 0;
             while let Some(batch) = stream.try_next().await? {
                 bytes += rows::bytes(&batch);
                 if bytes > MAX_OUTPUT_MIB << 20 {

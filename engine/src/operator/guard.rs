@@ -165,7 +165,8 @@ impl PhysicalExpr for NullOnFailure {
     }
 
     fn evaluate(&self, batch: &RecordBatch) -> Result<ColumnarValue> {
-        let (mut parts, mut next): (Vec<ArrayRef>, _) = (Vec::new(), 0);
+        let mut parts: Vec<ArrayRef> = Vec::new();
+        let mut next = 0;
         for Piece { rows, values } in self.failures.pieces(std::slice::from_ref(&self.expr), batch)? {
             parts.push(new_null_array(&DataType::Boolean, rows.start - next));
             parts.extend(values);

@@ -73,7 +73,8 @@ impl<T: Default> KeyedRows<T> {
 
     /// Puts each row of `input` after the earlier ones of its key.
     pub(super) fn group_by_key(&mut self, input: &RecordBatch, keys: &[ArrayRef]) -> Result<GroupedRows> {
-        let (numbers, mut segments) = (self.intern(keys, input.num_rows())?, Vec::<Segment>::new());
+        let numbers = self.intern(keys, input.num_rows())?;
+        let mut segments = Vec::<Segment>::new();
         let count_row = |key: usize| {
             let entry = &mut self.keys[key];
             if segments.get(entry.segment as usize).is_none_or(|segment| segment.key != key) {
@@ -87,22 +88,26 @@ impl<T: Default> KeyedRows<T> {
 
         let mut places = Vec::with_capacity(2 * input.num_rows());
         for segment in &mut segments {
-            let (start, count) = (places.len(), segment.rows.end);
+            let start = places.len();
+            let count = segment.rows.end;
             places.extend(self.keys[segment.key].places());
-            (segment.rows, segment.first_new) = (start..places.len(), places.len());
+            segment.rows = start..places.len();
+            segment.first_new = places.len();
             places.resize(places.len() + count, (0, 0));
         }
         for (row, segment_then_place) in new_rows.iter_mut().enumerate() {
             let rows = &mut segments[*segment_then_place as usize].rows;
             places[rows.end] = (self.arena.next_index(), row);
-            (*segment_then_place, rows.end) = (rows.end as u32, rows.end + 1);
+            *segment_then_place = rows.end as u32;
+            rows.end += 1;
         }
         Ok(GroupedRows { rows: self.arena.gather_with(Some(input), &places)?, segments, new_rows })
     }
 
     /// Returns the kept rows of `keys`, of which there must be at least one.
     pub(super) fn group_kept(&self, keys: &[ShortKey]) -> Result<GroupedRows> {
-        let (mut places, mut segments) = (Vec::new(), Vec::new());
+        let mut places = Vec::new();
+        let mut segments = Vec::new();
         for (key, _, entry) in keys.iter().filter_map(|key| self.keys.get_full(key)) {
             let start = places.len();
             places.extend(entry.places());
@@ -116,7 +121,8 @@ impl<T: Default> KeyedRows<T> {
         let batch = self.arena.add(rows) as u32;
         for Segment { key, rows, .. } in segments {
             let entry = &mut self.keys[key];
-            (entry.batch, entry.rows) = (batch, rows.start as u32..rows.end as u32);
+            entry.batch = batch;
+            entry.rows = rows.start as u32..rows.end as u32;
         }
     }
 
@@ -148,7 +154,8 @@ impl<T: Default> KeyedRows<T> {
             if is_needed {
                 let start = places.len() as u32;
                 places.extend(entry.places());
-                (entry.batch, entry.rows) = (0, start..places.len() as u32);
+                entry.batch = 0;
+                entry.rows = start..places.len() as u32;
             }
             is_needed
         });

@@ -24,7 +24,8 @@ pub(super) fn lower(lowering: &mut Lowering, aggregate: &Aggregate, node: &Annot
     let input = &node.inputs[0];
     let mut window_input = lowering.window_input(input, aggregate_needs_bounds(aggregate, input)?)?;
     let mut keys = window_input.added_keys();
-    let (added, arrival) = (keys.len(), window_input.arrival);
+    let added = keys.len();
+    let arrival = window_input.arrival;
     let mut inputs = Inputs::new(input, &window_input.types, vec![arrival], added);
 
     let all_keys = grouping_set_to_exprlist(&aggregate.group_expr)?;
@@ -53,7 +54,7 @@ pub(super) fn lower(lowering: &mut Lowering, aggregate: &Aggregate, node: &Annot
     Ok(window_input.reduce(inputs.exprs, aggregation, width, &node.attributes))
 }
 
-/// Whether a column of `node` is, unchanged, in the `partition_by` of the window below.
+/// Returns whether a column of `node` is, unchanged, in the `partition_by` of the window below.
 fn is_session_key(node: &AnnotatedPlan, column: usize) -> bool {
     let input = node.streaming_input();
     match node.plan {
@@ -84,8 +85,8 @@ fn describe(keys: &[&Expr], functions: &[AggregateFunction]) -> String {
     }
 }
 
-/// The sets with the ids that DataFusion's `grouping()` reads: a bit for each key that is left out, and above those,
-/// how often the same set came before.
+/// Returns the sets with the ids that DataFusion's `grouping()` reads. An id has a bit for each key that is left out,
+/// and above those bits, how often the same set came before.
 fn grouping_sets(
     aggregate: &Aggregate,
     all_keys: &[&Expr],

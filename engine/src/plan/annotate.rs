@@ -1,4 +1,5 @@
-//! What flows through each node of a logical plan, and the refusal of what cannot stream.
+//! Annotates each node of a logical plan with its stream kind and its columns' time attributes, and refuses what cannot
+//! stream.
 //!
 //! The rule behind each refusal: a result row must be final once the watermark has reached some time.
 
@@ -24,6 +25,7 @@ use crate::{
     time::{WindowAssigner, Windows},
 };
 
+/// Says what a node emits, and when.
 #[derive(Clone)]
 pub(super) enum StreamKind {
     /// Rows that are written in the SQL, or those of a static table.
@@ -50,7 +52,7 @@ impl StreamKind {
     }
 }
 
-/// A node with what comes out of it.
+/// A node of a logical plan, with its stream kind and the time attribute of each of its columns.
 pub(super) struct AnnotatedPlan<'a> {
     pub(super) plan: &'a LogicalPlan,
     pub(super) inputs: Vec<AnnotatedPlan<'a>>,
@@ -67,7 +69,7 @@ impl AnnotatedPlan<'_> {
         exprs.into_iter().map(|expr| self.columns().attribute(expr)).collect()
     }
 
-    /// Its first input that is not constant.
+    /// Returns the first input that is not constant.
     pub(super) fn streaming_input(&self) -> &Self {
         self.inputs.iter().find(|input| !matches!(input.stream_kind, StreamKind::Constant)).unwrap_or(self)
     }
@@ -80,13 +82,13 @@ impl AnnotatedPlan<'_> {
         self.attributes_of(exprs).iter().any(|attribute| attribute.bound().is_some())
     }
 
-    /// The flow of a node that works on each of this one's windows as a whole.
+    /// Returns the stream kind of a node that works on each of this one's windows as a whole.
     fn in_batch(&self, without_window: &str) -> Result<StreamKind> {
         let spec = self.stream_kind.spec().ok_or_else(|| Error::unsupported(without_window))?;
         Ok(StreamKind::Closed { spec: Arc::clone(spec), in_batch: true })
     }
 
-    /// The flow of a node that works on this one's rows one by one.
+    /// Returns the stream kind of a node that works on this one's rows one by one.
     fn row_by_row(&self, needs_bounds: bool) -> StreamKind {
         match self.stream_kind.clone() {
             // A session's bounds are not known until it closes.
@@ -98,7 +100,7 @@ impl AnnotatedPlan<'_> {
         }
     }
 
-    /// Returns the flow out of a node that works row by row and can leave rows out.
+    /// Returns the stream kind of a node that works row by row and can leave rows out.
     fn dropping_rows(&self, needs_bounds: bool) -> StreamKind {
         self.row_by_row(needs_bounds || self.stream_kind.spec().is_some_and(|spec| spec.is_bare_session))
     }
@@ -140,7 +142,7 @@ pub(super) fn plan(plan: &LogicalPlan) -> Result<AnnotatedPlan<'_>> {
     Ok(AnnotatedPlan { plan, inputs, stream_kind, attributes })
 }
 
-/// Columns past those that it gives roles for are plain.
+/// Annotates a node with one input. Any columns beyond the returned attributes are plain.
 fn single_input(plan: &LogicalPlan, input: &AnnotatedPlan) -> Result<(StreamKind, Vec<TimeAttribute>)> {
     let same_attributes = input.attributes.clone();
     Ok(match plan {
@@ -205,8 +207,8 @@ pub(super) fn check_watermark(time: &Expr, input: &AnnotatedPlan) -> Result<()> 
         {
             let is_plain = field.name().starts_with(char::is_alphabetic)
                 && field.name().chars().all(|c| c.is_alphanumeric() || c == '_');
-            let (stream, column) =
-                (&stream.name, if is_plain { field.name().clone() } else { format!("`{}`", field.name()) });
+            let stream = &stream.name;
+            let column = if is_plain { field.name().clone() } else { format!("`{}`", field.name()) };
             refusal = Some(Error::invalid(format!(
                 "{column} is not an event time, as the stream {stream} has no watermark; add this after its columns: \
                  WATERMARK FOR {column} AS {column} - INTERVAL '5' SECOND"
@@ -232,7 +234,7 @@ fn window_function(node: &WindowNode, input: &AnnotatedPlan) -> Result<(StreamKi
     Ok((StreamKind::Open { spec: Arc::clone(&node.spec), sliceable: true }, attributes))
 }
 
-/// Whether the keys or the calls of `aggregate` need the values of its input's bounds.
+/// Returns whether the keys or the calls of `aggregate` need the values of its input's bounds.
 pub(super) fn aggregate_needs_bounds(aggregate: &Aggregate, input: &AnnotatedPlan) -> Result<bool> {
     let keys = grouping_set_to_exprlist(&aggregate.group_expr)?;
     Ok(keys.into_iter().chain(&aggregate.aggr_expr).any(|expr| input.columns().computes_with_bounds(expr)))
@@ -283,9 +285,9 @@ fn join(join: &Join, left: &AnnotatedPlan, right: &AnnotatedPlan) -> Result<(Str
         }
         (StreamKind::Rows, _) | (_, StreamKind::Rows) => {
             if let Err(error) = stream_join::bounds(join, left, right) {
-                let condition =
-                    join.filter.iter().flat_map(Expr::column_refs).map(|column| Expr::Column(column.clone()));
+                let condition = join.filter.as_ref().map(Expr::column_refs).unwrap_or_default();
                 for column in condition {
+                    let column = Expr::Column(column.clone());
                     [left, right].into_iter().try_for_each(|side| check_watermark(&column, side))?;
                 }
                 return Err(error);
@@ -340,7 +342,8 @@ fn check_same_window(join: &Join, left: &AnnotatedPlan, right: &AnnotatedPlan) -
             is_it(left.columns().attribute(left_key)) && is_it(right.columns().attribute(right_key))
         })
     };
-    let (same_start, same_end) = (is_equated(Bound::Start), is_equated(Bound::End) || is_equated(Bound::Time));
+    let same_start = is_equated(Bound::Start);
+    let same_end = is_equated(Bound::End) || is_equated(Bound::Time);
     let is_within_window = match windows {
         Some(Windows::Aligned(WindowAssigner::Sliding { .. })) => same_start || same_end,
         Some(Windows::Aligned(_)) => same_end,

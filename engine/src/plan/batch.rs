@@ -35,7 +35,7 @@ pub(super) fn plan(plan: LogicalPlan, inputs: Vec<Arc<Input>>) -> Result<BatchPl
     BatchPlan::new(&plan.transform_up_with_subqueries(corrected)?.data, inputs)
 }
 
-/// Whether DataFusion can take a row out of a frame of `function`, and leave no trace of it.
+/// Returns whether DataFusion can take a row out of a frame of `function`, and leave no trace of it.
 fn subtracts_exactly(function: &AggregateUDF, result: &DataType) -> bool {
     let is_exact = !result.is_floating() && !function.inner().is::<DecimalTotal>();
     is_exact && matches!(function.name(), "count" | "sum" | "avg" | "min" | "max" | "array_agg")
@@ -53,7 +53,7 @@ fn make_key(key: &mut Expr, schema: &DFSchema) -> datafusion::error::Result<()> 
     Ok(())
 }
 
-/// `expr` with corrected keys, if it is an aggregate with an ORDER BY of its own.
+/// Corrects the keys of `expr`, if it is an aggregate with an ORDER BY of its own.
 fn ordered_call(expr: Expr, schema: &DFSchema) -> datafusion::error::Result<Expr> {
     let Expr::AggregateFunction(mut call) = expr.clone().unalias_nested().data else { return Ok(expr) };
     if has_sort_keys(&call) {
@@ -62,7 +62,7 @@ fn ordered_call(expr: Expr, schema: &DFSchema) -> datafusion::error::Result<Expr
     Ok(Expr::AggregateFunction(call))
 }
 
-/// `expr` with corrected keys and functions, if it is a call with OVER.
+/// Corrects the keys and the function of `expr`, if it is a call with OVER.
 fn window_call(expr: Expr, schema: &DFSchema) -> datafusion::error::Result<Expr> {
     let Expr::WindowFunction(mut call) = expr.clone().unalias_nested().data else { return Ok(expr) };
     let order = call.params.order_by.iter_mut().map(|sort| &mut sort.expr);

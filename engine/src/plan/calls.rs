@@ -30,11 +30,11 @@ pub(super) const ORDER_DEPENDENT: [&str; 6] =
 /// Collects the expressions whose values an operator takes.
 pub(super) struct Inputs<'a> {
     input: &'a AnnotatedPlan<'a>,
-    /// Of the input, hidden columns too.
+    /// The types of the input's flat form, with its hidden columns.
     schema: Arc<Schema>,
     /// The columns that order the rows where the SQL does not.
     natural_order: Vec<usize>,
-    /// The column that the first of `exprs` is to the operator.
+    /// The position of the first of `exprs` among the operator's columns.
     first: usize,
     pub(super) exprs: Vec<Expression>,
 }
@@ -72,7 +72,7 @@ impl<'a> Inputs<'a> {
         Ok(exprs.iter().map(|expr| expr.data_type(&self.schema)).collect::<Result<_, _>>()?)
     }
 
-    /// The ORDER BY of a call, made total where the result depends on it.
+    /// Returns the ORDER BY of a call, made total where the result depends on it.
     fn order(&self, call: &AggregateFunction, arguments: &[Expression]) -> Result<Vec<PhysicalSortExpr>> {
         let AggregateFunction { func, params } = call;
         let sort = |sort: &SortExpr| {
@@ -141,12 +141,13 @@ impl<'a> Inputs<'a> {
     }
 }
 
-/// Whether `order` goes back in event time, so that among equal rows the one that came last is first.
+/// Returns whether `order` goes back in event time, so that among equal rows the one that came last is first.
 pub(super) fn prefers_latest(order: &[SortExpr], input: &AnnotatedPlan) -> bool {
     order.iter().any(|sort| !sort.asc && input.columns().attribute(&sort.expr) == TimeAttribute::EventTime)
 }
 
-/// Whether the ORDER BY of `call` only sorts. With DISTINCT, or in a percentile, it must be the argument itself.
+/// Returns whether the ORDER BY of `call` only sorts. With DISTINCT, or in a percentile, it must be the argument
+/// itself.
 pub(super) fn has_sort_keys(call: &AggregateFunction) -> bool {
     ORDER_DEPENDENT.contains(&call.func.name()) && !call.params.distinct
 }

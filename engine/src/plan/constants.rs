@@ -108,7 +108,9 @@ fn try_call(call: &Expr, schema: &DFSchemaRef) -> Result<()> {
         Expr::WindowFunction(call) => return check_arguments(call.fun.name(), &call.params.args, schema),
         _ => return Ok(()),
     };
-    let (mut fields, mut positions, mut position) = (Vec::new(), Vec::new(), 0);
+    let mut fields = Vec::new();
+    let mut positions = Vec::new();
+    let mut position = 0;
     let trial = call.clone().map_children(|operand| {
         position += 1;
         if session::constant(operand.clone()).is_ok_and(|value| value.is_some()) {

@@ -74,7 +74,8 @@ pub(super) fn expression(expr: Expr, schema: &DFSchema) -> Result<Transformed<Ex
             }
             // DataFusion panics on a negative length.
             Expr::ScalarFunction(call) if matches!(call.name(), "lpad" | "rpad") => {
-                let (mut arguments, zero) = (call.args.clone(), cast(lit(0), call.args[1].get_type(schema)?));
+                let mut arguments = call.args.clone();
+                let zero = cast(lit(0), call.args[1].get_type(schema)?);
                 arguments[1] = when(call.args[1].clone().lt(zero.clone()), zero).otherwise(call.args[1].clone())?;
                 call.func.call(arguments)
             }
@@ -127,7 +128,7 @@ fn has_all_digits(data_type: &DataType) -> bool {
     )
 }
 
-/// `call` with room for any total, if it is a sum or an average that may not fit in `data_type` and so must be
+/// Returns `call` with room for any total, if it is a sum or an average that may not fit in `data_type` and so must be
 /// narrowed.
 pub(super) fn with_room(call: &Expr, data_type: &DataType) -> Option<Expr> {
     let mut call = call.clone().unalias();

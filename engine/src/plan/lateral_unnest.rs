@@ -37,7 +37,7 @@ pub(super) fn rewrite(plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(plan.transform_up_with_subqueries(rewrite)?.data)
 }
 
-/// `right`, computed for each row of `left` and with its columns in front; `None` if `right` reads a table.
+/// Computes `right` for each row of `left`, whose columns come first. Returns `None` if `right` reads a table.
 fn graft(right: &LogicalPlan, left: &LogicalPlan, join_type: JoinType) -> Result<Option<LogicalPlanBuilder>> {
     let input = match right {
         LogicalPlan::EmptyRelation(empty) if empty.produce_one_row => return Ok(Some(left.clone().into())),

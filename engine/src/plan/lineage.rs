@@ -17,7 +17,7 @@ use super::{Relation, pattern::PatternNode, window_node::WindowNode};
 pub(super) enum Verdict {
     Yes,
     No,
-    /// It passes the question on to its operands or, if it is a column, to the definition of that.
+    /// The expression passes the question on to its operands or, if it is a column, to the column's definition.
     AskOperands,
 }
 
@@ -27,7 +27,7 @@ impl From<bool> for Verdict {
     }
 }
 
-/// Whether `verdict` says yes to any part of `expr`, or `of_column` to a relation's column that it comes from.
+/// Returns whether `verdict` says yes to any part of `expr`, or `of_column` to a relation's column that it comes from.
 pub(super) fn any<'a>(
     expr: &'a Expr,
     inputs: impl IntoIterator<Item = &'a LogicalPlan>,
@@ -85,7 +85,7 @@ pub(super) fn column_in<'a>(inputs: &[&'a LogicalPlan], column: &Column) -> Opti
     inputs.iter().find_map(|&input| Some(Step::Column(input, input.schema().maybe_index_of_column(column)?)))
 }
 
-/// What the column of `plan` with this `index` is made of.
+/// Returns what the column of `plan` with this `index` is made of.
 pub(super) fn definitions(plan: &LogicalPlan, index: usize) -> Vec<Step<'_>> {
     let inputs = plan.inputs();
     let of = |expr| Step::Expr(expr, inputs.clone());

@@ -20,7 +20,7 @@ use crate::{
     session::{self, Expression},
 };
 
-/// What `join` gives of each row of its stream, and whether its table is on the left; `None` if it is no lookup.
+/// Returns the kind of lookup that `join` is, and whether its table is on the left, or `None` if it is no lookup.
 pub(super) fn kind(join: &Join, left: &AnnotatedPlan, right: &AnnotatedPlan) -> Option<(LookupKind, bool)> {
     use JoinType::*;
     let is_table_first = matches!(left.stream_kind, StreamKind::Constant);
@@ -36,7 +36,7 @@ pub(super) fn kind(join: &Join, left: &AnnotatedPlan, right: &AnnotatedPlan) -> 
         .then_some((lookup_kind, is_table_first))
 }
 
-/// The condition of `join` beyond its keys, on the columns of both sides.
+/// Compiles the condition of `join` beyond its keys, on the columns of both sides.
 pub(super) fn condition(join: &Join) -> Result<Option<Expression>> {
     let schema = Arc::new(join.left.schema().join(join.right.schema())?);
     join.filter
@@ -45,7 +45,7 @@ pub(super) fn condition(join: &Join) -> Result<Option<Expression>> {
         .transpose()
 }
 
-/// Adds `node`, which is `join`, to the stage of its stream.
+/// Adds `node`, which is `join`, on top of the `physical` plan of its stream.
 pub(super) fn lower(physical: PhysicalNode, join: &Join, node: &AnnotatedPlan) -> Result<PhysicalNode> {
     let (lookup_kind, is_table_first) =
         kind(join, &node.inputs[0], &node.inputs[1]).ok_or_else(|| Error::internal("no lookup"))?;

@@ -119,7 +119,8 @@ impl WindowInput {
         width: usize,
         attributes: &[TimeAttribute],
     ) -> PhysicalNode {
-        let (physical, sql) = (self.physical.then(project(inputs)), self.spec.sql.clone());
+        let physical = self.physical.then(project(inputs));
+        let sql = self.spec.sql.clone();
         let takes_covered_rows = !physical.reads_a_source_twice();
         let physical = match self.spec.windows.clone() {
             Windows::Aligned(assigner) => {
@@ -231,7 +232,8 @@ impl Lowering {
             }
             Windows::Aligned(assigner) => assigner.clone(),
         };
-        let (kept, time) = (window.kept.iter().map(|&index| column(index)), event_time(window)?);
+        let kept = window.kept.iter().map(|&index| column(index));
+        let time = event_time(window)?;
         let bounds = [Bound::Start, Bound::End, Bound::Time].map(|which| bound(which, window.kept.len(), &window.spec));
         Ok(self
             .rows(input)?

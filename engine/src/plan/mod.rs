@@ -1,4 +1,4 @@
-//! From a parsed query to stages.
+//! Turns a parsed query into a physical plan.
 //!
 //! DataFusion makes the logical plan, with a [`window_node`] for each window function, and [`typing`] settles its
 //! types. Only the optimizer rules that leave each filter where it was written then run on it, since a filter below a
@@ -69,13 +69,13 @@ use crate::{
 /// A query whose names are resolved.
 #[derive(Clone)]
 pub(crate) struct Bound {
-    /// Its names are in lower case.
+    /// The logical plan, in which names are in lower case.
     plan: LogicalPlan,
     /// The names of its columns as the query spells them.
     names: Vec<String>,
     /// The streams, views and queries that it names.
     pub(crate) uses: Vec<String>,
-    /// Its columns that come from a TIMESTAMPTZ.
+    /// The indices of its columns that come from a TIMESTAMPTZ.
     pub(crate) instants: Vec<usize>,
     version: SqlVersion,
 }
@@ -106,13 +106,13 @@ pub(crate) fn bind(mut query: Box<ast::Query>, relations: &[Arc<Relation>], vers
     Ok(Bound { plan: context::open_views(plan)?, names, uses: context.into_uses(), instants, version })
 }
 
-/// The indices of those of `exprs` on `input` that come from a TIMESTAMPTZ.
+/// Returns the indices of the `exprs` on `input` that come from a TIMESTAMPTZ.
 fn instants(exprs: &[Expr], input: &LogicalPlan) -> Vec<usize> {
     (0..exprs.len()).filter(|&index| typing::is_instant(&exprs[index], std::slice::from_ref(input))).collect()
 }
 
 impl Bound {
-    /// The columns of `plan`, a form of this query, under the names that users see.
+    /// Returns the columns of `plan`, a form of this query, under the names that users see.
     fn columns(&self, plan: &LogicalPlan) -> SchemaRef {
         let column = |(field, name): (&FieldRef, _)| match field.data_type() {
             // Any slice of a view array would carry all of its text to the subscriber.
@@ -123,14 +123,15 @@ impl Bound {
     }
 
     fn analyzed(&self) -> Result<LogicalPlan> {
-        let (state, mut plan) = (session::state(), self.plan.clone());
+        let state = session::state();
+        let mut plan = self.plan.clone();
         if self.version > SqlVersion::V1 {
             plan = scalar_subqueries::check_row_counts(plan)?;
         }
         Ok(state.analyzer().execute_and_check(plan, state.config_options(), |_, _| {})?)
     }
 
-    /// The plan with its subqueries as joins, exact arithmetic and only the columns that it needs.
+    /// Returns the plan with its subqueries as joins, exact arithmetic and only the columns that it needs.
     fn normalized(&self, state_ttl: Option<i64>) -> Result<LogicalPlan> {
         let optimize = |plan, rules: Vec<Arc<dyn OptimizerRule + Send + Sync>>| {
             Optimizer::with_rules(rules).optimize(plan, session::state(), |_, _| {})
@@ -162,7 +163,7 @@ impl Bound {
         )?)
     }
 
-    /// The columns of the query as a view. It is refused if no query could read it.
+    /// Returns the columns of the query as a view. The view is refused if no query could read it.
     pub(crate) fn view_columns(&self) -> Result<SchemaRef> {
         // The query that reads it may set a `state_ttl`.
         let plan = self.normalized(Some(1))?;
@@ -170,7 +171,7 @@ impl Bound {
         self.check_names().map(|()| self.columns(&plan))
     }
 
-    /// The plan of the query as a view with these `columns`, under the names by which a reader's plan knows them.
+    /// Returns the plan as a view with these `columns`, under the names by which a reader's plan knows them.
     pub(crate) fn view_plan(&self, columns: &Schema) -> Result<LogicalPlan> {
         let folded = names::folded(columns);
         let names = self.plan.schema().columns().into_iter().zip(folded.fields());
@@ -225,7 +226,7 @@ fn refuse_changing_functions(expr: &Expr) -> datafusion::error::Result<TreeNodeR
     })
 }
 
-/// `expr` on the columns of `input`, with its types settled.
+/// Plans `expr` on the columns of `input`, and settles its types.
 fn expression(mut expr: ast::Expr, input: &LogicalPlan, version: SqlVersion) -> Result<Expr> {
     sql::translate(&mut expr, version)?;
     if version > SqlVersion::V1 {
@@ -243,7 +244,7 @@ pub(crate) struct ComputedColumn {
     pub(crate) is_instant: bool,
 }
 
-/// `input` has the stream's typed columns.
+/// Plans a computed column on `input`, which has the stream's typed columns.
 pub(crate) fn computed_column(
     mut expr: ast::Expr,
     input: &Arc<Relation>,
@@ -251,7 +252,8 @@ pub(crate) fn computed_column(
 ) -> Result<ComputedColumn> {
     names::fold_expr(&mut expr, &input.columns, version)?;
     let scan = LogicalPlanBuilder::scan(UNNAMED_TABLE, input.clone(), None)?.build()?;
-    let (schema, expr) = (scan.schema(), expression(expr, &scan, version)?);
+    let schema = scan.schema();
+    let expr = expression(expr, &scan, version)?;
     let is_instant = typing::is_instant(&expr, std::slice::from_ref(&scan));
     let expr = session::coerce(expr, schema)?;
     refuse_changing_functions(&expr)?;
@@ -266,7 +268,7 @@ pub(crate) fn computed_column(
     Ok(ComputedColumn { data_type: expr.data_type(&input.columns)?, expr, is_instant })
 }
 
-/// The value of `expr`, if it is a constant.
+/// Returns the value of `expr`, if it is a constant.
 pub(crate) fn constant(expr: ast::Expr) -> Result<Option<ScalarValue>> {
     match expr {
         ast::Expr::Identifier(_) => Ok(None),

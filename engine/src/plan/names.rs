@@ -20,7 +20,7 @@ use crate::{
     },
 };
 
-/// `schema` with the names by which DataFusion knows its columns.
+/// Returns `schema` with the names by which DataFusion knows its columns.
 pub(super) fn folded(schema: &Schema) -> Schema {
     let twins = twins(schema.fields().iter().map(|field| field.name().as_str()));
     let fold = |field: &FieldRef| match twins.contains(field.name()) {
@@ -30,7 +30,7 @@ pub(super) fn folded(schema: &Schema) -> Schema {
     Schema::new(schema.fields().iter().map(fold).collect::<Vec<_>>())
 }
 
-/// Whether there are twins among the columns of `schema`, or among the fields of one.
+/// Returns whether there are twins among the columns of `schema`, or among the fields of one.
 pub(crate) fn has_twins(schema: &Schema) -> bool {
     let mut spellings = Spellings::default();
     spellings.add_fields(schema.fields());
@@ -48,7 +48,7 @@ fn twins<'a>(names: impl Iterator<Item = &'a str>) -> HashSet<String> {
 
 #[derive(Default)]
 pub(super) struct Spellings {
-    /// By the name in lower case. The last is the one for results.
+    /// The spellings of each name, by the name in lower case. Results use the last spelling.
     known: HashMap<String, Vec<String>>,
     /// The names of relations and their aliases, in lower case.
     tables: HashSet<String>,
@@ -77,7 +77,9 @@ impl Spellings {
             }
         }
         self.twins.extend(twins(fields.iter().map(|field| field.name().as_str())));
-        fields.iter().for_each(|field| self.add(field.name()));
+        for field in fields {
+            self.add(field.name());
+        }
     }
 
     fn add_table(&mut self, name: &str) {
@@ -87,10 +89,13 @@ impl Spellings {
 
     fn add_alias(&mut self, alias: &TableAlias) {
         self.add_table(&alias.name.value);
-        alias.columns.iter().for_each(|column| self.add(&column.name.value));
+        for column in &alias.columns {
+            self.add(&column.name.value);
+        }
     }
 
-    /// Whether `name`, outside quotes, could mean several twins. In lower case, it means the one that is spelled so.
+    /// Returns whether `name`, outside quotes, could mean several twins. A name in lower case means the twin that is
+    /// spelled so.
     fn is_in_doubt(&self, name: &str) -> bool {
         let folded = name.to_lowercase();
         !(name == folded && self.twins.contains(name)) && self.twins.iter().any(|twin| twin.to_lowercase() == folded)
@@ -139,7 +144,9 @@ pub(super) fn fold_query(query: &mut Query, relations: &[Arc<Relation>], version
     let columns = name_columns(&mut query.body);
     let _ = query.visit(&mut spellings);
     spellings.fold(query, version)?;
-    columns.iter().for_each(|column| spellings.add(column));
+    for column in &columns {
+        spellings.add(column);
+    }
     Ok(spellings)
 }
 
@@ -156,7 +163,7 @@ fn name_columns(body: &mut SetExpr) -> Vec<String> {
             Some(name.value.clone())
         }
         SelectItem::UnnamedExpr(Expr::CompoundIdentifier(parts)) => parts.last().map(|name| name.value.clone()),
-        // The unnesting of a struct gives several columns.
+        // The unnesting of a struct yields several columns.
         SelectItem::UnnamedExpr(expr) if as_call(expr).is_none_or(|(function, _)| function != "unnest") => {
             let name = expr.to_string();
             *item = SelectItem::ExprWithAlias { expr: expr.clone(), alias: Ident::with_quote('`', &name) };
@@ -177,7 +184,11 @@ impl VisitorMut for Spellings {
     type Break = ();
 
     fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<()> {
-        query.with.iter().flat_map(|with| &with.cte_tables).for_each(|table| self.add_alias(&table.alias));
+        if let Some(with) = &query.with {
+            for table in &with.cte_tables {
+                self.add_alias(&table.alias);
+            }
+        }
         ControlFlow::Continue(())
     }
 
@@ -207,15 +218,18 @@ impl VisitorMut for Spellings {
     fn pre_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<()> {
         use TableFactor::{Derived, MatchRecognize, Table, TableFunction, UNNEST};
         if let MatchRecognize { measures, .. } = table {
-            measures.iter().for_each(|measure| self.add(&measure.alias.value));
+            for measure in measures.iter() {
+                self.add(&measure.alias.value);
+            }
         }
         if let Table { alias, .. }
         | Derived { alias, .. }
         | TableFunction { alias, .. }
         | UNNEST { alias, .. }
         | MatchRecognize { alias, .. } = table
+            && let Some(alias) = alias
         {
-            alias.iter().for_each(|alias| self.add_alias(alias));
+            self.add_alias(alias);
         }
         ControlFlow::Continue(())
     }

@@ -69,7 +69,8 @@ struct Output {
 
 pub(super) fn lower(lowering: &mut Lowering, window: &Window, node: &AnnotatedPlan) -> Result<PhysicalNode> {
     let input = &node.inputs[0];
-    let (mut groups, mut outputs): (Vec<OverGroup>, _) = (Vec::new(), Vec::new());
+    let mut groups: Vec<OverGroup> = Vec::new();
+    let mut outputs = Vec::new();
     for call in &window.window_expr {
         let function = function(call)?;
         let (aggregate, frame, default) = as_aggregate(&function, input)?;
@@ -93,7 +94,8 @@ pub(super) fn lower(lowering: &mut Lowering, window: &Window, node: &AnnotatedPl
     let mut common_keys = groups[0].keys.clone();
     common_keys.retain(|key| groups.iter().all(|group| group.keys.contains(key)));
     let mut physical = lowering.ordered(input, &time, &common_keys, breaks_ties)?;
-    let (mut passed, mut firsts) = (input.attributes.len() + 1, Vec::new());
+    let mut passed = input.attributes.len() + 1;
+    let mut firsts = Vec::new();
     for OverGroup { keys, frame, aggregates, names } in groups {
         let mut inputs = ordered_inputs(input, passed);
         let calls = aggregates.iter().map(|aggregate| inputs.add_call(aggregate)).collect::<Result<Vec<_>>>()?;
@@ -112,7 +114,8 @@ pub(super) fn lower(lowering: &mut Lowering, window: &Window, node: &AnnotatedPl
         passed += aggregates.len();
     }
     let value = |(Output { group, aggregate, default }, field): (Output, &FieldRef)| {
-        let (index, data_type) = (firsts[group] + aggregate, field.data_type());
+        let index = firsts[group] + aggregate;
+        let data_type = field.data_type();
         let value = cast(column(index), data_type.clone());
         default.map_or(Ok(value.clone()), |default| or_default(value, index + 1, &default, data_type, input))
     };

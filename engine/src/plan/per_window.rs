@@ -26,7 +26,7 @@ use crate::{
     pipeline::PhysicalNode,
 };
 
-/// Begins the name of an input's column of arrivals.
+/// The prefix of the name of an input's column of arrivals.
 const ARRIVAL: &str = "(Arrival)";
 
 pub(super) fn lower(lowering: &mut Lowering, root: &AnnotatedPlan) -> Result<PhysicalNode> {
@@ -49,7 +49,7 @@ fn columns(schema: &DFSchema) -> impl Iterator<Item = Expr> {
     schema.columns().into_iter().map(Expr::Column)
 }
 
-/// A scan of a new input that has the names of `schema`, and then `more`.
+/// Returns a new input and its scan, which has the columns of `schema` and then `more`.
 pub(super) fn scan_like(
     schema: &DFSchema,
     index: usize,
@@ -73,7 +73,7 @@ struct Builder<'a> {
 }
 
 impl Builder<'_> {
-    /// The plan of `node`. With `is_ordered`, a node above depends on the order of its rows.
+    /// Builds the batch plan of `node`. With `is_ordered`, a node above depends on the order of its rows.
     fn build(&mut self, node: &AnnotatedPlan, demand: Option<Demand>, is_ordered: bool) -> Result<LogicalPlan> {
         let (physical, arrival) = match node.stream_kind {
             StreamKind::Constant => return Ok(node.plan.clone()),
@@ -96,7 +96,8 @@ impl Builder<'_> {
             is_ordered || matches!(node.plan, LogicalPlan::Sort(_) | LogicalPlan::Window(_) | LogicalPlan::Limit(_));
         let inputs = node.inputs.iter().map(|input| self.build(input, demand.clone(), is_ordered));
         let mut inputs = inputs.collect::<Result<Vec<_>>>()?;
-        let (mut exprs, schema) = (node.plan.expressions(), Arc::clone(inputs[0].schema()));
+        let mut exprs = node.plan.expressions();
+        let schema = Arc::clone(inputs[0].schema());
         self.work.extend(work_of(node.plan));
         match node.plan {
             LogicalPlan::Projection(_) if is_ordered => exprs.extend(columns(&schema).filter(is_arrival)),
@@ -141,7 +142,7 @@ fn is_sorted(plan: &LogicalPlan) -> bool {
     }
 }
 
-/// `order`, then the tie-breakers among the columns of `schema`, which is that of `input` with its arrivals.
+/// Appends tie-breakers to `order`. They come from `schema`, which has the columns of `input` and its arrivals.
 fn total_order(order: &[SortExpr], input: &AnnotatedPlan, schema: &DFSchema) -> Vec<SortExpr> {
     let simple = columns(schema).zip(schema.fields()).filter(|(_, field)| !field.data_type().is_nested());
     let (arrivals, values): (Vec<_>, Vec<_>) = simple.map(|(column, _)| column).partition(is_arrival);
@@ -154,13 +155,14 @@ fn total_order(order: &[SortExpr], input: &AnnotatedPlan, schema: &DFSchema) -> 
     order.iter().cloned().chain(ties).collect()
 }
 
-/// The functions of `window`, each in a node of its own, since those of one node must have the same order.
+/// Puts each function of `window` into a node of its own, since the functions of one node must have the same order.
 fn over(window: &Window, input: &AnnotatedPlan, mut plan: LogicalPlan) -> Result<LogicalPlan> {
-    let (schema, fields) = (Arc::clone(plan.schema()), &window.schema.fields()[input.attributes.len()..]);
+    let schema = Arc::clone(plan.schema());
+    let fields = &window.schema.fields()[input.attributes.len()..];
     for (call, field) in window.window_expr.iter().zip(fields) {
         let mut call = call.clone().unalias();
         if let Expr::WindowFunction(call) = &mut call {
-            // For the others, equal rows are peers.
+            // Only a function that counts rows needs a total order. For the others, equal rows are peers.
             let counts_rows = match &call.fun {
                 WindowFunctionDefinition::WindowUDF(function)
                     if ["rank", "dense_rank", "percent_rank", "cume_dist"].contains(&function.name()) =>

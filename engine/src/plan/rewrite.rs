@@ -12,7 +12,7 @@ use datafusion::{
     logical_expr::{Aggregate, Expr, LogicalPlan, Projection, Window, expr_rewriter::NamePreserver},
 };
 
-/// `node` with each of its expressions rewritten. Its schema stays as it is.
+/// Rewrites each expression of `node`. Its schema stays as it is.
 pub(super) fn expressions(
     node: LogicalPlan,
     rewrite: impl Fn(Expr) -> Result<Transformed<Expr>>,
@@ -40,7 +40,7 @@ pub(super) fn call_parts(call: &mut Expr) -> Option<(&str, &mut Vec<Expr>)> {
 
 /// Rewrites the calls of an aggregate or a window node, under a projection that finishes their results.
 ///
-/// `rewrite` takes a call, the column of its result and that column's type. It gives the new call, and the expression
+/// `rewrite` takes a call, the column of its result and that column's type. It returns the new call, and the expression
 /// on the column that has the old type.
 pub(super) fn calls(
     node: LogicalPlan,
@@ -53,7 +53,8 @@ pub(super) fn calls(
     };
     let schema = node.schema();
     let mut columns: Vec<Expr> = schema.iter().map(|column| Expr::Column(Column::from(column))).collect();
-    let (mut calls, mut is_changed) = (calls.clone(), false);
+    let mut calls = calls.clone();
+    let mut is_changed = false;
     for ((call, column), field) in
         calls.iter_mut().rev().zip(columns.iter_mut().rev()).zip(schema.fields().iter().rev())
     {

@@ -21,7 +21,8 @@ pub struct Select {
 
 impl Select {
     pub(crate) fn new(bound: &Bound) -> Result<Self> {
-        let (mut inputs, mut reads) = (Vec::new(), Vec::new());
+        let mut inputs = Vec::new();
+        let mut reads = Vec::new();
         let mut with_input = |node: LogicalPlan| -> Result<Transformed<LogicalPlan>> {
             if matches!(node, LogicalPlan::Extension(_)) {
                 return Err(Error::unsupported(
@@ -44,7 +45,7 @@ impl Select {
         Ok(Self { columns: bound.columns(&plan), plan: batch::plan(plan, inputs)?, reads, warnings: bound.warnings()? })
     }
 
-    /// The same rows under other column names.
+    /// Renames the columns of the result.
     pub(crate) fn renamed(self, names: &[String]) -> Self {
         let fields =
             self.columns.fields().iter().zip(names).map(|(field, name)| field.as_ref().clone().with_name(name));

@@ -39,7 +39,7 @@ pub(super) fn prepare(plan: LogicalPlan, state_ttl: Option<i64>) -> Result<Logic
 }
 
 fn push_filter(node: LogicalPlan) -> datafusion::error::Result<Transformed<LogicalPlan>> {
-    // A side without a shape is such a join itself, which has yet to get its part of the filter.
+    // A side that cannot be annotated is such a join itself, which has yet to get its part of the filter.
     let is_stream =
         |side: &Arc<LogicalPlan>| !annotate::plan(side).is_ok_and(|side| !matches!(side.stream_kind, StreamKind::Rows));
     let LogicalPlan::Filter(Filter { predicate, input, .. }) = &node else { return Ok(Transformed::no(node)) };
@@ -106,7 +106,8 @@ pub(super) fn bounds(join: &Join, left: &AnnotatedPlan, right: &AnnotatedPlan) -
     let schema = Arc::new(left.plan.schema().join(right.plan.schema())?);
     let attributes: Vec<TimeAttribute> =
         left.attributes.iter().chain(&right.attributes).map(|attribute| attribute.as_rows()).collect();
-    let (columns, width) = (Columns { schema: &schema, attributes: &attributes }, left.attributes.len());
+    let columns = Columns { schema: &schema, attributes: &attributes };
+    let width = left.attributes.len();
     let filter = join.filter.clone().map(|filter| session::simplify(filter, &schema)).transpose()?;
     let equalities = join.on.iter().map(|(left, right)| session::simplify(left.clone().eq(right.clone()), &schema));
     let equalities = equalities.collect::<Result<Vec<_>>>()?;
@@ -152,12 +153,12 @@ pub(super) fn bounds(join: &Join, left: &AnnotatedPlan, right: &AnnotatedPlan) -
     })
 }
 
-/// The column and the constant of an event time plus a constant.
+/// Returns the column and the constant, if `expr` is an event time plus a constant.
 fn shifted_time(expr: &Expr, columns: Columns) -> Option<(usize, i64)> {
     let shifted = |time: &Expr, by: &Expr, sign: i64| {
         let ScalarValue::IntervalMonthDayNano(Some(interval)) = by.as_literal()? else { return None };
-        let ((column, shift), span) =
-            (shifted_time(time, columns)?, Span::new(*interval).filter(|span| span.months == 0)?);
+        let (column, shift) = shifted_time(time, columns)?;
+        let span = Span::new(*interval).filter(|span| span.months == 0)?;
         Some((column, shift + sign * span.micros))
     };
     match expr {

@@ -1,11 +1,11 @@
-//! What a column means for time.
+//! Time attributes, which say whether a column is an event time or a bound of a window.
 
 use datafusion::{common::DFSchema, logical_expr::Expr};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum TimeAttribute {
     Plain,
-    /// The watermark speaks of it, so a window can be put over it.
+    /// The watermark applies to the column, so a window can be put over it.
     EventTime,
     Bound(Bound),
     /// A bound from the side of an outer join that may be NULL.
@@ -34,7 +34,7 @@ impl TimeAttribute {
         }
     }
 
-    /// The role once its rows are taken as a stream, without regard to their windows.
+    /// Returns the attribute once the rows are taken as a stream, without regard to their windows.
     pub(super) fn as_rows(self) -> Self {
         match self {
             Self::EventTime | Self::Bound(Bound::Time) => Self::EventTime,
@@ -42,12 +42,12 @@ impl TimeAttribute {
         }
     }
 
-    /// The role once its rows have waited for their window to close, and so lag behind the watermark.
+    /// Returns the attribute once the rows have waited for their window to close, and so lag behind the watermark.
     pub(super) fn closed(self) -> Self {
         if self == Self::EventTime { Self::Plain } else { self }
     }
 
-    /// The role on a side of a join that may be missing.
+    /// Returns the attribute on a side of a join that may be missing.
     pub(super) fn or_null(self, side: Option<Side>) -> Self {
         match self {
             Self::Bound(bound) => Self::BoundOrNull(bound, side),
@@ -56,7 +56,7 @@ impl TimeAttribute {
         }
     }
 
-    /// The bound that it is, unless it is NULL.
+    /// Returns the bound that the column holds wherever it is not NULL.
     pub(super) fn bound_if_any(self) -> Option<Bound> {
         match self {
             Self::Bound(bound) | Self::BoundOrNull(bound, _) => Some(bound),
@@ -65,7 +65,7 @@ impl TimeAttribute {
     }
 }
 
-/// The columns of a node with their roles.
+/// The columns of a node with their time attributes.
 #[derive(Clone, Copy)]
 pub(super) struct Columns<'a> {
     pub(super) schema: &'a DFSchema,
@@ -73,7 +73,7 @@ pub(super) struct Columns<'a> {
 }
 
 impl Columns<'_> {
-    /// The index of the column that `expr` is, under any alias.
+    /// Returns the index of the column that `expr` is, under any alias.
     pub(super) fn index(self, expr: &Expr) -> Option<usize> {
         match expr {
             Expr::Alias(alias) => self.index(&alias.expr),
@@ -106,7 +106,7 @@ impl Columns<'_> {
         }
     }
 
-    /// Whether the value of `expr` depends on a bound of the window.
+    /// Returns whether the value of `expr` depends on a bound of the window.
     pub(super) fn uses_bounds(self, expr: &Expr) -> bool {
         let is_bound = |column| {
             self.schema.maybe_index_of_column(column).is_some_and(|index| self.attributes[index].bound().is_some())
@@ -114,7 +114,7 @@ impl Columns<'_> {
         expr.column_refs().into_iter().any(is_bound)
     }
 
-    /// The same, except where it only passes the bound on.
+    /// Returns whether `expr` depends on a bound of the window, and does more than pass it on.
     pub(super) fn computes_with_bounds(self, expr: &Expr) -> bool {
         self.uses_bounds(expr) && self.index(expr).is_none()
     }

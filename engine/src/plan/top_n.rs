@@ -21,18 +21,18 @@ use crate::{
     session,
 };
 
-/// Which of a node's rows the nodes above it can use.
+/// Says which of a node's rows the nodes above it can use.
 #[derive(Clone)]
 pub(super) enum Demand {
-    /// Only the first so many.
+    /// Only the first so many rows are needed.
     First(usize),
-    /// Only those where a column is at most so much.
+    /// Only the rows in which `column` is at most `limit` are needed.
     AtMost { column: usize, limit: usize },
-    /// Only those that rank high enough in their partition.
+    /// Only the rows that rank high enough in their partition are needed.
     Ranked { partition: Vec<Expr>, order: Vec<SortExpr>, ranking: Ranking, limit: usize },
 }
 
-/// What `node` needs of its only input, given what is needed of it.
+/// Returns what `node` needs of its only input, given what is needed of it.
 pub(super) fn demand_on_input(node: &AnnotatedPlan, demand: Option<Demand>) -> Option<Demand> {
     let input = node.inputs.first()?;
     match (node.plan, demand) {
@@ -72,7 +72,7 @@ pub(super) fn demand_on_input(node: &AnnotatedPlan, demand: Option<Demand>) -> O
     }
 }
 
-/// `column <= 3` and the like, on a column of the type that ranks have.
+/// Recognizes `column <= 3` and the like, on a column of the type that ranks have.
 fn upper_limit(term: &Expr, input: &AnnotatedPlan) -> Option<Demand> {
     let Expr::BinaryExpr(BinaryExpr { left, op, right }) = term else { return None };
     let (value, op, limit) = match right.as_literal() {
@@ -90,13 +90,15 @@ fn upper_limit(term: &Expr, input: &AnnotatedPlan) -> Option<Demand> {
         .then_some(Demand::AtMost { column, limit: limit.try_into().ok()? })
 }
 
-/// The rows of `node`, which are open, at the close of each window. After the node's columns comes their arrival.
+/// Lowers `node`, whose windows are open, so that its rows are emitted when their window closes. The node's columns are
+/// followed by a visible one that has each row's original arrival.
 pub(super) fn closed_rows(
     lowering: &mut Lowering,
     node: &AnnotatedPlan,
     demand: Option<Demand>,
 ) -> Result<PhysicalNode> {
-    let (window_input, columns) = (lowering.window_input(node, false)?, node.columns());
+    let window_input = lowering.window_input(node, false)?;
+    let columns = node.columns();
     let added = window_input.added_keys().len();
     let mut inputs: Vec<_> =
         (0..node.attributes.len()).filter(|&index| node.attributes[index].bound().is_none()).map(column).collect();
@@ -131,6 +133,7 @@ pub(super) fn closed_rows(
             limit: limit.max(1),
         });
     }
-    let (width, attributes) = (inputs.len(), [&node.attributes[..], &[TimeAttribute::Plain]].concat());
+    let width = inputs.len();
+    let attributes = [&node.attributes[..], &[TimeAttribute::Plain]].concat();
     Ok(window_input.reduce(inputs, Arc::new(Selection { top }), width, &attributes))
 }

@@ -20,8 +20,12 @@ const CARET: &str = "^ is the exclusive or of bits, so 2 ^ 3 is 1; for a power, 
 
 /// The warnings about `plan`, each once.
 pub(super) fn of(plan: &LogicalPlan) -> Result<Vec<String>> {
-    let mut warnings = Vec::new();
-    let mut warn = |warning: String| warnings.extend((!warnings.contains(&warning)).then_some(warning));
+    let mut warnings: Vec<String> = Vec::new();
+    let mut warn = |warning: String| {
+        if !warnings.contains(&warning) {
+            warnings.push(warning);
+        }
+    };
     plan.apply_with_subqueries(|node| {
         if let Some(window) = WindowNode::of(node).filter(|window| leaves_gaps(&window.spec.windows)) {
             warn(format!(

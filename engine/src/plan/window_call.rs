@@ -27,7 +27,7 @@ use crate::{
 
 /// Each row of a HOP or a CUMULATE can cause this many results.
 const MAX_WINDOWS_PER_ROW: i64 = 100_000;
-/// 1970-01-05.
+/// The first Monday after the epoch, 1970-01-05.
 const FIRST_MONDAY: i64 = 4 * DAY;
 
 #[derive(Debug)]
@@ -59,7 +59,7 @@ impl RelationPlanner for WindowPlanner {
 }
 
 struct Call<'a> {
-    /// In upper case.
+    /// The name of the function, in upper case.
     name: String,
     arguments: BTreeMap<&'static str, &'a ast::Expr>,
     context: &'a mut dyn RelationPlannerContext,
@@ -87,7 +87,8 @@ impl<'a> Call<'a> {
             }
         };
         let parameters = || positional.iter().chain(named).copied();
-        let (mut arguments, mut next) = (BTreeMap::new(), positional.iter().copied());
+        let mut arguments = BTreeMap::new();
+        let mut next = positional.iter().copied();
         for argument in list {
             let (parameter, value) = match argument {
                 FunctionArg::Unnamed(FunctionArgExpr::Expr(value)) => (
@@ -122,7 +123,8 @@ impl<'a> Call<'a> {
         };
         let keys = match self.arguments.get("partition_by") {
             Some(ast::Expr::Tuple(keys)) => keys.clone(),
-            key => key.into_iter().map(|&key| key.clone()).collect(),
+            Some(&key) => vec![key.clone()],
+            None => Vec::new(),
         };
         let keys =
             keys.into_iter().map(|key| self.context.sql_to_expr(key, input.schema())).collect::<Result<_, _>>()?;
@@ -167,7 +169,8 @@ impl<'a> Call<'a> {
                 WindowAssigner::SinceStart { ends: self.grid("step")? }
             }
             "CUMULATE" => {
-                let (ends, periods) = (self.grid("step")?, self.grid("size")?);
+                let ends = self.grid("step")?;
+                let periods = self.grid("size")?;
                 let divides = match (ends.step, periods.step) {
                     (Span { months: 0, micros: step }, Span { months: 0, micros: size }) => size % step == 0,
                     (Span { months: 0, micros: step }, _) => DAY % step == 0,
@@ -180,7 +183,8 @@ impl<'a> Call<'a> {
                 WindowAssigner::Growing { periods, ends }
             }
             name => {
-                let (starts, size) = (self.grid(if name == "HOP" { "slide" } else { "size" })?, self.length("size")?);
+                let starts = self.grid(if name == "HOP" { "slide" } else { "size" })?;
+                let size = self.length("size")?;
                 if size.months != 0 && starts.step.months == 0 {
                     return Err(
                         self.wrong("size", "in days, such as INTERVAL '30' DAY, unless its slide is in months too")
@@ -254,7 +258,7 @@ impl<'a> Call<'a> {
         }
     }
 
-    /// `None` if the argument is not given, and `Some(None)` if it is no constant.
+    /// Returns `None` if the argument is not given, and `Some(None)` if it is no constant.
     fn constant(&mut self, parameter: &str, convert: fn(Expr) -> Expr) -> Result<Option<Option<ScalarValue>>> {
         let Some(&argument) = self.arguments.get(parameter) else { return Ok(None) };
         let expr = self.context.sql_expr_to_logical_expr(argument.clone(), &DFSchema::empty());

@@ -14,10 +14,10 @@ use super::{DAY, HOUR, Span, Time};
 /// Boundary `k` is at `origin + shift + k * step`. Boundaries never go back.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Grid {
-    /// A reading of the zone's clock.
+    /// The origin is a reading of the zone's clock.
     pub(crate) origin: Time,
     pub(crate) shift: Span,
-    /// Positive, and either months or a fixed length.
+    /// The step is positive, and is either months or a fixed length.
     pub(crate) step: Span,
     pub(crate) zone: Option<Zone>,
 }
@@ -37,7 +37,7 @@ impl Grid {
         }
     }
 
-    /// The index of the last boundary at or before `time`.
+    /// Returns the index of the last boundary at or before `time`.
     pub(crate) fn index(&self, time: Time) -> i64 {
         let mut index = (time - self.origin - self.shift.roughly()).div_euclid(self.step.roughly());
         if self.zone.is_some() || self.step.months != 0 || self.shift.months != 0 {
@@ -87,20 +87,25 @@ impl Zone {
         if let DataType::Timestamp(_, Some(name)) = data_type { Self::new(name) } else { None }
     }
 
-    /// How far the clock is ahead of UTC at `time`.
+    /// Returns how far the clock is ahead of UTC at `time`.
     pub(crate) fn offset(&self, time: Time) -> i64 {
         i64::from(self.rules.offset_from_utc_datetime(&civil(time)).fix().local_minus_utc()) * 1_000_000
     }
 
-    /// The first instant at which the clock shows `local`, or jumps over it.
+    /// Returns the first instant at which the clock shows `local`, or jumps over it.
     pub(crate) fn first_instant(&self, local: Time) -> Time {
         if let Some(instant) = self.rules.from_local_datetime(&civil(local)).earliest() {
             return instant.timestamp_micros();
         }
-        let (mut before, mut after) = (local - DAY, local + DAY);
+        let mut before = local - DAY;
+        let mut after = local + DAY;
         while after - before > 1 {
             let middle = before.midpoint(after);
-            *(if middle + self.offset(middle) < local { &mut before } else { &mut after }) = middle;
+            if middle + self.offset(middle) < local {
+                before = middle;
+            } else {
+                after = middle;
+            }
         }
         after
     }

@@ -35,12 +35,12 @@ pub(crate) fn timestamp_type(zone: Option<Arc<str>>) -> DataType {
     DataType::Timestamp(TimeUnit::Microsecond, zone)
 }
 
-/// The date and the clock of `time`, if the calendar reaches that far.
+/// Returns the date and the clock of `time`, if the calendar reaches that far.
 pub(crate) fn civil(time: Time) -> Option<NaiveDateTime> {
     DateTime::from_timestamp_micros(time).map(|time| time.naive_utc())
 }
 
-/// `time` as SQL writes it.
+/// Formats `time` as SQL writes it.
 pub fn show_time(time: Time) -> String {
     civil(time).map_or_else(|| format!("{time} µs"), |time| time.to_string())
 }
@@ -57,7 +57,7 @@ impl Span {
     /// A twelfth of the Gregorian year.
     const MEAN_MONTH: i64 = 2_629_746_000_000;
 
-    /// `None` if the interval is finer than a microsecond, or longer than [`Self::MAX_YEARS`].
+    /// Returns `None` if the interval is finer than a microsecond, or longer than [`Self::MAX_YEARS`].
     pub(crate) fn new(interval: IntervalMonthDayNano) -> Option<Self> {
         let micros = i64::from(interval.days).checked_mul(DAY)?.checked_add(interval.nanoseconds / 1000)?;
         let span = Self { months: interval.months.into(), micros };
@@ -65,13 +65,13 @@ impl Span {
         (fits && interval.nanoseconds % 1000 == 0).then_some(span)
     }
 
-    /// The microseconds of `value`, if it is an interval without months and not negative.
+    /// Returns the microseconds of `value`, if it is an interval without months and not negative.
     pub(crate) fn fixed(value: &ScalarValue) -> Option<i64> {
         let ScalarValue::IntervalMonthDayNano(interval) = value else { return None };
         Self::new((*interval)?).filter(|span| span.months == 0 && span.micros >= 0).map(|span| span.micros)
     }
 
-    /// Its length with months of average length.
+    /// Returns the length in microseconds, with months of average length.
     pub(crate) fn roughly(self) -> i64 {
         self.months * Self::MEAN_MONTH + self.micros
     }

@@ -38,9 +38,9 @@ pub struct PartitionTime {
     pub rows: u64,
     /// Its watermark.
     pub watermark: Time,
-    /// What that would be without holds.
+    /// What its watermark would be without holds.
     pub unheld: Time,
-    /// Whether the others go on without it.
+    /// Whether it is idle, so that the stream's watermark does not wait for it.
     pub is_idle: bool,
 }
 
@@ -84,8 +84,8 @@ impl WatermarkGenerator {
         let new = PartitionTime { rows: 0, watermark, unheld: watermark, is_idle: false };
         self.grow(partitions.len());
         for (index, partition) in self.partitions.iter_mut().enumerate() {
-            let (PartitionTime { rows, watermark, unheld, is_idle }, holds) =
-                (*partitions.get(index).unwrap_or(&new), partition.holds);
+            let PartitionTime { rows, watermark, unheld, is_idle } = *partitions.get(index).unwrap_or(&new);
+            let holds = partition.holds;
             *partition =
                 Partition { rows, watermark, unheld: if holds > 0 { unheld } else { watermark }, holds, idle: is_idle };
         }
@@ -97,7 +97,7 @@ impl WatermarkGenerator {
         self.event_time.map_or(0, |(_, delay)| delay)
     }
 
-    /// The event times of admitted or stamped `rows`; none if the stream has no event time.
+    /// Returns the event times of admitted or stamped `rows`, or none if the stream has no event time.
     pub fn times<'a>(&self, rows: &'a RecordBatch) -> &'a [Time] {
         let Some((column, _)) = self.event_time else { return &[] };
         rows.column(column).as_primitive::<TimestampMicrosecondType>().values()
@@ -116,7 +116,8 @@ impl WatermarkGenerator {
 
     /// Adds the stamps to admitted `rows`, and moves time with them, row by row.
     pub fn stamp(&mut self, index: usize, admitted: &RecordBatch) -> Result<RecordBatch> {
-        let (event_time, count) = (self.event_time, admitted.num_rows());
+        let event_time = self.event_time;
+        let count = admitted.num_rows();
         let partition = self.wake(index);
         let first = arrival::in_partition(index, partition.rows);
         partition.rows += count as u64;
@@ -136,11 +137,12 @@ impl WatermarkGenerator {
         rows::extended(admitted, [Arc::new(arrivals), rows::integer_column(watermarks)])
     }
 
-    /// Stops rows from moving the watermark of `partition`, until each hold is released. One that was abandoned is
-    /// `resumed` with what the watermark would have been then.
+    /// Stops rows from moving the watermark of `partition`, until each hold is released. A hold that was abandoned
+    /// is `resumed` with what the watermark would have been then.
     pub fn hold(&mut self, partition: usize, resumed: Option<Time>) {
         let held = self.wake(partition);
-        (held.holds, held.unheld) = (held.holds + 1, held.unheld.max(resumed.unwrap_or(NO_WATERMARK)));
+        held.holds += 1;
+        held.unheld = held.unheld.max(resumed.unwrap_or(NO_WATERMARK));
     }
 
     /// Ends one hold.
@@ -156,7 +158,7 @@ impl WatermarkGenerator {
         self.release(partition);
     }
 
-    /// Lets the others go on without `partition`, until its next row. One that is held is never idle.
+    /// Lets the others go on without `partition`, until its next row. A partition that is held is never idle.
     pub fn set_idle(&mut self, partition: usize) {
         self.partitions[partition].idle = !self.is_held(partition);
         self.settle();
@@ -169,7 +171,9 @@ impl WatermarkGenerator {
 
     /// Raises every partition's watermark to `time`.
     pub fn advance(&mut self, time: Time) {
-        self.partitions.iter_mut().for_each(|partition| partition.raise(time));
+        for partition in &mut self.partitions {
+            partition.raise(time);
+        }
         self.settle();
     }
 
@@ -178,7 +182,7 @@ impl WatermarkGenerator {
         self.watermark == END_OF_TIME
     }
 
-    /// An idle partition comes back at the stream's watermark.
+    /// Marks a partition as active. An idle partition comes back at the stream's watermark.
     fn wake(&mut self, index: usize) -> &mut Partition {
         let partition = &mut self.partitions[index];
         partition.idle = false;

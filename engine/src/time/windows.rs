@@ -6,9 +6,9 @@ use super::{Grid, Time};
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(crate) enum Windows {
-    /// Known in advance.
+    /// The bounds are the same for all keys, and are known before any row.
     Aligned(WindowAssigner),
-    /// Found in the rows.
+    /// The bounds follow from the gaps between the rows of each key.
     Session { gap: i64 },
 }
 
@@ -21,7 +21,8 @@ impl Windows {
     }
 }
 
-/// Windows numbered in the order of their ends, so that those of any time have consecutive numbers.
+/// Assigns times to windows. Windows are numbered in the order of their ends, so the windows of any one time have
+/// consecutive numbers.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(crate) enum WindowAssigner {
     /// TUMBLE and HOP.
@@ -36,7 +37,8 @@ pub(crate) enum WindowAssigner {
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Slice {
     pub(crate) times: Range<Time>,
-    /// Its windows. There are none if `first > last`, as between those of a HOP that slides further than its size.
+    /// The first of its windows. There are none if `first > last`, as in the gaps of a HOP that slides further than
+    /// its size.
     pub(crate) first: i64,
     pub(crate) last: i64,
     /// The end of window `first`.
@@ -49,7 +51,7 @@ impl WindowAssigner {
         ends
     }
 
-    /// For `SinceStart`, the start of the window's last step.
+    /// Returns the start of `window`. For `SinceStart`, that is the start of the window's last step.
     pub(crate) fn start(&self, window: i64) -> Time {
         match self {
             Self::Sliding { starts, .. } => starts.boundary(window),
@@ -62,7 +64,7 @@ impl WindowAssigner {
         self.ends().boundary(window)
     }
 
-    /// The first window that ends after `time`.
+    /// Returns the first window that ends after `time`.
     pub(crate) fn first_after(&self, time: Time) -> i64 {
         self.ends().index(time) + 1
     }

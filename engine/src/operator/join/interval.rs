@@ -49,7 +49,8 @@ impl IntervalJoinFactory {
 
     /// Returns the times of the rows that a row of `side` at `time` can match.
     fn reach(&self, side: usize, time: Time) -> RangeInclusive<Time> {
-        let (&least, &most) = (self.distance.start(), self.distance.end());
+        let least = *self.distance.start();
+        let most = *self.distance.end();
         if side == 0 { time + least..=time + most } else { time - most..=time - least }
     }
 }
@@ -202,7 +203,8 @@ impl Operator for IntervalJoinOperator {
     fn advance(&mut self, watermark: Time, out: &mut dyn Output) -> Result<()> {
         self.watermark = watermark;
         for side in 0..2 {
-            let (earliest, unmatched) = (self.earliest(side), &mut self.sides[side].unmatched);
+            let earliest = self.earliest(side);
+            let unmatched = &mut self.sides[side].unmatched;
             let gone: Vec<Row> = unmatched.iter().copied().take_while(|row| row.time < earliest).collect();
             if !gone.is_empty() {
                 for _ in 0..gone.len() {

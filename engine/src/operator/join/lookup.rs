@@ -53,7 +53,8 @@ pub(crate) struct LookupIndex {
 impl LookupIndex {
     pub(crate) fn new(table: RecordBatch, keys: &[ArrayRef]) -> Result<Self> {
         let encoder = KeyEncoder::new(&keys.iter().map(|key| key.data_type().clone()).collect::<Vec<DataType>>())?;
-        let (encoded, mut rows) = (encoder.encode(keys)?, HashMap::<EncodedKey, Vec<u32>>::new());
+        let encoded = encoder.encode(keys)?;
+        let mut rows = HashMap::<EncodedKey, Vec<u32>>::new();
         // NULL equals nothing.
         let nulls: Vec<_> = keys.iter().filter_map(|key| key.logical_nulls()).collect();
         for row in (0..table.num_rows()).filter(|&row| nulls.iter().all(|nulls| nulls.is_valid(row))) {
@@ -108,9 +109,11 @@ impl LookupJoin {
                 out.dropped(Dropped::failed(input.origin(row), format!("{error}, in the row ({values})")));
             })?;
         }
-        let (mut matches, mut emitted) = (matches.into_iter(), Vec::new());
+        let mut matches = matches.into_iter();
+        let mut emitted = Vec::new();
         for row in candidates.chunk_by(|a, b| a.0 == b.0) {
-            let (before, alone) = (emitted.len(), (row[0].0, None));
+            let before = emitted.len();
+            let alone = (row[0].0, None);
             emitted.extend(row.iter().filter(|pair| pair.1.is_some() && matches.next() != Some(false)));
             match (self.kind, emitted.len() > before) {
                 (LookupKind::Outer | LookupKind::Anti, false) => emitted.push(alone),

@@ -130,18 +130,22 @@ struct Work {
 impl OverOperator {
     /// Finds the frames of the new rows, and shortens each segment to the rows that its key still needs.
     fn prepare(&mut self, grouped: &mut GroupedRows) -> Work {
-        let (frame, ttl) = (self.factory.frame, self.factory.ttl.unwrap_or(i64::MAX));
+        let frame = self.factory.frame;
+        let ttl = self.factory.ttl.unwrap_or(i64::MAX);
         let times = rows::integers(&grouped.rows, self.factory.arguments + self.factory.keys.len());
         let mut work = Work { frame_of: vec![0; times.len()], ..Work::default() };
         work.frames.reserve(grouped.new_rows.len());
         for segment in &mut grouped.segments {
             let key_state = self.keys.key_state(segment.key);
-            let (mut first, mut end) = (segment.rows.start, segment.first_new);
+            let mut first = segment.rows.start;
+            let mut end = segment.first_new;
             for run in times[segment.first_new..segment.rows.end].chunk_by(|earlier, later| later - earlier <= ttl) {
                 if run[0].saturating_sub(key_state.last_time) > ttl {
-                    (first, key_state.summary) = (end, None);
+                    first = end;
+                    key_state.summary = None;
                 }
-                (end, key_state.last_time) = (end + run.len(), run[run.len() - 1]);
+                end += run.len();
+                key_state.last_time = run[run.len() - 1];
                 for row in end - run.len()..end {
                     let rows = frame.of(&times[first..end], row - first);
                     let span = Span { rows: first + rows.start..first + rows.end, summary: key_state.summary };

@@ -100,7 +100,8 @@ impl SharedBuffer {
         failures: &mut Failures,
     ) -> Result<(RecordBatch, Vec<usize>)> {
         let (taken, matches): (Vec<u32>, Vec<usize>) = members.unzip();
-        let (taken, count) = (UInt32Array::from(taken), matches.len());
+        let taken = UInt32Array::from(taken);
+        let count = matches.len();
         let mut columns = vec![new_null_array(&DataType::Null, count); self.rows.num_columns()];
         for column in term.inputs.iter().flat_map(collect_columns) {
             columns[column.index()] = take(self.rows.column(column.index()), &taken, None)?;
@@ -115,7 +116,8 @@ impl SharedBuffer {
     }
 
     fn values(&self, term: &Term, matches: &[Step], failures: &mut Failures) -> Result<ArrayRef> {
-        let (each, variable) = (matches.iter().enumerate(), term.variable);
+        let each = matches.iter().enumerate();
+        let variable = term.variable;
         if let Some((column, navigation)) = term.plain() {
             let picked: Vec<Option<u32>> =
                 matches.iter().map(|&last| self.navigate(last, variable, navigation)).collect();

@@ -47,7 +47,8 @@ impl Matcher {
         steps: &mut Vec<Step>,
         mut accepts: impl FnMut(usize, usize) -> bool,
     ) {
-        let (next, mut settled) = (&mut self.spare, None);
+        let next = &mut self.spare;
+        let mut settled = None;
         for (index, PartialMatch { start, state, step }) in self.partials.drain(..).enumerate() {
             let state = &nfa.states[state];
             if settled == Some(start) || !accepts(index, state.variable) {

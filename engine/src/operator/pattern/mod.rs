@@ -147,7 +147,8 @@ impl PatternOperator {
 
     /// Searches the rows of each key, and keeps those that it still needs. No row before `now` can come any more.
     fn search(&mut self, mut grouped: GroupedRows, now: Time, out: &mut dyn Output) -> Result<()> {
-        let (pattern, mut matchers) = (Arc::clone(&self.factory), std::mem::take(&mut self.matchers));
+        let pattern = Arc::clone(&self.factory);
+        let mut matchers = std::mem::take(&mut self.matchers);
         let (flat, [open_flags]) = rows::split_last::<1>(&grouped.rows)?;
         let all = Batch::unflatten(&flat, SORTED)?;
         let times = all.times()?;
@@ -182,7 +183,8 @@ impl PatternOperator {
 
     /// Shortens a segment that was searched to the rows that its key still needs, and notes what the key waits for.
     fn settle(&mut self, segment: &mut Segment, matcher: &mut Matcher, search: &mut Search, times: &[Time], now: Time) {
-        let (pattern, last) = (self.factory.as_ref(), times[segment.rows.end - 1]);
+        let pattern = self.factory.as_ref();
+        let last = times[segment.rows.end - 1];
         let expiry = pattern.expiry(last);
         search.expire(matcher, if expiry <= now { END_OF_TIME } else { now });
         search.is_open[segment.rows.clone()].fill(false);

@@ -61,7 +61,8 @@ impl<'a> Search<'a> {
             let verdicts = if is_forgetful { Vec::new() } else { self.test_conditions(&active)? };
             let mut first = 0;
             for (rows, matcher) in &mut active {
-                let (row, count) = (rows.start, matcher.partials.len());
+                let row = rows.start;
+                let count = matcher.partials.len();
                 let accepts = |index: usize, variable: usize| {
                     let (fits, failures) = &mut self.fits[variable];
                     if !failures.is_empty()
@@ -77,7 +78,8 @@ impl<'a> Search<'a> {
                     matcher.partials.clear();
                 }
                 matcher.resolve(*skips_past_last_row, &mut self.certain);
-                (first, rows.start) = (first + count, row + 1);
+                first += count;
+                rows.start = row + 1;
             }
             active.retain(|(rows, _)| !rows.is_empty());
         }

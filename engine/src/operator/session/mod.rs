@@ -108,7 +108,8 @@ impl States {
 
     /// Takes out the states of at least one session. Each session comes with the value that replaces its first key.
     fn take(&mut self, sessions: impl Iterator<Item = (SessionId, i64)>) -> Result<RecordBatch> {
-        let (mut places, mut keys) = (Vec::new(), Vec::new());
+        let mut places = Vec::new();
+        let mut keys = Vec::new();
         for (id, key) in sessions {
             places.extend(self.places.remove(&id).unwrap_or_default());
             keys.resize(places.len(), key);
@@ -149,7 +150,8 @@ fn results(
         return Ok(vec![all]);
     }
     // One group fails a whole table, so the groups are halved until it stands alone.
-    let (mut suspects, mut results) = (vec![merged(states, reducer)?.state(Read::Take)?], Vec::new());
+    let mut suspects = vec![merged(states, reducer)?.state(Read::Take)?];
+    let mut results = Vec::new();
     while let Some(groups) = suspects.pop() {
         match (merged(&groups, reducer)?.result(Read::Take), groups.num_rows()) {
             (Ok(result), _) => results.push(result),
@@ -193,7 +195,9 @@ impl SessionOperator {
         count: usize,
         mut stretch: impl FnMut(&OpenSessions, &mut PartitionSessions, usize) -> Option<(&'k [u8], Time, Time)>,
     ) -> (Vec<u32>, Vec<SessionId>) {
-        let (mut taken, mut ids, mut successors) = (Vec::new(), Vec::new(), HashMap::new());
+        let mut taken = Vec::new();
+        let mut ids = Vec::new();
+        let mut successors = HashMap::new();
         for row in 0..count {
             let Some((key, start, end)) = stretch(&self.open, &mut self.by_partition, row) else { continue };
             taken.push(row as u32);
@@ -227,7 +231,9 @@ impl Operator for SessionOperator {
         let arrivals = input.arrivals();
 
         let (taken, ids) = self.add_all(input.num_rows(), |open, by_partition, row| {
-            let (key, time, watermark) = (keys.of(row), times[row], watermarks[row]);
+            let key = keys.of(row);
+            let time = times[row];
+            let watermark = watermarks[row];
             if factory.takes_covered_rows {
                 by_partition.select(arrival::partition_of(arrivals[row]), key, open);
             }
@@ -291,8 +297,9 @@ impl Operator for SessionOperator {
             self.by_partition.restore(state);
             return Ok(());
         }
-        let (starts, ends, keys) =
-            (rows::integers(state, 0), rows::integers(state, 1), state.column(2).as_binary::<i32>());
+        let starts = rows::integers(state, 0);
+        let ends = rows::integers(state, 1);
+        let keys = state.column(2).as_binary::<i32>();
         let (_, ids) = self.add_all(state.num_rows(), |_, _, row| Some((keys.value(row), starts[row], ends[row])));
         self.states.add(with_first_key(ids, &state.columns()[3..])?);
         Ok(())

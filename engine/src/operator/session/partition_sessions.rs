@@ -81,8 +81,9 @@ impl PartitionSessions {
     }
 
     pub(super) fn restore(&mut self, state: &RecordBatch) {
-        let (keys, starts, ends) =
-            (state.column(0).as_binary::<i32>(), rows::integers(state, 1), rows::integers(state, 2));
+        let keys = state.column(0).as_binary::<i32>();
+        let starts = rows::integers(state, 1);
+        let ends = rows::integers(state, 2);
         let separate = self.separate.get_or_insert_default();
         for row in 0..state.num_rows() {
             separate.add(keys.value(row), starts[row], ends[row], |_, _| {});

@@ -150,7 +150,8 @@ impl WindowFactory {
 /// Counts the leading rows that lie in `slice` and are late for none of its windows.
 fn on_time_run(slice: &Slice, times: &[Time], watermarks: &[Time]) -> usize {
     const BLOCK: usize = 32;
-    let (start, span) = (slice.times.start, slice.times.end.abs_diff(slice.times.start));
+    let start = slice.times.start;
+    let span = slice.times.end.abs_diff(slice.times.start);
     let fits = |(time, &watermark): (&Time, &Time)| {
         (time.wrapping_sub(start).cast_unsigned() < span) & (watermark < slice.first_end)
     };
@@ -180,7 +181,8 @@ mod tests {
         let slice = Slice { times: -5..5, first: 0, last: 0, first_end: 10 };
         for (time, watermark) in [(-6, 0), (5, 0), (Time::MIN, 0), (Time::MAX, 0), (0, 10), (0, Time::MAX)] {
             for end in 0..=100 {
-                let (mut times, mut watermarks) = ([-5, 4].repeat(50), [NO_WATERMARK, 9].repeat(50));
+                let mut times = [-5, 4].repeat(50);
+                let mut watermarks = [NO_WATERMARK, 9].repeat(50);
                 assert_eq!(on_time_run(&slice, &times[..end], &watermarks[..end]), end);
                 times.insert(end, time);
                 watermarks.insert(end, watermark);

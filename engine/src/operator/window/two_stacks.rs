@@ -110,16 +110,21 @@ impl TwoStacks {
     /// Where panes have different keys, or a state grows with its rows, all the suffixes together would be far larger than
     /// the panes. So a suffix is kept only after panes of half its size, which a window then merges one by one.
     fn restack(&mut self) -> Result<()> {
-        let (mut table, mut kept_bytes, mut bytes_since) = (self.table()?, 0, 0);
+        let mut table = self.table()?;
+        let mut kept_bytes = 0;
+        let mut bytes_since = 0;
         for pane in self.panes.iter_mut().rev() {
             table.merge(&pane.state)?;
             bytes_since += rows::bytes(&pane.state);
             pane.suffix = (2 * bytes_since >= kept_bytes).then(|| table.state(Read::Copy)).transpose()?;
             if let Some(suffix) = &pane.suffix {
-                (kept_bytes, bytes_since) = (rows::bytes(suffix), 0);
+                kept_bytes = rows::bytes(suffix);
+                bytes_since = 0;
             }
         }
-        (self.older, self.newer, self.must_restack) = (self.panes.len(), None, false);
+        self.older = self.panes.len();
+        self.newer = None;
+        self.must_restack = false;
         Ok(())
     }
 

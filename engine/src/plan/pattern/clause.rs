@@ -58,9 +58,11 @@ pub(in crate::plan) fn plan(
     };
     let mut variables = Vec::new();
     let nfa = Arc::new(Nfa::new(&regex(pattern, &mut variables)?)?);
-    let (mut conditions, mut within) = (vec![None; variables.len()], None);
+    let mut conditions = vec![None; variables.len()];
+    let mut within = None;
     for symbol in symbols {
-        let (name, at) = (&symbol.symbol.value, symbol.symbol.span.start);
+        let name = &symbol.symbol.value;
+        let at = symbol.symbol.span.start;
         match variables.iter().position(|variable| variable == name) {
             _ if name == WITHIN => within = Some(length(&symbol.definition).map_err(|error| error.at(at))?),
             Some(variable) if conditions[variable].is_none() => conditions[variable] = Some(&symbol.definition),
@@ -91,7 +93,8 @@ pub(in crate::plan) fn plan(
     let schema = DFSchema::try_from(Schema::new(fields))?;
     schema.check_names()?;
     let is_time = |&column: &usize| as_call(outputs[column]).is_some_and(|(name, _)| name == "match_rowtime");
-    let (times, sql) = ((0..outputs.len()).filter(is_time).collect(), format!("PATTERN ({pattern})"));
+    let times = (0..outputs.len()).filter(is_time).collect();
+    let sql = format!("PATTERN ({pattern})");
     let spec = Spec {
         nfa,
         scopes,

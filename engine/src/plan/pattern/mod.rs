@@ -33,7 +33,7 @@ use crate::{
     session::Expression,
 };
 
-/// Which rows of a match a term reads.
+/// Says which rows of a match a term reads.
 #[derive(Debug, Clone, Copy, Default)]
 struct Scope {
     variable: Option<usize>,
@@ -49,10 +49,10 @@ struct PlannedFormula {
     warnings: Vec<&'static str>,
 }
 
-/// All that the optimizer has no say in.
+/// The parts of a MATCH_RECOGNIZE that the optimizer cannot change.
 struct Spec {
     nfa: Arc<Nfa>,
-    /// For each term.
+    /// The scope of each term.
     scopes: Vec<Scope>,
     /// For each variable, the parts of its condition on the row and on the match.
     definitions: Vec<[Option<PlannedFormula>; 2]>,
@@ -80,7 +80,7 @@ impl PatternNode {
         }
     }
 
-    /// The terms from which the column with this index is computed.
+    /// Returns the terms from which the column with this index is computed.
     pub(super) fn terms_of(&self, column: usize) -> impl Iterator<Item = &Expr> {
         let PlannedFormula { terms, exprs, .. } = &self.spec.measures;
         collect_columns(&exprs[column]).into_iter().map(|term| &self.exprs[1 + terms.start + term.index()])
@@ -103,12 +103,13 @@ impl PatternNode {
     }
 
     pub(super) fn lower(&self, lowering: &mut Lowering, input: &AnnotatedPlan) -> Result<PhysicalNode> {
-        let (spec, width) = (self.spec.as_ref(), input.attributes.len());
+        let spec = self.spec.as_ref();
+        let width = input.attributes.len();
         let (terms, keys) = self.exprs[1..].split_at(spec.scopes.len());
         let formula = |planned: &PlannedFormula| -> Result<Formula> {
             let term = |index: usize| {
-                let (Scope { variable, navigation }, mut inputs) =
-                    (spec.scopes[index], ordered_inputs(input, width + 1));
+                let Scope { variable, navigation } = spec.scopes[index];
+                let mut inputs = ordered_inputs(input, width + 1);
                 let kind = match terms[index].clone().unalias_nested().data {
                     Expr::AggregateFunction(function) => TermKind::Aggregate(inputs.add_call(&function)?),
                     value => inputs.add_values([&value]).map(|_| TermKind::Row(navigation))?,

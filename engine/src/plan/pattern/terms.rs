@@ -48,12 +48,12 @@ pub(super) struct Terms<'a> {
 struct Found {
     scope: Scope,
     expr: logical_expr::Expr,
-    /// The type in which the operator gives it, and for a total the one that the formula expects.
+    /// The type in which the operator computes the term and, for a total, the narrower type that the formula expects.
     types: (DataType, Option<DataType>),
 }
 
 impl Found {
-    /// Whether it is the same for every partial match that takes a row.
+    /// Returns whether the term is the same for every partial match that takes a row.
     fn is_of_row(&self) -> bool {
         let Scope { variable, navigation } = self.scope;
         variable.is_none()
@@ -78,10 +78,11 @@ impl<'a> Terms<'a> {
         self.found.into_iter().map(|term| (term.scope, term.expr)).unzip()
     }
 
-    /// The part of `condition` that is about the row alone, and the rest.
+    /// Splits `condition` into the part that is about the row alone, and the rest.
     pub(super) fn condition(&mut self, condition: &Expr, variable: usize) -> Result<[Option<PlannedFormula>; 2]> {
         self.defined = Some(variable);
-        let (mut parts, first): ([Option<Expr>; 2], _) = (Default::default(), self.found.len());
+        let mut parts: [Option<Expr>; 2] = Default::default();
+        let first = self.found.len();
         for term in conjuncts(condition) {
             self.split(term)?;
             let part = &mut parts[usize::from(!self.found.drain(first..).all(|found| found.is_of_row()))];
@@ -109,7 +110,8 @@ impl<'a> Terms<'a> {
     fn plan_formula(&mut self, exprs: &[&Expr]) -> Result<(PlannedFormula, Vec<DataType>)> {
         let first = self.found.len();
         let formulas = exprs.iter().map(|expr| self.split(expr)).collect::<Result<Vec<_>>>()?;
-        let (terms, found) = (first..self.found.len(), &self.found[first..]);
+        let terms = first..self.found.len();
+        let found = &self.found[first..];
         let schema_with = |type_of: fn(&Found) -> &DataType| {
             let fields = terms
                 .clone()
@@ -117,8 +119,8 @@ impl<'a> Terms<'a> {
                 .map(|(index, term)| Field::new(format!("term{index}"), type_of(term).clone(), true));
             DFSchema::try_from(Schema::new(fields.collect::<Vec<_>>())).map(Arc::new)
         };
-        let (seen, given) =
-            (schema_with(|term| term.types.1.as_ref().unwrap_or(&term.types.0))?, schema_with(|term| &term.types.0)?);
+        let seen = schema_with(|term| term.types.1.as_ref().unwrap_or(&term.types.0))?;
+        let given = schema_with(|term| &term.types.0)?;
         let narrow = |expr: logical_expr::Expr| {
             let narrow =
                 expr.try_as_col().and_then(|column| found[given.maybe_index_of_column(column)?].types.1.clone());
@@ -148,7 +150,7 @@ impl<'a> Terms<'a> {
         Ok((PlannedFormula { terms, exprs, warnings }, types))
     }
 
-    /// `expr` with a column in the place of each term.
+    /// Returns `expr` with a column in the place of each term.
     fn split(&mut self, expr: &Expr) -> Result<Expr> {
         let mut formula = expr.clone();
         // The parser reads `a.items[1]` as accesses to `a`, though `a.items` is the column.
@@ -167,7 +169,7 @@ impl<'a> Terms<'a> {
         formula.visit(self).break_value().map_or(Ok(formula), Err)
     }
 
-    /// The expression on one row and the pick of that row, if `expr` is a term.
+    /// Returns the expression on one row and the navigation to that row, if `expr` is a term.
     fn term(&self, expr: &Expr) -> Result<Option<(Expr, Navigation)>> {
         let Some((name, arguments)) = as_call(expr) else {
             if matches!(expr, Expr::Subquery(_) | Expr::Exists { .. } | Expr::InSubquery { .. }) {
@@ -210,8 +212,8 @@ impl<'a> Terms<'a> {
 
     /// Takes the pattern variable off the columns in `expr`, and returns it.
     fn strip_variable(&self, expr: &mut Expr) -> Result<Option<usize>> {
-        let (mut used, variable) =
-            (Vec::new(), |name: &str| self.variables.iter().position(|variable| variable == name));
+        let mut used = Vec::new();
+        let variable = |name: &str| self.variables.iter().position(|variable| variable == name);
         let _ = visit_expressions_mut(expr, |expr| {
             match expr {
                 Expr::CompoundIdentifier(parts) if let Some(variable) = variable(&parts[0].value) => {
