@@ -1,7 +1,9 @@
 //! Pipelines, without a server.
 #![allow(clippy::unwrap_used)]
 
-mod layouts;
+mod cluster;
+mod metrics;
+mod single_server;
 mod state;
 
 use std::sync::Arc;
@@ -12,11 +14,11 @@ use arrow::{
 };
 use fastrand::Rng;
 use weir_engine::{
-    Body, Catalog, Collector, Dropped, END_OF_TIME, Pipeline, Query, Result, Script, Stream, Time, WatermarkGenerator,
-    without_stamps,
+    Body, Catalog, Collector, Dropped, END_OF_TIME, Pipeline, Preview, Query, Result, Script, Stream, Time,
+    WatermarkGenerator, without_stamps,
 };
 
-const STREAM: &str = "CREATE STREAM e (ts TIMESTAMP, k TEXT, v BIGINT, WATERMARK FOR ts AS ts - INTERVAL '3' SECOND)";
+const COLUMNS: &str = "(ts TIMESTAMP, k TEXT, v BIGINT, WATERMARK FOR ts AS ts - INTERVAL '3' SECOND)";
 
 const WINDOWS: [&str; 5] = [
     "TUMBLE(e, ts, INTERVAL '10' SECOND)",
@@ -68,6 +70,53 @@ impl Collector for Output {
     }
 }
 
+/// What a pipeline takes.
+enum Input {
+    Rows(RecordBatch),
+    Watermark(Time),
+}
+
+/// What a pipeline emits.
+enum Event {
+    Rows(RecordBatch),
+    Sent(usize, RecordBatch),
+    Watermark(Time),
+    Dropped(Dropped),
+}
+
+struct Recorder(Vec<Event>);
+
+impl Collector for Recorder {
+    fn rows(&mut self, rows: RecordBatch) -> Result<()> {
+        self.0.push(Event::Rows(rows));
+        Ok(())
+    }
+
+    fn send(&mut self, exchange: usize, rows: RecordBatch) -> Result<()> {
+        self.0.push(Event::Sent(exchange, rows));
+        Ok(())
+    }
+
+    fn watermark(&mut self, watermark: Time) -> Result<()> {
+        self.0.push(Event::Watermark(watermark));
+        Ok(())
+    }
+
+    fn dropped(&mut self, dropped: Dropped) {
+        self.0.push(Event::Dropped(dropped));
+    }
+}
+
+/// Hands `input` to `pipeline`, and returns what that emits, in order.
+fn feed(pipeline: &mut Pipeline, source: usize, input: &Input) -> Vec<Event> {
+    let mut recorder = Recorder(Vec::new());
+    match input {
+        Input::Rows(rows) => pipeline.push(source, rows, &mut recorder).unwrap(),
+        Input::Watermark(watermark) => pipeline.advance(source, *watermark, &mut recorder).unwrap(),
+    }
+    recorder.0
+}
+
 fn lines(rows: &RecordBatch) -> Vec<String> {
     let line = |row| {
         rows.columns().iter().map(|column| array_value_to_string(column, row).unwrap()).collect::<Vec<_>>().join(" ")
@@ -82,7 +131,7 @@ fn sorted(mut lines: Vec<String>) -> Vec<String> {
 
 struct Run {
     stream: Arc<Stream>,
-    timeline: WatermarkGenerator,
+    generator: WatermarkGenerator,
     query: Query,
     pipeline: Pipeline,
     output: Output,
@@ -95,7 +144,7 @@ impl Run {
                 &[Script {
                     name: "",
                     sql: &format!(
-                        "{STREAM}; CREATE QUERY q {} {query}",
+                        "CREATE STREAM e {COLUMNS}; CREATE STREAM f {COLUMNS}; CREATE QUERY q {} {query}",
                         if query.starts_with("WITH (") { "" } else { "AS" }
                     ),
                 }],
@@ -103,21 +152,18 @@ impl Run {
                 &mut |_| unreachable!(),
             )
             .unwrap();
-        let (Body::Stream(stream), Body::Query(query)) =
-            (&catalog.get("e").unwrap().body, &catalog.get("q").unwrap().body)
-        else {
-            panic!()
-        };
+        let Body::Stream(stream) = &catalog.get("e").unwrap().body else { panic!() };
+        let Body::Query(query) = &catalog.get("q").unwrap().body else { panic!() };
         Self {
             stream: Arc::clone(stream),
-            timeline: stream.watermark_generator(),
+            generator: stream.watermark_generator(),
             query: query.clone(),
             pipeline: query.start().unwrap(),
             output: Output::default(),
         }
     }
 
-    /// Rows of seconds, key and value.
+    /// Admits and stamps rows, each of which is a time in seconds, a key and a value.
     fn stamp(&mut self, partition: usize, rows: &[(i64, String, i64)]) -> RecordBatch {
         let columns: Vec<ArrayRef> = vec![
             Arc::new(TimestampMicrosecondArray::from_iter_values(rows.iter().map(|row| row.0 * 1_000_000))),
@@ -126,7 +172,7 @@ impl Run {
         ];
         let input = RecordBatch::try_new(Arc::clone(self.stream.input()), columns).unwrap();
         let admitted = self.stream.admit(&input, 1 << 60, &mut |row| panic!("{row:?}")).unwrap();
-        self.timeline.stamp(partition, &admitted).unwrap()
+        self.generator.stamp(partition, &admitted).unwrap()
     }
 
     fn push(&mut self, rows: &[(i64, String, i64)]) {
@@ -136,13 +182,18 @@ impl Run {
 
     fn push_stamped(&mut self, rows: &RecordBatch) {
         self.pipeline.push(0, rows, &mut self.output).unwrap();
-        self.pipeline.advance(0, self.timeline.watermark(), &mut self.output).unwrap();
+        self.pipeline.advance(0, self.generator.watermark(), &mut self.output).unwrap();
     }
 
     fn finish(mut self) -> (Vec<String>, usize) {
         self.pipeline.advance(0, END_OF_TIME, &mut self.output).unwrap();
         assert_eq!(self.pipeline.next_close(), None);
         (sorted(self.output.rows), self.output.dropped)
+    }
+
+    fn preview(&mut self, max_rows: usize) -> Preview {
+        let state = self.pipeline.export().unwrap();
+        self.query.preview(&state, max_rows).unwrap()
     }
 
     fn state_rows(&mut self) -> usize {
@@ -157,12 +208,12 @@ impl Run {
     }
 }
 
-/// One of each kind.
+/// Returns a query of each kind.
 fn all_queries() -> impl Iterator<Item = String> {
     WINDOWS.iter().flat_map(|window| QUERIES.map(|query| query.replace("{}", window))).chain(ORDERED.map(String::from))
 }
 
-/// Some are late.
+/// Returns rows in disorder, some of which are late.
 fn random_rows(rng: &mut Rng) -> Vec<(i64, String, i64)> {
     (0..80).map(|row| (row - rng.i64(0..9), rng.char('a'..='c').to_string(), rng.i64(0..5))).collect()
 }

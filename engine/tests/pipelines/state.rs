@@ -9,7 +9,9 @@ fn a_restore_or_a_preview_at_any_moment_changes_no_result() {
     for (seed, sql) in all_queries().enumerate() {
         let mut rng = Rng::with_seed(seed as u64);
         let rows = random_rows(&mut rng);
-        let (mut undisturbed, mut restored, mut previewed) = (Run::new(&sql), Run::new(&sql), Run::new(&sql));
+        let mut undisturbed = Run::new(&sql);
+        let mut restored = Run::new(&sql);
+        let mut previewed = Run::new(&sql);
         undisturbed.push(&rows);
         let mut preview = Vec::new();
         for batch in rows.chunks(rng.usize(5..15)) {
@@ -17,7 +19,7 @@ fn a_restore_or_a_preview_at_any_moment_changes_no_result() {
             let state = restored.pipeline.export().unwrap();
             restored.pipeline = restored.pipeline.restored(&state).unwrap();
             previewed.push(batch);
-            preview = lines(&previewed.pipeline.preview(usize::MAX).unwrap().rows);
+            preview = lines(&previewed.preview(usize::MAX).rows);
         }
         let expected = undisturbed.finish();
         assert!(!expected.0.is_empty() && expected.1 > 0, "{sql} has results and late rows");
@@ -54,7 +56,9 @@ fn a_top_n_keeps_n_rows() {
         (format!("SELECT k {from} ORDER BY v LIMIT 4 OFFSET 1"), 5),
     ] {
         let mut run = Run::new(&query);
-        many_rows(100).chunks(700).for_each(|rows| run.push(rows));
+        for rows in many_rows(100).chunks(700) {
+            run.push(rows);
+        }
         assert_eq!(run.state_rows(), kept, "{query}");
     }
 }
@@ -63,7 +67,9 @@ fn a_top_n_keeps_n_rows() {
 fn closed_windows_leave_nothing_behind_however_long_the_gap() {
     for window in WINDOWS.iter().filter(|&&window| window != "CUMULATE(e, ts, INTERVAL '10' SECOND)") {
         let mut run = Run::new(&format!("SELECT count(*) FROM {window} GROUP BY window_end, v"));
-        many_rows(200).chunks(100).for_each(|rows| run.push(rows));
+        for rows in many_rows(200).chunks(100) {
+            run.push(rows);
+        }
         run.push(&[(200_000_000_000, "a".into(), 1)]);
         assert_eq!(run.state_rows(), 1, "{window}");
     }
@@ -73,7 +79,7 @@ fn closed_windows_leave_nothing_behind_however_long_the_gap() {
 fn a_preview_is_cut_at_its_limit() {
     let mut run = Run::new("SELECT v FROM TUMBLE(e, ts, INTERVAL '1' DAY) GROUP BY window_start, v");
     run.push(&many_rows(1));
-    let preview = run.pipeline.preview(10).unwrap();
+    let preview = run.preview(10);
     assert_eq!((preview.rows.num_rows(), preview.truncated), (10, true));
 }
 
@@ -81,7 +87,9 @@ fn a_preview_is_cut_at_its_limit() {
 fn state_after(query: &str, keys: i64) -> usize {
     let mut run = Run::new(query);
     let rows: Vec<_> = (0..5000).map(|row| (row / 10, (row % keys).to_string(), 1)).collect();
-    rows.chunks(300).for_each(|rows| run.push(rows));
+    for rows in rows.chunks(300) {
+        run.push(rows);
+    }
     run.pipeline.advance(0, 10_000_000_000, &mut run.output).unwrap();
     run.state_rows()
 }
