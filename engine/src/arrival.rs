@@ -76,8 +76,8 @@ impl Numbering {
         Fields::of(self.firsts[source + 1] - self.firsts[source])
     }
 
-    /// Converts the `arrivals` of rows from `source` to the query's numbering. Returns `None` if they need no change, as
-    /// with a source after the numbered ones, which is an exchange.
+    /// Converts the `arrivals` of rows from `source` to the query's numbering. Returns `None` if they need no change,
+    /// as with a source after the numbered ones, which is an exchange.
     pub(crate) fn renumbered(&self, arrivals: &[u64], source: usize) -> Result<Option<Vec<u64>>> {
         let own = Fields::of(self.streams());
         if source + 1 >= self.firsts.len() || (source == 0 && self.fields_of(source) == own) {

@@ -225,7 +225,8 @@ impl Fragmenter {
                     gathered.push(self.repartition(input, required.routing_keys(index), id, index));
                 }
             }
-            // All inputs are placed first. A cluster stores the indices of fragments and exchanges, so this order stays.
+            // All inputs are placed first. A cluster stores the indices of fragments and exchanges, so this order
+            // stays.
             Deployment::Cluster => {
                 let placed: Vec<OpenFragment> = inputs.iter().map(|input| self.place(input)).collect();
                 let is_cut = parallelism == Parallelism::Keyed

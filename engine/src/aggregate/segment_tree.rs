@@ -1,8 +1,8 @@
 //! A segment tree, which aggregates many overlapping ranges of one batch.
 //!
 //! A range is a few single rows at its ends, and between them a range of blocks, whose states are computed once. That
-//! range is merged in the same way, from blocks of blocks, and neighbouring ranges mostly share it. So the cost of a range
-//! grows at most with the logarithm of its length, for any aggregate.
+//! range is merged in the same way, from blocks of blocks, and neighbouring ranges mostly share it. So the cost of a
+//! range grows at most with the logarithm of its length, for any aggregate.
 
 use std::ops::Range;
 

@@ -115,7 +115,8 @@ fn ranked(sorted: Batch) -> Result<Batch> {
     sorted.with_data(columns)
 }
 
-/// Puts runs into the order in which they came. Rows with the same stamps, such as the items of one list, have no other.
+/// Puts runs into the order in which they came. Rows with the same stamps, such as the items of one list, have no
+/// other.
 fn in_order_of_arrival(mut runs: Vec<(u64, Batch)>) -> Vec<Batch> {
     runs.sort_by_key(|&(count, _)| count);
     runs.into_iter().map(|(_, run)| run).collect()

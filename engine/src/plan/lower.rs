@@ -107,7 +107,7 @@ pub(super) struct WindowInput {
 impl WindowInput {
     /// Returns the types of the keys that the operator puts before the reducer's input.
     pub(super) fn added_keys(&self) -> Vec<DataType> {
-        Vec::from_iter(matches!(self.spec.windows, Windows::Session { .. }).then_some(DataType::Int64))
+        if matches!(self.spec.windows, Windows::Session { .. }) { vec![DataType::Int64] } else { Vec::new() }
     }
 
     /// Adds the operator that feeds `inputs` to `reducer`, window by window. Its output has a column for each of
@@ -154,8 +154,8 @@ impl Lowering {
         })
     }
 
-    /// Lowers `node`, and sorts its rows by `time`, at least within equal `keys`. The rows are timed, and have their rank
-    /// among equal times as a further column.
+    /// Lowers `node`, and sorts its rows by `time`, at least within equal `keys`. The rows are timed, and have their
+    /// rank among equal times as a further column.
     pub(super) fn ordered(
         &mut self,
         node: &AnnotatedPlan,
@@ -242,7 +242,8 @@ impl Lowering {
             .then(project((0..window.kept.len()).map(column).chain(bounds))))
     }
 
-    /// Lowers `node`, whose windows are open, as the input of a reducer. Unless that `needs_bounds`, rows are not copied.
+    /// Lowers `node`, whose windows are open, as the input of a reducer. Unless that `needs_bounds`, rows are not
+    /// copied.
     pub(super) fn window_input(&mut self, node: &AnnotatedPlan, needs_bounds: bool) -> Result<WindowInput> {
         let StreamKind::Open { spec, sliceable } = &node.stream_kind else {
             return Err(Error::internal("a window without open rows"));
@@ -266,8 +267,8 @@ impl Lowering {
         })
     }
 
-    /// Lowers `node` so that each row stands for all its windows, and has NULL for their bounds. The rows are timed, with
-    /// the keys of a session. Also returns the types of those keys and of the time.
+    /// Lowers `node` so that each row stands for all its windows, and has NULL for their bounds. The rows are timed,
+    /// with the keys of a session. Also returns the types of those keys and of the time.
     fn sliced(&mut self, node: &AnnotatedPlan) -> Result<(PhysicalNode, Vec<DataType>)> {
         let Some(window) = WindowNode::of(node.plan) else {
             let (physical, carried) = self.sliced(node.streaming_input())?;

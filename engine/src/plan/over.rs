@@ -80,9 +80,12 @@ pub(super) fn lower(lowering: &mut Lowering, window: &Window, node: &AnnotatedPl
             groups.len() - 1
         });
         let OverGroup { aggregates, names, .. } = &mut groups[group];
-        let counted = default.as_ref().map(|_| count_all());
+        let has_default = default.is_some();
         outputs.push(Output { group, aggregate: aggregates.len(), default });
-        aggregates.extend([aggregate].into_iter().chain(counted));
+        aggregates.push(aggregate);
+        if has_default {
+            aggregates.push(count_all());
+        }
         names.push(function.fun.name().into());
     }
 

@@ -98,7 +98,9 @@ impl Builder<'_> {
         let mut inputs = inputs.collect::<Result<Vec<_>>>()?;
         let mut exprs = node.plan.expressions();
         let schema = Arc::clone(inputs[0].schema());
-        self.work.extend(work_of(node.plan));
+        if let Some(work) = work_of(node.plan) {
+            self.work.push(work);
+        }
         match node.plan {
             LogicalPlan::Projection(_) if is_ordered => exprs.extend(columns(&schema).filter(is_arrival)),
             LogicalPlan::Sort(sort) => {

@@ -1,4 +1,5 @@
-//! The tasks of a cluster emit what one pipeline emits, however their messages interleave and whenever they are restored.
+//! The tasks of a cluster emit what one pipeline emits, however their messages interleave and whenever they are
+//! restored.
 
 use std::collections::{BTreeMap, VecDeque};
 

@@ -118,8 +118,8 @@ impl JoinBuffer {
         self.surveyed.is_some_and(|(_, time)| time < earliest) || batches > 16 + self.count / SMALL_BATCH_ROWS
     }
 
-    /// Returns the rows from `earliest` on in their flat form, with a last column that is 0 for the unmatched rows and 1
-    /// for the others.
+    /// Returns the rows from `earliest` on in their flat form, with a last column that is 0 for the unmatched rows and
+    /// 1 for the others.
     pub(super) fn since(&self, earliest: Time) -> Result<Vec<RecordBatch>> {
         let batches = self.arena.batches();
         let mut marks: Vec<_> = batches.iter().map(|batch| vec![1; batch.num_rows()]).collect();

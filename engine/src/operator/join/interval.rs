@@ -105,8 +105,8 @@ impl IntervalJoinOperator {
         }
     }
 
-    /// Returns the time from which the rows of `side` must be kept. Even a row that can match nothing from the start must
-    /// wait for a watermark, which emits it if the join is an outer one.
+    /// Returns the time from which the rows of `side` must be kept. Even a row that can match nothing from the start
+    /// must wait for a watermark, which emits it if the join is an outer one.
     fn kept_from(&self, side: usize) -> Time {
         self.earliest(side).min(self.watermark)
     }

@@ -98,7 +98,8 @@ impl LookupJoin {
         own.with_data(columns)
     }
 
-    /// Emits the results of some rows. Each row has its `candidates` in turn, or else one pair without a row of the table.
+    /// Emits the results of some rows. Each row has its `candidates` in turn, or else one pair without a row of the
+    /// table.
     fn emit(&self, input: &Batch, candidates: &[(u32, Option<u32>)], out: &mut dyn Output) -> Result<()> {
         let mut matches = Vec::new();
         if let Some(condition) = &self.condition {

@@ -31,8 +31,8 @@ const MAX_AGGREGATED_BYTES: usize = 32 << 20;
 /// Tags the exported batch of summaries. The batch of rows has the tag 0.
 const SUMMARY_TAG: i64 = 1;
 
-/// Plans an OVER. Its input is sorted by time, and the visible columns are those that it passes on, the arguments of the
-/// calls, and the keys. Its output has a column for each call in place of the arguments and the keys.
+/// Plans an OVER. Its input is sorted by time, and the visible columns are those that it passes on, the arguments of
+/// the calls, and the keys. Its output has a column for each call in place of the arguments and the keys.
 pub(crate) struct OverFactory {
     /// The number of columns that are passed on.
     pub(crate) passed: usize,
@@ -191,7 +191,7 @@ impl OverOperator {
     fn compact(&mut self) -> Result<[Option<RecordBatch>; 2]> {
         let horizon = self.factory.horizon().unwrap_or(i64::MAX);
         let rows = self.keys.compact(|key_state| self.watermark.saturating_sub(key_state.last_time) <= horizon)?;
-        Ok([rows, self.summaries.compact(self.keys.key_states().flat_map(|key_state| &mut key_state.summary))?])
+        Ok([rows, self.summaries.compact(self.keys.key_states().filter_map(|key_state| key_state.summary.as_mut()))?])
     }
 }
 

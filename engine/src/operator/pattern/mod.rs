@@ -286,7 +286,7 @@ impl Operator for PatternOperator {
 
     /// Exports the kept rows in their flat form, followed by whether a match may begin at each.
     fn export(&mut self) -> Result<Vec<RecordBatch>> {
-        Ok(self.compact()?.into_iter().collect())
+        Ok(self.compact()?.map(|kept| vec![kept]).unwrap_or_default())
     }
 
     fn restore(&mut self, state: &RecordBatch) -> Result<()> {

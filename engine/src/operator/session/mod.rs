@@ -1,8 +1,8 @@
 //! SESSION windows.
 //!
-//! There can be very many sessions, and they merge, so they do not have a table each. Every input batch is reduced once,
-//! with the session as its first key, and a session lists its rows among those states. The states of a session are
-//! merged when it closes, or when the states have piled up.
+//! There can be very many sessions, and they merge, so they do not have a table each. Every input batch is reduced
+//! once, with the session as its first key, and a session lists its rows among those states. The states of a session
+//! are merged when it closes, or when the states have piled up.
 
 mod open_sessions;
 mod partition_sessions;
@@ -277,8 +277,8 @@ impl Operator for SessionOperator {
         out.watermark(if watermark == END_OF_TIME { watermark } else { watermark - 1 })
     }
 
-    /// Exports the states, with the start, the end and the key of their session in place of its id. A last batch has the
-    /// sessions of each partition, if there are several partitions.
+    /// Exports the states, with the start, the end and the key of their session in place of its id. A last batch has
+    /// the sessions of each partition, if there are several partitions.
     fn export(&mut self) -> Result<Vec<RecordBatch>> {
         self.states.merge(&self.open, &self.factory.reducer)?;
         let sessions: HashMap<SessionId, _> =
@@ -289,7 +289,11 @@ impl Operator for SessionOperator {
             let session = [rows::integer_column(starts), rows::integer_column(ends), Arc::new(BinaryArray::from(keys))];
             rows::batch(session.into_iter().chain(state.columns()[1..].iter().cloned()).collect(), state.num_rows())
         };
-        self.states.batches.iter().map(export).chain(self.by_partition.export().transpose()).collect()
+        let mut batches = self.states.batches.iter().map(export).collect::<Result<Vec<_>>>()?;
+        if let Some(by_partition) = self.by_partition.export()? {
+            batches.push(by_partition);
+        }
+        Ok(batches)
     }
 
     fn restore(&mut self, state: &RecordBatch) -> Result<()> {

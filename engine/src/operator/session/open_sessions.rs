@@ -44,8 +44,8 @@ impl OpenSessions {
             .is_some_and(|session| session.start <= time)
     }
 
-    /// Adds `start..=end` to the sessions of `key`, and returns the session that has it. Calls `merged` with the old and
-    /// the new id of each session that went into that one. [`Self::settle`] must follow the last addition.
+    /// Adds `start..=end` to the sessions of `key`, and returns the session that has it. Calls `merged` with the old
+    /// and the new id of each session that went into that one. [`Self::settle`] must follow the last addition.
     pub(super) fn add(
         &mut self,
         key: &[u8],

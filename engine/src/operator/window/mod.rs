@@ -3,8 +3,8 @@
 //! A row goes into one table, that of its pane, however many windows it is in. A window merges the panes that it
 //! covers. Only panes with rows exist, so a gap in time costs nothing.
 //!
-//! Panes are from Li, Maier, Tufte, Papadimos and Tucker, "No Pane, No Gain", SIGMOD Record 2005. Slicing for windows of
-//! any kind, and for rows out of order, is from Traub et al., "Efficient Window Aggregation with General Stream
+//! Panes are from Li, Maier, Tufte, Papadimos and Tucker, "No Pane, No Gain", SIGMOD Record 2005. Slicing for windows
+//! of any kind, and for rows out of order, is from Traub et al., "Efficient Window Aggregation with General Stream
 //! Slicing", EDBT 2019.
 
 mod panes;

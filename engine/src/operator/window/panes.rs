@@ -18,8 +18,8 @@ use crate::{
     time::{Slice, Time, WindowAssigner},
 };
 
-/// Identifies the rows that count in the same windows, `first` to `last`. Those are the windows of their slice, less any
-/// that the rows were late for.
+/// Identifies the rows that count in the same windows, `first` to `last`. Those are the windows of their slice, less
+/// any that the rows were late for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Pane {
     pub(super) first: i64,

@@ -107,8 +107,8 @@ impl TwoStacks {
 
     /// Moves all panes to the older stack.
     ///
-    /// Where panes have different keys, or a state grows with its rows, all the suffixes together would be far larger than
-    /// the panes. So a suffix is kept only after panes of half its size, which a window then merges one by one.
+    /// Where panes have different keys, or a state grows with its rows, all the suffixes together would be far larger
+    /// than the panes. So a suffix is kept only after panes of half its size, which a window then merges one by one.
     fn restack(&mut self) -> Result<()> {
         let mut table = self.table()?;
         let mut kept_bytes = 0;
