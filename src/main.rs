@@ -10,7 +10,8 @@ use std::{
 };
 
 use clap::{CommandFactory, Parser};
-use weir_client::{Client, cli};
+use weir_cli::{Failure, Result};
+use weir_client::Client;
 use weir_server::{Config, Service};
 
 /// Batches are allocated on one thread and freed on another, which is what mimalloc is designed for.
@@ -37,7 +38,7 @@ enum Weir {
     /// Start a server
     Serve(serve::Serve),
     #[command(flatten)]
-    Client(cli::Command),
+    Client(weir_cli::Command),
     /// Print the script that completes these commands in a shell
     #[command(after_help = "Example:\n  weir completions bash > ~/.local/share/bash-completion/completions/weir")]
     Completions {
@@ -51,12 +52,12 @@ fn main() -> ExitCode {
     // These threads only wait, stamp and pass things on. More of them would take turns with the workers.
     let io_threads = Config::default().workers.get().div_ceil(4);
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(io_threads).enable_all().build();
-    let outcome = runtime.map_err(cli::Failure::from).and_then(|runtime| runtime.block_on(command.execute()));
+    let outcome = runtime.map_err(Failure::from).and_then(|runtime| runtime.block_on(command.execute()));
     outcome.map_or_else(|failure| failure.report(), |()| ExitCode::SUCCESS)
 }
 
 impl Weir {
-    async fn execute(self) -> cli::Result {
+    async fn execute(self) -> Result {
         match self {
             Self::Demo(demo) => demo.execute().await,
             Self::Init(init) => init.execute(),
@@ -73,7 +74,7 @@ impl Weir {
 }
 
 /// A service in this process. Its SQL is the user's own, and so may write below the working folder.
-fn local() -> cli::Result<Client> {
+fn local() -> Result<Client> {
     let mut config = Config::default();
     config.allowed_folder = Some(".".into());
     Ok(Client::in_process(Service::new(config)?))

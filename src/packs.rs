@@ -3,10 +3,8 @@
 use std::{fs, path::PathBuf};
 
 use include_dir::{Dir, File, include_dir};
-use weir_client::{
-    Script,
-    cli::{Failure, Result, count, say},
-};
+use weir_cli::{Failure, Result, count, say};
+use weir_client::Script;
 
 static PACKS: Dir = include_dir!("$CARGO_MANIFEST_DIR/queries");
 

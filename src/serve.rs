@@ -11,10 +11,8 @@ use std::{
 
 use clap::builder::BoolishValueParser;
 use tokio::net::TcpListener;
-use weir_client::{
-    Client, Outcome,
-    cli::{Failure, Result, Variables, execute_with_warnings, load_scripts, stop_signal},
-};
+use weir_cli::{Failure, Result, Variables, execute_with_warnings, load_scripts, stop_signal};
+use weir_client::{Client, Outcome};
 use weir_server::{Access, ClusterConfig, Config, Service, StorageConfig, parse_duration, parse_size};
 
 #[derive(clap::Args)]

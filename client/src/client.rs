@@ -43,8 +43,10 @@ impl Script {
         self
     }
 
-    /// Whether `text` stands as a string in its SQL or its variables.
-    pub(crate) fn has_string(&self, text: &str) -> bool {
+    /// Returns whether `text` appears as a string literal in the script's SQL or variables.
+    // For weir-cli only; not stable.
+    #[doc(hidden)]
+    pub fn has_string(&self, text: &str) -> bool {
         let literal = format!("'{}'", text.replace('\'', "''"));
         self.0
             .scripts
@@ -54,7 +56,10 @@ impl Script {
             .any(|sql| sql.contains(&literal))
     }
 
-    pub(crate) fn max_batch_rows(mut self, rows: u32) -> Self {
+    /// Caps the rows of a micro-batch; 0 leaves that to the server.
+    // For weir-cli only; not stable.
+    #[doc(hidden)]
+    pub fn max_batch_rows(mut self, rows: u32) -> Self {
         self.0.max_batch_rows = rows;
         self
     }
@@ -111,6 +116,13 @@ impl Client {
         Self { _lease: None, ..self.clone() }
     }
 
+    /// Returns a clone whose calls fail at once if the server is unavailable.
+    // For weir-cli only; not stable.
+    #[doc(hidden)]
+    pub fn without_retry(&self) -> Self {
+        Self { patience: Patience::default(), ..self.clone() }
+    }
+
     /// Runs SQL. Its definitions apply all or none. It is not sent again if the connection breaks, as it may have run.
     pub async fn execute(&self, script: impl Into<Script>) -> Result<Vec<Outcome>> {
         Ok(self.execute_with_warnings(script).await?.0)
@@ -129,6 +141,20 @@ impl Client {
             statement_result::Outcome::Rows(rows) => Ok(Outcome::Rows(ipc::decode(rows).map_err(Error::encoding)?)),
         };
         Ok((response.results.into_iter().map(outcome).collect::<Result<_>>()?, response.warnings))
+    }
+
+    /// Runs SQL that is safe to run twice, and sends it again if the connection breaks.
+    // For weir-cli only; not stable.
+    #[doc(hidden)]
+    pub async fn execute_idempotent(&self, sql: &str) -> Result<Vec<Outcome>> {
+        self.patience.call(|| self.execute(sql.to_owned())).await
+    }
+
+    /// Starts a savepoint, and returns the chunks of its files.
+    // For weir-cli only; not stable.
+    #[doc(hidden)]
+    pub async fn savepoint(&self) -> Result<Messages<v1::SavepointResponse>> {
+        Ok(self.api.savepoint(v1::SavepointRequest {}).await?)
     }
 
     /// Lists the streams.

@@ -66,7 +66,10 @@ impl Batch {
         Ok(Self::ipc(ipc::encode(rows).map_err(Error::encoding)?))
     }
 
-    pub(crate) fn ipc(stream: Bytes) -> Self {
+    /// Rows that are already encoded as a complete Arrow IPC stream.
+    // For weir-cli only; not stable.
+    #[doc(hidden)]
+    pub fn ipc(stream: Bytes) -> Self {
         Self::new(Format::ArrowIpc, stream)
     }
 

@@ -30,9 +30,6 @@
 //! # }
 //! ```
 
-// The commands of the `weir` binary, which are no part of this library's API.
-#[doc(hidden)]
-pub mod cli;
 mod client;
 mod connection;
 mod error;
@@ -45,6 +42,9 @@ pub use client::{Client, Outcome, Script};
 pub use connection::ConnectOptions;
 pub use error::{Error, Result};
 pub use ingest::{Acks, Batch, IngestOptions};
+// For weir-cli only; not stable.
+#[doc(hidden)]
+pub use subscribe::Position;
 pub use subscribe::{Event, Start, Subscription};
 pub use tonic::Code;
 pub use weir_proto::v1::{Column, IngestResponse as Ack, QueryInfo, QueryState, RejectedRow, StreamInfo};

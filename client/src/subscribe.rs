@@ -50,19 +50,24 @@ pub enum Event {
     Replaced(SchemaRef),
 }
 
-/// How far a subscriber has come, with what tells whether that still means the same.
+/// A subscriber's offset, with the history and the definition that the offset belongs to.
+// For weir-cli only; not stable.
+#[doc(hidden)]
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Place {
-    pub(crate) history: u64,
-    pub(crate) definition: u64,
-    pub(crate) offset: u64,
+pub struct Position {
+    /// Identifies the server's data folder, or its run in memory.
+    pub history: u64,
+    /// Rises each time that the query is replaced.
+    pub definition: u64,
+    /// The offset of the next result.
+    pub offset: u64,
 }
 
 /// The results of a query, as they come. If the server goes away, this waits for it and goes on, without gap or repeat.
 pub struct Subscription {
-    events: BoxStream<'static, Result<(Event, Place)>>,
+    events: BoxStream<'static, Result<(Event, Position)>>,
     schema: SchemaRef,
-    pub(crate) place: Place,
+    position: Position,
     has_failed: bool,
 }
 
@@ -74,17 +79,24 @@ impl Subscription {
 
     /// The offset of the next result.
     pub fn offset(&self) -> u64 {
-        self.place.offset
+        self.position.offset
+    }
+
+    /// Returns the position from which [`Client::subscribe_after`] can resume.
+    // For weir-cli only; not stable.
+    #[doc(hidden)]
+    pub fn position(&self) -> Position {
+        self.position
     }
 
     /// The next event, or `None` once the query's streams are finished and every result has come.
     pub async fn next(&mut self) -> Result<Option<Event>> {
         let next = self.events.try_next().await.inspect_err(|_| self.has_failed = true)?;
-        let Some((event, place)) = next else { return if self.has_failed { present(None) } else { Ok(None) } };
+        let Some((event, position)) = next else { return if self.has_failed { present(None) } else { Ok(None) } };
         if let Event::Replaced(schema) = &event {
             self.schema = schema.clone();
         }
-        self.place = place;
+        self.position = position;
         Ok(Some(event))
     }
 }
@@ -93,7 +105,7 @@ struct Following {
     client: Client,
     request: SubscribeRequest,
     responses: Messages<SubscribeResponse>,
-    place: Place,
+    position: Position,
     watermark: i64,
 }
 
@@ -101,12 +113,12 @@ struct Following {
 async fn call(
     client: &Client,
     request: SubscribeRequest,
-    after: Option<Place>,
+    after: Option<Position>,
 ) -> Result<(ResultSchema, Messages<SubscribeResponse>)> {
     let mut responses = client.api.subscribe(request).await?;
     loop {
         if let Some(Message::Start(start) | Message::Replaced(start)) = present(responses.try_next().await?)?.message
-            && after.is_none_or(|place| start.history != place.history || start.definition >= place.definition)
+            && after.is_none_or(|position| start.history != position.history || start.definition >= position.definition)
         {
             return Ok((start, responses));
         }
@@ -114,17 +126,17 @@ async fn call(
 }
 
 impl Following {
-    async fn next(mut self) -> Result<Option<((Event, Place), Self)>> {
+    async fn next(mut self) -> Result<Option<((Event, Position), Self)>> {
         loop {
             let message = match self.responses.try_next().await {
                 Ok(response) => present(response)?.message,
                 Err(status) => {
                     let request =
-                        SubscribeRequest { from: Some(From::Offset(self.place.offset)), ..self.request.clone() };
+                        SubscribeRequest { from: Some(From::Offset(self.position.offset)), ..self.request.clone() };
                     let client = &self.client;
                     let (start, responses) = client
                         .patience
-                        .recover(status.into(), || call(client, request.clone(), Some(self.place)))
+                        .recover(status.into(), || call(client, request.clone(), Some(self.position)))
                         .await?;
                     self.responses = responses;
                     Some(Message::Start(start))
@@ -133,7 +145,7 @@ impl Following {
             if let Some(Message::End(_)) = message {
                 return Ok(None);
             } else if let Some(event) = self.event(message)? {
-                return Ok(Some(((event, self.place), self)));
+                return Ok(Some(((event, self.position), self)));
             }
         }
     }
@@ -142,7 +154,7 @@ impl Following {
     fn event(&mut self, message: Option<Message>) -> Result<Option<Event>> {
         Ok(Some(match message {
             Some(Message::Rows(rows)) => {
-                self.place.offset = rows.offset + rows.count;
+                self.position.offset = rows.offset + rows.count;
                 Event::Rows { offset: rows.offset, rows: ipc::decode(rows.data).map_err(Error::encoding)? }
             }
             Some(Message::Watermark(watermark)) if watermark > self.watermark => {
@@ -153,11 +165,11 @@ impl Following {
                 rows: ipc::decode(snapshot.data).map_err(Error::encoding)?,
                 truncated: snapshot.truncated,
             },
-            Some(Message::Start(start)) if start.history != self.place.history => {
+            Some(Message::Start(start)) if start.history != self.position.history => {
                 return Err(Error::Discontinuity("the results that were read".into()));
             }
-            Some(Message::Start(next) | Message::Replaced(next)) if next.definition > self.place.definition => {
-                (self.place.definition, self.watermark) = (next.definition, i64::MIN);
+            Some(Message::Start(next) | Message::Replaced(next)) if next.definition > self.position.definition => {
+                (self.position.definition, self.watermark) = (next.definition, i64::MIN);
                 Event::Replaced(ipc::decode(next.arrow_schema).map_err(Error::encoding)?.schema())
             }
             // A newer server may also have kinds of message that this client does not know.
@@ -174,18 +186,21 @@ impl Client {
 
     /// Subscribes to snapshots of the query's open windows too, at most one in each `interval`.
     pub async fn subscribe_live(&self, query: &str, start: Start, interval: Duration) -> Result<Subscription> {
-        self.follow(query, start, interval, None).await
+        self.subscribe_after(query, start, interval, None).await
     }
 
-    /// With `after`, it goes on from an earlier subscription, and tells of a replacement since then.
-    pub(crate) async fn follow(
+    /// Subscribes as [`subscribe_live`](Self::subscribe_live) does. If `after` is set, the subscription resumes there
+    /// instead of at `start`, and reports any replacement of the query since then.
+    // For weir-cli only; not stable.
+    #[doc(hidden)]
+    pub async fn subscribe_after(
         &self,
         query: &str,
         start: Start,
         interval: Duration,
-        after: Option<Place>,
+        after: Option<Position>,
     ) -> Result<Subscription> {
-        let from = match after.map_or(start, |place| Start::Offset(place.offset)) {
+        let from = match after.map_or(start, |position| Start::Offset(position.offset)) {
             Start::Earliest => None,
             Start::Latest => Some(From::Latest(true)),
             Start::Offset(offset) => Some(From::Offset(offset)),
@@ -200,15 +215,15 @@ impl Client {
         };
         let (start, responses) = self.patience.call(|| call(self, request.clone(), after)).await?;
         let schema = ipc::decode(start.arrow_schema.clone()).map_err(Error::encoding)?.schema();
-        let place =
-            after.unwrap_or(Place { history: start.history, definition: start.definition, offset: start.offset });
+        let position =
+            after.unwrap_or(Position { history: start.history, definition: start.definition, offset: start.offset });
         let responses =
             stream::iter([Ok(SubscribeResponse { message: Some(Message::Start(start)) })]).chain(responses).boxed();
-        let following = Following { client: self.without_lease(), request, responses, place, watermark: i64::MIN };
+        let following = Following { client: self.without_lease(), request, responses, position, watermark: i64::MIN };
         Ok(Subscription {
             events: stream::try_unfold(following, Following::next).fuse().boxed(),
             schema,
-            place,
+            position,
             has_failed: false,
         })
     }

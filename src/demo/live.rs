@@ -3,10 +3,8 @@
 use std::time::Duration;
 
 use tokio::net::TcpListener;
-use weir_client::{
-    Client, IngestOptions, Start,
-    cli::{Result, say, stop_signal},
-};
+use weir_cli::{Result, say, stop_signal};
+use weir_client::{Client, IngestOptions, Start};
 use weir_server::{Access, Config, Service, StorageConfig};
 
 use crate::packs;

@@ -14,10 +14,8 @@ use std::{
 use arrow::array::RecordBatch;
 use futures::{future::try_join_all, stream};
 use tokio::net::TcpListener;
-use weir_client::{
-    Batch, Client, Event, IngestOptions, Start, Subscription,
-    cli::{Failure, Result, count, say},
-};
+use weir_cli::{Failure, Result, count, say};
+use weir_client::{Batch, Client, Event, IngestOptions, Start, Subscription};
 use weir_formats::{Style, Writer};
 use weir_server::{Access, Config, Service};
 

@@ -8,10 +8,8 @@ use std::{
 
 use parking_lot::Mutex;
 use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType};
-use weir_client::{
-    Client, Outcome, Script,
-    cli::{Failure, execute, load_scripts},
-};
+use weir_cli::{Failure, execute, load_scripts};
+use weir_client::{Client, Outcome, Script};
 
 use crate::support::{ROOT, Server, finish, run};
 

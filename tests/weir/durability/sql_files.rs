@@ -2,7 +2,7 @@
 
 use std::num::NonZeroUsize;
 
-use ::weir_client::{Client, cli};
+use ::weir_client::Client;
 use ::weir_server::{Config, Service, StorageConfig};
 use clap::Parser;
 use futures::{StreamExt, stream};
@@ -105,7 +105,7 @@ fn unused<T>() -> Result<T> {
 #[derive(Parser)]
 struct Arguments {
     #[command(subcommand)]
-    command: cli::Command,
+    command: weir_cli::Command,
 }
 
 async fn test_all(takes_checkpoints: bool) {

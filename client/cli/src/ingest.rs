@@ -2,7 +2,9 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use super::{
+use weir_client::{Client, IngestOptions};
+
+use crate::{
     BatchRows, LONG_WAIT, Result, Server,
     baseline::Baseline,
     count,
@@ -10,7 +12,6 @@ use super::{
     report::{grouped, say},
     seconds,
 };
-use crate::{Client, IngestOptions};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -43,7 +44,7 @@ pub struct Ingest {
 }
 
 #[derive(clap::Args)]
-pub(super) struct Speed {
+pub(crate) struct Speed {
     /// Send the rows this many times as fast as their event times say; 86400 is a day a second
     #[arg(long, value_name = "FACTOR", value_parser = speed)]
     speed: Option<f64>,
@@ -53,11 +54,11 @@ pub(super) struct Speed {
 }
 
 impl Speed {
-    pub(super) fn is_set(&self) -> bool {
+    pub(crate) fn is_set(&self) -> bool {
         self.speed.is_some()
     }
 
-    pub(super) fn apply(&self, options: IngestOptions) -> IngestOptions {
+    pub(crate) fn apply(&self, options: IngestOptions) -> IngestOptions {
         options.paced(self.speed.unwrap_or(0.0), self.jitter.unwrap_or_default())
     }
 }
@@ -67,7 +68,7 @@ fn speed(text: &str) -> Result<f64, &'static str> {
 }
 
 impl Ingest {
-    pub(super) async fn execute(self) -> Result {
+    pub(crate) async fn execute(self) -> Result {
         let feed = Feed::new(self.stream, self.files)?;
         let client = self.server.connect(LONG_WAIT).await?;
         let options = self
@@ -95,8 +96,7 @@ impl Ingest {
 }
 
 /// Finishes a stream that the server has, which so has a name without quotes in it.
-pub(super) async fn finish(client: &Client, stream: &str) -> Result {
-    // Doing it twice does no harm.
-    client.patience.call(|| client.execute(format!("FINISH STREAM `{stream}`"))).await?;
+pub(crate) async fn finish(client: &Client, stream: &str) -> Result {
+    client.execute_idempotent(&format!("FINISH STREAM `{stream}`")).await?;
     Ok(())
 }

@@ -2,16 +2,16 @@
 
 use std::{path::PathBuf, time::Duration};
 
+use weir_client::{Client, IngestOptions, Script};
 use weir_formats::printable;
 
-use super::{
+use crate::{
     Failure, Result, connectors, count, execute,
     feed::{Feed, Pace, accepted},
     infer,
     ingest::{Speed, finish},
     is_stdin, load_scripts, pair, say, seconds,
 };
-use crate::{Client, IngestOptions, Script};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -44,7 +44,7 @@ pub struct Replay {
 }
 
 impl Replay {
-    pub(super) async fn execute(self, local: Client) -> Result {
+    pub(crate) async fn execute(self, local: Client) -> Result {
         let client = local.private().await?;
         execute(&client, self.definition()?, "".as_ref()).await?;
         let [stream] = &client.streams().await?[..] else {

@@ -9,7 +9,7 @@ use arrow::datatypes::{DataType, Field};
 use indicatif::ProgressBar;
 use weir_formats::{Chunk, DateOrder, Inferred, Listener, infer, printable};
 
-use super::{Failure, Result, feed::read_file, summary::interval};
+use crate::{Failure, Result, feed::read_file, summary::interval};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:
@@ -30,12 +30,12 @@ impl Listener for First {
 }
 
 impl Infer {
-    pub(super) fn execute(self) -> Result {
+    pub(crate) fn execute(self) -> Result {
         Ok(io::stdout().write_all(statement(&stream_name(&self.file), &of_file(&self.file)?).as_bytes())?)
     }
 }
 
-pub(super) fn of_file(file: &Path) -> Result<Inferred> {
+pub(crate) fn of_file(file: &Path) -> Result<Inferred> {
     let mut first = First(None);
     let outcome = read_file(file, false, &ProgressBar::hidden(), &mut first);
     match first.0.unwrap_or_else(|| outcome.map(|()| Inferred::default())) {
@@ -56,7 +56,7 @@ fn stream_name(file: &Path) -> String {
     if name.starts_with(|first: char| first.is_ascii_alphabetic()) { name } else { "events".into() }
 }
 
-pub(super) fn statement(
+pub(crate) fn statement(
     name: &str,
     Inferred { columns, event_time, times, has_decimal_commas, doubts, .. }: &Inferred,
 ) -> String {

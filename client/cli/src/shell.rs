@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 
 use rustyline::{DefaultEditor, error::ReadlineError};
+use weir_client::{Client, Script};
 use weir_formats::Style;
 
-use super::{
+use crate::{
     Failure, Result, say,
     session::{Session, split},
     sql::show,
 };
-use crate::{Client, Script};
 
 const HELP: &str = "\
 Statements end with a semicolon, and may span lines.
@@ -22,7 +22,7 @@ Statements end with a semicolon, and may span lines.
   SET VARIABLE name = literal;                   SOURCE 'file or folder';
 Ctrl-C drops what you are typing. Ctrl-D or quit leaves.";
 
-pub(super) async fn open(client: Client, style: Style) -> Result {
+pub(crate) async fn open(client: Client, style: Style) -> Result {
     let failed = |error: ReadlineError| Failure::Error(format!("cannot read from the terminal: {error}"));
     let mut editor = DefaultEditor::new().map_err(failed)?;
     let history = std::env::home_dir().map(|home| home.join(".weir_history"));

@@ -4,9 +4,10 @@ use std::{fs, path::PathBuf, sync::Arc, time::Instant};
 
 use arrow::array::{RecordBatch, StringArray};
 use futures::{Stream, TryStreamExt, future::try_join_all, stream};
+use weir_client::{Client, Event, IngestOptions, Outcome, Start, StreamInfo, Subscription};
 use weir_formats::Writer;
 
-use super::{
+use crate::{
     BRIEF_WAIT, BatchRows, Failure, Reach, Result, Variables, connectors, execute,
     feed::{Feed, Pace, Tally},
     ingest::finish,
@@ -15,7 +16,6 @@ use super::{
     pair, say,
     summary::{Backfill, Summary},
 };
-use crate::{Client, Event, IngestOptions, Outcome, Start, StreamInfo, Subscription};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -59,7 +59,7 @@ pub struct Run {
 }
 
 impl Run {
-    pub(super) async fn execute(self, local: impl FnOnce() -> Result<Client>) -> Result {
+    pub(crate) async fn execute(self, local: impl FnOnce() -> Result<Client>) -> Result {
         let began = Instant::now();
         let paths = self.sql.iter().cloned().chain(self.input.iter().map(|(_, file)| file.into()));
         if paths.filter(|path| is_stdin(path)).count() > 1 {

@@ -7,9 +7,9 @@ use std::{
 };
 
 use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Runner};
+use weir_client::{Client, Outcome, Script};
 
-use super::{BatchRows, Failure, Result, count, session::Session};
-use crate::{Client, Outcome, Script};
+use crate::{BatchRows, Failure, Result, count, session::Session};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example, with daily.slt beside daily.sql:
@@ -35,7 +35,7 @@ pub struct Test {
 }
 
 impl Test {
-    pub(super) async fn execute(self, client: Client) -> Result {
+    pub(crate) async fn execute(self, client: Client) -> Result {
         let mut failed = 0;
         for path in &self.files {
             let outcome = self.run_file(path, client.private().await?).await;

@@ -8,14 +8,13 @@ use std::{
 };
 
 use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
+use weir_client::RejectedRow;
 use weir_formats::printable;
-
-use crate::RejectedRow;
 
 static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 /// Runs `print` with the progress bars out of its way.
-pub(super) fn above_bars<T>(print: impl FnOnce() -> T) -> T {
+pub(crate) fn above_bars<T>(print: impl FnOnce() -> T) -> T {
     BARS.suspend(print)
 }
 
@@ -27,7 +26,7 @@ pub fn say(message: impl Display) {
 }
 
 /// A bar for `total` bytes of input, or a spinner if that is not known. It goes when dropped.
-pub(super) fn progress_bar(stream: &str, total: Option<u64>) -> ProgressBar {
+pub(crate) fn progress_bar(stream: &str, total: Option<u64>) -> ProgressBar {
     let template = match total {
         Some(_) => "{prefix} {wide_bar} {bytes}/{total_bytes}, {msg}, {eta} left",
         None => "{prefix} {spinner} {bytes}, {msg}",
@@ -43,7 +42,7 @@ pub(super) fn progress_bar(stream: &str, total: Option<u64>) -> ProgressBar {
     bar
 }
 
-pub(super) fn rejection(RejectedRow { source, line, column, value, reason }: &RejectedRow) -> String {
+pub(crate) fn rejection(RejectedRow { source, line, column, value, reason }: &RejectedRow) -> String {
     match (column.as_str(), value.as_str()) {
         ("", _) => format!("{source}:{line}: rejected: {reason}: {}", printable(value)),
         (_, "") => format!("{source}:{line}: rejected: column {column}: {reason}"),
@@ -52,7 +51,7 @@ pub(super) fn rejection(RejectedRow { source, line, column, value, reason }: &Re
 }
 
 /// `number` with commas between its thousands.
-pub(super) fn grouped(number: u64) -> String {
+pub(crate) fn grouped(number: u64) -> String {
     indicatif::HumanCount(number).to_string()
 }
 

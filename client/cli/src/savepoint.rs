@@ -8,10 +8,9 @@ use std::{
 
 use futures::TryStreamExt;
 use indicatif::HumanBytes;
-use weir_proto::v1::SavepointRequest;
+use weir_client::Error;
 
-use super::{BRIEF_WAIT, Failure, Result, Server, say};
-use crate::Error;
+use crate::{BRIEF_WAIT, Failure, Result, Server, say};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:
@@ -26,7 +25,7 @@ pub struct Savepoint {
 }
 
 impl Savepoint {
-    pub(super) async fn execute(self) -> Result {
+    pub(crate) async fn execute(self) -> Result {
         let client = self.server.connect(BRIEF_WAIT).await?;
         let failed = |error: io::Error| match error.kind() {
             io::ErrorKind::AlreadyExists => Failure::file(&self.folder, "it exists already; name a new folder"),
@@ -38,7 +37,7 @@ impl Savepoint {
             .and_then(|()| create_private(&self.folder))
             .map_err(failed)?;
         let receive = async {
-            let mut pieces = client.api.savepoint(SavepointRequest {}).await.map_err(Error::from)?;
+            let mut pieces = client.savepoint().await?;
             let mut files = Files { folder: &self.folder, current: None, bytes: 0 };
             while let Some(piece) = pieces.try_next().await.map_err(Error::from)? {
                 tokio::task::block_in_place(|| files.write(&piece.path, &piece.data)).map_err(failed)?;

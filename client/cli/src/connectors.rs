@@ -2,14 +2,15 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Failure, Result, say};
-use crate::{Client, QueryState};
+use weir_client::{Client, QueryState};
+
+use crate::{Failure, Result, say};
 
 const PERIOD: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Does `work`, and waits for the sinks. It says what the connectors wait for, and fails if that lasts.
-pub(super) async fn watched<T>(
+pub(crate) async fn watched<T>(
     client: &Client,
     patience: Option<Duration>,
     work: impl Future<Output = Result<T>>,

@@ -6,15 +6,16 @@ use std::{
     time::Duration,
 };
 
-use super::{Failure, Result, say, seconds};
-use crate::{Client, ConnectOptions};
+use weir_client::{Client, ConnectOptions};
+
+use crate::{Failure, Result, say, seconds};
 
 /// How long the commands wait for a server: those that last, and those that are over at once.
-pub(super) const LONG_WAIT: Duration = Duration::from_mins(5);
-pub(super) const BRIEF_WAIT: Duration = Duration::from_secs(2);
+pub(crate) const LONG_WAIT: Duration = Duration::from_mins(5);
+pub(crate) const BRIEF_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
-pub(super) struct Server {
+pub(crate) struct Server {
     /// The server's address
     #[arg(long, value_name = "URL", env = "WEIR_SERVER", default_value = "http://127.0.0.1:7878")]
     server: String,
@@ -23,10 +24,10 @@ pub(super) struct Server {
 }
 
 #[derive(clap::Args)]
-pub(super) struct Reach {
+pub(crate) struct Reach {
     /// How long to wait each time the server is away [default: 300 for ingest and subscribe, and otherwise 2]
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
-    pub(super) wait: Option<Duration>,
+    pub(crate) wait: Option<Duration>,
     /// A file with the token to send [default: the variable WEIR_TOKEN]
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
@@ -36,13 +37,13 @@ pub(super) struct Reach {
 }
 
 impl Server {
-    pub(super) async fn connect(&self, default_wait: Duration) -> Result<Client> {
+    pub(crate) async fn connect(&self, default_wait: Duration) -> Result<Client> {
         self.reach.connect(&self.server, default_wait).await
     }
 }
 
 impl Reach {
-    pub(super) async fn connect(&self, url: &str, default_wait: Duration) -> Result<Client> {
+    pub(crate) async fn connect(&self, url: &str, default_wait: Duration) -> Result<Client> {
         let wait = self.wait.unwrap_or(default_wait);
         let mut options = ConnectOptions::default().patience(wait);
         if wait > BRIEF_WAIT {

@@ -5,10 +5,11 @@
 
 use std::path::PathBuf;
 
-use super::{Result, execute, load_scripts};
-use crate::{Client, Outcome, Script};
+use weir_client::{Client, Outcome, Script};
 
-pub(super) struct Session {
+use crate::{Result, execute, load_scripts};
+
+pub(crate) struct Session {
     client: Client,
     /// What the paths of `SOURCE` and of static tables are relative to.
     folder: PathBuf,
@@ -17,11 +18,11 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub(super) fn new(client: Client, folder: PathBuf, prelude: Script) -> Self {
+    pub(crate) fn new(client: Client, folder: PathBuf, prelude: Script) -> Self {
         Self { client, folder, prelude }
     }
 
-    pub(super) async fn execute(&mut self, sql: &str) -> Result<Vec<Outcome>> {
+    pub(crate) async fn execute(&mut self, sql: &str) -> Result<Vec<Outcome>> {
         let (mut statements, rest) = split(sql);
         statements.extend(Some(rest).filter(|rest| !rest.is_empty()));
         if let [statement] = statements.as_slice()
@@ -44,7 +45,7 @@ fn after_word<'a>(statement: &'a str, word: &str) -> Option<&'a str> {
 }
 
 /// The statements of `sql` that end in a semicolon, and what follows the last, all without comments.
-pub(super) fn split(sql: &str) -> (Vec<String>, String) {
+pub(crate) fn split(sql: &str) -> (Vec<String>, String) {
     let (mut statements, mut current, mut rest) = (Vec::new(), String::new(), sql);
     while let Some(first) = rest.chars().next() {
         let until = |end: &str, from: usize| rest[from..].find(end).map(|at| from + at + end.len());

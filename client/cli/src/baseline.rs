@@ -2,31 +2,32 @@
 
 use std::time::{Duration, Instant};
 
-use super::{
+use weir_client::{Client, QueryInfo, StreamInfo};
+
+use crate::{
     Failure, Result, count,
     feed::{Tally, accepted, rejected},
     say,
     summary::{Backfill, Summary},
 };
-use crate::{Client, QueryInfo, StreamInfo, patience::Patience};
 
 /// A server waits only seconds for its queries before it reports, so one that takes this long will not answer.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The server's totals before the first row was sent.
-pub(super) struct Baseline {
+pub(crate) struct Baseline {
     began: Instant,
     totals: Result<Summary>,
 }
 
 impl Baseline {
-    pub(super) async fn take(client: &Client) -> Self {
+    pub(crate) async fn take(client: &Client) -> Self {
         let began = Instant::now();
         Self { began, totals: totals(client).await }
     }
 
     /// Says what became of the rows that `tallies` count. The rows are stored by now, so a failure is only a warning.
-    pub(super) async fn report(self, client: &Client, stream: &str, tallies: &[Tally], is_backfill: bool) {
+    pub(crate) async fn report(self, client: &Client, stream: &str, tallies: &[Tally], is_backfill: bool) {
         if let Err(failure) = self.try_report(client, stream, tallies, is_backfill).await {
             say(format_args!("warning: cannot tell whether rows were late or failed: {failure}; see SHOW QUERIES"));
         }
@@ -64,8 +65,7 @@ impl Baseline {
 
 /// Unlike the rows, the totals are not worth waiting for a server that is unavailable.
 async fn totals(client: &Client) -> Result<Summary> {
-    let mut client = client.clone();
-    client.patience = Patience::default();
+    let client = client.without_retry();
     let silent = |_| Failure::Error(format!("the server did not answer within {} s", TIMEOUT.as_secs()));
     tokio::time::timeout(TIMEOUT, Summary::fetch(&client)).await.map_err(silent)?
 }

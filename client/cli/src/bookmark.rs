@@ -7,11 +7,11 @@ use std::{
 };
 
 use serde_json::{Value, json};
+use weir_client::Position;
 
-use super::{Failure, Result};
-use crate::subscribe::Place;
+use crate::{Failure, Result};
 
-pub(super) struct Bookmark {
+pub(crate) struct Bookmark {
     path: PathBuf,
     /// The output, which is locked.
     file: File,
@@ -21,15 +21,15 @@ pub(super) struct Bookmark {
 
 /// What the output has.
 #[derive(Clone, Copy)]
-pub(super) struct Mark {
-    pub(super) place: Place,
+pub(crate) struct Mark {
+    pub(crate) position: Position,
     /// Whether the present definition has its header.
-    pub(super) has_header: bool,
+    pub(crate) has_header: bool,
 }
 
 impl Bookmark {
     /// Opens the output, and cuts off what came after its last mark. Without a mark, it is left as it is.
-    pub(super) fn open(output: &Path, subject: String) -> Result<(Self, Option<Mark>)> {
+    pub(crate) fn open(output: &Path, subject: String) -> Result<(Self, Option<Mark>)> {
         let (failed, existed) = (|error: io::Error| Failure::file(output, error), output.exists());
         let file = OpenOptions::new().write(true).create(true).truncate(false).open(output).map_err(failed)?;
         // Not every file system has locks.
@@ -56,12 +56,12 @@ impl Bookmark {
     }
 
     /// Another handle on the output, at its end.
-    pub(super) fn output(&self) -> io::Result<File> {
+    pub(crate) fn output(&self) -> io::Result<File> {
         self.file.try_clone()
     }
 
     /// Empties the output, for a first mark.
-    pub(super) fn clear(&mut self) -> Result {
+    pub(crate) fn clear(&mut self) -> Result {
         let removed = if self.path.exists() { fs::remove_file(&self.path) } else { Ok(()) };
         removed.and_then(|()| self.cut(0)).map_err(|error| Failure::file(&self.path, error))
     }
@@ -71,11 +71,11 @@ impl Bookmark {
     }
 
     /// Notes that the output, as it is now, ends at `mark`.
-    pub(super) fn save(&mut self, Mark { place, has_header }: Mark) -> Result {
+    pub(crate) fn save(&mut self, Mark { position, has_header }: Mark) -> Result {
         let unfinished = self.path.with_added_extension("new");
         let save = || {
             self.file.sync_data()?;
-            let Place { history, definition, offset } = place;
+            let Position { history, definition, offset } = position;
             let stored = json!({
                 "subject": self.subject, "history": history, "definition": definition, "offset": offset,
                 "bytes": self.file.stream_position()?, "has_header": has_header,
@@ -90,6 +90,7 @@ impl Bookmark {
 
 fn read(stored: &Value) -> Option<(Mark, u64)> {
     let number = |key: &str| stored[key].as_u64();
-    let place = Place { history: number("history")?, definition: number("definition")?, offset: number("offset")? };
-    Some((Mark { place, has_header: stored["has_header"].as_bool()? }, number("bytes")?))
+    let position =
+        Position { history: number("history")?, definition: number("definition")?, offset: number("offset")? };
+    Some((Mark { position, has_header: stored["has_header"].as_bool()? }, number("bytes")?))
 }

@@ -1,6 +1,9 @@
 //! The commands of `weir` that are clients of a service.
 //!
 //! Results go to standard output. Progress, warnings and dropped rows go to standard error.
+//!
+//! This crate is internal. It is separate from `weir-client` so that users of that library do not compile the
+//! dependencies of a command line.
 
 mod baseline;
 mod bookmark;
@@ -29,8 +32,9 @@ pub use report::{count, say};
 pub use scripts::{Variables, execute, execute_with_warnings, load_scripts};
 pub use signal::stop_signal;
 
+use weir_client::Client;
+
 use self::server::{BRIEF_WAIT, LONG_WAIT, Reach, Server};
-use crate::Client;
 
 /// The result of a command.
 pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
@@ -67,13 +71,13 @@ impl Failure {
     }
 }
 
-impl From<crate::Error> for Failure {
-    fn from(error: crate::Error) -> Self {
+impl From<weir_client::Error> for Failure {
+    fn from(error: weir_client::Error) -> Self {
         match error {
-            crate::Error::Connect { .. } => {
+            weir_client::Error::Connect { .. } => {
                 Self::Error(format!("{error}; start one with `weir serve`, or name it with --server"))
             }
-            crate::Error::Tls(_) => Self::Error(format!("{error}; check https:// in --server, and --tls-ca")),
+            weir_client::Error::Tls(_) => Self::Error(format!("{error}; check https:// in --server, and --tls-ca")),
             other => Self::Error(other.to_string()),
         }
     }

@@ -13,16 +13,16 @@ use arrow::{
 };
 use futures::future::OptionFuture;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
+use weir_client::{Event, Start, Subscription};
 use weir_formats::{Style, Writer};
 
-use super::{
+use crate::{
     Failure, LONG_WAIT, Result, Server,
     bookmark::{Bookmark, Mark},
     count,
     output::{Destination, Format, Text, labelled},
     say, stop_signal,
 };
-use crate::{Event, Start, Subscription};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -62,11 +62,11 @@ fn start(text: &str) -> Result<Start, &'static str> {
 }
 
 fn interval(text: &str) -> Result<Duration, &'static str> {
-    super::seconds(text).ok().filter(|duration| !duration.is_zero()).ok_or("it must be a positive number of seconds")
+    crate::seconds(text).ok().filter(|duration| !duration.is_zero()).ok_or("it must be a positive number of seconds")
 }
 
 impl Subscribe {
-    pub(super) async fn execute(self) -> Result {
+    pub(crate) async fn execute(self) -> Result {
         let format = self.format.or(self.out.as_deref().map(Format::of_file)).unwrap_or(Format::Table);
         let style = format.style(self.text, self.out.as_deref());
         let (exact, live) =
@@ -78,7 +78,8 @@ impl Subscribe {
         let file = self.out.as_deref().filter(|path| !has_index && (path.is_file() || !path.exists()));
         let (mut bookmark, mark) = file.map(|path| Bookmark::open(path, subject)).transpose()?.unzip();
         let (mark, interval) = (mark.flatten(), if self.live { self.interval } else { Duration::ZERO });
-        let mut subscription = client.follow(&self.query, self.from, interval, mark.map(|mark| mark.place)).await?;
+        let mut subscription =
+            client.subscribe_after(&self.query, self.from, interval, mark.map(|mark| mark.position)).await?;
         let snapshots = match self.live {
             false => Snapshots::None,
             true if format == Format::Table && self.out.is_none() && io::stdout().is_terminal() => {
@@ -89,8 +90,8 @@ impl Subscribe {
         let destination = match (&self.out, &mut bookmark) {
             (Some(path), Some(bookmark)) => {
                 match mark {
-                    Some(Mark { place, .. }) => {
-                        say(format_args!("going on in {} from offset {}", path.display(), place.offset))
+                    Some(Mark { position, .. }) => {
+                        say(format_args!("going on in {} from offset {}", path.display(), position.offset))
                     }
                     None => bookmark.clear()?,
                 }
@@ -116,8 +117,7 @@ impl Subscribe {
         while let Some(event) = subscription.next().await? {
             match event {
                 Event::Rows { rows, .. } => printer.rows(&rows, false)?,
-                Event::Snapshot { rows, truncated } => printer.snapshot(&rows, truncated)?,
-                Event::Watermark(_) => continue,
+                Event::Snapshot { rows, truncated, .. } => printer.snapshot(&rows, truncated)?,
                 Event::Replaced(_) => {
                     let offset = subscription.offset();
                     if format.is_binary() && printer.has_header {
@@ -129,8 +129,11 @@ impl Subscribe {
                     printer.above_panel(|_| {
                         say(format_args!("{} was replaced; its new results begin at offset {offset}", self.query))
                     });
-                    (printer.writer, printer.has_header) = (None, false);
+                    printer.writer = None;
+                    printer.has_header = false;
                 }
+                // A watermark adds nothing to the output.
+                _ => continue,
             }
             printer.mark(subscription)?;
         }
@@ -167,7 +170,7 @@ struct Printer {
 
 impl Printer {
     fn mark(&mut self, subscription: &Subscription) -> Result {
-        let mark = Mark { place: subscription.place, has_header: self.has_header };
+        let mark = Mark { position: subscription.position(), has_header: self.has_header };
         self.bookmark.iter_mut().try_for_each(|bookmark| bookmark.save(mark))
     }
 

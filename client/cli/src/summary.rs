@@ -3,21 +3,21 @@
 use std::{fs, path::Path, time::Duration};
 
 use serde_json::{Map, Value, json};
+use weir_client::{Client, QueryInfo, QueryState, StreamInfo};
 
-use super::{
+use crate::{
     Failure, Result, count,
     report::{grouped, say},
 };
-use crate::{Client, QueryInfo, QueryState, StreamInfo};
 
-pub(super) struct Summary {
-    pub(super) streams: Vec<StreamInfo>,
-    pub(super) queries: Vec<QueryInfo>,
+pub(crate) struct Summary {
+    pub(crate) streams: Vec<StreamInfo>,
+    pub(crate) queries: Vec<QueryInfo>,
 }
 
 /// What `--backfill` would have done for the late rows of a command.
 #[derive(Clone, Copy)]
-pub(super) enum Backfill {
+pub(crate) enum Backfill {
     KeepsAll,
     /// The stream had begun before the command, and a backfill reopens no window.
     KeepsSome,
@@ -27,15 +27,15 @@ pub(super) enum Backfill {
 
 impl Summary {
     /// The totals of all streams and queries.
-    pub(super) async fn fetch(client: &Client) -> Result<Self> {
+    pub(crate) async fn fetch(client: &Client) -> Result<Self> {
         Ok(Self { streams: client.streams().await?, queries: client.queries().await? })
     }
 
-    pub(super) fn stream(&self, name: &str) -> Option<&StreamInfo> {
+    pub(crate) fn stream(&self, name: &str) -> Option<&StreamInfo> {
         self.streams.iter().find(|stream| stream.name.to_lowercase() == name.to_lowercase())
     }
 
-    pub(super) fn say(&self, backfill: Backfill, elapsed: Duration) {
+    pub(crate) fn say(&self, backfill: Backfill, elapsed: Duration) {
         for query in &self.queries {
             query.first_dropped.iter().for_each(|dropped| say(format_args!("{}: {dropped}", query.name)));
         }
@@ -84,7 +84,7 @@ impl Summary {
         }
     }
 
-    pub(super) fn write(&self, path: &Path) -> Result {
+    pub(crate) fn write(&self, path: &Path) -> Result {
         let streams = self
             .streams
             .iter()
@@ -98,7 +98,7 @@ impl Summary {
     }
 
     /// For `--strict`.
-    pub(super) fn check_nothing_dropped(&self) -> Result {
+    pub(crate) fn check_nothing_dropped(&self) -> Result {
         let total = |of: fn(&QueryInfo) -> u64| self.queries.iter().map(of).sum::<u64>();
         let rejected = self.streams.iter().map(|stream| stream.rejected).sum();
         let counts =
@@ -128,7 +128,7 @@ fn why_inexact(query: &QueryInfo) -> Option<String> {
 }
 
 /// The shortest interval of whole seconds, or a round one of a larger unit, that is at least `micros` long.
-pub(super) fn interval(micros: i64) -> String {
+pub(crate) fn interval(micros: i64) -> String {
     let seconds = micros.unsigned_abs().div_ceil(1_000_000);
     let is_fitting = |&(_, length): &(&str, u64)| seconds.is_multiple_of(length) || seconds > 10 * length;
     let (unit, length) =

@@ -5,14 +5,14 @@ use std::{
     path::PathBuf,
 };
 
+use weir_client::Outcome;
 use weir_formats::Style;
 
-use super::{
+use crate::{
     BRIEF_WAIT, Failure, Result, Server, Variables, execute, load_scripts,
     output::{Format, Text, print},
     say, shell,
 };
-use crate::Outcome;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -38,7 +38,7 @@ pub struct Sql {
 }
 
 impl Sql {
-    pub(super) async fn execute(self) -> Result {
+    pub(crate) async fn execute(self) -> Result {
         let (script, style) = (self.variables.script(), self.format.style(self.text, None));
         let script = match self.statement.as_deref() {
             Some(statement) if statement != "-" => script.source("", statement),
@@ -55,11 +55,13 @@ impl Sql {
     }
 }
 
-pub(super) fn show(outcomes: Vec<Outcome>, style: Style) -> Result {
+pub(crate) fn show(outcomes: Vec<Outcome>, style: Style) -> Result {
     for outcome in outcomes {
         match outcome {
             Outcome::Message(message) => say(message),
             Outcome::Rows(rows) => print(&rows, style)?,
+            // `Outcome` is non-exhaustive.
+            _ => {}
         }
     }
     Ok(())

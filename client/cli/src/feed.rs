@@ -11,20 +11,20 @@ use futures::StreamExt;
 use indicatif::ProgressBar;
 use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
+use weir_client::{Ack, Batch, Client, IngestOptions};
 use weir_formats::{Chunk, Format, Input, Listener, read_input};
 
-use super::{
+use crate::{
     Failure, Result, count, is_stdin,
     report::{progress_bar, rejection, say},
 };
-use crate::{Ack, Batch, Client, IngestOptions};
 
 /// How many rejected rows of each file are shown.
 const SHOWN_REJECTIONS: u64 = 5;
 
 /// The files of one stream, in order.
-pub(super) struct Feed {
-    pub(super) stream: String,
+pub(crate) struct Feed {
+    pub(crate) stream: String,
     files: Vec<PathBuf>,
     /// `None` if one of them is a pipe.
     total_bytes: Option<u64>,
@@ -32,9 +32,9 @@ pub(super) struct Feed {
 
 /// What became of the rows of one file.
 #[derive(Default)]
-pub(super) struct Tally {
-    pub(super) accepted: u64,
-    pub(super) rejected: u64,
+pub(crate) struct Tally {
+    pub(crate) accepted: u64,
+    pub(crate) rejected: u64,
     warnings: Vec<String>,
 }
 
@@ -53,17 +53,17 @@ impl Tally {
     }
 }
 
-pub(super) fn accepted(tallies: &[Tally]) -> u64 {
+pub(crate) fn accepted(tallies: &[Tally]) -> u64 {
     tallies.iter().map(|tally| tally.accepted).sum()
 }
 
-pub(super) fn rejected(tallies: &[Tally]) -> u64 {
+pub(crate) fn rejected(tallies: &[Tally]) -> u64 {
     tallies.iter().map(|tally| tally.rejected).sum()
 }
 
 impl Feed {
     /// Fails now, before any row is sent, if a file is not there.
-    pub(super) fn new(stream: String, files: Vec<PathBuf>) -> Result<Self> {
+    pub(crate) fn new(stream: String, files: Vec<PathBuf>) -> Result<Self> {
         let size = |path: &PathBuf| match path.metadata() {
             _ if is_stdin(path) => Ok(None),
             Ok(metadata) if metadata.is_dir() => Err(Failure::file(path, "this is a folder; name the files in it")),
@@ -75,18 +75,18 @@ impl Feed {
     }
 
     /// Whether its rows are all there, and do not come at someone else's pace.
-    pub(super) fn is_stored(&self) -> bool {
+    pub(crate) fn is_stored(&self) -> bool {
         self.total_bytes.is_some()
     }
 
     /// Sends all the files in one call, and reports warnings and rejected rows as they come.
-    pub(super) async fn send(&self, client: &Client, options: IngestOptions, pace: Pace) -> Result<Vec<Tally>> {
+    pub(crate) async fn send(&self, client: &Client, options: IngestOptions, pace: Pace) -> Result<Vec<Tally>> {
         let (tallies, outcome) = self.send_and_count(client, options, pace).await;
         outcome.map(|()| tallies)
     }
 
     /// Sends as [`Self::send`] does, and also returns what became of the rows that were sent before a failure.
-    pub(super) async fn send_and_count(
+    pub(crate) async fn send_and_count(
         &self,
         client: &Client,
         options: IngestOptions,
@@ -146,7 +146,7 @@ impl Feed {
     }
 
     /// A file that gave nothing but rejections was not the right file, or the stream lacks an option.
-    pub(super) fn check(&self, tallies: &[Tally]) -> Result {
+    pub(crate) fn check(&self, tallies: &[Tally]) -> Result {
         match self.files.iter().zip(tallies).find(|(_, tally)| tally.accepted == 0 && tally.rejected > 0) {
             Some((file, _)) => {
                 Err(Failure::Error(format!("every row of {} was rejected, for the reasons above", name(file))))
@@ -169,7 +169,7 @@ fn read_files(files: &[PathBuf], bar: &ProgressBar, batches: &mpsc::Sender<Resul
 }
 
 /// With `is_eager`, the rows of a pipe are given as they come.
-pub(super) fn read_file(
+pub(crate) fn read_file(
     path: &Path,
     is_eager: bool,
     bar: &ProgressBar,
@@ -231,7 +231,7 @@ impl Listener for Batching<'_> {
 
 /// Keeps several feeds together in event time, so that a query over all of them need not hold the rows of the fastest.
 #[derive(Clone)]
-pub(super) struct Pace {
+pub(crate) struct Pace {
     /// `None` for a feed that has ended, or whose watermark does not move.
     watermarks: watch::Sender<Vec<Option<i64>>>,
     own: usize,
@@ -239,14 +239,14 @@ pub(super) struct Pace {
 
 impl Pace {
     /// A pace for each feed. Those that are not `paced` neither wait nor are waited for.
-    pub(super) fn group(paced: &[bool]) -> Vec<Self> {
+    pub(crate) fn group(paced: &[bool]) -> Vec<Self> {
         let watermarks = watch::Sender::new(paced.iter().map(|&is_paced| is_paced.then_some(i64::MIN)).collect());
         (0..paced.len())
             .map(|own| if paced[own] { Self { watermarks: watermarks.clone(), own } } else { Self::alone() })
             .collect()
     }
 
-    pub(super) fn alone() -> Self {
+    pub(crate) fn alone() -> Self {
         Self { watermarks: watch::Sender::new(vec![None]), own: 0 }
     }
 

@@ -13,11 +13,11 @@ use arrow::{
 };
 use weir_formats::{Style, Writer};
 
-use super::{Failure, Result, report::above_bars};
+use crate::{Failure, Result, report::above_bars};
 
 /// The `--format` option.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-pub(super) enum Format {
+pub(crate) enum Format {
     /// Aligned columns
     Table,
     /// With a header; lists and structs are JSON
@@ -32,14 +32,14 @@ pub(super) enum Format {
 
 /// The `--exact-text` option.
 #[derive(Clone, Copy, clap::Args)]
-pub(super) struct Text {
+pub(crate) struct Text {
     /// In CSV, do not put a ' before text that a spreadsheet would run as a formula
     #[arg(long)]
     exact_text: bool,
 }
 
 impl Format {
-    pub(super) fn extension(self) -> &'static str {
+    pub(crate) fn extension(self) -> &'static str {
         match self {
             Self::Table => "txt",
             Self::Csv => "csv",
@@ -50,7 +50,7 @@ impl Format {
     }
 
     /// The format that the name of a file suggests.
-    pub(super) fn of_file(path: &Path) -> Self {
+    pub(crate) fn of_file(path: &Path) -> Self {
         match path.extension().and_then(|extension| extension.to_str()) {
             Some("json" | "jsonl" | "ndjson") => Self::Json,
             Some("arrow" | "arrows" | "feather") => Self::Arrow,
@@ -60,7 +60,7 @@ impl Format {
     }
 
     /// How it is written to `file`, or to standard output.
-    pub(super) fn style(self, text: Text, file: Option<&Path>) -> Style {
+    pub(crate) fn style(self, text: Text, file: Option<&Path>) -> Style {
         match self {
             Self::Table => Style::Table,
             Self::Csv if text.exact_text => Style::ExactCsv,
@@ -75,25 +75,25 @@ impl Format {
     }
 
     /// Whether an output has one schema, and cannot be read as lines.
-    pub(super) fn is_binary(self) -> bool {
+    pub(crate) fn is_binary(self) -> bool {
         matches!(self, Self::Arrow | Self::Parquet)
     }
 }
 
 /// Standard output or a file.
-pub(super) enum Destination {
+pub(crate) enum Destination {
     Stdout,
     File(PathBuf, File),
 }
 
 impl Destination {
-    pub(super) fn create(path: PathBuf) -> Result<Self> {
+    pub(crate) fn create(path: PathBuf) -> Result<Self> {
         let file = File::create(&path).map_err(|error| Failure::file(&path, error))?;
         Ok(Self::File(path, file))
     }
 
     /// Runs `write`, which may block for as long as the reader of a pipe likes.
-    pub(super) fn write(&mut self, write: impl FnOnce(&mut dyn Write) -> weir_formats::Result<()>) -> Result {
+    pub(crate) fn write(&mut self, write: impl FnOnce(&mut dyn Write) -> weir_formats::Result<()>) -> Result {
         tokio::task::block_in_place(|| match self {
             Self::Stdout => Ok(above_bars(|| write(&mut io::stdout().lock()))?),
             Self::File(path, file) => write(file).map_err(|error| Failure::file(path, error)),
@@ -102,7 +102,7 @@ impl Destination {
 }
 
 /// Writes one whole result to standard output.
-pub(super) fn print(rows: &RecordBatch, style: Style) -> Result {
+pub(crate) fn print(rows: &RecordBatch, style: Style) -> Result {
     let mut writer = Writer::new(style, rows.schema())?;
     Destination::Stdout.write(|out| {
         writer.write(rows, out)?;
@@ -111,7 +111,7 @@ pub(super) fn print(rows: &RecordBatch, style: Style) -> Result {
 }
 
 /// `rows` after a first column that tells where they come from.
-pub(super) fn labelled(name: &str, label: ArrayRef, rows: &RecordBatch) -> Result<RecordBatch> {
+pub(crate) fn labelled(name: &str, label: ArrayRef, rows: &RecordBatch) -> Result<RecordBatch> {
     let first = Arc::new(Field::new(name, label.data_type().clone(), false));
     let schema = Schema::new([first].into_iter().chain(rows.schema_ref().fields().iter().cloned()).collect::<Vec<_>>());
     let columns = [label].into_iter().chain(rows.columns().iter().cloned()).collect();

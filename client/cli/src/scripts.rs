@@ -5,8 +5,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::{Failure, Result, is_stdin, pair, say};
-use crate::{Client, Error, Outcome, Script};
+use weir_client::{Client, Error, Outcome, Script};
+
+use crate::{Failure, Result, is_stdin, pair, say};
 
 /// The `--var` option.
 #[derive(clap::Args)]
@@ -22,7 +23,7 @@ impl Variables {
         self.variables.iter().fold(Script::default(), |script, (name, literal)| script.variable(name, literal))
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.variables.is_empty()
     }
 }
