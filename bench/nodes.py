@@ -18,7 +18,7 @@ import measure
 
 SLOTS = 6
 TOPIC = "disks"
-PATIENCE_SECONDS = 900
+TIMEOUT_SECONDS = 900
 # These depend on the order of their rows.
 SKETCHES = {"p25", "p50", "p75", "median"}
 
@@ -60,7 +60,7 @@ class Node:
 
 
 def until(holds: Callable[[], bool]) -> None:
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    deadline = time.monotonic() + TIMEOUT_SECONDS
     while not holds():
         if time.monotonic() > deadline:
             sys.exit("the cluster is stuck")

@@ -8,14 +8,14 @@ use futures::TryStreamExt;
 use weir_formats::ipc;
 use weir_proto::{Api, Messages, v1, v1::statement_result};
 
-use crate::{ConnectOptions, Error, QueryInfo, Result, StreamInfo, connection::Connection, patience::Patience};
+use crate::{ConnectOptions, Error, QueryInfo, Result, StreamInfo, connection::Connection, retry::RetryPolicy};
 
 /// A handle on a Weir service. Clones share one connection.
 #[derive(Clone)]
 pub struct Client {
     pub(crate) api: Arc<dyn Api>,
     pub(crate) namespace: String,
-    pub(crate) patience: Patience,
+    pub(crate) retry: RetryPolicy,
     /// The call that keeps a private namespace open.
     _lease: Option<Arc<Mutex<Messages<v1::OpenNamespaceResponse>>>>,
 }
@@ -90,12 +90,12 @@ impl Client {
     /// Connects to the server at `url`, with these `options`.
     pub async fn connect_with(url: &str, options: ConnectOptions) -> Result<Self> {
         let connection = Connection::open(url, &options).await?;
-        Ok(Self { patience: options.patience, ..Self::in_process(connection) })
+        Ok(Self { retry: options.retry, ..Self::in_process(connection) })
     }
 
     /// A client of a service in this process.
     pub fn in_process(service: impl Api) -> Self {
-        Self { api: Arc::new(service), namespace: String::new(), patience: Patience::default(), _lease: None }
+        Self { api: Arc::new(service), namespace: String::new(), retry: RetryPolicy::default(), _lease: None }
     }
 
     /// A client of a new, empty namespace, which goes when that client and its clones are dropped, or with
@@ -106,7 +106,7 @@ impl Client {
         Ok(Self {
             api: Arc::clone(&self.api),
             namespace,
-            patience: Patience::default(),
+            retry: RetryPolicy::default(),
             _lease: Some(Arc::new(Mutex::new(lease))),
         })
     }
@@ -120,7 +120,7 @@ impl Client {
     // For weir-cli only; not stable.
     #[doc(hidden)]
     pub fn without_retry(&self) -> Self {
-        Self { patience: Patience::default(), ..self.clone() }
+        Self { retry: RetryPolicy::default(), ..self.clone() }
     }
 
     /// Runs SQL. Its definitions apply all or none. It is not sent again if the connection breaks, as it may have run.
@@ -132,7 +132,7 @@ impl Client {
     pub async fn execute_with_warnings(&self, script: impl Into<Script>) -> Result<(Vec<Outcome>, Vec<String>)> {
         let request = v1::ExecuteRequest { namespace: self.namespace.clone(), ..script.into().0 };
         let execute = || async { Ok(self.api.execute(request.clone()).await?) };
-        let response = self.patience.call_while(|error| matches!(error, Error::Connect { .. }), execute).await?;
+        let response = self.retry.call_while(|error| matches!(error, Error::Connect { .. }), execute).await?;
         if !response.missing_files.is_empty() {
             return Err(Error::MissingFiles(response.missing_files));
         }
@@ -147,7 +147,7 @@ impl Client {
     // For weir-cli only; not stable.
     #[doc(hidden)]
     pub async fn execute_idempotent(&self, sql: &str) -> Result<Vec<Outcome>> {
-        self.patience.call(|| self.execute(sql.to_owned())).await
+        self.retry.call(|| self.execute(sql.to_owned())).await
     }
 
     /// Starts a savepoint, and returns the chunks of its files.
@@ -160,25 +160,25 @@ impl Client {
     /// Lists the streams.
     pub async fn streams(&self) -> Result<Vec<StreamInfo>> {
         let request = v1::ListStreamsRequest { namespace: self.namespace.clone() };
-        self.patience.call(|| async { Ok(self.api.list_streams(request.clone()).await?.streams) }).await
+        self.retry.call(|| async { Ok(self.api.list_streams(request.clone()).await?.streams) }).await
     }
 
     /// Describes one stream.
     pub async fn stream(&self, name: &str) -> Result<StreamInfo> {
         let request = v1::DescribeStreamRequest { namespace: self.namespace.clone(), name: name.into() };
-        self.patience.call(|| async { present(self.api.describe_stream(request.clone()).await?.stream) }).await
+        self.retry.call(|| async { present(self.api.describe_stream(request.clone()).await?.stream) }).await
     }
 
     /// Lists the continuous queries.
     pub async fn queries(&self) -> Result<Vec<QueryInfo>> {
         let request = v1::ListQueriesRequest { namespace: self.namespace.clone() };
-        self.patience.call(|| async { Ok(self.api.list_queries(request.clone()).await?.queries) }).await
+        self.retry.call(|| async { Ok(self.api.list_queries(request.clone()).await?.queries) }).await
     }
 
     /// Describes one continuous query.
     pub async fn query(&self, name: &str) -> Result<QueryInfo> {
         let request = v1::DescribeQueryRequest { namespace: self.namespace.clone(), name: name.into() };
-        self.patience.call(|| async { present(self.api.describe_query(request.clone()).await?.query) }).await
+        self.retry.call(|| async { present(self.api.describe_query(request.clone()).await?.query) }).await
     }
 }
 

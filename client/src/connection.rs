@@ -19,7 +19,7 @@ use weir_proto::{
     v1::{weir_client::WeirClient, *},
 };
 
-use crate::{Error, error::root_cause, patience::Patience};
+use crate::{Error, error::root_cause, retry::RetryPolicy};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Finds a server that has vanished without closing its connections.
@@ -32,22 +32,28 @@ const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
 /// How to connect.
 #[derive(Clone)]
 pub struct ConnectOptions {
-    pub(crate) patience: Patience,
+    pub(crate) retry: RetryPolicy,
     token: Option<String>,
     authority: Option<Certificate>,
 }
 
 impl Default for ConnectOptions {
     fn default() -> Self {
-        Self { patience: Patience { limit: Duration::from_mins(5), listener: None }, token: None, authority: None }
+        Self { retry: RetryPolicy { timeout: Duration::from_mins(5), listener: None }, token: None, authority: None }
     }
 }
 
 impl ConnectOptions {
-    /// How long to wait each time the server is away, at first too: five minutes by default, and zero for not at all.
-    pub fn patience(mut self, limit: Duration) -> Self {
-        self.patience.limit = limit;
+    /// Sets how long the client retries each time the server is unavailable, including when it first connects.
+    /// The default is five minutes, and zero turns retries off.
+    pub fn retry_timeout(mut self, timeout: Duration) -> Self {
+        self.retry.timeout = timeout;
         self
+    }
+
+    /// An alias of [`retry_timeout`](Self::retry_timeout).
+    pub fn patience(self, limit: Duration) -> Self {
+        self.retry_timeout(limit)
     }
 
     /// Sends this bearer token with every call.
@@ -60,10 +66,16 @@ impl ConnectOptions {
         Self { authority: Some(Certificate::from_pem(pem)), ..self }
     }
 
-    /// Calls `listener` with the error whenever the client begins to wait.
-    pub fn on_absence(mut self, listener: impl Fn(&Error) + Send + Sync + 'static) -> Self {
-        self.patience.listener = Some(Arc::new(listener));
+    /// Calls `listener` with the error whenever a call finds the server unavailable and begins to retry. It is not
+    /// called for each attempt, nor if the [`retry_timeout`](Self::retry_timeout) is zero.
+    pub fn on_disconnect(mut self, listener: impl Fn(&Error) + Send + Sync + 'static) -> Self {
+        self.retry.listener = Some(Arc::new(listener));
         self
+    }
+
+    /// An alias of [`on_disconnect`](Self::on_disconnect).
+    pub fn on_absence(self, listener: impl Fn(&Error) + Send + Sync + 'static) -> Self {
+        self.on_disconnect(listener)
     }
 }
 
@@ -112,7 +124,7 @@ impl Connection {
         }
         let failed = |error| if is_refusal_of_tls(&error) { Error::Tls(root_cause(&error)) } else { failed(error) };
         // The channel makes any later connection itself, when a call needs one.
-        let channel = options.patience.call(|| async { endpoint.connect().await.map_err(failed) }).await?;
+        let channel = options.retry.call(|| async { endpoint.connect().await.map_err(failed) }).await?;
         Ok(Self(
             WeirClient::with_interceptor(channel, Bearer::new(options.token.as_deref())?)
                 .max_decoding_message_size(usize::MAX),

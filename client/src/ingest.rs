@@ -122,14 +122,14 @@ impl Client {
         batches: impl Stream<Item = Batch> + Send + 'static,
     ) -> Result<Acks> {
         let mut start = IngestStart { namespace: self.namespace.clone(), stream: stream.into(), ..options.start };
-        if start.producer_id.is_empty() && !self.patience.limit.is_zero() {
+        if start.producer_id.is_empty() && !self.retry.timeout.is_zero() {
             start.producer_id = uuid::Uuid::new_v4().to_string();
         }
         let numbered = batches
             .zip(stream::iter(options.skipped + 1..))
             .map(|(batch, sequence)| IngestBatch { sequence, ..batch.0 });
         let producer = Producer { client: self.without_lease(), start, outbox: Outbox::new(numbered.boxed()) };
-        let (responses, last_sequence) = self.patience.call(|| producer.call()).await?;
+        let (responses, last_sequence) = self.retry.call(|| producer.call()).await?;
         let sending = Sending { producer, responses, taken_before: last_sequence, acknowledged: last_sequence };
         Ok(Acks { acks: stream::try_unfold(sending, Sending::next).boxed(), last_sequence })
     }
@@ -191,7 +191,7 @@ impl Sending {
                 Err(status) => {
                     let (producer, acknowledged) = (&self.producer, self.acknowledged);
                     self.responses =
-                        producer.client.patience.recover(status.into(), || producer.resume(acknowledged)).await?;
+                        producer.client.retry.recover(status.into(), || producer.resume(acknowledged)).await?;
                 }
             }
         }

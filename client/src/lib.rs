@@ -35,7 +35,7 @@ mod connection;
 mod error;
 mod ingest;
 mod outbox;
-mod patience;
+mod retry;
 mod subscribe;
 
 pub use client::{Client, Outcome, Script};

@@ -135,7 +135,7 @@ impl Following {
                         SubscribeRequest { from: Some(From::Offset(self.position.offset)), ..self.request.clone() };
                     let client = &self.client;
                     let (start, responses) = client
-                        .patience
+                        .retry
                         .recover(status.into(), || call(client, request.clone(), Some(self.position)))
                         .await?;
                     self.responses = responses;
@@ -213,7 +213,7 @@ impl Client {
             format: 0,
             live_interval_ms,
         };
-        let (start, responses) = self.patience.call(|| call(self, request.clone(), after)).await?;
+        let (start, responses) = self.retry.call(|| call(self, request.clone(), after)).await?;
         let schema = ipc::decode(start.arrow_schema.clone()).map_err(Error::encoding)?.schema();
         let position =
             after.unwrap_or(Position { history: start.history, definition: start.definition, offset: start.offset });

@@ -17,14 +17,14 @@ from urllib.request import ProxyHandler, Request, build_opener
 import yaml
 from shipped import RULES, SCRAPE_CONFIG
 
-PATIENCE_SECONDS = 90
+TIMEOUT_SECONDS = 90
 ADMIN_TOKEN, READ_TOKEN = secrets.token_hex(16), secrets.token_hex(16)
 HTTP = build_opener(ProxyHandler({}))
 
 
 def wait_for(what, attempt):
     """Calls `attempt` until it gives something true, and returns that."""
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    deadline = time.monotonic() + TIMEOUT_SECONDS
     while not (outcome := attempt()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.2)
@@ -38,7 +38,7 @@ class Weir:
 
     def open(self, path, body=None, token=READ_TOKEN):
         headers = {"Authorization": f"Bearer {token}"} if token else {}
-        return HTTP.open(Request(f"http://{self.address}{path}", body, headers), timeout=PATIENCE_SECONDS)
+        return HTTP.open(Request(f"http://{self.address}{path}", body, headers), timeout=TIMEOUT_SECONDS)
 
     def get(self, path):
         with self.open(path) as response:
@@ -54,7 +54,7 @@ class Prometheus:
 
     def query(self, expression):
         url = f"http://{self.address}/api/v1/query?{urlencode({'query': expression})}"
-        with HTTP.open(url, timeout=PATIENCE_SECONDS) as response:
+        with HTTP.open(url, timeout=TIMEOUT_SECONDS) as response:
             return json.load(response)["data"]["result"]
 
     def values(self, expression):

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 
 from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient, NewTopic
-from servers import PATIENCE_SECONDS
+from servers import TIMEOUT_SECONDS
 
 SCRIPT = """
 CREATE STREAM readings (ts TIMESTAMP, divisor INT, WATERMARK FOR ts AS ts)
@@ -22,7 +22,7 @@ class Traffic:
         self.source, sink = (f"monitoring-{uuid.uuid4()}" for _ in range(2))
         admin = AdminClient({"bootstrap.servers": brokers})
         for creation in admin.create_topics([NewTopic(self.source, 1), NewTopic(sink, 1)]).values():
-            creation.result(PATIENCE_SECONDS)
+            creation.result(TIMEOUT_SECONDS)
         weir.sql(SCRIPT.format(brokers=brokers, source=self.source, sink=sink))
         self.producer = Producer({"bootstrap.servers": brokers, "enable.idempotence": True})
         self.minutes = 0
@@ -37,4 +37,4 @@ class Traffic:
         rejected = {"ts": now, "divisor": "three"}
         for row in used, failed, late, rejected:
             self.producer.produce(self.source, json.dumps(row, default=str))
-        assert self.producer.flush(PATIENCE_SECONDS) == 0, "the broker takes no records"
+        assert self.producer.flush(TIMEOUT_SECONDS) == 0, "the broker takes no records"

@@ -45,10 +45,10 @@ impl Server {
 impl Reach {
     pub(crate) async fn connect(&self, url: &str, default_wait: Duration) -> Result<Client> {
         let wait = self.wait.unwrap_or(default_wait);
-        let mut options = ConnectOptions::default().patience(wait);
+        let mut options = ConnectOptions::default().retry_timeout(wait);
         if wait > BRIEF_WAIT {
             options = options
-                .on_absence(move |error| say(format_args!("{error}; waiting for up to {} s", wait.as_secs_f64())));
+                .on_disconnect(move |error| say(format_args!("{error}; waiting for up to {} s", wait.as_secs_f64())));
         }
         let read = |path: &Path| fs::read_to_string(path).map_err(|error| Failure::file(path, error));
         if let Some(token) = self.token_file.as_deref().map(read).transpose()?.or_else(|| env::var("WEIR_TOKEN").ok()) {

@@ -1,10 +1,17 @@
 //! What a restart keeps; checkpoints, savepoints, and clients that outlast the server.
 
-use std::{fs, time::Duration};
+use std::{
+    fs,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::{Duration, Instant},
+};
 
 use futures::stream;
 use tokio::sync::mpsc;
-use weir_client::{Acks, Batch, Client, Code, Error, Event, IngestOptions, Script, Start};
+use weir_client::{Acks, Batch, Client, Code, ConnectOptions, Error, Event, IngestOptions, Script, Start};
 
 use super::{NEVER, OFTEN, Site, until};
 use crate::support::{COUNTS, Server, assert_status, finish, receive, run, select, send, send_csv, weir};
@@ -230,6 +237,45 @@ async fn clients_do_not_go_on_with_a_server_that_has_lost_its_data() {
     }
     assert!(matches!(outcome, Err(Error::Discontinuity(_))) && subscription.next().await.is_err());
     assert_eq!(client.stream("e").await.unwrap().accepted, 0);
+}
+
+const RETRY_TIMEOUT: Duration = Duration::from_millis(300);
+
+/// Checks that a client with `options` retries for `RETRY_TIMEOUT` after its server is killed, and then fails.
+async fn check_retries_end(options: ConnectOptions) {
+    let site = Site::new();
+    let server = site.start(&[]);
+    let client = Client::connect_with(&server.url, options).await.unwrap();
+    drop(server);
+
+    let began = Instant::now();
+    let outcome = tokio::time::timeout(Duration::from_secs(60), client.streams()).await;
+    let error = outcome.expect("the client still retries").unwrap_err();
+    assert!(matches!(error, Error::Connect { .. } | Error::Status { code: Code::Unavailable, .. }), "{error:?}");
+    assert!(began.elapsed() >= RETRY_TIMEOUT);
+}
+
+fn counting_listener(calls: &Arc<AtomicUsize>) -> impl Fn(&Error) + Send + Sync + use<> {
+    let calls = Arc::clone(calls);
+    move |_: &Error| {
+        calls.fetch_add(1, Ordering::Relaxed);
+    }
+}
+
+#[tokio::test]
+async fn a_client_reports_a_disconnect_once_and_retries_until_its_timeout() {
+    let calls = Arc::new(AtomicUsize::new(0));
+    let options = ConnectOptions::default().retry_timeout(RETRY_TIMEOUT).on_disconnect(counting_listener(&calls));
+    check_retries_end(options).await;
+    assert_eq!(calls.load(Ordering::Relaxed), 1);
+}
+
+#[tokio::test]
+async fn patience_and_on_absence_are_aliases_of_the_retry_options() {
+    let calls = Arc::new(AtomicUsize::new(0));
+    let options = ConnectOptions::default().patience(RETRY_TIMEOUT).on_absence(counting_listener(&calls));
+    check_retries_end(options).await;
+    assert_eq!(calls.load(Ordering::Relaxed), 1);
 }
 
 #[test]

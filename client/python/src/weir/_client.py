@@ -16,9 +16,9 @@ from ._connection import Connection, Response
 from ._events import Position
 from ._info import QueryInfo, StreamInfo, query_info, stream_info
 from ._literals import Variable, literal
-from ._patience import Patience, log
 from ._producer import Producer
 from ._receipt import Receipt
+from ._retry import RetryPolicy, log
 from ._subscription import Subscription
 from .errors import MissingFiles, Unreachable
 
@@ -39,7 +39,7 @@ class Client:
         `tls_ca` is a PEM file of certificates to trust instead of the system's. The defaults of the first three are
         in WEIR_SERVER, WEIR_TOKEN and WEIR_TLS_CA. `wait` is how many seconds to wait each time the server is away.
         """
-        self._patience = Patience(wait)
+        self._retry = RetryPolicy(wait)
         self._connection = Connection(
             os.environ.get("WEIR_SERVER", "http://127.0.0.1:7878") if url is None else url,
             os.environ.get("WEIR_TOKEN") if token is None else token,
@@ -69,8 +69,8 @@ class Client:
             variables={name: literal(name, value) for name, value in (variables or {}).items()},
             files={path: _contents(file) for path, file in (files or {}).items()},
         )
-        response = self._patience.call(
-            lambda: self._connection.call("Execute", request, proto.ExecuteResponse), repeat_on=Unreachable
+        response = self._retry.call(
+            lambda: self._connection.call("Execute", request, proto.ExecuteResponse), retry_on=Unreachable
         )
         if response.missing_files:
             raise MissingFiles(tuple(response.missing_files))
@@ -129,7 +129,7 @@ class Client:
         if (producer_id, first_sequence) != (None, None) and not (producer_id and (first_sequence or 0) > 0):
             raise ValueError("give both a producer_id and a first_sequence of 1 or more, or neither")
         start = proto.IngestStart(stream=stream, partition=partition, backfill=backfill, producer_id=producer_id)
-        return Producer(self._connection, self._patience.limit, start, first_sequence)
+        return Producer(self._connection, self._retry.timeout, start, first_sequence)
 
     def subscribe(
         self,
@@ -152,11 +152,11 @@ class Client:
         elif start != "earliest" and not isinstance(start, Position):
             raise ValueError(f"start is 'earliest', 'latest', an offset or a Position, not {start!r}")
         after = start if isinstance(start, Position) else None
-        return Subscription(self._connection, self._patience.limit, request, after)
+        return Subscription(self._connection, self._retry.timeout, request, after)
 
     def close(self) -> None:
         """Fails the producers and subscriptions that are still open."""
-        self._patience.ended.set()
+        self._retry.cancelled.set()
         self._connection.close()
 
     def __enter__(self) -> Self:
@@ -166,7 +166,7 @@ class Client:
         self.close()
 
     def _ask(self, method: str, request: Message, response: type[Response]) -> Response:
-        return self._patience.call(lambda: self._connection.call(method, request, response))
+        return self._retry.call(lambda: self._connection.call(method, request, response))
 
 
 def _script(script: str | os.PathLike[str]) -> proto.Script:

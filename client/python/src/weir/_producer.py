@@ -12,8 +12,8 @@ from . import _proto as proto
 from ._batches import Data, batches, joined
 from ._connection import Connection, Responses
 from ._outbox import Outbox
-from ._patience import Patience, log
 from ._receipt import Receipt, with_batch
+from ._retry import RetryPolicy, log
 from .errors import Discontinuity, Unavailable, WeirError
 
 
@@ -27,7 +27,7 @@ class Producer:
     def __init__(
         self, connection: Connection, wait: float, start: proto.IngestStart, first_sequence: int | None
     ) -> None:
-        self._connection, self._patience, self._start = connection, Patience(wait), start
+        self._connection, self._retry, self._start = connection, RetryPolicy(wait), start
         # A named producer may be run again, so its batches must not depend on how fast the server takes them.
         self._is_named = bool(start.producer_id)
         start.producer_id = start.producer_id or str(uuid.uuid4())
@@ -35,7 +35,7 @@ class Producer:
         self._receipt = Receipt()
         self._acknowledged = 0
         self._acks: Responses[proto.IngestResponse] | None = None
-        self._taken_before = self._acknowledged = self._patience.call(self._open)
+        self._taken_before = self._acknowledged = self._retry.call(self._open)
         self._thread = threading.Thread(target=self._run, name=f"weir producer of {start.stream}", daemon=True)
         self._thread.start()
         atexit.register(self._warn_of_loss)
@@ -89,14 +89,14 @@ class Producer:
     def _abandon(self) -> None:
         atexit.unregister(self._warn_of_loss)
         self._outbox.fail(WeirError("the producer was ended by an exception; make a new one"))
-        self._patience.ended.set()
+        self._retry.cancelled.set()
         if self._acks:
             self._acks.cancel()
 
     def _run(self) -> None:
         try:
-            while (absence := self._read_acks()) is not None:
-                self._patience.recover(absence, self._open)
+            while (failure := self._read_acks()) is not None:
+                self._retry.recover(failure, self._open)
         except Exception as error:
             self._outbox.fail(error)
         finally:
@@ -131,8 +131,8 @@ class Producer:
                 ack.duplicate = ack.duplicate and ack.sequence <= self._taken_before
                 self._receipt = with_batch(self._receipt, ack, self._start.stream)
                 self._outbox.acknowledge()
-        except Unavailable as absence:
-            return absence
+        except Unavailable as failure:
+            return failure
         if not self._outbox.is_done():
             raise WeirError(f"{self._connection.url} ended the call before it had taken every row")
         return None

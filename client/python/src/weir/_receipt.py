@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from . import _proto as proto
-from ._patience import log
+from ._retry import log
 
 _MAX_DESCRIBED = 100
 

@@ -11,7 +11,7 @@ from . import _proto as proto
 from ._connection import Connection, Responses
 from ._events import Event, Position, Replaced, Rows, Snapshot, Watermark
 from ._info import time_of
-from ._patience import Patience
+from ._retry import RetryPolicy
 from .errors import Discontinuity, OutOfRange, QueryReplaced, Unavailable, WeirError
 
 
@@ -24,9 +24,9 @@ class Subscription:
     def __init__(
         self, connection: Connection, wait: float, request: proto.SubscribeRequest, after: Position | None
     ) -> None:
-        self._connection, self._patience, self._request = connection, Patience(wait), request
+        self._connection, self._retry, self._request = connection, RetryPolicy(wait), request
         self._responses: Responses[proto.SubscribeResponse]
-        start = self._patience.call(lambda: self._resume(after) if after else self._open(request))
+        start = self._retry.call(lambda: self._resume(after) if after else self._open(request))
         self._position = after or Position(offset=start.offset, history=start.history, definition=start.definition)
         self._schema = _arrow.decode(start.arrow_schema).schema
         # It may tell of a replacement since `after`.
@@ -55,7 +55,7 @@ class Subscription:
 
     def close(self) -> None:
         """Ends the iteration. Another thread may call it."""
-        self._patience.ended.set()
+        self._retry.cancelled.set()
         self._responses.cancel()
 
     def __iter__(self) -> Self:
@@ -79,7 +79,7 @@ class Subscription:
         self.close()
 
     def _next_event(self) -> Event | None:
-        while not self._patience.ended.is_set():
+        while not self._retry.cancelled.is_set():
             # A failed subscription must not pass for a finished one.
             if self._failure:
                 raise self._failure
@@ -98,14 +98,14 @@ class Subscription:
 
     def _next_response(self) -> proto.SubscribeResponse:
         if self._was_interrupted:
-            start = self._patience.call(lambda: self._resume(self._position))
+            start = self._retry.call(lambda: self._resume(self._position))
             self._unread, self._was_interrupted = proto.SubscribeResponse(start=start), False
         unread, self._unread = self._unread, None
         try:
             return unread or self._responses.expect()
         except Unavailable as error:
-            absence = error
-        return proto.SubscribeResponse(start=self._patience.recover(absence, lambda: self._resume(self._position)))
+            failure = error
+        return proto.SubscribeResponse(start=self._retry.recover(failure, lambda: self._resume(self._position)))
 
     def _event(self, response: proto.SubscribeResponse) -> Event | None:
         """None for what a new call says again, and for what only a newer client would know."""
