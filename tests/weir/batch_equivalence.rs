@@ -1,4 +1,4 @@
-//! The promise: each window's result is what plain DataFusion gives over the rows that were on time for it, whatever
+//! The promise: each window's result is what plain DataFusion returns for the rows that were on time for it, whatever
 //! the batch sizes, the disorder, the interleaving of partitions and the number of workers.
 
 use datafusion::prelude::SessionContext;
@@ -29,7 +29,7 @@ const QUERIES: [&str; 7] = [
     "WITH sums AS (SELECT window_start, window_end, k, sum(v) AS total FROM {rows} GROUP BY window_start, window_end, k)
      SELECT to_unixtime(a.window_end) AS stop, a.ts, a.v, b.k
      FROM (SELECT * FROM {rows}) a LEFT JOIN sums b ON a.window_start = b.window_start AND a.window_end = b.window_end AND a.v = b.total",
-    // A window since the start refuses this one, so it comes last.
+    // This query comes last, because a window since the start refuses it.
     "SELECT {bounds}, sum(to_unixtime(window_end) - to_unixtime(ts)) AS early FROM {rows} GROUP BY window_start, window_end",
 ];
 

@@ -33,7 +33,8 @@ fn the_demo_needs_no_file_and_shows_each_kind_of_result_each_day() {
 
 #[test]
 fn the_disk_pack_gives_the_same_results_through_a_server_as_in_one_process() {
-    let (folder, pack) = (folder(&[]), format!("{ROOT}/queries/disks"));
+    let folder = folder(&[]);
+    let pack = format!("{ROOT}/queries/disks");
     let at = folder.path();
     run(at, &words("demo --disks 1500 --days 5 --save disks.csv")).ok();
     let csv = fs::read_to_string(at.join("disks.csv")).unwrap();
@@ -154,7 +155,8 @@ fn a_run_gives_the_results_of_the_last_definition() {
 
 #[test]
 fn an_ingest_that_breaks_off_says_what_was_taken_and_releases_no_backfill() {
-    let (folder, server) = (folder(&[("e.csv", "1,1\n25,1\n")]), Server::start(&[]));
+    let folder = folder(&[("e.csv", "1,1\n25,1\n")]);
+    let server = Server::start(&[]);
     fs::write(folder.path().join("cut.gz"), [0x1f, 0x8b, 8]).unwrap();
     server.run(folder.path(), &words("sql -f q.sql")).ok();
     server
@@ -166,7 +168,8 @@ fn an_ingest_that_breaks_off_says_what_was_taken_and_releases_no_backfill() {
 
 #[test]
 fn live_rows_are_marked_where_they_cannot_be_redrawn() {
-    let (folder, server) = (folder(&[]), Server::start(&[]));
+    let folder = folder(&[]);
+    let server = Server::start(&[]);
     // The SELECT waits for the query, of which a snapshot could otherwise be taken before the first window closes.
     server
         .run(folder.path(), &["sql", &format!("{COUNTS} INSERT INTO e VALUES (1, 1), (12, 1); SELECT * FROM q")])

@@ -22,8 +22,8 @@ async fn finish(client: &Client) {
 
 #[tokio::test]
 async fn wrong_options_are_refused_with_the_way_out() {
-    let (client, kafka) =
-        (service(STREAM, |_| {}).await, format!("connector = 'kafka', brokers = '{}'", unused_address()));
+    let client = service(STREAM, |_| {}).await;
+    let kafka = format!("connector = 'kafka', brokers = '{}'", unused_address());
     let stream = |columns: &str, more: &str| format!("CREATE STREAM s ({columns}) WITH ({kafka}, topic = 't'{more})");
     for (sql, part) in [
         (format!("CREATE STREAM s (v INT) WITH ({kafka})"), "needs the option topic"),
@@ -78,9 +78,10 @@ async fn no_path_leads_out_of_the_allowed_folder() {
 
 #[tokio::test]
 async fn a_file_gets_each_result_once_whenever_the_server_is_killed() {
-    let (site, mut rng) = (Site::new(), fastrand::Rng::with_seed(1));
-    let (path, arguments) =
-        (site.path("out.csv"), |round| [["--allow-dir", "."], if round < 6 { NEVER } else { OFTEN }].concat());
+    let site = Site::new();
+    let mut rng = fastrand::Rng::with_seed(1);
+    let path = site.path("out.csv");
+    let arguments = |round| [["--allow-dir", "."], if round < 6 { NEVER } else { OFTEN }].concat();
     fs::write(&path, "v\nbefore\n").unwrap();
     let mut server = site.start(&arguments(0));
     let client = server.client(&format!("{STREAM}{}", to_file("q", "out.csv"))).await;
@@ -114,7 +115,7 @@ async fn a_file_that_is_someone_else_s_is_left_alone() {
         query.connector_fails && query.detail.contains(trouble)
     };
     until(async || is_shown("second", "another query writes to it").await).await;
-    // It would take the file over while the first query is between two tries.
+    // The second query is dropped, or it would take the file over while the first query is between two tries.
     client.execute("DROP QUERY second").await.unwrap();
     fs::write(site.path("out.json"), "theirs\n").unwrap();
     client.execute("INSERT INTO e VALUES ('x')").await.unwrap();

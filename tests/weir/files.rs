@@ -23,7 +23,8 @@ fn what_run_writes_it_reads() {
 #[cfg(unix)]
 #[tokio::test]
 async fn a_subscriber_that_ends_early_leaves_a_whole_file() {
-    let (folder, server) = (folder(&[("q.sql", COPY)]), Server::start(&[]));
+    let folder = folder(&[("q.sql", COPY)]);
+    let server = Server::start(&[]);
     let folder = folder.path();
     server.run(folder, &["sql", &format!("{COPY}; INSERT INTO e VALUES ('a', 1)")]).ok();
     for (file, signal) in [("1.arrow", Some("INT")), ("2.arrow", Some("TERM")), ("3.arrow", None)] {
@@ -41,7 +42,8 @@ async fn a_subscriber_that_ends_early_leaves_a_whole_file() {
 
 #[test]
 fn a_file_is_not_resumed_with_another_kind_of_text() {
-    let (folder, server) = (folder(&[]), Server::start(&[]));
+    let folder = folder(&[]);
+    let server = Server::start(&[]);
     server.run(folder.path(), &["sql", &format!("{COPY}; FINISH STREAM e")]).ok();
     server.run(folder.path(), &words("subscribe q --out q.csv")).ok();
     server.run(folder.path(), &words("subscribe q --out q.csv --exact-text")).says(1, "or another format");
@@ -124,7 +126,8 @@ fn the_summary_names_the_least_delay_that_keeps_the_late_rows() {
 
 #[test]
 fn dropped_rows_are_subscribed_to_like_results() {
-    let (folder, server) = (folder(&[("e.csv", DISORDER)]), Server::start(&[]));
+    let folder = folder(&[("e.csv", DISORDER)]);
+    let server = Server::start(&[]);
     server.run(folder.path(), &["sql", WINDOWS]).ok();
     let subscribers =
         ["dropped.e", "DROPPED.q"].map(|name| server.command(folder.path(), &["subscribe", name, "--format", "csv"]));

@@ -90,8 +90,8 @@ async fn acknowledgements_carry_warnings_and_rejected_rows_with_their_lines() {
 async fn a_batch_that_is_sent_again_counts_once() {
     let server = Server::start(&[]);
     let client = server.client(COUNTS).await;
-    let (from, batches) =
-        (|sequence| IngestOptions::default().producer("p", sequence), |count| vec![Batch::csv("ts,v\n1,1\n"); count]);
+    let from = |sequence| IngestOptions::default().producer("p", sequence);
+    let batches = |count| vec![Batch::csv("ts,v\n1,1\n"); count];
     send(&client, from(1), batches(2)).await.unwrap();
     assert_eq!(client.ingest("e", from(3), stream::empty()).await.unwrap().last_sequence(), 2);
     let acks = send(&client, from(2), batches(2)).await.unwrap();
@@ -120,7 +120,8 @@ async fn a_backfill_holds_the_watermark_until_its_call_ends() {
 #[tokio::test]
 async fn a_backfill_that_fails_closes_no_window() {
     let server = Server::start(&[]);
-    let (client, backfill) = (server.client(COUNTS).await, || IngestOptions::default().backfill(true));
+    let client = server.client(COUNTS).await;
+    let backfill = || IngestOptions::default().backfill(true);
     let batches = vec![Batch::csv("ts,v\n1,1\n25,1\n"), Batch::csv("v\n1\n").source("other", true)];
     assert_status(send(&client, backfill(), batches).await, Code::InvalidArgument, "no column ts");
     send(&client, backfill(), vec![Batch::csv("ts,v\n12,1\n2,1\n")]).await.unwrap();

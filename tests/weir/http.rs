@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::support::{COUNTS, ROOT, Server, weir};
 
-/// The status, and the body as it comes. HTTP/1.0 has no chunks to put together.
+/// Returns the status, and a reader of the body. The request is HTTP/1.0, so that the body is not chunked.
 fn open(server: &Server, request: &str, headers: &[&str], body: &str) -> (u16, BufReader<TcpStream>) {
     let address = server.url.trim_start_matches("http://");
     let host = (!headers.iter().any(|header| header.starts_with("Host"))).then(|| format!("Host: {address}"));
@@ -22,7 +22,8 @@ fn open(server: &Server, request: &str, headers: &[&str], body: &str) -> (u16, B
 }
 
 fn call(server: &Server, request: &str, headers: &[&str], body: &str) -> (u16, String) {
-    let ((status, mut response), mut text) = (open(server, request, headers, body), String::new());
+    let (status, mut response) = open(server, request, headers, body);
+    let mut text = String::new();
     response.read_to_string(&mut text).unwrap();
     (status, text)
 }
@@ -164,7 +165,8 @@ fn another_origin_or_host_name_is_turned_away() {
 fn only_the_console_s_files_need_no_token() {
     let mut serve = weir(ROOT.as_ref(), &["serve", "--in-memory", "--listen", "127.0.0.1:0"]);
     serve.env("WEIR_TOKENS", "read:0123456789abcdef");
-    let (server, token) = (Server::of(serve), ["Authorization: Bearer 0123456789abcdef"]);
+    let server = Server::of(serve);
+    let token = ["Authorization: Bearer 0123456789abcdef"];
     assert!(call(&server, "GET /", &[], "").1.contains("<html"));
     for route in ["/metrics", "/healthz", "/readyz", "/v1/streams", "/v1/queries"] {
         let statuses = [&[], &token[..]].map(|headers| call(&server, &format!("GET {route}"), headers, "").0);

@@ -19,7 +19,8 @@ fn summary(outcome: &Finished) -> Vec<&str> {
 
 #[test]
 fn an_ingest_ends_with_the_summary_of_a_run() {
-    let (folder, server) = (folder(&[("e.csv", UNSORTED)]), Server::start(&[]));
+    let folder = folder(&[("e.csv", UNSORTED)]);
+    let server = Server::start(&[]);
     let unrelated = "CREATE STREAM other (v INT); CREATE QUERY unrelated AS SELECT v FROM other";
     server.run(folder.path(), &["sql", &format!("{COUNTS}{unrelated}")]).ok();
     let ingested = server.run(folder.path(), &words("ingest E e.csv --finish"));
@@ -38,7 +39,8 @@ fn an_ingest_ends_with_the_summary_of_a_run() {
 #[test]
 fn a_later_ingest_counts_only_its_own_rows() {
     let files = [("e.csv", UNSORTED), ("sorted.csv", "ts,v\n16,1\n21,1\nx,1\n"), ("old.csv", "ts,v\n4,1\n")];
-    let (folder, server) = (folder(&files), Server::start(&[]));
+    let folder = folder(&files);
+    let server = Server::start(&[]);
     let ingest = |arguments: &str| server.run(folder.path(), &words(&format!("ingest e {arguments}")));
     server.run(folder.path(), &words("sql -f q.sql")).ok();
     ingest("e.csv").says(0, "wrote q  1 row, 2 late");
@@ -54,7 +56,8 @@ fn a_later_ingest_counts_only_its_own_rows() {
 
 #[tokio::test]
 async fn rows_of_other_producers_are_pointed_out() {
-    let (folder, server) = (folder(&[]), Server::start(&[]));
+    let folder = folder(&[]);
+    let server = Server::start(&[]);
     let client = server.client(COUNTS).await;
     let mut ingest = server.command(folder.path(), &words("ingest e -"));
     ingest.stdin.as_mut().unwrap().write_all(b"ts,v\n15,1\n").unwrap();
@@ -68,7 +71,9 @@ async fn a_query_that_has_stopped_holds_no_ingest_up() {
     let greedy =
         "CREATE QUERY big AS SELECT count(DISTINCT v) FROM TUMBLE(e, ts, INTERVAL '1' DAY) GROUP BY window_end;
                   INSERT INTO e SELECT 1, unnest(range(50000))";
-    let (folder, site, limit) = (folder(&[("e.csv", UNSORTED)]), Site::new(), ["--memory-limit", "200kB"]);
+    let folder = folder(&[("e.csv", UNSORTED)]);
+    let site = Site::new();
+    let limit = ["--memory-limit", "200kB"];
     for (server, state) in [(Server::start(&limit), "it has faulted"), (site.start(&limit), "it is suspended")] {
         let client = server.client(&format!("{COUNTS}{greedy}")).await;
         until(async || client.query("big").await.unwrap().detail.contains("the memory limit")).await;
@@ -81,7 +86,8 @@ async fn a_query_that_has_stopped_holds_no_ingest_up() {
 
 #[test]
 fn a_token_that_may_only_write_gets_the_summary() {
-    let (folder, token) = (folder(&[("e.csv", UNSORTED)]), "0123456789abcdef");
+    let folder = folder(&[("e.csv", UNSORTED)]);
+    let token = "0123456789abcdef";
     let mut serve = weir(folder.path(), &words("serve q.sql --in-memory --listen 127.0.0.1:0"));
     serve.env("WEIR_TOKENS", format!("write:{token}"));
     let server = Server::of(serve);
@@ -91,7 +97,8 @@ fn a_token_that_may_only_write_gets_the_summary() {
 
 #[test]
 fn the_advice_names_a_far_ahead_row() {
-    let (folder, server) = (folder(&[("e.csv", "ts,v\n1,1\n86400,1\n2,1\n3,1\n4,1\n")]), Server::start(&[]));
+    let folder = folder(&[("e.csv", "ts,v\n1,1\n86400,1\n2,1\n3,1\n4,1\n")]);
+    let server = Server::start(&[]);
     let warning =
         "warning: in e, one row at 1970-01-02 00:00:00 is far ahead of the others, which reach 1970-01-01 00:00:04";
     run(folder.path(), &words("run q.sql --input e=e.csv")).says(0, warning);
@@ -101,7 +108,8 @@ fn the_advice_names_a_far_ahead_row() {
 
 #[test]
 fn an_ingest_that_fails_still_accounts_for_the_rows_that_it_sent() {
-    let (folder, server) = (folder(&[("e.csv", UNSORTED), ("old.feather", "FEA1\0\0\0\0")]), Server::start(&[]));
+    let folder = folder(&[("e.csv", UNSORTED), ("old.feather", "FEA1\0\0\0\0")]);
+    let server = Server::start(&[]);
     server.run(folder.path(), &words("sql -f q.sql")).ok();
     let failed = server.run(folder.path(), &words("ingest e e.csv old.feather"));
     failed.says(1, "cannot read old.feather: this is Feather 1").says(1, "2 late");

@@ -11,6 +11,7 @@ mod durability;
 mod files;
 mod grpc;
 mod http;
+mod idle_streams;
 mod ingest_summary;
 #[cfg(unix)]
 mod kafka;
@@ -18,7 +19,6 @@ mod limits;
 mod messages;
 mod ordered_equivalence;
 mod pattern_model;
-mod quiet_streams;
 mod random_input;
 mod results;
 mod site;

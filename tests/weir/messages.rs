@@ -36,7 +36,8 @@ async fn no_expected_error_shows_internals() {
             errors.lock().extend(reasons);
         }
     }
-    let (errors, internals) = (errors.lock(), Regex::new(&INTERNALS.join("|")).unwrap());
+    let errors = errors.lock();
+    let internals = Regex::new(&INTERNALS.join("|")).unwrap();
     // The excerpt under a message is the user's own SQL.
     let messages = errors.iter().map(|error| error.split("\n  at ").next().unwrap());
     assert_eq!(messages.filter(|message| internals.is_match(message)).collect::<Vec<_>>(), [""; 0]);

@@ -1,4 +1,4 @@
-//! OVER, interval joins and patterns give what a slow, obvious version gives on the sorted rows that were on time,
+//! OVER, interval joins and patterns emit what a slow, obvious version returns for the sorted rows that were on time,
 //! whatever the batch sizes, the disorder, the interleaving of partitions and the number of workers.
 
 use fastrand::Rng;
@@ -8,7 +8,7 @@ use crate::{
     random_input::{Input, Row, batch_answer, context_with, seeds},
 };
 
-/// The rows that were on time, by key and then in their order, and the number of the others.
+/// Returns the rows that were on time, by key and then in their order, and the number of late rows.
 fn on_time(input: &Input) -> (Vec<&Row>, u64) {
     let (mut rows, late): (Vec<&Row>, Vec<_>) = input.rows.iter().partition(|row| row.time >= row.watermark);
     rows.sort_by_key(|row| (&row.key, row.time, row.arrival));
@@ -18,7 +18,8 @@ fn on_time(input: &Input) -> (Vec<&Row>, u64) {
 /// Each pair is a query for Weir and its equal for DataFusion.
 async fn compare(seed: u64, rng: &mut Rng, pairs: Vec<(String, String)>) {
     let input = Input::random(rng, (-40, 1));
-    let ((rows, late), (streaming, batch)): (_, (Vec<_>, Vec<_>)) = (on_time(&input), pairs.into_iter().unzip());
+    let (rows, late) = on_time(&input);
+    let (streaming, batch): (Vec<_>, Vec<_>) = pairs.into_iter().unzip();
     let context = context_with(rows.iter().copied(), Vec::new());
     for (got, query) in input.run(rng, &streaming).await.into_iter().zip(batch) {
         assert_eq!(got, (batch_answer(&context, &query).await, late), "seed {seed}: {query}");
@@ -29,7 +30,9 @@ async fn compare(seed: u64, rng: &mut Rng, pairs: Vec<(String, String)>) {
 async fn over_is_the_batch_window_function() {
     for seed in seeds(20) {
         let mut rng = Rng::with_seed(seed);
-        let (keys, near, far) = (rng.choice(["", "PARTITION BY k"]).unwrap(), rng.i64(0..3), rng.i64(3..70));
+        let keys = rng.choice(["", "PARTITION BY k"]).unwrap();
+        let near = rng.i64(0..3);
+        let far = rng.i64(3..70);
         let seconds = |count| format!("INTERVAL '{count}' SECOND");
         let frames = [
             ("ROWS", "UNBOUNDED".into(), near.to_string()),
@@ -76,7 +79,9 @@ async fn over_is_the_batch_window_function() {
 async fn an_interval_join_is_the_batch_join() {
     for seed in seeds(20) {
         let mut rng = Rng::with_seed(seed);
-        let (least, length, keys) = (rng.i64(-12..6), rng.i64(0..12), rng.choice(["a.k = b.k", "a.k < b.k"]).unwrap());
+        let least = rng.i64(-12..6);
+        let length = rng.i64(0..12);
+        let keys = rng.choice(["a.k = b.k", "a.k < b.k"]).unwrap();
         let near = |least, most| {
             format!("b.ts >= a.ts + INTERVAL '{least}' SECOND AND b.ts - INTERVAL '{most}' SECOND <= a.ts")
         };
@@ -114,7 +119,8 @@ async fn a_pattern_matches_what_backtracking_does() {
     let mut matches = 0;
     for seed in seeds(40) {
         let mut rng = Rng::with_seed(seed);
-        let (input, patterns) = (Input::random(&mut rng, (-40, 1)), [(); 5].map(|()| Pattern::random(&mut rng)));
+        let input = Input::random(&mut rng, (-40, 1));
+        let patterns = [(); 5].map(|()| Pattern::random(&mut rng));
         let (rows, late) = on_time(&input);
         for (got, pattern) in
             input.run(&mut rng, &patterns.each_ref().map(Pattern::sql)).await.into_iter().zip(patterns)

@@ -20,7 +20,7 @@ enum Regex {
 type Path = Vec<(usize, char)>;
 
 impl Regex {
-    /// It matches at least one row.
+    /// Returns a random pattern that matches at least one row.
     fn random(rng: &mut Rng, depth: u8) -> Self {
         match if depth == 0 { 0 } else { rng.u8(..4) } {
             0 => Self::Variable(rng.char('a'..='d')),
@@ -121,7 +121,8 @@ impl Pattern {
 
     /// The results for the rows of one key, in their order.
     pub(crate) fn matches(&self, rows: &[&Row]) -> Vec<String> {
-        let (mut results, mut start) = (Vec::new(), 0);
+        let mut results = Vec::new();
+        let mut start = 0;
         let summed = self.regex.sql().chars().find(char::is_ascii_alphabetic).unwrap();
         while start < rows.len() {
             let takes = |path: &Path, name: char| {
@@ -145,8 +146,8 @@ impl Pattern {
                     .filter(|step| step.1 == summed)
                     .filter_map(|step| rows[step.0].value)
                     .reduce(|a, b| a + b);
-                let (key, total) =
-                    (rows[0].key.as_deref().unwrap_or("NULL"), total.map_or("NULL".into(), |total| total.to_string()));
+                let key = rows[0].key.as_deref().unwrap_or("NULL");
+                let total = total.map_or("NULL".into(), |total| total.to_string());
                 results.push(format!("{key} {} {} {} {total}", rows[start].time, rows[last].time, path.len()));
             }
             start += if self.skips_past_last_row { path.len().max(1) } else { 1 };

@@ -37,9 +37,13 @@ pub(crate) struct Input {
 impl Input {
     /// Partitions go at their own pace from the time `first`, in steps of `unit`, with stragglers and the odd gap.
     pub(crate) fn random(rng: &mut Rng, (first, unit): (i64, i64)) -> Self {
-        let (partitions, delay, disorder) = (rng.usize(1..=3), rng.i64(0..8) * unit, rng.i64(1..15));
-        let (mut clocks, mut greatest) = (vec![0; partitions], vec![i64::MIN / 2; partitions]);
-        let (mut rows, mut partition) = (Vec::new(), 0);
+        let partitions = rng.usize(1..=3);
+        let delay = rng.i64(0..8) * unit;
+        let disorder = rng.i64(1..15);
+        let mut clocks = vec![0; partitions];
+        let mut greatest = vec![i64::MIN / 2; partitions];
+        let mut rows = Vec::new();
+        let mut partition = 0;
         for index in 0..rng.i64(40..160) {
             if rng.u8(..6) == 0 {
                 partition = rng.usize(..partitions);
@@ -48,7 +52,8 @@ impl Input {
             let time =
                 first + unit * (clocks[partition] - rng.i64(0..disorder) * if rng.u8(..15) == 0 { 4 } else { 1 });
             let key = rng.choice([Some("a"), Some("b"), Some("c"), None]).unwrap().map(String::from);
-            let (value, watermark) = (Some(rng.i64(-1..9)).filter(|&value| value >= 0), greatest[partition] - delay);
+            let value = Some(rng.i64(-1..9)).filter(|&value| value >= 0);
+            let watermark = greatest[partition] - delay;
             rows.push(Row { partition, arrival: 1000 * partition as i64 + index, time, key, value, watermark });
             greatest[partition] = greatest[partition].max(time);
         }

@@ -114,7 +114,8 @@ async fn offsets_go_on_through_a_replacement_and_a_drop() {
                   INSERT INTO e VALUES (3, 'c'); SELECT * FROM q";
     assert_eq!(select(&client, script).await, ["c"]);
 
-    let (mut resumed, mut events) = (client.subscribe("q", Start::Offset(1)).await.unwrap(), Vec::new());
+    let mut resumed = client.subscribe("q", Start::Offset(1)).await.unwrap();
+    let mut events = Vec::new();
     while resumed.offset() < 3 {
         match resumed.next().await.unwrap().unwrap() {
             Event::Rows { offset, rows, .. } => events.push(format!("{offset}: {}", lines(&rows).concat())),
@@ -162,7 +163,8 @@ async fn live(client: &Client) -> Subscription {
 #[tokio::test]
 async fn live_results_show_open_windows_and_take_no_offsets() {
     let client = service(COUNTS, |_| {}).await;
-    let (mut live, mut plain) = (live(&client).await, client.subscribe("q", Start::Earliest).await.unwrap());
+    let mut live = live(&client).await;
+    let mut plain = client.subscribe("q", Start::Earliest).await.unwrap();
     send_csv(&client, 0, "1,1\n2,1\n").await;
     assert!(until_snapshot(&mut live, &["0 2"]).await.is_empty());
     send_csv(&client, 0, "3,1\n11,1\n").await;

@@ -49,7 +49,7 @@ impl Site {
 pub(crate) const OFTEN: [&str; 2] = ["--checkpoint-interval", "20ms"];
 pub(crate) const NEVER: [&str; 2] = ["--checkpoint-interval", "1day"];
 
-/// Waits for what the server does by its own clock.
+/// Polls until `is_done`, for work that the server does in the background.
 pub(crate) async fn until(mut is_done: impl AsyncFnMut() -> bool) {
     let wait = async {
         while !is_done().await {

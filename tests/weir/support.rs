@@ -58,7 +58,7 @@ impl Finished {
 }
 
 pub(crate) fn finish(mut child: Child, input: &str) -> Finished {
-    // It may have ended without reading.
+    // The child may have ended without reading its input.
     let _ = child.stdin.take().unwrap().write_all(input.as_bytes());
     let output = child.wait_with_output().unwrap();
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
@@ -97,8 +97,8 @@ impl Server {
 
     pub(crate) fn of(mut serve: Command) -> Self {
         let mut process = serve.spawn().unwrap();
-        let (mut log, mut said) =
-            (BufReader::new(process.stderr.take().unwrap()).lines().map(Result::unwrap), Vec::new());
+        let mut log = BufReader::new(process.stderr.take().unwrap()).lines().map(Result::unwrap);
+        let mut said = Vec::new();
         let url = log
             .by_ref()
             .inspect(|line| said.push(line.clone()))
@@ -168,7 +168,8 @@ pub(crate) async fn send(
     options: IngestOptions,
     batches: Vec<Batch>,
 ) -> weir_client::Result<Vec<Ack>> {
-    let (mut acks, mut all) = (client.ingest("e", options, stream::iter(batches)).await?, Vec::new());
+    let mut acks = client.ingest("e", options, stream::iter(batches)).await?;
+    let mut all = Vec::new();
     while let Some(ack) = acks.next().await? {
         all.push(ack);
     }

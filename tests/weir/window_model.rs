@@ -122,7 +122,7 @@ impl Window {
         }
     }
 
-    /// Windows among which are all those of `time`.
+    /// Returns candidate windows, which include every window that contains `time`.
     fn near(self, time: i64) -> Vec<std::ops::Range<i64>> {
         let starts = |every: i64, from: i64| (time - 40..=time).filter(move |start| (start - from) % every == 0);
         let dates =

@@ -11,7 +11,8 @@ const CALLS: [&str; 2] = ["write", "sync"];
 
 impl Site {
     fn start_on_failing_disk(&self, arguments: &[&str]) -> Server {
-        let (library, source) = (self.path("failing_disk.so"), format!("{ROOT}/tests/weir/durability/failing_disk.c"));
+        let library = self.path("failing_disk.so");
+        let source = format!("{ROOT}/tests/weir/durability/failing_disk.c");
         assert!(Command::new("cc").args(["-shared", "-fPIC", &source, "-o"]).arg(&library).status().unwrap().success());
         let mut command = self.serve(arguments);
         command.env("LD_PRELOAD", library).env("WEIR_FAULT", self.path("fault"));

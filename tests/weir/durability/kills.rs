@@ -47,7 +47,7 @@ const SEVERAL_STREAMS: &str = "
     FROM TUMBLE(xy, ts, INTERVAL '5' SECOND) GROUP BY window_end, k;
     CREATE QUERY joined AS SELECT x.id AS x_id, y.id AS y_id, x.share AS x_share, y.share AS y_share
     FROM x FULL JOIN y ON x.k = y.k AND y.ts BETWEEN x.ts AND x.ts + INTERVAL '1' SECOND;";
-/// Its values depend on the batches and on each restore, so they are compared only with themselves.
+/// A query whose values depend on the batches and on each restore, so they are compared only with themselves.
 const SKETCH: &str = "CREATE QUERY sketch AS SELECT window_end, tdigest_quantile(v, 0.3, 10), welford_stddev(v)
                       FROM CUMULATE(e, ts, INTERVAL '2' SECOND) GROUP BY window_end";
 const QUERIES: [&str; 10] = [
@@ -148,9 +148,11 @@ impl Producer {
 
     /// Sends a few rows, and returns how many.
     fn send(&mut self, rng: &mut Rng) -> usize {
-        let (count, mut text) = (rng.usize(1..20), String::new());
+        let count = rng.usize(1..20);
+        let mut text = String::new();
         for row in self.rows..self.rows + count {
-            let (mut time, mut value) = (1000 + row / 6 - rng.usize(..=self.disorder), rng.u8(1..40).to_string());
+            let mut time = 1000 + row / 6 - rng.usize(..=self.disorder);
+            let mut value = rng.u8(1..40).to_string();
             // The first row is an ordinary one, since no row is late before the partition has a watermark.
             match rng.u8(..100) {
                 _ if row == 0 => {}
@@ -171,7 +173,8 @@ impl Producer {
 async fn kill_repeatedly(site: &Site, producers: &mut [Producer], subscribers: &mut [Running]) {
     let mut rng = Rng::with_seed(setting("WEIR_SEED", 1));
     for _ in 0..setting("WEIR_KILLS", 20) {
-        let (workers, interval) = (rng.u8(1..4).to_string(), format!("{}ms", 1 << rng.u8(..10)));
+        let workers = rng.u8(1..4).to_string();
+        let interval = format!("{}ms", 1 << rng.u8(..10));
         let arguments = ["queries.sql", "--workers", &workers, "--checkpoint-interval", &interval];
         if rng.u8(..4) == 0 {
             let _recovering = Running(site.serve(&arguments).spawn().unwrap());
@@ -180,8 +183,8 @@ async fn kill_repeatedly(site: &Site, producers: &mut [Producer], subscribers: &
         let server = site.start(&arguments);
         // The producers back off, and a round without them would test little.
         let mut count: usize = producers.iter_mut().map(|producer| producer.send(&mut rng)).sum();
-        let (client, sent) =
-            (server.client("").await, producers.iter().map(|producer| producer.rows as u64).sum::<u64>());
+        let client = server.client("").await;
+        let sent = producers.iter().map(|producer| producer.rows as u64).sum::<u64>();
         until(async || {
             client.streams().await.unwrap().iter().map(|stream| stream.accepted + stream.rejected).sum::<u64>() == sent
         })
@@ -242,7 +245,8 @@ fn sorted_lines(text: &str) -> Vec<&str> {
 #[tokio::test]
 async fn kills_change_no_result() {
     const FINISH: &str = "FINISH STREAM e; FINISH STREAM a; FINISH STREAM b";
-    let (site, sql) = (Site::new(), format!("{ONE_STREAM}{SEVERAL_STREAMS}{SKETCH}"));
+    let site = Site::new();
+    let sql = format!("{ONE_STREAM}{SEVERAL_STREAMS}{SKETCH}");
     let folder = site.folder.path();
     fs::write(site.path("queries.sql"), &sql).unwrap();
     let mut subscribers = QUERIES.map(|query| Running::subscriber(&site, query));

@@ -1,11 +1,11 @@
-//! Queries that give way at the memory limit, and resume from the log.
+//! Queries that are suspended at the memory limit, and resume from the log.
 
 use weir_client::{Client, QueryState};
 
 use super::{OFTEN, Site, until};
 use crate::support::{COUNTS, select};
 
-/// Its state is a hash table of all the values.
+/// Returns the SQL of a query whose state is a hash table of all the values.
 fn holder(name: &str, filter: &str) -> String {
     format!("CREATE QUERY {name} AS SELECT count(*), max(k) / 1000 FROM (SELECT window_end, v * 1000 AS k FROM TUMBLE(e, ts, INTERVAL '1' DAY) WHERE {filter}
              GROUP BY window_end, k) GROUP BY window_end;")

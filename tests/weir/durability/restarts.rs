@@ -142,7 +142,8 @@ fn a_folder_is_refused_if_it_is_in_use_foreign_or_newer() {
 
 #[tokio::test]
 async fn a_savepoint_stands_alone_and_restores_at_another_worker_count() {
-    let (site, other) = (Site::new(), Site::new());
+    let site = Site::new();
+    let other = Site::new();
     let server = site.start(&["--workers", "1"]);
     let client = server.client(COUNTS).await;
     send_csv(&client, 0, "1,1\n11,1\n").await;
@@ -281,7 +282,8 @@ async fn patience_and_on_absence_are_aliases_of_the_retry_options() {
 #[test]
 fn a_subscriber_takes_up_only_its_own_file() {
     let site = Site::new();
-    let (server, folder) = (site.start(&[]), site.folder.path());
+    let server = site.start(&[]);
+    let folder = site.folder.path();
     let sql = format!("{COUNTS} CREATE QUERY other AS SELECT v FROM e; INSERT INTO e VALUES (1, 1); FINISH STREAM e");
     server.run(folder, &["sql", &sql]).ok();
     for name in ["q.csv", "q.arrows"] {
@@ -304,7 +306,8 @@ async fn a_paced_batch_is_taken_as_its_rows_fall_due_and_once() {
     let site = Site::new();
     let server = site.start(&[]);
     let client = server.client(COUNTS).await;
-    let (batch, options) = (Batch::csv("1,1\n2,1\n90000,1\n"), IngestOptions::default().producer("p", 1));
+    let batch = Batch::csv("1,1\n2,1\n90000,1\n");
+    let options = IngestOptions::default().producer("p", 1);
     let acks = client.ingest("e", options.clone().paced(100.0, Duration::ZERO), stream::iter([batch.clone()])).await;
     until(async || client.query("q").await.unwrap().watermark == Some(2_000_000)).await;
     drop((acks, server));

@@ -24,7 +24,8 @@ impl Restarting {
     async fn run(&self, request: ExecuteRequest) -> Result<ExecuteResponse> {
         let (folder, starts) = &mut *self.state.lock().await;
         *starts += 1;
-        let (mut config, mut storage) = (Config::default(), StorageConfig::new(folder.path()));
+        let mut config = Config::default();
+        let mut storage = StorageConfig::new(folder.path());
         config.workers = NonZeroUsize::new(1 + *starts % 3).unwrap();
         storage.checkpoint_interval = std::time::Duration::from_hours(1);
         let takes_checkpoints = self.takes_checkpoints;
@@ -63,7 +64,7 @@ impl Api for Restarting {
         }
     }
 
-    /// `weir test` asks for one with each file, and gets the shared one of a new folder.
+    /// `weir test` asks for a private namespace for each file, and gets the shared namespace of a new folder.
     async fn open_namespace(&self, _: OpenNamespaceRequest) -> Result<Messages<OpenNamespaceResponse>> {
         self.state.lock().await.0 = TempDir::new().unwrap();
         Ok(stream::iter([Ok(OpenNamespaceResponse::default())]).boxed())

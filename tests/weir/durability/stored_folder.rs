@@ -12,7 +12,7 @@ use super::{NEVER, Site, files_in};
 use crate::support::{ROOT, Server, finish};
 
 pub(crate) const VERSION_1: &str = "tests/stored/1";
-/// Its definitions would have other types or other state under a later SQL version.
+/// A folder whose definitions would have other types or other state under a later SQL version.
 const SQL_VERSION_1: &str = "tests/stored/sql_1";
 
 pub(crate) fn sql(server: &Server, step: &str) -> String {
@@ -44,7 +44,8 @@ pub(crate) fn assert_results(server: &Server, stored: &str) {
 }
 
 fn unpack(stored: &str) -> Site {
-    let (site, stored) = (Site::new(), Path::new(ROOT).join(stored).join("data"));
+    let site = Site::new();
+    let stored = Path::new(ROOT).join(stored).join("data");
     for file in files_in(&stored) {
         let copy = site.path("data").join(file.strip_prefix(&stored).unwrap().with_extension(""));
         fs::create_dir_all(copy.parent().unwrap()).unwrap();
@@ -86,10 +87,11 @@ fn definitions_keep_their_sql_version_and_their_script_changes_nothing() {
 #[test]
 #[ignore = "run once for each new format version, whose folder is then never written again"]
 fn write_the_folder() {
-    let (site, stored) = (Site::new(), Path::new(ROOT).join(VERSION_1).join("data"));
+    let site = Site::new();
+    let stored = Path::new(ROOT).join(VERSION_1).join("data");
     assert!(!stored.exists());
     let server = site.start(&NEVER);
-    // It has a full checkpoint, an incremental one, and a log after them.
+    // The folder has a full checkpoint, an incremental one, and a log after them.
     for step in ["1_define", "2_change"] {
         sql(&server, step);
         server.run(site.folder.path(), &["savepoint", step]).ok();

@@ -25,7 +25,7 @@ use crate::{
 
 pub(super) const WAIT: Duration = Duration::from_secs(60);
 
-/// One of a test's own, which it may kill. It has SASL and TLS two ports up.
+/// A broker that belongs to one test, which may kill it. Its SASL and TLS listener is two ports above the plain one.
 pub(super) struct Broker {
     pub(super) port: u16,
     folder: TempDir,
@@ -137,7 +137,7 @@ impl Topic {
         self.admin().delete_records(&self.list(1, Offset::Offset(offset)), &AdminOptions::new()).await.unwrap();
     }
 
-    /// Each is a partition and a value.
+    /// Sends messages, each of which is a partition and a value.
     pub(super) fn send<V: AsRef<[u8]>>(&self, messages: impl IntoIterator<Item = (i32, V)>) {
         self.send_with(&self.config().set("enable.idempotence", "true").create().unwrap(), messages);
     }
@@ -173,12 +173,12 @@ impl Topic {
         list
     }
 
-    /// That of the first partition.
+    /// Returns the offset that `group` has committed for the first partition.
     pub(super) fn committed(&self, group: &str) -> Offset {
         self.consumer(group).committed_offsets(self.list(1, Offset::Invalid), WAIT).unwrap().elements()[0].offset()
     }
 
-    /// Finds the group of the sink that has written to it.
+    /// Finds the group of the sink that has written to this topic.
     pub(super) fn sink_group(&self) -> Option<String> {
         let groups = self.consumer("none").fetch_group_list(None, WAIT).unwrap();
         let mut names = groups.groups().iter().map(|group| group.name());
@@ -203,9 +203,11 @@ impl Topic {
         self.messages(0).0.iter().map(text).collect()
     }
 
-    /// The committed ones of a partition, and its end.
+    /// Returns the committed messages of a partition, and its end offset.
     pub(super) fn messages(&self, partition: i32) -> (Vec<OwnedMessage>, i64) {
-        let (consumer, mut list, mut all) = (self.consumer("none"), TopicPartitionList::new(), Vec::new());
+        let consumer = self.consumer("none");
+        let mut list = TopicPartitionList::new();
+        let mut all = Vec::new();
         list.add_partition_offset(&self.name, partition, Offset::Beginning).unwrap();
         consumer.assign(&list).unwrap();
         loop {

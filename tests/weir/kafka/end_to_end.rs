@@ -32,8 +32,11 @@ fn comparable(rows: impl IntoIterator<Item = impl AsRef<str>>) -> Vec<String> {
 #[tokio::test]
 #[ignore = "needs Kafka"]
 async fn the_disk_pack_gives_the_rows_of_the_file_run_through_kills() {
-    let (mut broker, site, pack) = (Broker::new(), Site::new(), format!("{ROOT}/queries/disks"));
-    let (folder, brokers) = (site.folder.path(), broker.address());
+    let mut broker = Broker::new();
+    let site = Site::new();
+    let pack = format!("{ROOT}/queries/disks");
+    let folder = site.folder.path();
+    let brokers = broker.address();
     run(folder, &["demo", "--disks", "3000", "--days", "8", "--save", "disks.csv"]).ok();
     run(folder, &["run", &pack, "--input", "disks=disks.csv", "--out", "expected", "--format", "json"]).ok();
     let topic = |name: &str| Topic { brokers: brokers.clone(), name: name.into() };
@@ -44,7 +47,8 @@ async fn the_disk_pack_gives_the_rows_of_the_file_run_through_kills() {
         output.make(1).await;
     }
 
-    let (sinks, variable) = (format!("{pack}/to_kafka"), format!("brokers='{brokers}'"));
+    let sinks = format!("{pack}/to_kafka");
+    let variable = format!("brokers='{brokers}'");
     let serve = [&pack, &sinks, "--var", "connector='kafka'", "--var", &variable, "--checkpoint-interval", "1s"];
     let mut server = site.start(&serve);
     let client = server.client("").await;

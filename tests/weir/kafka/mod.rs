@@ -11,7 +11,7 @@ use weir_client::{Client, Outcome};
 
 use crate::{site::until, support::select};
 
-/// Waits until `sql` gives these rows.
+/// Waits until `sql` returns these rows.
 async fn until_rows(client: &Client, sql: &str, rows: &[&str]) {
     let mut shown = Vec::new();
     until(async || {

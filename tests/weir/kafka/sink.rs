@@ -37,11 +37,13 @@ async fn rows_have_their_key_and_their_exact_text() {
     }
 }
 
-/// Without a checkpoint, Weir has no note of any commit: each kill falls between Kafka's and its own, or before both.
+/// Without a checkpoint, Weir records no commit: each kill falls between Kafka's commit and Weir's, or before both.
 #[tokio::test]
 #[ignore = "needs Kafka"]
 async fn each_result_is_there_once_whenever_the_server_is_killed() {
-    let (topic, site, mut rng) = (Topic::new(1).await, Site::new(), fastrand::Rng::with_seed(7));
+    let topic = Topic::new(1).await;
+    let site = Site::new();
+    let mut rng = fastrand::Rng::with_seed(7);
     let mut server = site.start(&NEVER);
     let client = server.client(&copying(&topic, ", format = 'csv'")).await;
     for round in 0..12 {
@@ -60,7 +62,8 @@ async fn each_result_is_there_once_whenever_the_server_is_killed() {
 #[tokio::test]
 #[ignore = "needs Kafka"]
 async fn results_wait_for_their_topic_and_for_room_in_it() {
-    let (topic, site) = (Topic::unmade(), Site::new());
+    let topic = Topic::unmade();
+    let site = Site::new();
     let server = site.start(&[&OFTEN[..], &["--retention", "1ms"]].concat());
     let client = server.client(&copying(&topic, ", format = 'csv'")).await;
     client.execute("INSERT INTO e VALUES ('a', 'small'), ('b', repeat('x', 2000000)), ('c', 'small')").await.unwrap();
@@ -79,7 +82,8 @@ async fn results_wait_for_their_topic_and_for_room_in_it() {
 #[tokio::test]
 #[ignore = "needs Kafka"]
 async fn a_hanging_transaction_is_named_as_the_cause() {
-    let (topic, site) = (Topic::new(1).await, Site::new());
+    let topic = Topic::new(1).await;
+    let site = Site::new();
     let server = site.start(&NEVER);
     let client = server.client(&copying(&topic, ", format = 'csv'")).await;
     client.execute("INSERT INTO e VALUES ('k', 'first')").await.unwrap();
@@ -109,7 +113,8 @@ async fn a_drop_tells_of_results_that_were_not_delivered() {
 #[tokio::test]
 #[ignore = "needs Kafka"]
 async fn an_older_copy_of_the_data_folder_skips_no_result() {
-    let (topic, site) = (Topic::new(1).await, Site::new());
+    let topic = Topic::new(1).await;
+    let site = Site::new();
     let server = site.start(&[]);
     let client = server.client(&copying(&topic, ", format = 'csv'")).await;
     server.terminate();

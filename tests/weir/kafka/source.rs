@@ -125,7 +125,8 @@ async fn a_partition_that_is_ahead_waits_for_the_others() {
 #[tokio::test]
 #[ignore = "needs Kafka"]
 async fn a_topic_may_come_later_and_grow() {
-    let (topic, client) = (Topic::unmade(), service("", |_| {}).await);
+    let topic = Topic::unmade();
+    let client = service("", |_| {}).await;
     assert!(message(&client, &counts(&topic, ", start = 'latest'")).await.contains("keeps trying: Kafka has no topic"));
     assert_status(client.execute("FINISH STREAM e").await, Code::FailedPrecondition, "no topic");
     topic.make(1).await;
@@ -140,7 +141,8 @@ async fn a_topic_may_come_later_and_grow() {
 #[tokio::test]
 #[ignore = "needs Kafka"]
 async fn positions_reach_the_group_and_what_retention_took_is_reported() {
-    let (topic, site) = (Topic::new(1).await, Site::new());
+    let topic = Topic::new(1).await;
+    let site = Site::new();
     let server = site.start(&NEVER);
     let client = server.client(&counts(&topic, &format!(", group_id = '{}'", topic.name))).await;
     topic.send(at(0, 0..3));
@@ -197,7 +199,8 @@ async fn only_the_listed_schema_ids_are_read() {
 #[tokio::test]
 #[ignore = "needs Kafka"]
 async fn the_first_schema_id_holds_for_all_partitions_and_after_a_restart() {
-    let (topic, site) = (Topic::new(2).await, Site::new());
+    let topic = Topic::new(2).await;
+    let site = Site::new();
     let server = site.start(&NEVER);
     let client = server.client(&pairs(&topic, "")).await;
     topic.send([(0, [0_u8, 0, 0, 0, 7, 2, 4])]);

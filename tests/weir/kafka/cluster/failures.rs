@@ -1,4 +1,4 @@
-//! Three nodes give a single server's results, each once, whatever happens while rows flow.
+//! Three nodes emit a single server's results, each once, whatever happens while rows flow.
 
 use std::{
     sync::{
@@ -24,7 +24,7 @@ use crate::{
 
 const PARTITIONS: i32 = 4;
 
-/// One of each kind of operator. The first has a sink.
+/// One query for each kind of operator. The first query has a sink.
 const QUERIES: [(&str, &str); 10] = [
     ("all_rows", "SELECT v, k FROM e"),
     ("sums", "SELECT window_time AS t, k, count(*) AS n, sum(v) AS total FROM TUMBLE(e, ts, INTERVAL '30' SECOND) GROUP BY window_start, window_time, k"),
@@ -51,11 +51,13 @@ fn definitions(input: &Topic, sink: Option<&Topic>) -> String {
 /// Sends rows, some late and some bad, until `is_done`. Returns how many.
 fn produce(topic: &Topic, is_done: Arc<AtomicBool>) -> JoinHandle<u64> {
     let producer: ThreadedProducer<_> = topic.config().set("enable.idempotence", "true").create().unwrap();
-    let (name, mut rng) = (topic.name.clone(), fastrand::Rng::with_seed(7));
+    let name = topic.name.clone();
+    let mut rng = fastrand::Rng::with_seed(7);
     thread::spawn(move || {
         let mut count = 0;
         while !is_done.load(Relaxed) {
-            let (time, key) = (1000 + count / 4 - rng.u64(0..4) - if count % 50 == 49 { 100 } else { 0 }, rng.u8(..20));
+            let time = 1000 + count / 4 - rng.u64(0..4) - if count % 50 == 49 { 100 } else { 0 };
+            let key = rng.u8(..20);
             let row =
                 if count % 90 == 89 { "{".into() } else { format!(r#"{{"ts": {time}, "k": "k{key}", "v": {count}}}"#) };
             producer.send(BaseRecord::<(), _>::to(&name).partition(rng.i32(0..PARTITIONS)).payload(&row)).unwrap();
@@ -92,7 +94,9 @@ async fn until_finished(client: &Client) {
 /// `disturb` gets a client of the first node, which stays, and the others.
 async fn survive(brokers: String, disturb: impl AsyncFnOnce(&Cluster, &Client, &mut Vec<Server>)) {
     let topic = || Topic { brokers: brokers.clone(), ..Topic::unmade() };
-    let (cluster, input, output) = (Cluster(topic()), topic(), topic());
+    let cluster = Cluster(topic());
+    let input = topic();
+    let output = topic();
     input.make(PARTITIONS).await;
     output.make(1).await;
     let ([_first, second, third], [client, ..]) = cluster.start(&[]).await;
@@ -201,7 +205,8 @@ async fn the_broker_restarts() {
 #[tokio::test]
 #[ignore = "needs Kafka"]
 async fn a_slot_does_not_restore_from_behind_a_hanging_transaction() {
-    let (_turn, cluster) = (ONE_AT_A_TIME.lock().await, Cluster::new());
+    let _turn = ONE_AT_A_TIME.lock().await;
+    let cluster = Cluster::new();
     let ([node], [client]) = cluster.start(&[]).await;
     client.execute(COUNTS).await.unwrap();
     send_csv(&client, 0, "ts,v\n1,1\n").await;
@@ -223,7 +228,8 @@ async fn a_slot_does_not_restore_from_behind_a_hanging_transaction() {
     assert_eq!(select(&client, "FINISH STREAM e; SELECT * FROM q").await, ["0 1"]);
 }
 
-/// A node keeps some only for such calls, and those lie idle through an outage. Returns the rows of `sums`.
+/// Makes calls that use every Kafka client of a node, since some clients serve only such calls and are idle through an
+/// outage. Returns the rows of `sums`.
 async fn use_every_kafka_client(client: &Client) -> Vec<String> {
     let script =
         "CREATE STREAM notes (ts TIMESTAMP, WATERMARK FOR ts AS ts); CREATE QUERY noted AS SELECT ts FROM notes;

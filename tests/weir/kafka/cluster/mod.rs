@@ -17,7 +17,7 @@ use crate::{
 
 const SLOTS: usize = 6;
 
-/// Each has a broker busy with some hundred requests a second, and a test has several.
+/// Cluster tests run one at a time: each node sends the broker some hundred requests a second, and a test has several.
 static ONE_AT_A_TIME: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
 
 /// The name of a new cluster, with its brokers.
@@ -33,7 +33,7 @@ impl Cluster {
         weir(ROOT.as_ref(), &[&cluster, arguments].concat())
     }
 
-    /// Starts them all at once, and waits until they share the slots.
+    /// Starts all the nodes at once, and waits until they share the slots.
     async fn start<const N: usize>(&self, arguments: &[&str]) -> ([Server; N], [Client; N]) {
         let nodes = std::thread::scope(|scope| {
             [(); N].map(|()| scope.spawn(|| Server::of(self.serve(arguments)))).map(|node| node.join().unwrap())

@@ -16,7 +16,9 @@ use crate::{
 #[tokio::test]
 #[ignore = "needs Kafka"]
 async fn nodes_with_the_same_file_are_one_service_and_drop_cleans_up() {
-    let (_turn, cluster, folder) = (ONE_AT_A_TIME.lock().await, Cluster::new(), TempDir::new().unwrap());
+    let _turn = ONE_AT_A_TIME.lock().await;
+    let cluster = Cluster::new();
+    let folder = TempDir::new().unwrap();
     let file = folder.path().join("counts.sql");
     fs::write(&file, COUNTS).unwrap();
     let (nodes, [a, b, c]) = cluster.start(&[file.to_str().unwrap()]).await;
@@ -87,7 +89,8 @@ async fn a_batch_that_is_sent_again_to_another_node_counts_once() {
 #[tokio::test]
 #[ignore = "needs Kafka"]
 async fn state_and_results_past_the_message_limit_come_back_from_kafka_alone() {
-    let (_turn, cluster) = (ONE_AT_A_TIME.lock().await, Cluster::new());
+    let _turn = ONE_AT_A_TIME.lock().await;
+    let cluster = Cluster::new();
     let (nodes, [client]) = cluster.start(&[]).await;
     let sql = "CREATE STREAM e (ts TIMESTAMP, v TEXT, WATERMARK FOR ts AS ts) WITH (epoch_unit = 's');
                CREATE QUERY q AS SELECT string_agg(v, '' ORDER BY ts) AS text FROM TUMBLE(e, ts, INTERVAL '1' DAY) GROUP BY window_start";
@@ -109,7 +112,8 @@ async fn state_and_results_past_the_message_limit_come_back_from_kafka_alone() {
 #[tokio::test]
 #[ignore = "needs Kafka"]
 async fn timeouts_move_the_partitions_of_all_slots() {
-    let (_turn, topic) = (ONE_AT_A_TIME.lock().await, Topic::new(3).await);
+    let _turn = ONE_AT_A_TIME.lock().await;
+    let topic = Topic::new(3).await;
     let (_nodes, [a, b]) = Cluster::new().start(&[]).await;
     let with = |options: &str| COUNTS.replace("'s')", &format!("'s', {options})"));
 
@@ -136,7 +140,8 @@ async fn timeouts_move_the_partitions_of_all_slots() {
 #[tokio::test]
 #[ignore = "needs Kafka"]
 async fn offsets_that_kafka_deleted_are_accounted_for() {
-    let (_turn, topic) = (ONE_AT_A_TIME.lock().await, Topic::new(1).await);
+    let _turn = ONE_AT_A_TIME.lock().await;
+    let topic = Topic::new(1).await;
     let (_nodes, [client]) = Cluster::new().start(&[]).await;
     client
         .execute(
@@ -150,7 +155,7 @@ async fn offsets_that_kafka_deleted_are_accounted_for() {
         .unwrap();
     topic.send((0..5).map(|value| (0, format!(r#"{{"v": {value}}}"#))));
     topic.delete_before(3).await;
-    // It must not begin to read for this.
+    // The stream must not begin to read its topic for this statement.
     client.execute("ADVANCE STREAM e TO TIMESTAMP '1970-01-01'").await.unwrap();
     let mut subscription = client.subscribe("dropped.e", Start::Earliest).await.unwrap();
     assert_eq!(
@@ -165,7 +170,8 @@ async fn offsets_that_kafka_deleted_are_accounted_for() {
 #[tokio::test]
 #[ignore = "needs Kafka"]
 async fn a_topic_that_was_made_again_is_not_read_and_its_query_can_be_dropped() {
-    let (_turn, topic) = (ONE_AT_A_TIME.lock().await, Topic::new(1).await);
+    let _turn = ONE_AT_A_TIME.lock().await;
+    let topic = Topic::new(1).await;
     let (_nodes, [client]) = Cluster::new().start(&[]).await;
     let sql = format!("CREATE STREAM e (v INT) WITH ({}); CREATE QUERY q AS SELECT * FROM e", topic.options());
     client.execute(sql.as_str()).await.unwrap();
@@ -184,7 +190,9 @@ async fn a_topic_that_was_made_again_is_not_read_and_its_query_can_be_dropped() 
 #[tokio::test]
 #[ignore = "needs Kafka"]
 async fn all_partitions_and_queries_read_one_schema_id() {
-    let (_turn, cluster, topic) = (ONE_AT_A_TIME.lock().await, Cluster::new(), Topic::new(4).await);
+    let _turn = ONE_AT_A_TIME.lock().await;
+    let cluster = Cluster::new();
+    let topic = Topic::new(4).await;
     // The row of a message is its schema id and its partition. Avro doubles a small number.
     let avro = |partition: u8, id: u8| (i32::from(partition), [0, 0, 0, 0, id, 2 * id, 2 * partition]);
     // Three partitions begin with ids of their own, and each has the others' too.
@@ -214,7 +222,8 @@ async fn all_partitions_and_queries_read_one_schema_id() {
 #[tokio::test]
 #[ignore = "needs Kafka"]
 async fn detail_and_the_summary_of_an_ingest_are_those_of_a_single_server() {
-    let (_turn, folder) = (ONE_AT_A_TIME.lock().await, TempDir::new().unwrap());
+    let _turn = ONE_AT_A_TIME.lock().await;
+    let folder = TempDir::new().unwrap();
     let (nodes, [a, b]) = Cluster::new().start(&[]).await;
     check_idle_partitions(&a).await;
     a.execute("DROP QUERY q; DROP STREAM e").await.unwrap();

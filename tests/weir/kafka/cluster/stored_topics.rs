@@ -18,7 +18,7 @@ use crate::{
 
 const NAME: &str = "stored";
 const STEPS: [&str; 3] = ["1_define", "2_change", "3_log"];
-/// Takes an offset that the end of a transaction had. It reads as a stray piece, or as a batch without rows.
+/// A message that fills the offset of a transaction marker. It reads as a stray chunk, or as a batch without rows.
 const FILLER: &[u8] = &[0x18, 1];
 
 /// For each partition of each topic, the offset, the key and the value of each message, and its end.
@@ -32,7 +32,8 @@ fn file() -> std::path::PathBuf {
 #[ignore = "needs Kafka"]
 async fn version_1_opens_and_goes_on() {
     // The topics name each other, so they need a broker of their own.
-    let (_turn, broker) = (ONE_AT_A_TIME.lock().await, Broker::new());
+    let _turn = ONE_AT_A_TIME.lock().await;
+    let broker = Broker::new();
     // Once for each new format version, whose file is then never written again.
     if std::env::var_os("WEIR_WRITE_TOPICS").is_some() {
         write_the_topics().await;
