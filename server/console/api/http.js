@@ -95,7 +95,7 @@ export async function* textChunks(response) {
   try {
     for (let chunk = await reader.read(); !chunk.done; chunk = await reader.read()) yield chunk.value;
   } finally {
-    // A body that has failed refuses this, with the error that is already on its way.
+    // Cancelling a body that has failed rejects with the error that is already being thrown.
     reader.cancel().catch(() => undefined);
   }
 }

@@ -7,7 +7,7 @@
 const json = /** @type {never} */ (JSON);
 
 /**
- * Like `JSON.parse`, but a number that would print differently stays as its text, which `JSON.stringify` gives back.
+ * Like `JSON.parse`, but a number that would print differently stays as its text, which `JSON.stringify` writes back.
  * @param {string} text
  */
 export function parseExact(text) {

@@ -15,7 +15,7 @@ export const isNumber = (column) => isFloat(column) || isInteger(column) || colu
 export const isTime = ({ type }) => type === "DATE" || type.startsWith("TIMESTAMP");
 
 /**
- * The column that best tells windows apart. Those of CUMULATE share their start.
+ * The column that best tells windows apart. The windows of CUMULATE share their start.
  * @param {Column[]} columns
  */
 export function windowColumn(columns) {

@@ -17,7 +17,7 @@ const MAX_ROWS_A_SECOND = 2 * MAX_ROWS;
 export class Feed {
   /** @type {"connecting" | "live" | "interrupted" | "finished" | "faulted"} */
   status = "connecting";
-  /** Why it is interrupted or faulted. */
+  /** Why the feed is interrupted or faulted. */
   problem = "";
   /** @type {Column[]} */
   columns = [];
@@ -91,7 +91,7 @@ export class Feed {
     throw new ApiError("UNAVAILABLE", "the server closed the connection");
   }
 
-  /** Goes on after the last row, or else starts as near the end as fills the tail. */
+  /** Resumes after the last row, or else starts just far enough from the end to fill the tail. */
   async #connect() {
     /** @type {Record<string, string>} */
     const live = this.#wantsProvisional ? { live: String(SNAPSHOT_MS) } : {};

@@ -114,7 +114,7 @@ function measure(now, before) {
   for (const [metric, rate] of RATES) {
     const earlier = byName(before, metric);
     for (const [name, value] of byName(now, metric)) {
-      // The server's input is its streams'. Its queries read the same rows again.
+      // Only streams count towards the server's input, because queries read the same rows again.
       const owners = metric === "weir_query_input_rows_total" ? [name] : new Set([name, SERVER]);
       for (const owner of owners) add(owner, rate, increase(earlier.get(name), value) / (now.time - before.time));
     }

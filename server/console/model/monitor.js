@@ -65,7 +65,7 @@ export class Monitor {
         get("v1/queries").then((response) => response.json()),
         get("metrics").then((response) => response.text()),
       ]);
-      // A poll that another has overtaken would bring back what was there before.
+      // A poll that a newer one has overtaken is ignored, because its data is stale.
       if (poll !== this.#polls) return;
       this.streams = streams;
       this.queries = queries;
@@ -79,7 +79,7 @@ export class Monitor {
     this.#changes.dispatchEvent(new Event("change"));
   }
 
-  /** Apart from the rest, which neither waits for it nor fails with it. An empty answer is the last one. */
+  /** Polls the nodes separately, so that the main poll neither waits nor fails with it. An empty answer ends this. */
   async #pollNodes() {
     this.#wantsNodes = false;
     try {

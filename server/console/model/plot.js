@@ -24,7 +24,7 @@ const isPlottable = (value) => Math.abs(value) <= 1e300;
 const isRank = ({ name }) => /^(rank|row_?num(ber)?|rn)$/i.test(name);
 
 /**
- * Whether it names a thing, rather than measures it.
+ * Whether the column names a thing, rather than measures it.
  * @param {Column} column
  */
 function isKey(column) {
@@ -41,7 +41,7 @@ export function suggestAxes(columns) {
   const middle = measures.find(({ name }) => /^(mean|avg|average|median|p50)(?![a-z\d])/i.test(name));
   const y = middle ?? measures.find(isFloat) ?? measures.at(0) ?? columns.findLast(isNumber);
   const keys = columns.filter((column) => column !== y && isKey(column));
-  // The holders of a ranking's places come and go, and the places stay.
+  // A ranking is plotted by rank, because the keys that hold the ranks change between windows.
   return { x: windowColumn(columns) ?? columns.find(isTime), y, series: keys.find(isRank) ?? keys.at(0) };
 }
 

@@ -38,7 +38,7 @@ export function sqlPage(context) {
     output.replaceChildren(notice("quiet", "Running…"));
     try {
       const { results, warnings = [] } = await runSql(sql, signal);
-      // So that a link to a new query finds it.
+      // The monitor is refreshed first, so that a link to a new query finds that query.
       await monitor.poll();
       output.replaceChildren(
         ...warnings.map((warning) => notice("warning", sentence(warning))),
@@ -115,7 +115,7 @@ function catalog({ monitor, signal }) {
   let shown = "";
   monitor.watch(() => {
     const items = [...monitor.streams, ...monitor.queries];
-    // Drawing it again would fold what the user has unfolded.
+    // Drawing the list again would fold what the user has unfolded.
     const definitions = JSON.stringify(items.map(({ sql }) => sql));
     if (definitions === shown) return;
     shown = definitions;

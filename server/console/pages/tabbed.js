@@ -51,7 +51,7 @@ export function tabbedPage({ section, items, hasEnded, summary, tabs }, name, ta
     );
     patch(bar, ...links);
     bar.hidden = !item;
-    // One that had ended and runs again has been replaced, even if its SQL is the same.
+    // A query that had ended and runs again has been replaced, even if its SQL is the same.
     const isRevived = item && shown && hasEnded(shown) && !hasEnded(item);
     if (item?.sql !== shown?.sql || isRevived || wasCluster !== monitor.isCluster) {
       opened.abort();

@@ -10,7 +10,7 @@ import { number } from "./format.js";
  * @property {number[]} [steps] The distances between ticks of y, if not powers of ten.
  */
 
-/** These stand out from both the light and the dark background. */
+/** These colours stand out from both the light and the dark background. */
 export const COLORS = ["#1197a6", "#e8871e", "#7c6ff0", "#e0568b", "#4ca64c", "#3d8bf2", "#b8981f", "#8b8f9c"];
 
 const [MINUTE, DAY] = [60, 86_400];

@@ -69,7 +69,7 @@ export class Chart {
   }
 
   #render() {
-    // Until it is in the document, it has neither a size nor colours.
+    // Until the chart is in the document, it has neither a size nor colours.
     if (!this.#content || this.#canvas.clientWidth === 0) return;
     const { xs, lines, look, range } = this.#content;
     /** @type {uPlot.AlignedData} */

@@ -17,7 +17,7 @@ export class Editor {
       this.showError(undefined);
       onChange();
     });
-    // The message may cover the place that the user wants to mend.
+    // The message may cover the place that the user wants to fix.
     this.#input.addEventListener("pointerdown", () => this.#colored.querySelector(".fault")?.remove());
     this.#input.addEventListener("keydown", (event) => {
       if (event.key === "Escape") this.showError(undefined);
@@ -34,7 +34,7 @@ export class Editor {
   }
 
   /**
-   * Replaces the text in a way that the user can undo, which assigning it is not.
+   * Replaces the text in a way that the user can undo. An assignment to `value` cannot be undone.
    * @param {string} text
    */
   replace(text) {

@@ -33,7 +33,7 @@ export function valueColumn(column) {
 }
 
 /**
- * The same, but floating-point values line up at their decimal point, and have all their digits in a tooltip.
+ * Shows a column's values. Floating-point values line up at their decimal point, with all digits in a tooltip.
  * @param {Column} column
  * @returns {TableColumn<Row>}
  */

@@ -5,7 +5,7 @@ import { button } from "./parts.js";
 const THEME_KEY = "weir.theme";
 const systemIsDark = matchMedia("(prefers-color-scheme: dark)");
 
-/** Says `change` when colours have changed, for what is drawn on a canvas. */
+/** Emits `change` when colours have changed, for what is drawn on a canvas. */
 export const theme = new EventTarget();
 
 export function themeButton() {

@@ -12,7 +12,7 @@ export function promptForToken(wasRefused) {
     type: "password",
     required: true,
     autocomplete: "off",
-    // Anything else cannot go in a header.
+    // Other characters cannot go in an HTTP header.
     pattern: "\\s*[!-~]+\\s*",
     title: "A token has only printable ASCII characters, and no spaces",
   });

@@ -22,7 +22,7 @@ def encode(batch: pa.RecordBatch) -> bytes:
 
 
 def cut(batch: pa.RecordBatch, size: int) -> Iterator[pa.RecordBatch]:
-    """Slices of at most `size` bytes, or of one row."""
+    """Cuts rows into slices of at most `size` bytes, or of one row."""
     for start in range(0, batch.num_rows, _MAX_ROWS):
         part = batch.slice(start, _MAX_ROWS)
         columns = [_unshared(name, column) for name, column in zip(part.schema.names, part.columns, strict=True)]
@@ -38,7 +38,7 @@ def _halved(batch: pa.RecordBatch, size: int) -> Iterator[pa.RecordBatch]:
 
 
 def _unshared(name: str, column: Any) -> Any:
-    """Without views or dictionaries, of which the smallest slice would carry along the text of all rows."""
+    """Removes views and dictionaries, because even the smallest slice of one carries the text of all rows."""
     # Arrow cannot decode a dictionary of views in one step.
     for keep_dictionaries in True, False:
         column = column.cast(_plain_type(name, column.type, keep_dictionaries))

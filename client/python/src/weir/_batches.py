@@ -41,7 +41,7 @@ class Batch:
 
 
 def batches(data: Data) -> Iterator[Batch]:
-    """One for each dict, as soon as it is there, and as many as needed for each table."""
+    """Yields a batch for each dict as soon as it arrives, and as many batches as needed for each table."""
     for batch in _batches(data):
         if len(batch.data) > _MAX_BYTES:
             raise ValueError(f"one row has {len(batch.data):,} bytes, and a request may have 64 MiB; make it smaller")

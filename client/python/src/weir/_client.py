@@ -1,4 +1,4 @@
-"""The client, and the calls that have one answer."""
+"""The client and its unary calls."""
 
 import math
 import os
@@ -37,7 +37,8 @@ class Client:
         """Connects to `http://host:port` or `https://host:port`.
 
         `tls_ca` is a PEM file of certificates to trust instead of the system's. The defaults of the first three are
-        in WEIR_SERVER, WEIR_TOKEN and WEIR_TLS_CA. `wait` is how many seconds to wait each time the server is away.
+        in WEIR_SERVER, WEIR_TOKEN and WEIR_TLS_CA. `wait` is how many seconds to retry each time the server is
+        unavailable.
         """
         self._retry = RetryPolicy(wait)
         self._connection = Connection(
@@ -58,7 +59,7 @@ class Client:
         variables: Mapping[str, Variable] | None = None,
         files: Mapping[str, bytes | os.PathLike[str]] | None = None,
     ) -> list[str | pa.Table]:
-        """Runs SQL, from strings or `Path`s, as one script. Each statement gives a message or a table.
+        """Runs SQL, from strings or `Path`s, as one script. Each statement returns a message or a table.
 
         `variables` override `SET VARIABLE`. `files` has the files of static tables, by their `path` in the SQL.
         The script is not sent again if the connection breaks, as it may have run.
@@ -79,7 +80,7 @@ class Client:
         return [_outcome(result) for result in response.results]
 
     def select(self, sql: str, *, variables: Mapping[str, Variable] | None = None) -> pa.Table:
-        """Runs SQL that ends in SELECT, SHOW, DESCRIBE or EXPLAIN, and gives the rows of that."""
+        """Runs SQL that ends in SELECT, SHOW, DESCRIBE or EXPLAIN, and returns that statement's rows."""
         match self.execute(sql, variables=variables):
             case [*_, pa.Table() as table]:
                 return table

@@ -19,7 +19,7 @@ MAX_REQUEST_BYTES = 64 << 20
 _SERVICE = "/weir.v1.Weir/"
 _OPTIONS = [
     ("grpc.max_receive_message_length", -1),
-    # Finds a server that has vanished without closing its connections.
+    # Pings detect a server that has vanished without closing its connections.
     ("grpc.keepalive_time_ms", 20_000),
     ("grpc.keepalive_timeout_ms", 20_000),
     ("grpc.http2.max_pings_without_data", 0),
@@ -82,7 +82,7 @@ class Responses(Generic[Response]):
         self._connection, self._call = connection, call
 
     def next(self) -> Response | None:
-        """None after the last."""
+        """Returns the next response, or None after the last."""
         try:
             response: Response | None = next(self._call, None)
         except grpc.RpcError as failure:
@@ -124,7 +124,7 @@ def _channel(url: str, tls_ca: str | os.PathLike[str] | None) -> grpc.Channel:
 
 
 def _trusted(tls_ca: str | os.PathLike[str] | None) -> bytes | None:
-    """None, on a system without a file of certificates, stands for those that gRPC brings."""
+    """Returns the certificates to trust. On a system without a file of them, None selects gRPC's own."""
     path = tls_ca or ssl.get_default_verify_paths().cafile
     if path is None:
         return None

@@ -8,10 +8,10 @@ import pyarrow as pa
 
 @dataclass(frozen=True, kw_only=True)
 class Position:
-    """How far a subscriber has come, with what tells whether that still means the same."""
+    """A subscriber's offset, with the history and the definition that the offset belongs to."""
 
     offset: int
-    """That of the next result."""
+    """The offset of the next result."""
     history: int
     """Stands for the server's data folder, or its run in memory. It has 64 bits, without a sign."""
     definition: int
@@ -24,7 +24,7 @@ class Rows:
 
     batch: pa.RecordBatch
     offset: int
-    """That of the first."""
+    """The offset of the first row."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Watermark:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """What the open windows would give now. It replaces the last snapshot."""
+    """The provisional results of the open windows, which replace the previous snapshot."""
 
     batch: pa.RecordBatch
     truncated: bool

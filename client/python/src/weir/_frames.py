@@ -10,7 +10,7 @@ from . import _json
 
 
 def record_batches(frame: Any) -> Iterable[pa.RecordBatch] | None:
-    """None if `frame` is no kind of table."""
+    """Converts `frame` to Arrow. Returns None if it is not a table."""
     pandas, polars = sys.modules.get("pandas"), sys.modules.get("polars")
     if isinstance(frame, pa.RecordBatch):
         return [frame]

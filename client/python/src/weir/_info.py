@@ -21,7 +21,7 @@ _STATES: dict[int, QueryState] = {
 class Column:
     name: str
     type: str
-    """As in SQL, such as BIGINT."""
+    """The SQL type, such as BIGINT."""
     nullable: bool
 
 
@@ -34,7 +34,7 @@ class StreamInfo:
     accepted: int
     rejected: int
     watermark: datetime | None
-    """None until each partition has one, and once the stream is finished."""
+    """The watermark, or None until each partition has one and once the stream is finished."""
     finished: bool
     detail: str
     """For people: the state of its connector, if it has one."""
@@ -46,7 +46,7 @@ class QueryInfo:
     sql: str
     columns: tuple[Column, ...]
     streams: tuple[str, ...]
-    """Those that it reads, directly or through other queries."""
+    """The streams that the query reads, directly or through other queries."""
     state: QueryState
     detail: str
     """For people: what it waits for, or the fault that stopped it."""

@@ -14,7 +14,7 @@ def encode(value: object) -> str:
     try:
         return _ENCODER.encode(value)
     except ValueError:
-        # It has NaN or an infinity, which is too rare to look for in every row.
+        # The row has NaN or an infinity, which is too rare to look for in every row.
         return _ENCODER.encode(_plain(value))
 
 

@@ -32,7 +32,7 @@ class Outbox:
         self._changed = threading.Condition()
 
     def put(self, batch: Batch) -> None:
-        """Waits for room."""
+        """Adds a batch, and blocks until there is room for it."""
         with self._changed:
             self._changed.wait_for(lambda: self._failure or self._has_room())
             self.check()
@@ -50,13 +50,13 @@ class Outbox:
             self.check()
 
     def close(self) -> None:
-        """No more batches will come."""
+        """Marks the end of the input."""
         with self._changed:
             self._is_closed = True
             self._changed.notify_all()
 
     def fail(self, failure: BaseException) -> None:
-        """All who wait, or come later, get the first failure."""
+        """Records the first failure, which is raised in every thread that waits now or calls later."""
         with self._changed:
             self._failure = self._failure or failure
             self._changed.notify_all()
@@ -73,7 +73,7 @@ class Outbox:
         return self._is_closed and self.is_empty()
 
     def for_new_call(self) -> Iterator[proto.IngestBatch]:
-        """Once they are released: the batches that were not acknowledged, and then the rest."""
+        """Returns the unacknowledged batches and then the rest. The iterator blocks until `release` is called."""
         with self._changed:
             self.end_call()
             return self._batches(self._call, list(self._unacknowledged))

@@ -20,8 +20,8 @@ from .errors import Discontinuity, Unavailable, WeirError
 class Producer:
     """Sends rows to one partition of a stream, in order. It comes from `Client.producer`.
 
-    If the server goes away, it waits for it and goes on, and each row counts once. An error ends the producer,
-    and is raised by the next call of a method.
+    If the server becomes unavailable, the producer waits and resumes, and each row counts once. An error ends the
+    producer, and is raised by the next call of a method.
     """
 
     def __init__(
@@ -103,7 +103,7 @@ class Producer:
             self._hang_up()
 
     def _open(self) -> int:
-        """Begins a new call, and gives the last sequence number that the server has taken."""
+        """Begins a new call, and returns the last sequence number that the server has taken."""
         requests = (proto.IngestRequest(batch=batch) for batch in self._outbox.for_new_call())
         self._acks = self._connection.ingest(itertools.chain([proto.IngestRequest(start=self._start)], requests))
         try:
@@ -122,7 +122,7 @@ class Producer:
         return taken
 
     def _read_acks(self) -> Unavailable | None:
-        """Until the call ends, or breaks."""
+        """Reads acknowledgements until the call ends. Returns the error if the connection broke."""
         assert self._acks
         try:
             while ack := self._acks.next():

@@ -13,7 +13,7 @@ class RejectedRow:
     """A row that the stream could not read."""
 
     row: int
-    """Its number among all that the producer has sent, from 1."""
+    """The row's number among all that the producer has sent, from 1."""
     column: str
     """Empty if the row as a whole is at fault."""
     value: str
@@ -29,13 +29,13 @@ class Receipt:
     duplicate: int = 0
     """Rows that were skipped, as an earlier producer with the same id had sent their batch."""
     rejected_rows: tuple[RejectedRow, ...] = ()
-    """The first 100."""
+    """The first 100 rejected rows."""
     warnings: tuple[str, ...] = ()
     """What is odd about the rows, such as a declared column that they lack."""
 
 
 def with_batch(receipt: Receipt, ack: proto.IngestResponse, stream: str) -> Receipt:
-    """Logs what is new and amiss, for a program that never looks at its receipt."""
+    """Adds `ack` to the receipt, and logs new problems for a program that never looks at its receipt."""
     if ack.duplicate:
         return replace(receipt, duplicate=receipt.duplicate + ack.accepted + ack.rejected)
     rejected = [RejectedRow(row.line, row.column, row.value, row.reason) for row in ack.rejected_rows]

@@ -22,7 +22,7 @@ _BY_CODE: dict[StatusCode, type[errors.WeirError]] = {
     StatusCode.INTERNAL: errors.InternalError,
 }
 
-# gRPC tells these apart only in words. Words that are not known give Unavailable, which assumes the least.
+# gRPC tells these failures apart only by their text. Unknown text becomes Unavailable, which assumes the least.
 _NOT_CONNECTED = re.compile("failed to connect to all addresses|DNS resolution failed|errors resolving")
 _TLS_REFUSED = re.compile("CERTIFICATE_VERIFY_FAILED|WRONG_VERSION_NUMBER|not in peer certificate|Verification Check")
 _CALL_CUT_OFF = re.compile("Stream removed|Received RST_STREAM")

@@ -18,7 +18,7 @@ from .errors import Discontinuity, OutOfRange, QueryReplaced, Unavailable, WeirE
 class Subscription:
     """The final results of a query, as record batches, until its streams are finished. It comes from `subscribe`.
 
-    If the server goes away, it waits for it and goes on, with no gap and no repeat.
+    If the server becomes unavailable, the subscription waits and resumes, with no gap and no repeat.
     """
 
     def __init__(
@@ -29,7 +29,7 @@ class Subscription:
         start = self._retry.call(lambda: self._resume(after) if after else self._open(request))
         self._position = after or Position(offset=start.offset, history=start.history, definition=start.definition)
         self._schema = _arrow.decode(start.arrow_schema).schema
-        # It may tell of a replacement since `after`.
+        # The first message is handled as an event too, because it may report a replacement since `after`.
         self._unread: proto.SubscribeResponse | None = proto.SubscribeResponse(start=start)
         self._watermark: int | None = None
         self._failure: WeirError | None = None
@@ -42,7 +42,7 @@ class Subscription:
 
     @property
     def position(self) -> Position:
-        """Just after the rows given so far. A later subscription can start from it."""
+        """The position just after the rows returned so far. A later subscription can start from it."""
         return self._position
 
     def events(self) -> Iterator[Event]:
@@ -108,7 +108,7 @@ class Subscription:
         return proto.SubscribeResponse(start=self._retry.recover(failure, lambda: self._resume(self._position)))
 
     def _event(self, response: proto.SubscribeResponse) -> Event | None:
-        """None for what a new call says again, and for what only a newer client would know."""
+        """Converts a response to an event. Returns None if a new call repeats it, or if its kind is unknown."""
         match response.WhichOneof("message"):
             case "rows":
                 rows = Rows(_arrow.decode(response.rows.data), response.rows.offset)

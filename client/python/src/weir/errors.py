@@ -2,7 +2,7 @@
 
 
 class WeirError(Exception):
-    """The base of them all."""
+    """The base class of Weir's errors."""
 
 
 class InvalidArgument(WeirError):
