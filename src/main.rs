@@ -49,7 +49,7 @@ enum Weir {
 
 fn main() -> ExitCode {
     let command = Weir::parse();
-    // These threads only wait, stamp and pass things on. More of them would take turns with the workers.
+    // The I/O threads do little computing, and more of them would compete with the workers for cores.
     let io_threads = Config::default().workers.get().div_ceil(4);
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(io_threads).enable_all().build();
     let outcome = runtime.map_err(Failure::from).and_then(|runtime| runtime.block_on(command.execute()));
@@ -62,7 +62,7 @@ impl Weir {
             Self::Demo(demo) => demo.execute().await,
             Self::Init(init) => init.execute(),
             Self::Completions { shell } => {
-                // It would panic on a closed pipe.
+                // The script goes through a buffer, because clap_complete panics if it writes to a closed pipe.
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Self::command(), "weir", &mut script);
                 Ok(io::stdout().write_all(&script)?)
@@ -73,7 +73,7 @@ impl Weir {
     }
 }
 
-/// A service in this process. Its SQL is the user's own, and so may write below the working folder.
+/// Starts a service in this process. Its SQL is the user's own, and so may write below the working folder.
 fn local() -> Result<Client> {
     let mut config = Config::default();
     config.allowed_folder = Some(".".into());

@@ -8,10 +8,11 @@ use weir_client::Script;
 
 static PACKS: Dir = include_dir!("$CARGO_MANIFEST_DIR/queries");
 
-/// The SQL files of a pack, in name order.
+/// Returns a script of the pack's SQL files, in name order.
 pub(crate) fn script(pack: &str) -> Script {
-    let files = PACKS.get_dir(pack).into_iter().flat_map(Dir::files);
-    let mut files: Vec<&File> = files.filter(|file| file.path().extension().is_some_and(|end| end == "sql")).collect();
+    let Some(folder) = PACKS.get_dir(pack) else { return Script::default() };
+    let mut files: Vec<&File> =
+        folder.files().filter(|file| file.path().extension().is_some_and(|end| end == "sql")).collect();
     files.sort_by_key(|file| file.path());
     let add = |script: Script, file: &&File| {
         script.source(file.path().display().to_string(), String::from_utf8_lossy(file.contents()))

@@ -49,7 +49,7 @@ pub(crate) struct Serve {
     #[command(flatten)]
     cluster: Cluster,
     #[command(flatten)]
-    guards: Guards,
+    access: AccessArgs,
 }
 
 #[derive(Clone, clap::ValueEnum)]
@@ -60,7 +60,7 @@ enum LogFormat {
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Access")]
-struct Guards {
+struct AccessArgs {
     /// A file with a line for each token, such as write:TOKEN; the roles are read, write and admin [default:
     /// WEIR_TOKENS]
     #[arg(long, value_name = "FILE", env = "WEIR_TOKENS_FILE")]
@@ -76,8 +76,8 @@ struct Guards {
     insecure: bool,
 }
 
-impl Guards {
-    fn access(&self, address: SocketAddr) -> Result<Access> {
+impl AccessArgs {
+    fn config(&self, address: SocketAddr) -> Result<Access> {
         let read = |path: &Path| fs::read(path).map_err(|error| Failure::file(path, error));
         let tokens = match &self.tokens {
             Some(path) => Some((path.display().to_string(), String::from_utf8_lossy(&read(path)?).into_owned())),
@@ -156,13 +156,15 @@ impl Cluster {
         let Some((name, brokers)) = self.cluster.zip(self.brokers) else { return Ok(None) };
         let mut config = ClusterConfig::new(name, brokers);
         for property in self.broker_property.iter().map(|line| line.trim()).filter(|line| !line.is_empty()) {
-            // It may be a password, and so is not quoted.
+            // The error does not quote the property, which may contain a password.
             let (name, value) =
                 property.split_once('=').ok_or(Failure::Usage("a --broker-property must be NAME=VALUE".into()))?;
             config.properties.insert(name.into(), value.into());
         }
-        (config.node, config.slots) = (address.to_string(), self.slots.unwrap_or(config.slots));
-        (config.retention, config.retention_bytes) = (storage.retention, storage.retention_bytes);
+        config.node = address.to_string();
+        config.slots = self.slots.unwrap_or(config.slots);
+        config.retention = storage.retention;
+        config.retention_bytes = storage.retention_bytes;
         Ok(Some(config))
     }
 }
@@ -178,7 +180,8 @@ fn size(text: &str) -> Result<u64, &'static str> {
 impl Storage {
     fn config(self) -> StorageConfig {
         let mut config = StorageConfig::new(self.data_dir);
-        (config.restore, config.full_checkpoints) = (self.restore, self.full_checkpoints);
+        config.restore = self.restore;
+        config.full_checkpoints = self.full_checkpoints;
         config.checkpoint_interval = self.checkpoint_interval.unwrap_or(config.checkpoint_interval);
         config.retention = self.retention.unwrap_or(config.retention);
         config.retention_bytes = self.retention_size.unwrap_or(config.retention_bytes);
@@ -198,11 +201,12 @@ impl Serve {
         };
         let listener = TcpListener::bind(&self.listen).await.map_err(cannot_listen)?;
         let address = listener.local_addr()?;
-        let access = self.guards.access(address)?;
+        let access = self.access.config(address)?;
         let scheme = if access.tls.is_some() { "https" } else { "http" };
 
         let mut config = Config::default();
-        (config.workers, config.memory_limit) = (self.workers.unwrap_or(config.workers), self.memory_limit);
+        config.workers = self.workers.unwrap_or(config.workers);
+        config.memory_limit = self.memory_limit;
         let real = |folder: PathBuf| folder.canonicalize().map_err(|error| Failure::file(&folder, error));
         config.allowed_folder = self.allow_dir.map(real).transpose()?;
         let script = load_scripts(self.variables.script(), &self.sql)?;
@@ -225,7 +229,7 @@ impl Serve {
         }
         let stop = stop_signal()?;
         tracing::info!("listening on {scheme}://{address}");
-        // Acknowledgements and results still go out while it drains.
+        // Acknowledgements and results still go out while the service drains.
         let drain = async {
             stop.await;
             tracing::info!("stopping");

@@ -36,11 +36,12 @@ fn query(size: &str) -> String {
 }
 
 async fn ingest(options: &Options) -> Result {
-    // About a million rows for each second of event time, at uneven distances.
+    // Each second of event time has about a million rows, unevenly spaced.
     let mut times = std::iter::successors(Some(0), |time| Some(time + fastrand::usize(..3)));
     let batch = |_| batch(&mut times, (0..BATCH_ROWS).map(|_| fastrand::usize(..1000)));
     let batches: Vec<Batch> = (0..options.rows.div_ceil(BATCH_ROWS)).map(batch).collect::<Result<_>>()?;
-    let (rows, mut rates) = (batches.len() * BATCH_ROWS, [Vec::new(), Vec::new()]);
+    let rows = batches.len() * BATCH_ROWS;
+    let mut rates = [Vec::new(), Vec::new()];
     for _ in 0..options.runs {
         for (flags, rates) in [&["--in-memory"][..], &[]].into_iter().zip(&mut rates) {
             let folder = tempfile::tempdir_in(&options.data)?;
@@ -64,7 +65,8 @@ async fn ingest(options: &Options) -> Result {
 
 /// Prints the medians of the checkpoints after the first, and the time from a kill until the query has caught up.
 async fn checkpoints(options: &Options, interval: f64, is_full: bool) -> Result {
-    let (folder, seconds) = (tempfile::tempdir_in(&options.data)?, format!("{interval}s"));
+    let folder = tempfile::tempdir_in(&options.data)?;
+    let seconds = format!("{interval}s");
     let flags =
         [&["--checkpoint-interval", &seconds][..], if is_full { &["--full-checkpoints"] } else { &[] }].concat();
     let (server, client) = serve(&options.weir, folder.path(), &flags).await?;
@@ -73,8 +75,10 @@ async fn checkpoints(options: &Options, interval: f64, is_full: bool) -> Result 
         (0..options.keys).step_by(BATCH_ROWS).map(|first| batch(0.., first..options.keys.min(first + BATCH_ROWS)));
     send(&client, all.collect::<Result<_>>()?).await?;
 
-    let (mut waits, mut ticks, began) = (Vec::new(), tokio::time::interval(TRICKLE.1), Instant::now());
-    // It ends just before a checkpoint, when there is most to replay.
+    let mut waits = Vec::new();
+    let mut ticks = tokio::time::interval(TRICKLE.1);
+    let began = Instant::now();
+    // The loop ends just before a checkpoint, when a recovery has most to replay.
     while began.elapsed().as_secs_f64() < interval * (options.runs as f64 + 1.7) {
         ticks.tick().await;
         let rows = batch(std::iter::repeat(BATCH_ROWS), (0..TRICKLE.0).map(|_| fastrand::usize(..options.keys)))?;
@@ -94,7 +98,8 @@ async fn checkpoints(options: &Options, interval: f64, is_full: bool) -> Result 
     let began = Instant::now();
     let (_server, client) = serve(&options.weir, folder.path(), &flags).await?;
     select(&client, "SELECT count(*) FROM q").await?;
-    let (recovery, longest_wait) = (began.elapsed().as_secs_f64(), waits.iter().copied().fold(0.0, f64::max));
+    let recovery = began.elapsed().as_secs_f64();
+    let longest_wait = waits.iter().copied().fold(0.0, f64::max);
     check_total(&client, options.keys + waits.len() * TRICKLE.0).await?;
     let kind = if is_full { "full" } else { "incremental" };
     println!("{kind:12}{interval:7} s{:8.2} MB{duration:8.0} ms{longest_wait:10.0} ms{recovery:9.2} s", bytes / 1e6);

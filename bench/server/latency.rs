@@ -11,7 +11,7 @@ use crate::{
     support::{STREAM, batch, check_total, quantile, serve},
 };
 
-/// One batch each millisecond, of the clock and of event time.
+/// The rows in a batch. One batch is sent each millisecond, and advances event time by a millisecond.
 const ROWS: usize = 100;
 const WINDOW_BATCHES: usize = 10;
 
@@ -39,7 +39,7 @@ async fn latencies(options: &Options, flags: &[&str]) -> Result<Vec<f64>> {
     let began = Instant::now() + Duration::from_millis(100);
     let due = move |index: usize| began + Duration::from_millis(index as u64);
     let (sender, paced) = tokio::sync::mpsc::channel(count);
-    // The runtime's timers would be up to a millisecond late.
+    // A thread paces the batches, because the runtime's timers can be up to a millisecond late.
     std::thread::spawn(move || {
         batches.into_iter().enumerate().try_for_each(|(index, batch)| {
             std::thread::sleep(due(index).saturating_duration_since(Instant::now()));

@@ -13,13 +13,13 @@ const SECOND: usize = 1_000_000;
 const TUMBLE: &str = "TUMBLE(e, ts, INTERVAL '1' SECOND)";
 const HOP: &str = "HOP(e, ts, INTERVAL '1' SECOND, INTERVAL '1000' SECOND)";
 
-/// Rows at even distances in time, whose keys take turns.
+/// A load of rows that are evenly spaced in time, and cycle through their keys.
 #[derive(Clone, Copy)]
 struct Load {
     rows: usize,
     rows_a_second: usize,
     keys: usize,
-    /// The distance between two keys. Neighbours are found in an array, and others in a hash table.
+    /// The distance between two keys. The engine finds dense keys in an array, and sparse keys in a hash table.
     key_step: usize,
 }
 
@@ -35,7 +35,7 @@ impl Load {
         (0..self.rows).step_by(BATCH_ROWS).map(batch).collect()
     }
 
-    /// The results of a query over the windows that the last row closes.
+    /// Returns how many results a query emits for the windows that this load closes.
     fn results(self) -> u64 {
         ((self.rows - 1) / self.rows_a_second * self.keys.min(self.rows_a_second)) as u64
     }
@@ -67,7 +67,8 @@ pub(crate) async fn measure(options: &Options) -> Result {
         ("a tenth of the keys, all", (few_keys, TUMBLE, 1), (many_keys, TUMBLE, 1)),
         ("  with scattered keys", (scattered(few_keys), TUMBLE, 1), (scattered(many_keys), TUMBLE, 1)),
     ] {
-        let ((time, mib), (other_time, other_mib)) = (run(options, first).await?, run(options, second).await?);
+        let (time, mib) = run(options, first).await?;
+        let (other_time, other_mib) = run(options, second).await?;
         println!("{name:44}{time:8.2} s{mib:6.0} MiB{other_time:8.2} s{other_mib:6.0} MiB{:8.1}", other_time / time);
     }
     for has_subscriber in [false, true] {
@@ -76,7 +77,7 @@ pub(crate) async fn measure(options: &Options) -> Result {
     Ok(())
 }
 
-/// No two have the same aggregates.
+/// Returns the SQL of the stream and `count` queries. No two queries have the same aggregates.
 fn queries(from: &str, count: usize) -> String {
     let query = |number| {
         format!(
@@ -86,7 +87,7 @@ fn queries(from: &str, count: usize) -> String {
     format!("{STREAM}; {}", (0..count).map(query).collect::<String>())
 }
 
-/// Waits until each query has given the results of `load`, and no more.
+/// Waits until each query has emitted the results of `load`, and no more.
 async fn check(client: &Client, load: Load) -> Result {
     loop {
         let queries = client.queries().await?;
@@ -100,9 +101,11 @@ async fn check(client: &Client, load: Load) -> Result {
     }
 }
 
-/// The median seconds and peak MiB.
+/// Runs a load, and returns the medians of its time in seconds and its peak memory in MiB.
 async fn run(options: &Options, (load, from, count): (Load, &str, usize)) -> Result<(f64, f64)> {
-    let (batches, mut times, mut peaks) = (load.batches()?, Vec::new(), Vec::new());
+    let batches = load.batches()?;
+    let mut times = Vec::new();
+    let mut peaks = Vec::new();
     for _ in 0..options.runs {
         let (server, client) = serve(&options.weir, &options.data, &["--in-memory"]).await?;
         client.execute(queries(from, count)).await?;
@@ -124,7 +127,8 @@ async fn fresh_keys(options: &Options, has_subscriber: bool) -> Result {
         let mut results = client.subscribe("q0", Start::Earliest).await?;
         tokio::spawn(async move { while let Ok(Some(_)) = results.next().await {} });
     }
-    let (batches, mut sizes) = (load.batches()?, String::new());
+    let batches = load.batches()?;
+    let mut sizes = String::new();
     for fifth in batches.chunks(batches.len().div_ceil(5)) {
         send(&client, fifth.to_vec()).await?;
         client.queries().await?;

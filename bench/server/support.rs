@@ -19,11 +19,11 @@ use crate::Result;
 pub(crate) const STREAM: &str = "CREATE STREAM e (ts TIMESTAMP, k BIGINT, v DOUBLE, WATERMARK FOR ts AS ts)";
 pub(crate) const BATCH_ROWS: usize = 1 << 16;
 
-/// It is killed when dropped.
+/// A server process, which is killed when dropped.
 pub(crate) struct Server(Child);
 
 impl Server {
-    /// A figure that Linux keeps, such as `VmHWM` for the peak of resident memory.
+    /// Returns a memory figure from the process's status in `/proc`, such as `VmHWM` for the peak of resident memory.
     pub(crate) fn mib(&self, name: &str) -> f64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id())).unwrap_or_default();
         let kib = status.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().nth(1)?.parse().ok());

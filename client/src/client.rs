@@ -1,4 +1,4 @@
-//! The client, and the calls that have one answer.
+//! The client and its unary calls.
 
 use std::sync::{Arc, Mutex};
 
@@ -25,7 +25,7 @@ pub struct Client {
 pub struct Script(v1::ExecuteRequest);
 
 impl Script {
-    /// Adds statements. Errors in them refer to `name`, such as a file's.
+    /// Adds statements. Errors in them refer to `name`, which is typically a file name.
     pub fn source(mut self, name: impl Into<String>, sql: impl Into<String>) -> Self {
         self.0.scripts.push(v1::Script { name: name.into(), sql: sql.into() });
         self
@@ -71,11 +71,11 @@ impl<S: Into<String>> From<S> for Script {
     }
 }
 
-/// What one statement gave.
+/// The result of one statement.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub enum Outcome {
-    /// What was done, for people.
+    /// A human-readable description of what the statement did.
     Message(String),
     /// The rows of SELECT, SHOW, DESCRIBE or EXPLAIN.
     Rows(RecordBatch),
@@ -93,13 +93,13 @@ impl Client {
         Ok(Self { retry: options.retry, ..Self::in_process(connection) })
     }
 
-    /// A client of a service in this process.
+    /// Returns a client of a service in this process.
     pub fn in_process(service: impl Api) -> Self {
         Self { api: Arc::new(service), namespace: String::new(), retry: RetryPolicy::default(), _lease: None }
     }
 
-    /// A client of a new, empty namespace, which goes when that client and its clones are dropped, or with
-    /// its connection. So it does not wait for a server that is away.
+    /// Returns a client of a new, empty namespace. The server removes the namespace when that client and its clones
+    /// are dropped, or when the connection breaks, so that client never waits for an unavailable server.
     pub async fn private(&self) -> Result<Self> {
         let mut lease = self.api.open_namespace(v1::OpenNamespaceRequest {}).await?;
         let namespace = present(lease.try_next().await?)?.namespace;
@@ -111,7 +111,7 @@ impl Client {
         })
     }
 
-    /// A clone for a call that lasts, and must not keep a private namespace open.
+    /// Returns a clone for a streaming call, which must not keep a private namespace open.
     pub(crate) fn without_lease(&self) -> Self {
         Self { _lease: None, ..self.clone() }
     }
@@ -123,7 +123,8 @@ impl Client {
         Self { retry: RetryPolicy::default(), ..self.clone() }
     }
 
-    /// Runs SQL. Its definitions apply all or none. It is not sent again if the connection breaks, as it may have run.
+    /// Runs a script, whose definitions apply atomically. The script is not sent again if the connection breaks,
+    /// because it may have run.
     pub async fn execute(&self, script: impl Into<Script>) -> Result<Vec<Outcome>> {
         Ok(self.execute_with_warnings(script).await?.0)
     }
@@ -182,7 +183,7 @@ impl Client {
     }
 }
 
-/// A part of an answer that the server always sends.
+/// Unwraps a part of a response that the server always sends, and fails if the part is missing.
 pub(crate) fn present<T>(part: Option<T>) -> Result<T> {
     part.ok_or_else(|| Error::Encoding("the server's answer is incomplete".into()))
 }

@@ -22,14 +22,14 @@ use weir_proto::{
 use crate::{Error, error::root_cause, retry::RetryPolicy};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// Finds a server that has vanished without closing its connections.
+/// The interval and the timeout of pings, which detect a server that vanished without closing its connections.
 const KEEP_ALIVE: Duration = Duration::from_secs(20);
-/// What may be on its way to one subscriber that does not read.
+/// The flow-control window of one call, which bounds the bytes in flight to a subscriber that does not read.
 const STREAM_WINDOW_BYTES: u32 = 2 << 20;
-/// Room for many such, so that they do not stall the other calls.
+/// The connection's window has room for many stalled subscribers, so that they do not block the other calls.
 const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
 
-/// How to connect.
+/// The options of [`Client::connect_with`](crate::Client::connect_with).
 #[derive(Clone)]
 pub struct ConnectOptions {
     pub(crate) retry: RetryPolicy,
@@ -88,14 +88,18 @@ impl Bearer {
     fn new(token: Option<&str>) -> crate::Result<Self> {
         let value = token.map(|token| AsciiMetadataValue::try_from(format!("Bearer {token}"))).transpose();
         let mut value = value.map_err(|_| Error::Encoding("a token is one line of ASCII characters".into()))?;
-        value.iter_mut().for_each(|value| value.set_sensitive(true));
+        if let Some(value) = &mut value {
+            value.set_sensitive(true);
+        }
         Ok(Self(value))
     }
 }
 
 impl Interceptor for Bearer {
     fn call(&mut self, mut request: Request<()>) -> tonic::Result<Request<()>> {
-        self.0.iter().for_each(|value| _ = request.metadata_mut().insert("authorization", value.clone()));
+        if let Some(value) = &self.0 {
+            request.metadata_mut().insert("authorization", value.clone());
+        }
         Ok(request)
     }
 }
@@ -114,16 +118,16 @@ impl Connection {
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
         if url.starts_with("https://") {
             let tls = ClientTlsConfig::new().timeout(CONNECT_TIMEOUT);
-            let tls = options
-                .authority
-                .clone()
-                .map_or_else(|| tls.clone().with_native_roots(), |own| tls.clone().ca_certificate(own));
+            let tls = match &options.authority {
+                Some(authority) => tls.ca_certificate(authority.clone()),
+                None => tls.with_native_roots(),
+            };
             endpoint = endpoint.tls_config(tls).map_err(failed)?;
         } else if options.authority.is_some() {
             return Err(Error::Tls("a certificate authority needs an address that begins with https://".into()));
         }
-        let failed = |error| if is_refusal_of_tls(&error) { Error::Tls(root_cause(&error)) } else { failed(error) };
-        // The channel makes any later connection itself, when a call needs one.
+        let failed = |error| if is_tls_error(&error) { Error::Tls(root_cause(&error)) } else { failed(error) };
+        // Only the first connection is made here. After a break, the channel reconnects when a call needs it to.
         let channel = options.retry.call(|| async { endpoint.connect().await.map_err(failed) }).await?;
         Ok(Self(
             WeirClient::with_interceptor(channel, Bearer::new(options.token.as_deref())?)
@@ -132,10 +136,10 @@ impl Connection {
     }
 }
 
-/// rustls reports a bad certificate, or a peer that does not speak TLS, as invalid data. Waiting would not mend either.
-fn is_refusal_of_tls(error: &(dyn std::error::Error + 'static)) -> bool {
+/// rustls reports a bad certificate, or a peer that does not speak TLS, as invalid data. A retry would fix neither.
+fn is_tls_error(error: &(dyn std::error::Error + 'static)) -> bool {
     error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == std::io::ErrorKind::InvalidData)
-        || error.source().is_some_and(is_refusal_of_tls)
+        || error.source().is_some_and(is_tls_error)
 }
 
 #[tonic::async_trait]
@@ -177,8 +181,8 @@ impl Api for Connection {
     }
 }
 
-/// gRPC has no way to send an error with requests. This is a named type because the compiler cannot prove a call
-/// `Send` that holds a boxed stream.
+/// Ends a stream of requests at its first error, because gRPC has no way to send one. This is a named type because the
+/// compiler cannot prove that a call which holds a boxed stream is `Send`.
 struct UntilError(Messages<IngestRequest>);
 
 impl Stream for UntilError {

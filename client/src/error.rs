@@ -13,12 +13,12 @@ pub enum Error {
     #[error("cannot reach a server at {url}: {cause}")]
     #[non_exhaustive]
     Connect {
-        /// The address that was tried, or words in its place if the transport does not tell it.
+        /// The address that was tried, or a placeholder if the transport does not report the address.
         url: String,
-        /// What happened.
+        /// The root cause of the failure.
         cause: String,
     },
-    /// Trust the server's certificate authority, or correct the address.
+    /// TLS could not be set up. Trust the server's certificate authority, or correct the address.
     #[error("cannot speak TLS with the server: {0}")]
     Tls(String),
     /// The server refused the call, or the connection broke. `weir.proto` says what each code means.
@@ -27,13 +27,13 @@ pub enum Error {
     Status {
         /// The gRPC status code.
         code: Code,
-        /// The cause, the place and the way out.
+        /// What went wrong, where, and how to fix it.
         message: String,
     },
     /// Nothing was done. Add these files of static tables with [`Script::file`](crate::Script::file), and run it again.
     #[error("the script needs the files {}", .0.join(", "))]
     MissingFiles(Vec<String>),
-    /// The server that came back has other data than the one that went away. Start afresh.
+    /// The server came back from an outage with different data, so the call cannot resume. Start afresh.
     #[error("the server no longer has {0}; it was started without its data, or that was dropped or put back")]
     Discontinuity(String),
     /// Rows could not be encoded, or the server's answer could not be decoded.
@@ -45,7 +45,7 @@ impl From<Status> for Error {
     fn from(status: Status) -> Self {
         // Only a status that the transport made has a source.
         match std::error::Error::source(&status) {
-            Some(source) if is_failure_to_connect(source) => {
+            Some(source) if is_connect_error(source) => {
                 Self::Connect { url: "its address".into(), cause: root_cause(source) }
             }
             Some(source) => Self::Status {
@@ -58,7 +58,7 @@ impl From<Status> for Error {
 }
 
 impl Error {
-    /// Not a `From`, which would make that crate a part of this one's interface.
+    /// Converts an error of `weir-formats`. A `From` would make that crate a part of this crate's public API.
     pub(crate) fn encoding(error: weir_formats::Error) -> Self {
         Self::Encoding(error.to_string())
     }
@@ -68,6 +68,6 @@ pub(crate) fn root_cause(error: &dyn std::error::Error) -> String {
     error.source().map_or_else(|| error.to_string(), root_cause)
 }
 
-fn is_failure_to_connect(error: &(dyn std::error::Error + 'static)) -> bool {
-    error.is::<tonic::ConnectError>() || error.source().is_some_and(is_failure_to_connect)
+fn is_connect_error(error: &(dyn std::error::Error + 'static)) -> bool {
+    error.is::<tonic::ConnectError>() || error.source().is_some_and(is_connect_error)
 }

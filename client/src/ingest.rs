@@ -21,7 +21,7 @@ pub struct IngestOptions {
 }
 
 impl IngestOptions {
-    /// The partition, counted from 0.
+    /// Sets the partition, counted from 0.
     pub fn partition(mut self, partition: u32) -> Self {
         self.start.partition = partition;
         self
@@ -34,21 +34,23 @@ impl IngestOptions {
     }
 
     /// Names the producer, and numbers its batches from `first_sequence`, which is 1 for its very first.
-    /// A batch whose number the server has taken before is acknowledged as a duplicate. This is for going on
-    /// after the program itself was restarted: otherwise the client chooses a name.
+    /// A batch whose number the server has taken before is acknowledged as a duplicate. Use this to resume
+    /// after the program itself was restarted; otherwise the client chooses a name.
     pub fn producer(mut self, id: impl Into<String>, first_sequence: u64) -> Self {
-        (self.start.producer_id, self.skipped) = (id.into(), first_sequence.saturating_sub(1));
+        self.start.producer_id = id.into();
+        self.skipped = first_sequence.saturating_sub(1);
         self
     }
 
-    /// Has the server take the rows at `speed` times the pace of their event times, and spread those of one time at random
-    /// over `jitter`.
+    /// Makes the server take the rows at `speed` times the pace of their event times, and spread rows with the same
+    /// event time at random over `jitter`.
     pub fn paced(mut self, speed: f64, jitter: Duration) -> Self {
-        (self.start.speed, self.start.jitter_ms) = (speed, jitter.as_millis().try_into().unwrap_or(u32::MAX));
+        self.start.speed = speed;
+        self.start.jitter_ms = jitter.as_millis().try_into().unwrap_or(u32::MAX);
         self
     }
 
-    /// Caps the rows of a micro-batch; 0 leaves that to the server. It never changes a result.
+    /// Caps the rows of a micro-batch; 0 leaves that to the server. The cap never changes a result.
     #[doc(hidden)]
     pub fn max_batch_rows(mut self, rows: u32) -> Self {
         self.start.max_batch_rows = rows;
@@ -85,7 +87,8 @@ impl Batch {
 
     /// Names the input that the batch is a part of, and tells whether it is its first part.
     pub fn source(mut self, name: impl Into<String>, is_first: bool) -> Self {
-        (self.0.source, self.0.first_line) = (name.into(), is_first.into());
+        self.0.source = name.into();
+        self.0.first_line = is_first.into();
         self
     }
 
@@ -101,7 +104,8 @@ pub struct Acks {
 }
 
 impl Acks {
-    /// The next one, or `None` after the last. The server takes more batches only while these are read.
+    /// Returns the next acknowledgement, or `None` after the last. The server takes more batches only while the
+    /// acknowledgements are read.
     pub async fn next(&mut self) -> Result<Option<Ack>> {
         self.acks.try_next().await
     }
@@ -113,8 +117,8 @@ impl Acks {
 }
 
 impl Client {
-    /// Sends `batches` to a stream, as fast as its queries can take them. If the server goes away, this waits for it and
-    /// goes on, and each batch counts once.
+    /// Sends `batches` to a stream, as fast as its queries can take them. If the server becomes unavailable, the call
+    /// waits and resumes, and each batch counts once.
     pub async fn ingest(
         &self,
         stream: &str,
@@ -130,8 +134,8 @@ impl Client {
             .map(|(batch, sequence)| IngestBatch { sequence, ..batch.0 });
         let producer = Producer { client: self.without_lease(), start, outbox: Outbox::new(numbered.boxed()) };
         let (responses, last_sequence) = self.retry.call(|| producer.call()).await?;
-        let sending = Sending { producer, responses, taken_before: last_sequence, acknowledged: last_sequence };
-        Ok(Acks { acks: stream::try_unfold(sending, Sending::next).boxed(), last_sequence })
+        let reader = AckReader { producer, responses, taken_before: last_sequence, acknowledged: last_sequence };
+        Ok(Acks { acks: stream::try_unfold(reader, AckReader::next).boxed(), last_sequence })
     }
 }
 
@@ -142,7 +146,7 @@ struct Producer {
 }
 
 impl Producer {
-    /// The responses of a new call, and the last sequence number that the server has taken.
+    /// Opens a new call. Returns its responses, and the last sequence number that the server has taken.
     async fn call(&self) -> Result<(Messages<Ack>, u64)> {
         self.open(self.outbox.for_new_call(), self.start.backfill).await
     }
@@ -157,7 +161,7 @@ impl Producer {
     }
 
     async fn resume(&self, acknowledged: u64) -> Result<Messages<Ack>> {
-        // No batch may reach a server that has lost those before it.
+        // An empty call checks the server first, because no batch may reach a server that has lost earlier ones.
         if self.open(stream::empty().boxed(), false).await?.1 < acknowledged {
             return Err(Error::Discontinuity("the rows that it had acknowledged".into()));
         }
@@ -165,15 +169,17 @@ impl Producer {
     }
 }
 
-struct Sending {
+/// Reads the acknowledgements of an ingest call, and opens a new call when the connection breaks.
+struct AckReader {
     producer: Producer,
     responses: Messages<Ack>,
-    /// The last sequence numbers: from before the first call, and since.
+    /// The last sequence number that the server had taken before the first call.
     taken_before: u64,
+    /// The highest sequence number that the server has acknowledged.
     acknowledged: u64,
 }
 
-impl Sending {
+impl AckReader {
     async fn next(mut self) -> Result<Option<(Ack, Self)>> {
         loop {
             match self.responses.try_next().await {
@@ -189,7 +195,8 @@ impl Sending {
                 }
                 Ok(Some(_)) => {}
                 Err(status) => {
-                    let (producer, acknowledged) = (&self.producer, self.acknowledged);
+                    let producer = &self.producer;
+                    let acknowledged = self.acknowledged;
                     self.responses =
                         producer.client.retry.recover(status.into(), || producer.resume(acknowledged)).await?;
                 }

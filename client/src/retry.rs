@@ -58,7 +58,8 @@ impl RetryPolicy {
         mut error: Error,
         mut call: impl FnMut() -> F,
     ) -> Result<T> {
-        let (began, mut backoff) = (Instant::now(), INITIAL_BACKOFF);
+        let began = Instant::now();
+        let mut backoff = INITIAL_BACKOFF;
         if is_retryable(&error)
             && !self.timeout.is_zero()
             && let Some(listener) = &self.listener

@@ -20,7 +20,7 @@ pub enum Start {
     Earliest,
     /// At the next result.
     Latest,
-    /// At this offset, such as the [`Subscription::offset`] of an earlier one.
+    /// At this offset, such as the [`Subscription::offset`] of an earlier subscription.
     Offset(u64),
 }
 
@@ -31,19 +31,19 @@ pub enum Event {
     /// Final results: several windows, or part of one. Only a watermark or the end tells that a window is complete.
     #[non_exhaustive]
     Rows {
-        /// The offset of the first.
+        /// The offset of the first row.
         offset: u64,
         /// The rows.
         rows: RecordBatch,
     },
     /// Every window that ends at or before this time, in microseconds since 1970, has been sent.
     Watermark(i64),
-    /// What the open windows hold. It replaces the last snapshot.
+    /// The provisional results of the open windows, which replace the previous snapshot.
     #[non_exhaustive]
     Snapshot {
         /// The provisional rows.
         rows: RecordBatch,
-        /// Whether there were more.
+        /// Whether rows were left out of the snapshot.
         truncated: bool,
     },
     /// The query was replaced, and its rows have this schema from here on.
@@ -63,7 +63,8 @@ pub struct Position {
     pub offset: u64,
 }
 
-/// The results of a query, as they come. If the server goes away, this waits for it and goes on, without gap or repeat.
+/// The results of a query, as they come. If the server becomes unavailable, the subscription waits and resumes, with no
+/// gap and no repeat.
 pub struct Subscription {
     events: BoxStream<'static, Result<(Event, Position)>>,
     schema: SchemaRef,
@@ -89,7 +90,7 @@ impl Subscription {
         self.position
     }
 
-    /// The next event, or `None` once the query's streams are finished and every result has come.
+    /// Returns the next event, or `None` once the query's streams are finished and every result has come.
     pub async fn next(&mut self) -> Result<Option<Event>> {
         let next = self.events.try_next().await.inspect_err(|_| self.has_failed = true)?;
         let Some((event, position)) = next else { return if self.has_failed { present(None) } else { Ok(None) } };
@@ -101,7 +102,8 @@ impl Subscription {
     }
 }
 
-struct Following {
+/// Reads the responses of a subscription, and opens a new call when the connection breaks.
+struct EventReader {
     client: Client,
     request: SubscribeRequest,
     responses: Messages<SubscribeResponse>,
@@ -109,7 +111,8 @@ struct Following {
     watermark: i64,
 }
 
-/// The first message of a new call, and the others. It skips the end of a definition that was replaced before.
+/// Opens a new call, and returns its schema and the responses that follow. At the offset of a replacement, the server
+/// begins with the end of the previous definition, which is skipped if `after` is already past it.
 async fn call(
     client: &Client,
     request: SubscribeRequest,
@@ -125,7 +128,7 @@ async fn call(
     }
 }
 
-impl Following {
+impl EventReader {
     async fn next(mut self) -> Result<Option<((Event, Position), Self)>> {
         loop {
             let message = match self.responses.try_next().await {
@@ -150,7 +153,7 @@ impl Following {
         }
     }
 
-    /// `None` for what a new call says again.
+    /// Converts a message to an event. Returns `None` for a watermark or a schema that a new call repeats.
     fn event(&mut self, message: Option<Message>) -> Result<Option<Event>> {
         Ok(Some(match message {
             Some(Message::Rows(rows)) => {
@@ -169,7 +172,8 @@ impl Following {
                 return Err(Error::Discontinuity("the results that were read".into()));
             }
             Some(Message::Start(next) | Message::Replaced(next)) if next.definition > self.position.definition => {
-                (self.position.definition, self.watermark) = (next.definition, i64::MIN);
+                self.position.definition = next.definition;
+                self.watermark = i64::MIN;
                 Event::Replaced(ipc::decode(next.arrow_schema).map_err(Error::encoding)?.schema())
             }
             // A newer server may also have kinds of message that this client does not know.
@@ -219,9 +223,9 @@ impl Client {
             after.unwrap_or(Position { history: start.history, definition: start.definition, offset: start.offset });
         let responses =
             stream::iter([Ok(SubscribeResponse { message: Some(Message::Start(start)) })]).chain(responses).boxed();
-        let following = Following { client: self.without_lease(), request, responses, position, watermark: i64::MIN };
+        let reader = EventReader { client: self.without_lease(), request, responses, position, watermark: i64::MIN };
         Ok(Subscription {
-            events: stream::try_unfold(following, Following::next).fuse().boxed(),
+            events: stream::try_unfold(reader, EventReader::next).fuse().boxed(),
             schema,
             position,
             has_failed: false,

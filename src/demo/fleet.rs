@@ -17,9 +17,9 @@ s223_load_retry_count,s226_load_in_time,s240_head_flying_hours,s241_total_lbas_w
 
 const FIRST_DAY: NaiveDate = NaiveDate::from_ymd_opt(2023, 4, 1).expect("a date");
 const VAULTS: std::ops::Range<u32> = 1000..1200;
-/// In a fleet of any size, so that a small one has something to rank.
+/// The expected failures a day. This does not depend on the fleet's size, so that a small fleet has something to rank.
 const FAILURES_A_DAY: u32 = 12;
-/// One reading in so many has no S.M.A.R.T. attributes.
+/// One reading in this many has no S.M.A.R.T. attributes.
 const UNREAD: u32 = 500;
 
 /// Each model's 34 attributes: `-` is empty, `H` the power-on hours, `T` the temperature, `0` zero, and any other hex
@@ -37,8 +37,9 @@ pub(super) struct Fleet {
     rng: Rng,
     disks: Vec<Disk>,
     days: u64,
-    /// The next reading.
+    /// The day of the next reading.
     day: u64,
+    /// The disk of the next reading.
     index: usize,
 }
 
@@ -54,8 +55,9 @@ impl Disk {
     /// The disks of a vault are mostly of one model and one age.
     fn new(rng: &mut Rng, vault: u32, is_spare: bool) -> Self {
         let mut of_vault = Rng::with_seed(vault.into());
-        let (model, hours, temperature) =
-            (of_vault.usize(..MODELS.len()), of_vault.u32(5_000..60_000), of_vault.u32(22..38));
+        let model = of_vault.usize(..MODELS.len());
+        let hours = of_vault.u32(5_000..60_000);
+        let temperature = of_vault.u32(22..38);
         let serial_number = (0..if model == 0 { 12 } else { 8 }).map(|_| rng.digit(36).to_ascii_uppercase()).collect();
         let hours = match is_spare {
             true => 0,
@@ -77,13 +79,15 @@ impl Fleet {
     }
 
     fn write_reading(&mut self, date: &str, text: &mut String) -> std::fmt::Result {
-        let (rng, count) = (&mut self.rng, self.disks.len() as u32);
+        let rng = &mut self.rng;
+        let count = self.disks.len() as u32;
         let disk = &mut self.disks[self.index];
         // One vault in twenty fails far more often than the others.
         let has_failed = rng.u32(..2 * count) < FAILURES_A_DAY * if disk.vault % 20 == 7 { 21 } else { 1 };
         let (model, attributes) = MODELS[disk.model];
         write!(text, "{date},{},{model},{},{}", disk.serial_number, u8::from(has_failed), disk.vault)?;
-        let (is_read, temperature) = (rng.u32(..UNREAD) > 0, disk.temperature + rng.u32(..3));
+        let is_read = rng.u32(..UNREAD) > 0;
+        let temperature = disk.temperature + rng.u32(..3);
         for attribute in attributes.chars().map(|attribute| if is_read { attribute } else { '-' }) {
             match (attribute, attribute.to_digit(16)) {
                 ('H', _) => write!(text, ",{}.0", disk.hours)?,
@@ -101,7 +105,7 @@ impl Fleet {
     }
 }
 
-/// Chunks of CSV rows, in the order of their days.
+/// Yields chunks of CSV rows, in the order of their days.
 impl Iterator for Fleet {
     type Item = String;
 
@@ -115,7 +119,8 @@ impl Iterator for Fleet {
             self.index += 1;
         }
         if self.index == self.disks.len() {
-            (self.day, self.index) = (self.day + 1, 0);
+            self.day += 1;
+            self.index = 0;
         }
         Some(text)
     }

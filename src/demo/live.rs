@@ -1,4 +1,4 @@
-//! `weir demo --serve`: the same on a server that stays, with a temporary data folder.
+//! `weir demo --serve`: the demo on a server that keeps running, with a temporary data folder.
 
 use std::time::Duration;
 
@@ -12,12 +12,14 @@ use crate::packs;
 const DAY: Duration = Duration::from_secs(2);
 
 pub(super) async fn serve(chunks: impl Iterator<Item = String> + Send + 'static) -> Result {
-    // The usual port, so that the other commands need no --server.
+    // The default port is tried first, so that the other commands need no --server.
     let listener = match TcpListener::bind("127.0.0.1:7878").await {
         Ok(listener) => listener,
         Err(_) => TcpListener::bind("127.0.0.1:0").await?,
     };
-    let (url, folder, stop) = (format!("http://{}", listener.local_addr()?), tempfile::tempdir()?, stop_signal()?);
+    let url = format!("http://{}", listener.local_addr()?);
+    let folder = tempfile::tempdir()?;
+    let stop = stop_signal()?;
     let service = Service::open(Config::default(), StorageConfig::new(folder.path())).await?;
     let client = Client::in_process(service.clone());
     client.execute(packs::script("disks")).await?;

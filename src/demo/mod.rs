@@ -25,7 +25,7 @@ use self::{
 };
 use crate::packs;
 
-/// One query of each kind, and what it tells.
+/// The queries whose results are printed, one of each kind, with their descriptions.
 const SHOWN: [(&str, &str); 3] = [
     ("temperature_1d", "the mean and the deviation of each vault's temperature"),
     ("failures_1d", "the vaults with most failures"),
@@ -58,7 +58,8 @@ pub(crate) struct Demo {
 
 impl Demo {
     pub(crate) async fn execute(self) -> Result {
-        let (began, readings) = (Instant::now(), count(u64::from(self.disks) * u64::from(self.days), "reading"));
+        let began = Instant::now();
+        let readings = count(u64::from(self.disks) * u64::from(self.days), "reading");
         let chunks = std::iter::once(HEADER.to_owned()).chain(Fleet::new(self.disks, self.days, self.seed));
         if let Some(path) = &self.save {
             if path == "-" {
@@ -77,7 +78,7 @@ impl Demo {
         let listener = TcpListener::bind("127.0.0.1:0").await?;
         let url = format!("http://{}", listener.local_addr()?);
         tokio::spawn(weir_server::serve(Service::new(Config::default())?, listener, Access::default())?);
-        // In a private namespace, a terminal that is slow holds the queries back.
+        // A private namespace has backpressure, so a slow terminal holds the queries back instead of missing results.
         let client = Client::connect(&url).await?.private().await?;
         client.execute(packs::script("disks")).await?;
         let subscriptions = try_join_all(SHOWN.map(|(query, _)| client.subscribe(query, Start::Earliest))).await?;
@@ -138,9 +139,10 @@ async fn follow(mut subscription: Subscription, query: &str, about: &str) -> Res
 }
 
 fn print_window(query: &str, about: &str, rows: &RecordBatch) -> weir_formats::Result<()> {
-    let (mut out, shown) = (io::stdout().lock(), rows.num_rows().min(SHOWN_ROWS));
+    let mut out = io::stdout().lock();
+    let shown = rows.num_rows().min(SHOWN_ROWS);
     writeln!(out, "\n{query}: {about}")?;
-    // A day's end says nothing that its start does not.
+    // The window's end is left out, because it follows from the start of the day.
     let columns: Vec<usize> =
         (0..rows.num_columns()).filter(|&column| rows.schema_ref().field(column).name() != END).collect();
     let rows_shown = rows.project(&columns)?.slice(0, shown);

@@ -25,7 +25,8 @@ impl Windows {
     pub(super) fn push(&mut self, rows: &RecordBatch) -> Result<Vec<RecordBatch>> {
         let ends = rows.column_by_name(END).and_then(|column| column.as_primitive_opt::<TimestampMicrosecondType>());
         let ends = ends.ok_or_else(|| ArrowError::SchemaError(format!("the results have no timestamp {END}")))?;
-        let (mut complete, mut first) = (Vec::new(), 0);
+        let mut complete = Vec::new();
+        let mut first = 0;
         for run in ends.values().chunk_by(|end, next| end == next) {
             if run[0] != self.end {
                 complete.extend(self.advance(i64::MAX)?);
@@ -64,7 +65,8 @@ mod tests {
     fn any_cut_into_messages_makes_the_same_windows() {
         let ends = [10, 10, 10, 20, 30, 30];
         for size in 1..=ends.len() {
-            let (mut windows, mut complete) = (Windows::default(), Vec::new());
+            let mut windows = Windows::default();
+            let mut complete = Vec::new();
             for part in ends.chunks(size) {
                 complete.extend(windows.push(&message(part)).unwrap());
             }

@@ -57,7 +57,8 @@ fn measure(open: Open, folder: &Path, values: &[&[u8]], commits: u64) -> Result<
     let mut seconds = Vec::new();
     for _ in 0..ROUNDS {
         let scratch = tempfile::tempdir_in(folder)?;
-        let (mut commit, began) = (open(scratch.path())?, Instant::now());
+        let mut commit = open(scratch.path())?;
+        let began = Instant::now();
         (0..commits).try_for_each(|number| commit(number * values.len() as u64, values))?;
         seconds.push(began.elapsed().as_secs_f64() / commits as f64);
     }
@@ -68,7 +69,8 @@ fn measure(open: Open, folder: &Path, values: &[&[u8]], commits: u64) -> Result<
 fn main() -> Result {
     let folder = std::env::args_os().nth(1).ok_or("name a folder to write in")?;
     let bytes: Vec<u8> = std::iter::repeat_with(|| fastrand::u8(..)).take(8 << 20).collect();
-    let (batches, records): (Vec<_>, Vec<_>) = (bytes.chunks(1 << 20).collect(), bytes.chunks(300).take(10).collect());
+    let batches: Vec<_> = bytes.chunks(1 << 20).collect();
+    let records: Vec<_> = bytes.chunks(300).take(10).collect();
     let stores: [(&str, Open); 4] = [("redb", redb), ("fjall", fjall), ("SQLite", sqlite), ("plain file", file)];
     println!("{:12}{:>16}{:>16}", "", "8 of 1 MiB", "10 of 300 B");
     for (name, open) in stores {

@@ -1,4 +1,4 @@
-//! The summary of `weir ingest`. A server only keeps totals, so it is the difference of those before and after.
+//! The summary of `weir ingest`. A server only keeps totals, so the summary is their change during the command.
 
 use std::time::{Duration, Instant};
 
@@ -70,7 +70,7 @@ async fn totals(client: &Client) -> Result<Summary> {
     tokio::time::timeout(TIMEOUT, Summary::fetch(&client)).await.map_err(silent)?
 }
 
-/// `query` with only what it has counted since `before`. One that was created or replaced since then began at 0.
+/// Returns `query` with only what it has counted since `before`. A query created or replaced since then began at 0.
 fn since(before: &Summary, mut query: QueryInfo) -> QueryInfo {
     let is_same = |earlier: &&QueryInfo| {
         let has_grown = earlier.rows <= query.rows && earlier.late <= query.late && earlier.failed <= query.failed;

@@ -1,4 +1,4 @@
-//! Watching the connectors of a command's own queries. They would keep trying for ever, and a command must end.
+//! A watchdog for the connectors of a command's own queries. Connectors retry for ever, but a command must end.
 
 use std::time::{Duration, Instant};
 
@@ -9,7 +9,7 @@ use crate::{Failure, Result, say};
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Does `work`, and waits for the sinks. It says what the connectors wait for, and fails if that lasts.
+/// Runs `work`, and waits for the sinks. Warns of connector errors, and fails if they last longer than `timeout`.
 pub(crate) async fn watched<T>(
     client: &Client,
     timeout: Option<Duration>,
@@ -29,7 +29,8 @@ pub(crate) async fn watched<T>(
 }
 
 async fn watch<T>(client: &Client, timeout: Duration) -> Result<T> {
-    let (mut last_warning, mut last_healthy) = (String::new(), Instant::now());
+    let mut last_warning = String::new();
+    let mut last_healthy = Instant::now();
     loop {
         tokio::time::sleep(POLL_INTERVAL).await;
         let streams =

@@ -26,7 +26,7 @@ const SHOWN_REJECTIONS: u64 = 5;
 pub(crate) struct Feed {
     pub(crate) stream: String,
     files: Vec<PathBuf>,
-    /// `None` if one of them is a pipe.
+    /// The total size of the files, or `None` if any of them is a pipe.
     total_bytes: Option<u64>,
 }
 
@@ -62,7 +62,7 @@ pub(crate) fn rejected(tallies: &[Tally]) -> u64 {
 }
 
 impl Feed {
-    /// Fails now, before any row is sent, if a file is not there.
+    /// Checks that every file exists, so that a wrong path fails before any row is sent.
     pub(crate) fn new(stream: String, files: Vec<PathBuf>) -> Result<Self> {
         let size = |path: &PathBuf| match path.metadata() {
             _ if is_stdin(path) => Ok(None),
@@ -74,14 +74,19 @@ impl Feed {
         Ok(Self { stream, files, total_bytes })
     }
 
-    /// Whether its rows are all there, and do not come at someone else's pace.
+    /// Whether every input is a regular file, so that reading never waits for another process.
     pub(crate) fn is_stored(&self) -> bool {
         self.total_bytes.is_some()
     }
 
     /// Sends all the files in one call, and reports warnings and rejected rows as they come.
-    pub(crate) async fn send(&self, client: &Client, options: IngestOptions, pace: Pace) -> Result<Vec<Tally>> {
-        let (tallies, outcome) = self.send_and_count(client, options, pace).await;
+    pub(crate) async fn send(
+        &self,
+        client: &Client,
+        options: IngestOptions,
+        alignment: Alignment,
+    ) -> Result<Vec<Tally>> {
+        let (tallies, outcome) = self.send_and_count(client, options, alignment).await;
         outcome.map(|()| tallies)
     }
 
@@ -90,11 +95,11 @@ impl Feed {
         &self,
         client: &Client,
         options: IngestOptions,
-        pace: Pace,
+        alignment: Alignment,
     ) -> (Vec<Tally>, Result) {
         let mut tallies: Vec<Tally> = self.files.iter().map(|_| Tally::default()).collect();
-        let outcome = self.tally(client, options, &pace, &mut tallies).await;
-        pace.reached(None);
+        let outcome = self.tally(client, options, &alignment, &mut tallies).await;
+        alignment.reached(None);
         let outcome = outcome.map_err(|failure| match accepted(&tallies) {
             0 => failure,
             rows => Failure::Error(format!("{failure}\nBefore that, {} accepted {}.", self.stream, count(rows, "row"))),
@@ -102,30 +107,38 @@ impl Feed {
         (tallies, outcome)
     }
 
-    async fn tally(&self, client: &Client, options: IngestOptions, pace: &Pace, tallies: &mut [Tally]) -> Result {
+    async fn tally(
+        &self,
+        client: &Client,
+        options: IngestOptions,
+        alignment: &Alignment,
+        tallies: &mut [Tally],
+    ) -> Result {
         let bar = progress_bar(&self.stream, self.total_bytes);
         let (sender, batches) = mpsc::channel(1);
-        // The file of each batch that awaits its acknowledgement. The server bounds how many there can be.
-        let (note_file, mut sent) = mpsc::unbounded_channel();
-        let (files, reader_bar) = (self.files.clone(), bar.clone());
-        // Not a task of the runtime, which would wait for it at exit while it waits for standard input.
+        // This queue holds the file index of each unacknowledged batch. The server bounds how many there can be.
+        let (record_file, mut sent) = mpsc::unbounded_channel();
+        let files = self.files.clone();
+        let reader_bar = bar.clone();
+        // The reader is a plain thread: at exit, the runtime would wait for a task that is blocked on standard input.
         thread::spawn(move || {
             read_files(&files, &reader_bar, &sender).map_err(|failure| sender.blocking_send(Err(failure))).ok()
         });
 
-        let turns = pace.clone();
+        let aligner = alignment.clone();
         let batches = ReceiverStream::new(batches).then(move |read| {
-            let (turns, note_file) = (turns.clone(), note_file.clone());
+            let aligner = aligner.clone();
+            let record_file = record_file.clone();
             async move {
-                turns.wait_for_turn().await;
+                aligner.wait_for_turn().await;
                 match read {
                     Ok((file, batch)) => {
-                        let _ = note_file.send(Ok(file));
+                        let _ = record_file.send(Ok(file));
                         batch
                     }
                     // The call must not end as if the input were whole, which would release a backfill.
                     Err(failure) => {
-                        let _ = note_file.send(Err(failure));
+                        let _ = record_file.send(Err(failure));
                         std::future::pending().await
                     }
                 }
@@ -141,11 +154,11 @@ impl Feed {
             let Some(ack) = ack else { return Ok(()) };
             tallies[file].add(&ack, &name(&self.files[file]));
             bar.set_message(count(accepted(tallies), "row"));
-            pace.reached(ack.watermark);
+            alignment.reached(ack.watermark);
         }
     }
 
-    /// A file that gave nothing but rejections was not the right file, or the stream lacks an option.
+    /// Fails if every row of a file was rejected, which means that it is the wrong file or the stream lacks an option.
     pub(crate) fn check(&self, tallies: &[Tally]) -> Result {
         match self.files.iter().zip(tallies).find(|(_, tally)| tally.accepted == 0 && tally.rejected > 0) {
             Some((file, _)) => {
@@ -162,13 +175,13 @@ fn name(path: &Path) -> String {
 
 fn read_files(files: &[PathBuf], bar: &ProgressBar, batches: &mpsc::Sender<Result<(usize, Batch)>>) -> Result {
     for (index, path) in files.iter().enumerate() {
-        let outcome = read_file(path, true, bar, &mut Batching { index, name: name(path), batches });
+        let outcome = read_file(path, true, bar, &mut BatchSender { index, name: name(path), batches });
         outcome.map_err(|error| Failure::Error(format!("cannot read {}: {error}", name(path))))?;
     }
     Ok(())
 }
 
-/// With `is_eager`, the rows of a pipe are given as they come.
+/// Reads a file or a pipe into `listener`. With `is_eager`, the rows of a pipe are emitted as soon as they arrive.
 pub(crate) fn read_file(
     path: &Path,
     is_eager: bool,
@@ -181,20 +194,20 @@ pub(crate) fn read_file(
         return read_input(if is_eager { Input::Pipe(pipe) } else { Input::Stream(pipe) }, listener);
     }
     let file = File::open(path)?;
-    let mut watched = Watched { file: file.try_clone()?, before: bar.position(), bar, listener };
-    read_input(Input::File(file), &mut watched)
+    let mut progress = ProgressListener { file: file.try_clone()?, before: bar.position(), bar, listener };
+    read_input(Input::File(file), &mut progress)
 }
 
-/// Moves a bar by the position in a file. Counting every read would cost the file its way of reading into memory that
-/// is not zeroed.
-struct Watched<'a> {
+/// Advances a progress bar by the position in a file. A wrapper that counted every read would lose the ability of
+/// `File` to read into uninitialized memory.
+struct ProgressListener<'a> {
     file: File,
     before: u64,
     bar: &'a ProgressBar,
     listener: &'a mut dyn Listener,
 }
 
-impl Listener for Watched<'_> {
+impl Listener for ProgressListener<'_> {
     fn chunk(&mut self, chunk: Chunk) -> weir_formats::Result<()> {
         self.bar.set_position(self.bar.position().max(self.before + self.file.stream_position()?));
         self.listener.chunk(chunk)
@@ -205,14 +218,14 @@ impl Listener for Watched<'_> {
     }
 }
 
-struct Batching<'a> {
-    /// Of the file.
+struct BatchSender<'a> {
+    /// The index of the file in its feed.
     index: usize,
     name: String,
     batches: &'a mpsc::Sender<Result<(usize, Batch)>>,
 }
 
-impl Listener for Batching<'_> {
+impl Listener for BatchSender<'_> {
     fn chunk(&mut self, Chunk { format, data, member, is_first }: Chunk) -> weir_formats::Result<()> {
         let batch = match format {
             Format::Csv => Batch::csv(data),
@@ -229,20 +242,21 @@ impl Listener for Batching<'_> {
     }
 }
 
-/// Keeps several feeds together in event time, so that a query over all of them need not hold the rows of the fastest.
+/// Watermark alignment: a feed sends only while no other feed is behind it in event time, so that a query over several
+/// streams need not buffer the rows of the fastest.
 #[derive(Clone)]
-pub(crate) struct Pace {
-    /// `None` for a feed that has ended, or whose watermark does not move.
+pub(crate) struct Alignment {
+    /// The watermark of each feed in the group, or `None` if the feed has ended or its watermark does not move.
     watermarks: watch::Sender<Vec<Option<i64>>>,
     own: usize,
 }
 
-impl Pace {
-    /// A pace for each feed. Those that are not `paced` neither wait nor are waited for.
-    pub(crate) fn group(paced: &[bool]) -> Vec<Self> {
-        let watermarks = watch::Sender::new(paced.iter().map(|&is_paced| is_paced.then_some(i64::MIN)).collect());
-        (0..paced.len())
-            .map(|own| if paced[own] { Self { watermarks: watermarks.clone(), own } } else { Self::alone() })
+impl Alignment {
+    /// Returns a handle for each feed. A feed that is not `aligned` neither waits nor is waited for.
+    pub(crate) fn group(aligned: &[bool]) -> Vec<Self> {
+        let watermarks = watch::Sender::new(aligned.iter().map(|&is_aligned| is_aligned.then_some(i64::MIN)).collect());
+        (0..aligned.len())
+            .map(|own| if aligned[own] { Self { watermarks: watermarks.clone(), own } } else { Self::alone() })
             .collect()
     }
 
@@ -255,8 +269,8 @@ impl Pace {
     }
 
     async fn wait_for_turn(&self) {
-        let is_last =
+        let is_slowest =
             |watermarks: &Vec<Option<i64>>| watermarks[self.own] <= watermarks.iter().flatten().min().copied();
-        let _ = self.watermarks.subscribe().wait_for(is_last).await;
+        let _ = self.watermarks.subscribe().wait_for(is_slowest).await;
     }
 }

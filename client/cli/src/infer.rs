@@ -20,9 +20,9 @@ pub struct Infer {
 }
 
 /// Takes the first chunk, and then stops the reading.
-struct First(Option<weir_formats::Result<Inferred>>);
+struct FirstChunk(Option<weir_formats::Result<Inferred>>);
 
-impl Listener for First {
+impl Listener for FirstChunk {
     fn chunk(&mut self, chunk: Chunk) -> weir_formats::Result<()> {
         self.0 = Some(infer(chunk.format, chunk.data));
         Err(io::Error::other("enough").into())
@@ -36,7 +36,7 @@ impl Infer {
 }
 
 pub(crate) fn of_file(file: &Path) -> Result<Inferred> {
-    let mut first = First(None);
+    let mut first = FirstChunk(None);
     let outcome = read_file(file, false, &ProgressBar::hidden(), &mut first);
     match first.0.unwrap_or_else(|| outcome.map(|()| Inferred::default())) {
         Ok(inferred) if inferred.columns.is_empty() => {
@@ -85,7 +85,8 @@ fn declarations(fields: &[&Field]) -> Vec<String> {
     fields.iter().map(declaration).collect()
 }
 
-/// A name from a file never becomes SQL. One that differs from one of its `neighbours` in case alone needs quotes too.
+/// Quotes `name` unless it is a plain identifier, so that text from a file is never read as SQL. A name that differs
+/// from one of its `neighbours` only in case needs quotes too.
 fn identifier<'a>(name: &str, neighbours: impl Iterator<Item = &'a Field>) -> String {
     let lower = name.to_lowercase();
     let has_twin = neighbours.filter(|other| other.name().to_lowercase() == lower).count() > 1;

@@ -8,7 +8,7 @@ use crate::{
     BatchRows, LONG_WAIT, Result, Server,
     baseline::Baseline,
     count,
-    feed::{Feed, Pace, accepted, rejected},
+    feed::{Alignment, Feed, accepted, rejected},
     report::{grouped, say},
     seconds,
 };
@@ -78,8 +78,9 @@ impl Ingest {
             .backfill(self.backfill)
             .max_batch_rows(self.batch_rows.cap());
         let baseline = Baseline::take(&client).await;
-        let (tallies, sent) = feed.send_and_count(&client, options, Pace::alone()).await;
-        let (accepted, rejected) = (accepted(&tallies), rejected(&tallies));
+        let (tallies, sent) = feed.send_and_count(&client, options, Alignment::alone()).await;
+        let accepted = accepted(&tallies);
+        let rejected = rejected(&tallies);
         if sent.is_ok() {
             say(format_args!("{}: {} accepted, {} rejected", feed.stream, count(accepted, "row"), grouped(rejected)));
         } else if accepted == 0 {
@@ -95,7 +96,7 @@ impl Ingest {
     }
 }
 
-/// Finishes a stream that the server has, which so has a name without quotes in it.
+/// Finishes a stream. The name needs no escaping: the stream exists, and the server allows no quotes in names.
 pub(crate) async fn finish(client: &Client, stream: &str) -> Result {
     client.execute_idempotent(&format!("FINISH STREAM `{stream}`")).await?;
     Ok(())

@@ -6,11 +6,11 @@
 //! dependencies of a command line.
 
 mod baseline;
-mod bookmark;
 mod connectors;
 mod feed;
 mod infer;
 mod ingest;
+mod offset_file;
 mod output;
 mod replay;
 mod report;
@@ -34,7 +34,7 @@ pub use signal::stop_signal;
 
 use weir_client::Client;
 
-use self::server::{BRIEF_WAIT, LONG_WAIT, Reach, Server};
+use self::server::{BRIEF_WAIT, ConnectArgs, LONG_WAIT, Server};
 
 /// The result of a command.
 pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
@@ -45,10 +45,10 @@ pub enum Failure {
     /// The command line is wrong.
     #[error("{0}")]
     Usage(String),
-    /// Anything else.
+    /// The command failed for any other reason.
     #[error("{0}")]
     Error(String),
-    /// Whatever read the output has seen enough.
+    /// The reader of the output closed the pipe, as `head` does. This counts as success.
     #[error("the output was closed")]
     ClosedPipe,
 }
@@ -59,7 +59,7 @@ impl Failure {
         Self::Error(format!("{}: {error}", path.display()))
     }
 
-    /// Says it on standard error, and gives the exit status.
+    /// Writes the failure to standard error, and returns the exit status.
     pub fn report(&self) -> ExitCode {
         let status = match self {
             Self::ClosedPipe => return ExitCode::SUCCESS,
@@ -150,13 +150,13 @@ struct BatchRows {
 }
 
 impl BatchRows {
-    /// As the API has it: 0 for no cap.
+    /// Returns the cap in the API's form, where 0 means no cap.
     fn cap(&self) -> u32 {
         self.batch_rows.unwrap_or(0)
     }
 }
 
-/// `NAME=VALUE`.
+/// Parses `NAME=VALUE`.
 fn pair(text: &str) -> Result<(String, String), &'static str> {
     let split = text.split_once('=').filter(|(name, value)| !name.is_empty() && !value.is_empty());
     split.map(|(name, value)| (name.into(), value.into())).ok_or("it needs a name, then =, then a value")

@@ -59,7 +59,7 @@ impl Format {
         }
     }
 
-    /// How it is written to `file`, or to standard output.
+    /// Returns the style in which this format is written to `file`, or to standard output if `file` is `None`.
     pub(crate) fn style(self, text: Text, file: Option<&Path>) -> Style {
         match self {
             Self::Table => Style::Table,
@@ -110,7 +110,7 @@ pub(crate) fn print(rows: &RecordBatch, style: Style) -> Result {
     })
 }
 
-/// `rows` after a first column that tells where they come from.
+/// Returns `rows` with `label` as an extra first column.
 pub(crate) fn labelled(name: &str, label: ArrayRef, rows: &RecordBatch) -> Result<RecordBatch> {
     let first = Arc::new(Field::new(name, label.data_type().clone(), false));
     let schema = Schema::new([first].into_iter().chain(rows.schema_ref().fields().iter().cloned()).collect::<Vec<_>>());

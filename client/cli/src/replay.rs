@@ -7,7 +7,7 @@ use weir_formats::printable;
 
 use crate::{
     Failure, Result, connectors, count, execute,
-    feed::{Feed, Pace, accepted},
+    feed::{Alignment, Feed, accepted},
     infer,
     ingest::{Speed, finish},
     is_stdin, load_scripts, pair, say, seconds,
@@ -56,7 +56,7 @@ impl Replay {
             .await?;
 
         let send = async {
-            let tallies = feed.send(&client, self.speed.apply(IngestOptions::default()), Pace::alone()).await?;
+            let tallies = feed.send(&client, self.speed.apply(IngestOptions::default()), Alignment::alone()).await?;
             finish(&client, &stream.name).await.map(|()| tallies)
         };
         let tallies = connectors::watched(&client, self.wait, send).await?;
@@ -84,7 +84,7 @@ impl Replay {
                 if !inferred.doubts.is_empty() {
                     say(format_args!("to settle that, correct what `weir infer` prints and give it to --schema"));
                 }
-                // An event time would reject the rows that lack it, or that lie in the future.
+                // Only pacing needs an event time, which would reject rows whose time is missing or in the future.
                 inferred.event_time.take_if(|_| !self.speed.is_set());
                 Ok(infer::statement("input", &inferred).into())
             }

@@ -18,14 +18,14 @@ pub(crate) fn above_bars<T>(print: impl FnOnce() -> T) -> T {
     BARS.suspend(print)
 }
 
-/// Writes a message to standard error. It may quote data, so control characters are escaped.
+/// Writes a message to standard error. The message may quote data, so control characters are escaped.
 pub fn say(message: impl Display) {
     let text: Vec<String> = message.to_string().split('\n').map(printable).collect();
     // There is nowhere to report that this failed.
     let _ = above_bars(|| writeln!(io::stderr(), "{}", text.join("\n")));
 }
 
-/// A bar for `total` bytes of input, or a spinner if that is not known. It goes when dropped.
+/// Returns a bar for `total` bytes of input, or a spinner if the size is unknown. Dropping the bar clears it.
 pub(crate) fn progress_bar(stream: &str, total: Option<u64>) -> ProgressBar {
     let template = match total {
         Some(_) => "{prefix} {wide_bar} {bytes}/{total_bytes}, {msg}, {eta} left",
@@ -50,12 +50,12 @@ pub(crate) fn rejection(RejectedRow { source, line, column, value, reason }: &Re
     }
 }
 
-/// `number` with commas between its thousands.
+/// Formats `number` with commas between its thousands.
 pub(crate) fn grouped(number: u64) -> String {
     indicatif::HumanCount(number).to_string()
 }
 
-/// Such as `1 row` and `2,000 rows`.
+/// Formats a number with its noun, such as `1 row` or `2,000 rows`.
 pub fn count(number: u64, noun: &str) -> String {
     format!("{} {noun}{}", grouped(number), if number == 1 { "" } else { "s" })
 }

@@ -8,8 +8,8 @@ use weir_client::{Client, Event, IngestOptions, Outcome, Start, StreamInfo, Subs
 use weir_formats::Writer;
 
 use crate::{
-    BRIEF_WAIT, BatchRows, Failure, Reach, Result, Variables, connectors, execute,
-    feed::{Feed, Pace, Tally},
+    BRIEF_WAIT, BatchRows, ConnectArgs, Failure, Result, Variables, connectors, execute,
+    feed::{Alignment, Feed, Tally},
     ingest::finish,
     is_stdin, load_scripts,
     output::{Destination, Format, Text, labelled, print},
@@ -55,7 +55,7 @@ pub struct Run {
     #[arg(long, value_name = "URL", env = "WEIR_SERVER")]
     server: Option<String>,
     #[command(flatten)]
-    reach: Reach,
+    connection: ConnectArgs,
 }
 
 impl Run {
@@ -67,7 +67,7 @@ impl Run {
         }
         let script = load_scripts(self.variables.script().max_batch_rows(self.batch_rows.cap()), &self.sql)?;
         let client = match &self.server {
-            Some(url) => self.reach.connect(url, BRIEF_WAIT).await?,
+            Some(url) => self.connection.connect(url, BRIEF_WAIT).await?,
             None => local()?,
         };
         let client = client.private().await?;
@@ -80,34 +80,38 @@ impl Run {
             }
         }
 
-        let (streams, queries) = (client.streams().await?, client.queries().await?);
+        let streams = client.streams().await?;
+        let queries = client.queries().await?;
         let feeds = self.feeds(&streams)?;
-        // From the first result of the present definition, which is an error rather than a gap if it has gone.
+        // Subscribing at an explicit offset makes a result that is no longer retained an error rather than a gap.
         let subscriptions =
             queries.iter().map(|query| client.subscribe(&query.name, Start::Offset(query.next_offset - query.rows)));
         let subscriptions = try_join_all(subscriptions).await?;
         let results = self.results(queries.into_iter().map(|query| query.name).collect(), &subscriptions)?;
-        // Waiting for a pipe could last for ever, and a stream with an idle timeout would take it for quiet.
+        // Two kinds of feed are not aligned: a pipe could hold the others back for ever, and a stream with an idle
+        // timeout would go idle while it waits.
         let may_wait = |feed: &Feed| {
             feed.is_stored() && streams.iter().any(|stream| stream.name == feed.stream && !stream.has_idle_timeout)
         };
-        let paces = Pace::group(&feeds.iter().map(may_wait).collect::<Vec<_>>());
-        let sending = feeds.iter().zip(paces).map(|(feed, pace)| self.send(&client, feed, pace));
+        let alignments = Alignment::group(&feeds.iter().map(may_wait).collect::<Vec<_>>());
+        let sending = feeds.iter().zip(alignments).map(|(feed, alignment)| self.send(&client, feed, alignment));
         let from_kafka =
             streams.iter().filter(|stream| stream.has_connector).map(|stream| finish(&client, &stream.name));
         let work = async {
             tokio::try_join!(try_join_all(sending), try_join_all(from_kafka), results.write_all(subscriptions))
         };
-        let (tallies, ..) = connectors::watched(&client, self.reach.wait, work).await?;
+        let (tallies, ..) = connectors::watched(&client, self.connection.wait, work).await?;
 
         let summary = Summary::fetch(&client).await?;
         summary.say(if self.backfill { Backfill::Used } else { Backfill::KeepsAll }, began.elapsed());
-        self.summary.iter().try_for_each(|path| summary.write(path))?;
+        if let Some(path) = &self.summary {
+            summary.write(path)?;
+        }
         feeds.iter().zip(&tallies).try_for_each(|(feed, tallies)| feed.check(tallies))?;
         if self.strict { summary.check_nothing_dropped() } else { Ok(()) }
     }
 
-    /// One for each stream that is not finished and does not read Kafka, even if it has no files.
+    /// Returns a feed for each stream that is not finished and does not read Kafka, even if the stream has no files.
     fn feeds(&self, streams: &[StreamInfo]) -> Result<Vec<Feed>> {
         let is_for = |stream: &StreamInfo, name: &str| stream.name.to_lowercase() == name.to_lowercase();
         if let Some((name, _)) = self.input.iter().find(|(name, _)| !streams.iter().any(|stream| is_for(stream, name)))
@@ -135,9 +139,9 @@ impl Run {
         Ok(feeds)
     }
 
-    async fn send(&self, client: &Client, feed: &Feed, pace: Pace) -> Result<Vec<Tally>> {
+    async fn send(&self, client: &Client, feed: &Feed, alignment: Alignment) -> Result<Vec<Tally>> {
         let options = IngestOptions::default().backfill(self.backfill).max_batch_rows(self.batch_rows.cap());
-        let tallies = feed.send(client, options, pace).await?;
+        let tallies = feed.send(client, options, alignment).await?;
         finish(client, &feed.stream).await?;
         Ok(tallies)
     }
@@ -214,7 +218,8 @@ impl Results {
 
     fn write(&mut self, query: usize, mut rows: RecordBatch) -> Result {
         let Output { name, writer, destination } = &mut self.outputs[query];
-        let (last, mut title) = (self.last.replace(query), String::new());
+        let last = self.last.replace(query);
+        let mut title = String::new();
         if self.is_shared && last != Some(query) {
             writer.repeat_header();
             if self.format == Format::Table {

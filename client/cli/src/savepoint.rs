@@ -37,15 +37,15 @@ impl Savepoint {
             .and_then(|()| create_private(&self.folder))
             .map_err(failed)?;
         let receive = async {
-            let mut pieces = client.savepoint().await?;
+            let mut chunks = client.savepoint().await?;
             let mut files = Files { folder: &self.folder, current: None, bytes: 0 };
-            while let Some(piece) = pieces.try_next().await.map_err(Error::from)? {
-                tokio::task::block_in_place(|| files.write(&piece.path, &piece.data)).map_err(failed)?;
+            while let Some(chunk) = chunks.try_next().await.map_err(Error::from)? {
+                tokio::task::block_in_place(|| files.write(&chunk.path, &chunk.data)).map_err(failed)?;
             }
             files.finish().map_err(failed)?;
             Ok::<_, Failure>(files.bytes)
         };
-        // One that is cut short by a kill is refused by --restore, since its last file makes it a savepoint.
+        // A kill skips this cleanup, but --restore refuses a savepoint that lacks its last file.
         let bytes = receive.await.inspect_err(|_| _ = fs::remove_dir_all(&self.folder))?;
         say(format_args!("wrote a savepoint of {} to {}", HumanBytes(bytes), self.folder.display()));
         Ok(())
@@ -70,7 +70,10 @@ impl Files<'_> {
             self.current = Some((path.clone(), File::create(path)?));
         }
         self.bytes += data.len() as u64;
-        self.current.iter_mut().try_for_each(|(_, file)| file.write_all(data))
+        if let Some((_, file)) = &mut self.current {
+            file.write_all(data)?;
+        }
+        Ok(())
     }
 
     /// Syncs the current file, and the folders that lead to it.
@@ -82,7 +85,7 @@ impl Files<'_> {
     }
 }
 
-/// Definitions can have passwords in them.
+/// Creates a folder that only its owner can read, because definitions can contain passwords.
 fn create_private(folder: &std::path::Path) -> std::io::Result<()> {
     let mut private = fs::DirBuilder::new();
     #[cfg(unix)]

@@ -18,7 +18,7 @@ pub struct Variables {
 }
 
 impl Variables {
-    /// A script that has these variables, and no SQL yet.
+    /// Returns a script that has these variables, and no SQL yet.
     pub fn script(&self) -> Script {
         self.variables.iter().fold(Script::default(), |script, (name, literal)| script.variable(name, literal))
     }
@@ -59,7 +59,7 @@ pub async fn execute_with_warnings(
     folder: &Path,
 ) -> Result<(Vec<Outcome>, Vec<String>)> {
     let missing = match client.execute_with_warnings(script.clone()).await {
-        // A server gets no file that the user has not named.
+        // The server must not be able to fetch a local file that the user's SQL does not name.
         Err(Error::MissingFiles(paths)) if paths.iter().all(|path| script.has_string(path)) => paths,
         outcome => return Ok(outcome?),
     };

@@ -1,4 +1,4 @@
-//! The options that lead to a server.
+//! The options for connecting to a server.
 
 use std::{
     env, fs,
@@ -10,8 +10,9 @@ use weir_client::{Client, ConnectOptions};
 
 use crate::{Failure, Result, say, seconds};
 
-/// How long the commands wait for a server: those that last, and those that are over at once.
+/// The default retry timeout of long-running commands, such as `ingest` and `subscribe`.
 pub(crate) const LONG_WAIT: Duration = Duration::from_mins(5);
+/// The default retry timeout of the other commands.
 pub(crate) const BRIEF_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
@@ -20,11 +21,11 @@ pub(crate) struct Server {
     #[arg(long, value_name = "URL", env = "WEIR_SERVER", default_value = "http://127.0.0.1:7878")]
     server: String,
     #[command(flatten)]
-    reach: Reach,
+    connection: ConnectArgs,
 }
 
 #[derive(clap::Args)]
-pub(crate) struct Reach {
+pub(crate) struct ConnectArgs {
     /// How long to wait each time the server is away [default: 300 for ingest and subscribe, and otherwise 2]
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     pub(crate) wait: Option<Duration>,
@@ -38,11 +39,11 @@ pub(crate) struct Reach {
 
 impl Server {
     pub(crate) async fn connect(&self, default_wait: Duration) -> Result<Client> {
-        self.reach.connect(&self.server, default_wait).await
+        self.connection.connect(&self.server, default_wait).await
     }
 }
 
-impl Reach {
+impl ConnectArgs {
     pub(crate) async fn connect(&self, url: &str, default_wait: Duration) -> Result<Client> {
         let wait = self.wait.unwrap_or(default_wait);
         let mut options = ConnectOptions::default().retry_timeout(wait);

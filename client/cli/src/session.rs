@@ -11,9 +11,9 @@ use crate::{Result, execute, load_scripts};
 
 pub(crate) struct Session {
     client: Client,
-    /// What the paths of `SOURCE` and of static tables are relative to.
+    /// The folder that the paths of `SOURCE` and of static tables are relative to.
     folder: PathBuf,
-    /// What each piece is added to.
+    /// The script that each piece is appended to. It collects the session's `SET` statements.
     prelude: Script,
 }
 
@@ -44,9 +44,11 @@ fn after_word<'a>(statement: &'a str, word: &str) -> Option<&'a str> {
     first.eq_ignore_ascii_case(word).then_some(rest)
 }
 
-/// The statements of `sql` that end in a semicolon, and what follows the last, all without comments.
+/// Returns the statements of `sql` that end in a semicolon, and the text after the last one, all without comments.
 pub(crate) fn split(sql: &str) -> (Vec<String>, String) {
-    let (mut statements, mut current, mut rest) = (Vec::new(), String::new(), sql);
+    let mut statements = Vec::new();
+    let mut current = String::new();
+    let mut rest = sql;
     while let Some(first) = rest.chars().next() {
         let until = |end: &str, from: usize| rest[from..].find(end).map(|at| from + at + end.len());
         let (length, is_comment) = match first {

@@ -26,11 +26,14 @@ pub(crate) async fn open(client: Client, style: Style) -> Result {
     let failed = |error: ReadlineError| Failure::Error(format!("cannot read from the terminal: {error}"));
     let mut editor = DefaultEditor::new().map_err(failed)?;
     let history = std::env::home_dir().map(|home| home.join(".weir_history"));
-    // The shell works without its history.
-    let _ = history.as_ref().map(|path| editor.load_history(path));
+    // The shell works without its history, so failures to read or write that file are ignored.
+    if let Some(path) = &history {
+        let _ = editor.load_history(path);
+    }
     say("Weir SQL. Type help for help.");
 
-    let (mut session, mut typed) = (Session::new(client, PathBuf::new(), Script::default()), String::new());
+    let mut session = Session::new(client, PathBuf::new(), Script::default());
+    let mut typed = String::new();
     loop {
         match tokio::task::block_in_place(|| editor.readline(if typed.is_empty() { "weir> " } else { "  ... " })) {
             Ok(line) => typed += &line,
@@ -48,7 +51,9 @@ pub(crate) async fn open(client: Client, style: Style) -> Result {
             (_, (statements, _)) if statements.is_empty() => {}
             _ => {
                 let _ = editor.add_history_entry(&typed);
-                let _ = history.as_ref().map(|path| editor.append_history(path));
+                if let Some(path) = &history {
+                    let _ = editor.append_history(path);
+                }
                 let outcome = tokio::select! {
                     outcome = session.execute(&typed) => outcome,
                     _ = tokio::signal::ctrl_c() => Err(Failure::Error("interrupted; the server may still carry it out".into())),

@@ -1,12 +1,13 @@
-//! Being asked to stop.
+//! The signals that stop a command.
 
 use std::io;
 
-/// Catches Ctrl-C and SIGTERM from now on, and gives what waits for the first.
+/// Catches Ctrl-C and SIGTERM from now on, and returns a future that completes at the first of them.
 #[cfg(unix)]
 pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     Ok(async move {
         tokio::select! {
             _ = interrupt.recv() => {}

@@ -39,7 +39,8 @@ pub struct Sql {
 
 impl Sql {
     pub(crate) async fn execute(self) -> Result {
-        let (script, style) = (self.variables.script(), self.format.style(self.text, None));
+        let script = self.variables.script();
+        let style = self.format.style(self.text, None);
         let script = match self.statement.as_deref() {
             Some(statement) if statement != "-" => script.source("", statement),
             None if !self.file.is_empty() => load_scripts(script, &self.file)?,

@@ -17,9 +17,8 @@ use weir_client::{Event, Start, Subscription};
 use weir_formats::{Style, Writer};
 
 use crate::{
-    Failure, LONG_WAIT, Result, Server,
-    bookmark::{Bookmark, Mark},
-    count,
+    Failure, LONG_WAIT, Result, Server, count,
+    offset_file::{Checkpoint, OffsetFile},
     output::{Destination, Format, Text, labelled},
     say, stop_signal,
 };
@@ -69,17 +68,19 @@ impl Subscribe {
     pub(crate) async fn execute(self) -> Result {
         let format = self.format.or(self.out.as_deref().map(Format::of_file)).unwrap_or(Format::Table);
         let style = format.style(self.text, self.out.as_deref());
-        let (exact, live) =
-            (if style == Style::ExactCsv { ", exact" } else { "" }, if self.live { ", live" } else { "" });
+        let exact = if style == Style::ExactCsv { ", exact" } else { "" };
+        let live = if self.live { ", live" } else { "" };
         let subject = format!("{} as {}{exact}{live}", self.query.to_lowercase(), format.extension());
         let client = self.server.connect(LONG_WAIT).await?;
-        // A pipe or a device cannot be gone back in, and a file whose index is at its end cannot be added to.
-        let has_index = matches!(style, Style::ArrowFile | Style::Parquet);
-        let file = self.out.as_deref().filter(|path| !has_index && (path.is_file() || !path.exists()));
-        let (mut bookmark, mark) = file.map(|path| Bookmark::open(path, subject)).transpose()?.unzip();
-        let (mark, interval) = (mark.flatten(), if self.live { self.interval } else { Duration::ZERO });
-        let mut subscription =
-            client.subscribe_after(&self.query, self.from, interval, mark.map(|mark| mark.position)).await?;
+        // Not every output can be resumed: a pipe or a device cannot seek, and nothing can follow a file's footer.
+        let has_footer = matches!(style, Style::ArrowFile | Style::Parquet);
+        let file = self.out.as_deref().filter(|path| !has_footer && (path.is_file() || !path.exists()));
+        let (mut offset_file, checkpoint) = file.map(|path| OffsetFile::open(path, subject)).transpose()?.unzip();
+        let checkpoint = checkpoint.flatten();
+        let interval = if self.live { self.interval } else { Duration::ZERO };
+        let mut subscription = client
+            .subscribe_after(&self.query, self.from, interval, checkpoint.map(|checkpoint| checkpoint.position))
+            .await?;
         let snapshots = match self.live {
             false => Snapshots::None,
             true if format == Format::Table && self.out.is_none() && io::stdout().is_terminal() => {
@@ -87,23 +88,23 @@ impl Subscribe {
             }
             true => Snapshots::Labelled,
         };
-        let destination = match (&self.out, &mut bookmark) {
-            (Some(path), Some(bookmark)) => {
-                match mark {
-                    Some(Mark { position, .. }) => {
+        let destination = match (&self.out, &mut offset_file) {
+            (Some(path), Some(offset_file)) => {
+                match checkpoint {
+                    Some(Checkpoint { position, .. }) => {
                         say(format_args!("going on in {} from offset {}", path.display(), position.offset))
                     }
-                    None => bookmark.clear()?,
+                    None => offset_file.clear()?,
                 }
-                Destination::File(path.clone(), bookmark.output()?)
+                Destination::File(path.clone(), offset_file.output()?)
             }
             (Some(path), None) => Destination::create(path.clone())?,
             (None, _) => Destination::Stdout,
         };
-        let has_header = mark.is_some_and(|mark| mark.has_header);
-        let mut printer = Printer { style, destination, snapshots, writer: None, has_header, bookmark };
-        // Without its index the file cannot be read, and a query that goes on can only be interrupted.
-        let stop = (has_index && self.out.is_some()).then(stop_signal).transpose()?;
+        let has_header = checkpoint.is_some_and(|checkpoint| checkpoint.has_header);
+        let mut printer = Printer { style, destination, snapshots, writer: None, has_header, offset_file };
+        // A signal is the only way to stop following an endless query, and the file is unreadable without its footer.
+        let stop = (has_footer && self.out.is_some()).then(stop_signal).transpose()?;
         let outcome = tokio::select! {
             outcome = self.print(&mut subscription, &mut printer, format) => outcome,
             Some(()) = OptionFuture::from(stop) => Ok(()),
@@ -111,9 +112,9 @@ impl Subscribe {
         if outcome.is_ok() || format.is_binary() { outcome.and(printer.finish(subscription.schema())) } else { outcome }
     }
 
-    /// Until the results end.
+    /// Prints the events of `subscription` until its results end.
     async fn print(&self, subscription: &mut Subscription, printer: &mut Printer, format: Format) -> Result {
-        printer.mark(subscription)?;
+        printer.save_checkpoint(subscription)?;
         while let Some(event) = subscription.next().await? {
             match event {
                 Event::Rows { rows, .. } => printer.rows(&rows, false)?,
@@ -135,7 +136,7 @@ impl Subscribe {
                 // A watermark adds nothing to the output.
                 _ => continue,
             }
-            printer.mark(subscription)?;
+            printer.save_checkpoint(subscription)?;
         }
         Ok(())
     }
@@ -143,13 +144,14 @@ impl Subscribe {
 
 enum Snapshots {
     None,
-    /// In a first column, `provisional`.
+    /// Snapshots are written among the final rows, and a first column, `provisional`, tells them apart.
     Labelled,
-    /// Below the final rows on a terminal.
+    /// The latest snapshot is redrawn below the final rows on a terminal.
     Redrawn(ProgressBar),
 }
 
-/// A progress bar that is all message knows how to redraw many lines, within the terminal's size.
+/// Returns the panel for snapshots. It is a progress bar with only a message, because indicatif can redraw many lines
+/// within the terminal's size.
 fn panel() -> ProgressBar {
     let style = ProgressStyle::with_template("{msg}").expect("the template is valid");
     ProgressBar::with_draw_target(None, ProgressDrawTarget::stdout())
@@ -161,17 +163,19 @@ struct Printer {
     style: Style,
     destination: Destination,
     snapshots: Snapshots,
-    /// Made for the first rows of each definition of the query.
+    /// The writer for the query's current definition, which is created for that definition's first rows.
     writer: Option<Writer>,
     /// Whether the output has rows of the present definition, from this run or an earlier one.
     has_header: bool,
-    bookmark: Option<Bookmark>,
+    offset_file: Option<OffsetFile>,
 }
 
 impl Printer {
-    fn mark(&mut self, subscription: &Subscription) -> Result {
-        let mark = Mark { position: subscription.position(), has_header: self.has_header };
-        self.bookmark.iter_mut().try_for_each(|bookmark| bookmark.save(mark))
+    fn save_checkpoint(&mut self, subscription: &Subscription) -> Result {
+        if let Some(offset_file) = &mut self.offset_file {
+            offset_file.save(Checkpoint { position: subscription.position(), has_header: self.has_header })?;
+        }
+        Ok(())
     }
 
     fn new_writer(&mut self, schema: SchemaRef) -> Result<Writer> {
@@ -197,7 +201,7 @@ impl Printer {
 
     fn above_panel<T>(&mut self, print: impl FnOnce(&mut Destination) -> T) -> T {
         let Snapshots::Redrawn(panel) = &self.snapshots else { return print(&mut self.destination) };
-        // What it shows may be final now, or of another definition.
+        // The panel is cleared, because its rows may be final by now, or belong to a replaced definition.
         panel.set_message("");
         panel.suspend(|| print(&mut self.destination))
     }
@@ -206,7 +210,7 @@ impl Printer {
         let Snapshots::Redrawn(panel) = &self.snapshots else { return self.rows(rows, true) };
         let mut table = Vec::new();
         Writer::new(Style::Table, rows.schema())?.write(rows, &mut table)?;
-        // A terminal that is too small shows only the top, so this says how much there is.
+        // A terminal that is too small shows only the top, so the title says how many rows there are.
         let title = format!(
             "provisional, {}{} of the open windows:",
             if truncated { "the first " } else { "" },

@@ -26,7 +26,7 @@ pub(crate) enum Backfill {
 }
 
 impl Summary {
-    /// The totals of all streams and queries.
+    /// Fetches the totals of all streams and queries.
     pub(crate) async fn fetch(client: &Client) -> Result<Self> {
         Ok(Self { streams: client.streams().await?, queries: client.queries().await? })
     }
@@ -70,7 +70,8 @@ impl Summary {
         for row in &stream.far_ahead_rows {
             say(format_args!("warning: {row}; check that row's time"));
         }
-        let (delay, name) = (interval(stream.delay.saturating_add(missing)), &stream.name);
+        let delay = interval(stream.delay.saturating_add(missing));
+        let name = &stream.name;
         let (alternative, remark) = match backfill {
             Backfill::KeepsAll => (", or --backfill,", ""),
             Backfill::KeepsSome => ("", " --backfill keeps only those whose windows are still open."),
@@ -97,7 +98,7 @@ impl Summary {
         fs::write(path, format!("{summary:#}\n")).map_err(|error| Failure::file(path, error))
     }
 
-    /// For `--strict`.
+    /// Fails if any row was rejected, late or failed. This implements `--strict`.
     pub(crate) fn check_nothing_dropped(&self) -> Result {
         let total = |of: fn(&QueryInfo) -> u64| self.queries.iter().map(of).sum::<u64>();
         let rejected = self.streams.iter().map(|stream| stream.rejected).sum();
@@ -127,7 +128,7 @@ fn why_inexact(query: &QueryInfo) -> Option<String> {
     }
 }
 
-/// The shortest interval of whole seconds, or a round one of a larger unit, that is at least `micros` long.
+/// Returns an SQL interval that is at least `micros` long, rounded up to whole seconds or to a larger unit.
 pub(crate) fn interval(micros: i64) -> String {
     let seconds = micros.unsigned_abs().div_ceil(1_000_000);
     let is_fitting = |&(_, length): &(&str, u64)| seconds.is_multiple_of(length) || seconds > 10 * length;

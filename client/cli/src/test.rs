@@ -58,8 +58,8 @@ impl Test {
         // sqllogictest panics on a file that it cannot read.
         fs::read_to_string(path).map_err(|error| error.to_string())?;
         let name = path.to_str().ok_or("the path is not UTF-8")?;
-        let (folder, prelude) =
-            (path.parent().unwrap_or(path), Script::default().max_batch_rows(self.batch_rows.cap()));
+        let folder = path.parent().unwrap_or(path);
+        let prelude = Script::default().max_batch_rows(self.batch_rows.cap());
         let mut runner =
             Runner::new(|| std::future::ready(Ok(Session::new(client.clone(), folder.into(), prelude.clone()))));
         runner.run_file_async(name).await.map_err(|error| error.display(io::stdout().is_terminal()).to_string())

@@ -1,4 +1,4 @@
-//! `FILE.offset`: how far `weir subscribe --out FILE` has come, so that it can go on after it was killed.
+//! `FILE.offset` records the progress of `weir subscribe --out FILE`, so that the command can resume after a kill.
 
 use std::{
     fs::{self, File, OpenOptions, TryLockError},
@@ -11,7 +11,7 @@ use weir_client::Position;
 
 use crate::{Failure, Result};
 
-pub(crate) struct Bookmark {
+pub(crate) struct OffsetFile {
     path: PathBuf,
     /// The output, which is locked.
     file: File,
@@ -19,59 +19,62 @@ pub(crate) struct Bookmark {
     subject: String,
 }
 
-/// What the output has.
+/// How much of the results the output holds.
 #[derive(Clone, Copy)]
-pub(crate) struct Mark {
+pub(crate) struct Checkpoint {
     pub(crate) position: Position,
-    /// Whether the present definition has its header.
+    /// Whether the header of the query's current definition has been written.
     pub(crate) has_header: bool,
 }
 
-impl Bookmark {
-    /// Opens the output, and cuts off what came after its last mark. Without a mark, it is left as it is.
-    pub(crate) fn open(output: &Path, subject: String) -> Result<(Self, Option<Mark>)> {
-        let (failed, existed) = (|error: io::Error| Failure::file(output, error), output.exists());
+impl OffsetFile {
+    /// Opens the output, and truncates it to the last checkpoint. An output without a checkpoint is left unchanged.
+    pub(crate) fn open(output: &Path, subject: String) -> Result<(Self, Option<Checkpoint>)> {
+        let failed = |error: io::Error| Failure::file(output, error);
+        let existed = output.exists();
         let file = OpenOptions::new().write(true).create(true).truncate(false).open(output).map_err(failed)?;
         // Not every file system has locks.
         if let Err(TryLockError::WouldBlock) = file.try_lock() {
             return Err(Failure::file(output, "another subscriber is writing it"));
         }
-        let mut bookmark = Self { path: output.with_added_extension("offset"), file, subject };
-        let text = match fs::read(&bookmark.path) {
+        let mut offset_file = Self { path: output.with_added_extension("offset"), file, subject };
+        let text = match fs::read(&offset_file.path) {
             Ok(text) if existed => text,
-            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(Failure::file(&bookmark.path, error)),
-            _ => return Ok((bookmark, None)),
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                return Err(Failure::file(&offset_file.path, error));
+            }
+            _ => return Ok((offset_file, None)),
         };
         let refusal =
             |why| Failure::file(output, format_args!("{why}; remove it to start afresh, or choose another --out"));
         let stored: Value = serde_json::from_slice(&text).unwrap_or_default();
-        let (mark, bytes) = read(&stored).ok_or_else(|| refusal("its .offset file is damaged"))?;
-        if stored["subject"] != bookmark.subject {
+        let (checkpoint, bytes) = read(&stored).ok_or_else(|| refusal("its .offset file is damaged"))?;
+        if stored["subject"] != offset_file.subject {
             return Err(refusal("it has the results of another query, or another format"));
-        } else if bookmark.file.metadata().map_err(failed)?.len() < bytes {
+        } else if offset_file.file.metadata().map_err(failed)?.len() < bytes {
             return Err(refusal("it is shorter than when it was last written"));
         }
-        bookmark.cut(bytes).map_err(failed)?;
-        Ok((bookmark, Some(mark)))
+        offset_file.truncate(bytes).map_err(failed)?;
+        Ok((offset_file, Some(checkpoint)))
     }
 
-    /// Another handle on the output, at its end.
+    /// Returns another handle on the output, positioned at its end.
     pub(crate) fn output(&self) -> io::Result<File> {
         self.file.try_clone()
     }
 
-    /// Empties the output, for a first mark.
+    /// Empties the output and removes any stale offset file, before the first checkpoint.
     pub(crate) fn clear(&mut self) -> Result {
         let removed = if self.path.exists() { fs::remove_file(&self.path) } else { Ok(()) };
-        removed.and_then(|()| self.cut(0)).map_err(|error| Failure::file(&self.path, error))
+        removed.and_then(|()| self.truncate(0)).map_err(|error| Failure::file(&self.path, error))
     }
 
-    fn cut(&mut self, bytes: u64) -> io::Result<()> {
+    fn truncate(&mut self, bytes: u64) -> io::Result<()> {
         self.file.set_len(bytes).and_then(|()| self.file.seek(SeekFrom::Start(bytes)).map(drop))
     }
 
-    /// Notes that the output, as it is now, ends at `mark`.
-    pub(crate) fn save(&mut self, Mark { position, has_header }: Mark) -> Result {
+    /// Syncs the output, and then atomically records its length with the checkpoint.
+    pub(crate) fn save(&mut self, Checkpoint { position, has_header }: Checkpoint) -> Result {
         let unfinished = self.path.with_added_extension("new");
         let save = || {
             self.file.sync_data()?;
@@ -88,9 +91,9 @@ impl Bookmark {
     }
 }
 
-fn read(stored: &Value) -> Option<(Mark, u64)> {
+fn read(stored: &Value) -> Option<(Checkpoint, u64)> {
     let number = |key: &str| stored[key].as_u64();
     let position =
         Position { history: number("history")?, definition: number("definition")?, offset: number("offset")? };
-    Some((Mark { position, has_header: stored["has_header"].as_bool()? }, number("bytes")?))
+    Some((Checkpoint { position, has_header: stored["has_header"].as_bool()? }, number("bytes")?))
 }
