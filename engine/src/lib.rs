@@ -35,9 +35,9 @@ mod types;
 
 pub use batch::{stamps, with_stamps, without_stamps};
 pub use catalog::{
-    Action, Body, Catalog, Change, Command, DROPPED_PREFIX, Definition, KafkaSource, KafkaStart, Loader,
-    MAX_PARTITIONS, MessageFormat, Metadata, Query, QueryOptions, Rejection, Retention, Select, SinkOptions, SinkPlace,
-    Stream, StreamOptions, Topic, View, dropped_columns, parse_duration, parse_size,
+    Action, Body, Catalog, Change, Command, ConnectorOptions, Connectors, DROPPED_PREFIX, Definition, Direction,
+    Loader, MAX_PARTITIONS, Query, QueryOptions, Rejection, Retention, Select, StoredStatement, Stream, StreamOptions,
+    View, dropped_columns, must_be, parse_duration, parse_size,
 };
 pub use distributed::{Deployment, DistributedPlan, Exchange, Fragment, Parallelism};
 pub use error::{Error, ErrorKind, Result};

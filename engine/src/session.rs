@@ -4,6 +4,7 @@ use std::sync::{Arc, LazyLock, OnceLock};
 
 use datafusion::{
     common::{DFSchema, DFSchemaRef, ScalarValue},
+    error::DataFusionError,
     execution::{FunctionRegistry, SessionState, SessionStateBuilder, SessionStateDefaults},
     logical_expr::{AggregateUDF, Expr, physical_planning_context::PhysicalPlanningContext, simplify::SimplifyContext},
     optimizer::simplify_expressions::ExprSimplifier,
@@ -11,7 +12,11 @@ use datafusion::{
     prelude::SessionConfig,
 };
 
-use crate::{Error, Result, function};
+use crate::{
+    Result,
+    error::{Error, suggestion},
+    function,
+};
 
 pub(crate) type Expression = Arc<dyn PhysicalExpr>;
 
@@ -98,4 +103,17 @@ pub(crate) fn constant(expr: Expr) -> Result<Option<ScalarValue>> {
         return Ok(None);
     }
     Ok(simplify(expr, &Arc::new(DFSchema::empty()))?.as_literal().cloned())
+}
+
+/// Converts an error of the SQL planner. For an unknown function, it names the one that may be meant.
+pub(crate) fn planning_error(error: DataFusionError) -> Error {
+    Error::from(error).explaining_function(|name| {
+        let state = state();
+        if state.window_functions().contains_key(name) {
+            return format!("{name} needs OVER, as in {name}(…) OVER (ORDER BY …)");
+        }
+        let aggregates = state.aggregate_functions().keys();
+        let known = state.scalar_functions().keys().chain(aggregates).chain(state.window_functions().keys());
+        format!("there is no function named {name}{}", suggestion(name, known.map(String::as_str)))
+    })
 }

@@ -2,10 +2,9 @@
 
 use std::path::PathBuf;
 
+use arrow::error::ArrowError;
 use tonic::{Code, Status};
-use weir_engine::{Catalog, ErrorKind};
-
-use crate::access::Role;
+use weir_engine::ErrorKind;
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -15,7 +14,7 @@ pub(crate) enum Error {
     Engine(#[from] weir_engine::Error),
     #[error(transparent)]
     Format(#[from] weir_formats::Error),
-    /// Correct the request.
+    /// The caller must correct the request.
     #[error("{0}")]
     BadRequest(String),
     #[error("{0}")]
@@ -28,7 +27,7 @@ pub(crate) enum Error {
     OutOfRange { offset: u64, earliest: u64, next: u64 },
     #[error("the query stopped on a fault: {0}")]
     Faulted(String),
-    /// The file, and what the system said.
+    /// The text names the file, and what the system said.
     #[error("cannot use the disk: {0}. If it is full, make room and try again")]
     Disk(String),
     #[error("{} is damaged: {what}. Put back a copy of the data folder, or start from a savepoint", .path.display())]
@@ -42,7 +41,7 @@ pub(crate) enum Error {
         "the topic {0} ends before what has been read of it, as when it is deleted and made again; replace the stream"
     )]
     TopicRewound(String),
-    /// Kafka or the other nodes are away. The call can be tried again.
+    /// Kafka or the other nodes are unavailable. The call can be tried again.
     #[error("{0}")]
     Cluster(String),
     #[error("{0}")]
@@ -50,7 +49,7 @@ pub(crate) enum Error {
     #[error("{0}; the CLI takes it from WEIR_TOKEN or --token-file")]
     Unauthenticated(&'static str),
     #[error("this needs a token with the role {needed}, and this one has {given}")]
-    Forbidden { needed: Role, given: Role },
+    Forbidden { needed: &'static str, given: &'static str },
     #[error("the server is stopping; try again when it is back")]
     Stopping,
     #[error("this server keeps nothing on disk; start it without --in-memory")]
@@ -63,20 +62,12 @@ pub(crate) enum Error {
         "{error}\nThat was statement {number}, not counting SET. Those before it ran, and all definitions are in force."
     )]
     InScript { number: usize, error: Box<Error> },
-    /// The transport's own.
+    /// The transport has failed the call.
     #[error("{}", .0.message())]
     Status(#[from] Status),
 }
 
 impl Error {
-    /// `name` is unknown, or is not of this `kind`.
-    pub(crate) fn not_a(catalog: &Catalog, name: &str, kind: &str) -> Self {
-        match catalog.get(name) {
-            Ok(other) => Self::NotFound(format!("there is no {kind} named {name}, only the {}", other.title())),
-            Err(error) => error.into(),
-        }
-    }
-
     fn code(&self) -> Code {
         match self {
             Error::Engine(error) => match error.kind() {
@@ -108,6 +99,12 @@ impl Error {
             Error::InScript { error, .. } => error.code(),
             Error::Status(status) => status.code(),
         }
+    }
+}
+
+impl From<ArrowError> for Error {
+    fn from(error: ArrowError) -> Self {
+        Self::Engine(error.into())
     }
 }
 

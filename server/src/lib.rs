@@ -1,61 +1,36 @@
-//! Weir's service, and gRPC and HTTP as thin adapters on it.
+//! Weir's server. Its folders are layers, and each uses only those below it:
 //!
-//! A batch's way from socket to subscriber:
+//! 1. `transport` is the socket, with authentication, gRPC and HTTP as thin adapters on the service.
+//! 2. `service` implements the calls: execute, ingest, subscribe, the tables of SHOW and the metrics.
+//! 3. `backend` runs the streams and the queries, either `local` to this server or in a `cluster`.
+//! 4. `connector` has the `Source` and `Sink` traits, with a folder for each external system.
+//! 5. `runtime` is what both backends are made of: the sequencer, tasks, dead letters, the memory pool and the workers.
+//! 6. `log` holds rows and watermarks for their readers, and has the writer that makes them durable first.
+//! 7. `storage` is the data folder, and the stored format.
+//! 8. `base` has the clock, the retry policy and the spawning of Tokio tasks.
+//! 9. `error` has the one error type.
 //!
-//! 1. `ingest` hands its bytes to the `workers` to be decoded, several batches at a time, and appends them in order.
-//! 2. The `stream` stamps the rows, gathers small batches into a micro-batch, and puts that into its `ledger`,
-//!    which writes it to `storage` and only then shows it in a `log`.
-//! 3. Each `query` reads the log, runs its pipeline on a worker, and puts the results into a ledger of its own.
-//! 4. `subscribe` reads that log, and sends the rows.
+//! A batch goes from a socket to a subscriber like this. `service::ingest` has the workers decode it, and hands it to
+//! the backend's `PartitionWriter`. A `Sequencer` skips repeats and stamps the rows. The `Task`s of each query process
+//! them, and their results go to a `Log`, which `service::subscribe` follows. A connector takes the place of the first
+//! step, or of the last.
 //!
-//! A `connector` takes the place of the first step, or of the last.
-//!
-//! A `namespace` has the streams and the queries. With `persistence` it takes a `checkpoint` now and then, and can
-//! recover. A `cluster` takes its place where several servers are one service. Calls reach either as a `space`.
-//!
-//! Decoding, queries and encoding run on the workers. Tasks on the I/O runtime only wait, stamp and pass things on.
+//! Decoding, queries and encoding run on the workers. Tasks on the I/O runtime only wait, stamp and pass batches on.
 
-mod access;
-mod budget;
-mod checkpoint;
-mod cluster;
+mod backend;
+mod base;
 mod connector;
-mod dropped;
 mod error;
-mod execute;
-mod grpc;
-mod http;
-mod ingest;
-mod intake;
-mod ledger;
 mod log;
-mod meters;
-mod metrics;
-mod namespace;
-mod pace;
-mod persistence;
-mod query;
-mod quota;
-mod reading;
-mod report;
-mod savepoint;
+mod runtime;
 mod service;
-mod show;
-mod socket;
-mod space;
 mod storage;
-mod stream;
-mod subscribe;
-mod task;
-mod waiting;
-mod wire;
-mod workers;
+mod transport;
 
-pub use access::Tokens;
-pub use cluster::ClusterConfig;
-pub use persistence::StorageConfig;
+pub use backend::ClusterConfig;
 pub use service::{Config, Service};
-pub use socket::{Access, serve};
+pub use storage::StorageConfig;
+pub use transport::{Access, Tokens, serve};
 pub use weir_engine::{add_aggregates, parse_duration, parse_size};
 
 /// Has `cargo test` compile the manual's examples.

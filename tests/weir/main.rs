@@ -15,6 +15,7 @@ mod idle_streams;
 mod ingest_summary;
 #[cfg(unix)]
 mod kafka;
+mod layers;
 mod limits;
 mod messages;
 mod ordered_equivalence;

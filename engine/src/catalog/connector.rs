@@ -1,245 +1,154 @@
-//! The options that tie a stream or a query to Kafka or to a file.
+//! The options of a connector. The engine only collects them; the server's [`Connectors`] know what they mean.
 
 use std::collections::BTreeMap;
 
+use arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 
-use super::options::{choice, must_be};
-use crate::{Error, Result, Time, sql::PROPERTY_PREFIX, time::TIMESTAMP};
+use super::options::{StreamOptions, choice, must_be};
+use crate::{
+    error::{Error, Result},
+    sql::PROPERTY_PREFIX,
+    time::{TIMESTAMP, Time},
+};
 
-const MAX_TOPIC_CHARS: usize = 249;
-
-/// A topic, and how to reach it.
-#[derive(Clone)]
-pub struct Topic {
-    /// Addresses, with commas between them.
-    pub brokers: String,
-    /// Its name.
-    pub name: String,
-    /// For the client, without their prefix. They may be secret.
-    pub properties: BTreeMap<String, String>,
-}
-
-/// Where a stream's rows come from.
-#[derive(Clone)]
-pub struct KafkaSource {
-    /// The topic.
-    pub topic: Topic,
-    /// How its messages are written.
-    pub format: MessageFormat,
-    /// Where to begin in it.
-    pub start: KafkaStart,
-    /// The consumer group that is told the positions.
-    pub group_id: Option<String>,
-}
-
-/// How one row is written in a message.
-#[derive(Clone, PartialEq, Eq)]
-pub enum MessageFormat {
-    /// An object.
-    Json,
-    /// One record, by position.
-    Csv,
-    /// A datum of this schema.
-    Avro(String),
-    /// An Avro record after the five bytes of a schema registry, with the ids that the stream lists for its schema.
-    ConfluentAvro(String, Vec<u32>),
-}
-
-/// Where a new stream begins in each partition.
-#[derive(Clone, Copy)]
-pub enum KafkaStart {
-    /// At the first record that is retained.
-    Earliest,
-    /// At the next.
-    Latest,
-    /// At the first whose Kafka timestamp is this or later.
-    At(Time),
-}
-
-/// What a column takes from a message, other than its value.
+/// Whether a connector feeds a stream, or takes the results of a query.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[expect(missing_docs, reason = "they are Kafka's")]
-pub enum Metadata {
-    Key,
-    Partition,
-    Offset,
-    Timestamp,
+pub enum Direction {
+    /// The connector is named by CREATE STREAM.
+    Source,
+    /// The connector is named by CREATE QUERY.
+    Sink,
 }
 
-/// Where a query's results go.
-#[derive(Clone)]
-pub struct SinkOptions {
-    /// The topic or the file.
-    pub place: SinkPlace,
-    /// Otherwise it is JSON.
-    pub is_csv: bool,
+/// The connectors that a server has. The planner asks them about each statement, so that a wrong option is reported at
+/// its place in the script. No method may open a connection or a file.
+pub trait Connectors: Sync {
+    /// Returns the values that the option `connector` can have.
+    fn names(&self, direction: Direction) -> Vec<&'static str>;
+
+    /// Returns the names of all options that any of those connectors takes.
+    fn option_names(&self, direction: Direction) -> Vec<&'static str>;
+
+    /// Refuses the options of a stream that has a connector, unless they fit together.
+    fn check_source(&self, options: &StreamOptions) -> Result<()>;
+
+    /// Refuses a column of `data_type` that is `METADATA FROM key`, unless the stream's connector can fill it.
+    fn check_metadata(&self, options: &StreamOptions, key: &str, data_type: &DataType) -> Result<()>;
+
+    /// Refuses the options of a query's sink, unless they fit together.
+    fn check_sink(&self, options: &ConnectorOptions) -> Result<()>;
 }
 
-/// The kinds of sink.
-#[derive(Clone)]
-pub enum SinkPlace {
-    /// A message for each row.
-    Kafka {
-        /// The topic.
-        topic: Topic,
-        /// The column whose text is the key.
-        key: Option<String>,
-    },
-    /// A line for each row.
-    File {
-        /// As it was written.
-        path: String,
-        /// Whether text that a spreadsheet would run stays as it is.
-        exact_text: bool,
-    },
+/// The connectors of a catalog that is used without a server: there are none.
+pub(super) struct NoConnectors;
+
+impl Connectors for NoConnectors {
+    fn names(&self, _: Direction) -> Vec<&'static str> {
+        Vec::new()
+    }
+
+    fn option_names(&self, _: Direction) -> Vec<&'static str> {
+        Vec::new()
+    }
+
+    fn check_source(&self, _: &StreamOptions) -> Result<()> {
+        Err(Error::invalid("there are no connectors here"))
+    }
+
+    fn check_metadata(&self, _: &StreamOptions, _: &str, _: &DataType) -> Result<()> {
+        Err(Error::invalid("a METADATA column needs a connector"))
+    }
+
+    fn check_sink(&self, _: &ConnectorOptions) -> Result<()> {
+        Err(Error::invalid("there are no connectors here"))
+    }
 }
 
-/// What a stream's options make of it.
-pub(super) enum Origin {
-    Producers,
-    Kafka(KafkaSource),
-    /// It is a static table, with this path.
-    File(String),
+/// The options of one connector. Each method removes the option that it reads, so that [`Self::finish`] can refuse the
+/// ones that were not understood.
+#[derive(Clone, Default)]
+pub struct ConnectorOptions {
+    connector: &'static str,
+    values: BTreeMap<String, ScalarValue>,
 }
-
-/// A connector's options. Which of them fit together is known only when all are there.
-#[derive(Default)]
-pub(super) struct ConnectorOptions(BTreeMap<String, ScalarValue>);
 
 impl ConnectorOptions {
     pub(super) fn insert(&mut self, name: &str, value: &ScalarValue) {
-        self.0.insert(name.into(), value.clone());
+        self.values.insert(name.into(), value.clone());
     }
 
-    pub(super) fn origin(mut self) -> Result<Origin> {
-        let origin = match self.connector()? {
-            None => Origin::Producers,
-            Some(Connector::File) => {
-                // Its content tells its format, so this is only checked.
-                self.choice("format", &["csv", "json", "parquet", "arrow"].map(|format| (format, ())))?;
-                Origin::File(self.required("path")?)
-            }
-            Some(Connector::Kafka) => Origin::Kafka(KafkaSource {
-                topic: self.topic()?,
-                format: self.message_format()?,
-                start: self.start()?,
-                group_id: self.text("group_id")?,
-            }),
-        };
-        self.finish(origin)
-    }
-
-    pub(super) fn sink(mut self) -> Result<Option<SinkOptions>> {
-        let Some(connector) = self.connector()? else { return self.finish(None) };
-        let is_csv = self.choice("format", &[("json", false), ("csv", true)])?;
-        let sink = match connector {
-            Connector::Kafka => {
-                let place = SinkPlace::Kafka { topic: self.topic()?, key: self.text("key")? };
-                SinkOptions { place, is_csv: is_csv.unwrap_or(false) }
-            }
-            Connector::File => {
-                let path = self.required("path")?;
-                let by_name = choice(path.rsplit('.').next(), &[("csv", true), ("json", false), ("jsonl", false)]);
-                let is_csv = is_csv.or(by_name).ok_or_else(|| must_be("format", "'csv' or 'json' for such a path"))?;
-                let exact_text = self.choice("exact_text", &[("true", true), ("false", false)])?.unwrap_or(false);
-                SinkOptions { place: SinkPlace::File { path, exact_text }, is_csv }
-            }
-        };
-        self.finish(Some(sink))
-    }
-
-    /// `connector = NULL` turns the others off too, so that one variable can do it.
-    fn connector(&mut self) -> Result<Option<Connector>> {
-        if self.0.get("connector").is_some_and(ScalarValue::is_null) {
-            self.0.clear();
+    /// Finds the option `connector` among `names`. Returns `None` if the statement has no connector.
+    pub(super) fn resolve(mut self, names: &[&'static str]) -> Result<Option<Self>> {
+        // `connector = NULL` turns the other options off too, so that one variable can do it.
+        if self.values.get("connector").is_some_and(ScalarValue::is_null) {
+            return Ok(None);
         }
-        self.0.retain(|_, value| !value.is_null());
-        self.choice(
-            "connector",
-            &[("kafka", Connector::Kafka), ("file", Connector::File), ("filesystem", Connector::File)],
-        )
-    }
-
-    fn topic(&mut self) -> Result<Topic> {
-        let flinks = [("properties.bootstrap.servers", "brokers"), ("properties.group.id", "group_id")];
-        if let Some((theirs, ours)) = flinks.iter().find(|(name, _)| self.0.contains_key(*name)) {
-            return Err(Error::invalid(format!("write '{theirs}' as {ours}")));
+        self.values.retain(|_, value| !value.is_null());
+        let choices: Vec<_> = names.iter().map(|&name| (name, name)).collect();
+        match self.choice("connector", &choices)? {
+            Some(connector) => Ok(Some(Self { connector, ..self })),
+            None => self.finish(None),
         }
-        let (brokers, name) = (self.required("brokers")?, self.required("topic")?);
-        let is_allowed = |character: char| character.is_ascii_alphanumeric() || "._-".contains(character);
-        if name.len() > MAX_TOPIC_CHARS || !name.chars().all(is_allowed) {
-            return Err(must_be("topic", "one name, of up to 249 letters, digits, points, underscores and hyphens"));
+    }
+
+    /// Returns the name of the connector, as [`Connectors::names`] spells it.
+    pub fn connector(&self) -> &'static str {
+        self.connector
+    }
+
+    /// Returns whether the option `name` is given and has not been read.
+    pub fn contains(&self, name: &str) -> bool {
+        self.values.contains_key(name)
+    }
+
+    /// Reads an option of any type as text.
+    pub fn literal(&mut self, name: &str) -> Option<String> {
+        self.values.remove(name).map(|value| value.to_string())
+    }
+
+    /// Reads an option that must be a text.
+    pub fn text(&mut self, name: &str) -> Result<Option<String>> {
+        let Some(value) = self.values.remove(name) else { return Ok(None) };
+        match value.try_as_str().flatten() {
+            Some(text) if !text.trim().is_empty() && !text.contains('\0') => Ok(Some(text.into())),
+            _ => Err(must_be(name, "a text in quotes")),
         }
-        let properties = self.0.extract_if(.., |name, _| name.starts_with(PROPERTY_PREFIX));
-        let properties =
-            properties.map(|(name, value)| (name[PROPERTY_PREFIX.len()..].into(), value.to_string())).collect();
-        Ok(Topic { brokers, name, properties })
     }
 
-    fn message_format(&mut self) -> Result<MessageFormat> {
-        type Format = fn(&mut ConnectorOptions) -> Result<MessageFormat>;
-        let formats: [(&str, Format); 4] = [
-            ("json", |_| Ok(MessageFormat::Json)),
-            ("csv", |_| Ok(MessageFormat::Csv)),
-            ("avro", |options| options.required("avro_schema").map(MessageFormat::Avro)),
-            ("avro-confluent", |options| {
-                Ok(MessageFormat::ConfluentAvro(options.required("avro_schema")?, options.schema_ids()?))
-            }),
-        ];
-        self.choice("format", &formats)?.map_or(Ok(MessageFormat::Json), |format| format(self))
-    }
-
-    fn schema_ids(&mut self) -> Result<Vec<u32>> {
-        let Some(ids) = self.0.remove("avro_schema_ids") else { return Ok(Vec::new()) };
-        let ids: Option<Vec<u32>> = ids.to_string().split(',').map(|id| id.trim().parse().ok()).collect();
-        ids.ok_or_else(|| must_be("avro_schema_ids", "the schema's ids with commas between them, such as '7, 12'"))
-    }
-
-    fn start(&mut self) -> Result<KafkaStart> {
-        let Some(start) = self.0.remove("start") else { return Ok(KafkaStart::Earliest) };
-        let named =
-            choice(start.try_as_str().flatten(), &[("earliest", KafkaStart::Earliest), ("latest", KafkaStart::Latest)]);
-        let time = || match start.cast_to(&TIMESTAMP) {
-            Ok(ScalarValue::TimestampMicrosecond(Some(time), _)) if !start.data_type().is_numeric() => {
-                Some(KafkaStart::At(time))
-            }
-            _ => None,
-        };
-        named.or_else(time).ok_or_else(|| must_be("start", "'earliest', 'latest' or a TIMESTAMP"))
-    }
-
-    fn text(&mut self, name: &str) -> Result<Option<String>> {
-        let text = |value: ScalarValue| {
-            let text = value.try_as_str().flatten().filter(|text| !text.trim().is_empty() && !text.contains('\0'));
-            text.map(Into::into).ok_or_else(|| must_be(name, "a text in quotes"))
-        };
-        self.0.remove(name).map(text).transpose()
-    }
-
-    fn required(&mut self, name: &str) -> Result<String> {
+    /// Reads a text that must be given.
+    pub fn required(&mut self, name: &str) -> Result<String> {
         self.text(name)?.ok_or_else(|| Error::invalid(format!("this connector needs the option {name}")))
     }
 
-    fn choice<T: Copy>(&mut self, name: &str, choices: &[(&str, T)]) -> Result<Option<T>> {
-        let all = || choices.iter().map(|(choice, _)| format!("'{choice}'")).collect::<Vec<_>>().join(" or ");
-        let chosen =
-            |value: ScalarValue| choice(Some(&value.to_string()), choices).ok_or_else(|| must_be(name, &all()));
-        self.0.remove(name).map(chosen).transpose()
+    /// Reads an option that must name one of `choices`, in any letter case.
+    pub fn choice<T: Copy>(&mut self, name: &str, choices: &[(&str, T)]) -> Result<Option<T>> {
+        let Some(value) = self.literal(name) else { return Ok(None) };
+        let all: Vec<String> = choices.iter().map(|(choice, _)| format!("'{choice}'")).collect();
+        choice(Some(&value), choices).map(Some).ok_or_else(|| must_be(name, &all.join(" or ")))
     }
 
-    fn finish<T>(self, made: T) -> Result<T> {
-        match self.0.keys().next() {
+    /// Reads an option only if it is a time. A bare number is not one, since its unit is unknown.
+    pub fn time(&mut self, name: &str) -> Option<Time> {
+        let value = self.values.get(name).filter(|value| !value.data_type().is_numeric())?;
+        let Ok(ScalarValue::TimestampMicrosecond(Some(time), _)) = value.cast_to(&TIMESTAMP) else { return None };
+        self.values.remove(name);
+        Some(time)
+    }
+
+    /// Reads all options that begin with `properties.`, and returns them without that prefix. They may be secret.
+    pub fn properties(&mut self) -> BTreeMap<String, String> {
+        let properties = self.values.extract_if(.., |name, _| name.starts_with(PROPERTY_PREFIX));
+        properties.map(|(name, value)| (name[PROPERTY_PREFIX.len()..].into(), value.to_string())).collect()
+    }
+
+    /// Returns `parsed`, unless an option was left unread.
+    pub fn finish<T>(self, parsed: T) -> Result<T> {
+        match self.values.keys().next() {
             Some(name) => Err(Error::invalid(format!(
                 "the option {name} needs another connector or format; name that, or leave it out"
             ))),
-            None => Ok(made),
+            None => Ok(parsed),
         }
     }
-}
-
-#[derive(Clone, Copy)]
-enum Connector {
-    Kafka,
-    File,
 }

@@ -21,25 +21,25 @@ pub struct Definition {
     pub sql: String,
     /// The statement without its secrets, for clients.
     pub shown_sql: String,
-    /// The rules under which it is planned. They are stored with the statement.
+    /// The rules under which the statement is planned. They are stored with it.
     pub sql_version: SqlVersion,
-    /// What is valid in it, but is unlikely to be meant.
+    /// What is valid in the statement, but is unlikely to be meant.
     pub warnings: Vec<String>,
     fingerprint: Fingerprint,
     pub(super) uses: Vec<String>,
-    /// What it is.
+    /// The kind of definition, with its plan.
     pub body: Body,
 }
 
 /// The kinds of definition.
 pub enum Body {
-    /// Rows come in here.
+    /// A stream takes rows from producers or from a connector.
     Stream(Arc<Stream>),
-    /// Its rows were read once from the file with this path.
-    Table(String, RecordBatch),
-    /// It runs as a part of each query that reads it.
+    /// A static table has rows that were read once from a file.
+    Table(RecordBatch),
+    /// A view runs as a part of each query that reads it.
     View(View),
-    /// It runs on its own, and has results.
+    /// A query runs on its own, and has results.
     Query(Query),
 }
 
@@ -51,22 +51,22 @@ pub struct View(Box<Bound>);
 pub struct Query(Arc<Plan>, QueryOptions);
 
 impl Query {
-    /// The streams and the queries that it reads. A [`Pipeline`] knows them by their index here.
+    /// Returns the streams and the queries that the query reads. A [`Pipeline`] knows them by their index here.
     pub fn sources(&self) -> &[String] {
         &self.0.sources
     }
 
-    /// Its options.
+    /// Returns the query's options.
     pub fn options(&self) -> &QueryOptions {
         &self.1
     }
 
-    /// Whether it filters rows, itself or in a view that it reads.
+    /// Returns whether the query filters rows, itself or in a view that it reads.
     pub fn has_filter(&self) -> bool {
         self.0.root.has_filter()
     }
 
-    /// A pipeline without state.
+    /// Starts a pipeline of the whole plan, without state.
     pub fn start(&self) -> Result<Pipeline> {
         Pipeline::new(Arc::clone(&self.0))
     }
@@ -94,14 +94,15 @@ impl Definition {
         let named = |columns, kind| Relation::new(create.name.value.clone(), columns, kind);
         let (relation, bound, body) = match create.body {
             CreateBody::Stream(syntax) => {
-                let stream = Stream::new(syntax, version)?;
-                let (columns, instants) = (stream.columns(), stream.instants.clone());
+                let stream = Stream::new(syntax, version, catalog.connectors)?;
+                let columns = stream.columns();
+                let instants = stream.instants.clone();
                 let times = stream.event_time().into_iter().collect();
                 let (kind, body) = match (&stream.options().path, stream.event_time()) {
                     (None, _) => (RelationKind::Stream, Body::Stream(Arc::new(stream))),
-                    (Some(path), None) => {
+                    (Some(_), None) => {
                         let rows = load(&stream).map_err(Error::invalid)?;
-                        (Relation::static_rows(&rows)?, Body::Table(path.clone(), rows))
+                        (Relation::static_rows(&rows)?, Body::Table(rows))
                     }
                     (Some(_), Some(_)) => {
                         let way_out = "to read the file as a stream, leave out connector, path and format, and give it to --input";
@@ -119,7 +120,7 @@ impl Definition {
             }
             CreateBody::Query(query, options) => {
                 let bound = plan::bind(query, &catalog.relations(), version)?;
-                let options = QueryOptions::new(options)?;
+                let options = QueryOptions::new(options, catalog.connectors)?;
                 let Streaming { plan, columns, times, streams } = bound.streaming(options.state_ttl)?;
                 let relation = Relation {
                     times,
@@ -128,7 +129,7 @@ impl Definition {
                     ..named(columns, RelationKind::Query)
                 };
                 let query = Query(Arc::new(plan), options);
-                // What could keep it from starting must refuse the script instead.
+                // Whatever could keep the query from starting must refuse the script instead.
                 query.start()?;
                 (relation, Some(bound), Body::Query(query))
             }
@@ -145,17 +146,17 @@ impl Definition {
         })
     }
 
-    /// Its name, as spelled in the statement.
+    /// Returns the name, as spelled in the statement.
     pub fn name(&self) -> &str {
         &self.relation.name
     }
 
-    /// The columns that a reader of it sees.
+    /// Returns the columns that a reader sees.
     pub fn columns(&self) -> &SchemaRef {
         &self.relation.columns
     }
 
-    /// Such as `stream disks`.
+    /// Returns the kind and the name, such as `stream disks`.
     pub fn title(&self) -> String {
         if matches!(self.body, Body::Table(..)) {
             format!("table {}", self.name())
@@ -164,7 +165,7 @@ impl Definition {
         }
     }
 
-    /// How long it wants its rows kept.
+    /// Returns the bounds on the definition's retained rows.
     pub fn retention(&self) -> Retention {
         match &self.body {
             Body::Stream(stream) => stream.options().retention,
@@ -173,7 +174,7 @@ impl Definition {
         }
     }
 
-    /// Whether `create` says the same as its statement.
+    /// Returns whether `create` says the same as the definition's statement.
     pub(super) fn is_made_by(&self, create: &Create, catalog: &Catalog) -> bool {
         let used = self.uses.iter().filter_map(|name| catalog.get(name).ok()).map(|used| used.columns());
         let case_counts = || used.chain([self.columns()]).any(|columns| plan::has_twins(columns));

@@ -7,10 +7,10 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use super::{Body, Definition};
 use crate::plan::{Relation, RelationKind};
 
-/// Before the name of a stream or a query, it names the log of its dropped rows.
+/// With this prefix, the name of a stream or a query stands for the log of its dead letters.
 pub const DROPPED_PREFIX: &str = "dropped.";
 
-/// The columns of a log of dropped rows.
+/// Returns the columns of a log of dead letters.
 pub fn dropped_columns() -> SchemaRef {
     static COLUMNS: LazyLock<SchemaRef> = LazyLock::new(|| {
         let field = |name| Field::new(name, if name == "line" { DataType::UInt64 } else { DataType::Utf8 }, true);

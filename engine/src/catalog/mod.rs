@@ -1,4 +1,4 @@
-//! The definitions in force, and what a script does to them.
+//! The active definitions, and what a script does to them.
 
 mod connector;
 mod definition;
@@ -11,10 +11,10 @@ mod types;
 use std::{fmt, sync::Arc};
 
 use arrow::array::RecordBatch;
-pub use connector::{KafkaSource, KafkaStart, MessageFormat, Metadata, SinkOptions, SinkPlace, Topic};
+pub use connector::{ConnectorOptions, Connectors, Direction};
 pub use definition::{Body, Definition, Query, View};
 pub use dropped::{DROPPED_PREFIX, dropped_columns};
-pub use options::{MAX_PARTITIONS, QueryOptions, Retention, StreamOptions, parse_duration, parse_size};
+pub use options::{MAX_PARTITIONS, QueryOptions, Retention, StreamOptions, must_be, parse_duration, parse_size};
 pub use stream::{Rejection, Stream};
 
 pub use crate::plan::Select;
@@ -23,44 +23,63 @@ use crate::{
     sql::Variables,
 };
 
-/// With its variables. A token takes some hundred bytes while it is planned.
+/// The bound on a script, with its variables. A token takes some hundred bytes while it is planned.
 const MAX_SCRIPT_MIB: usize = 1;
 const MAX_DEFINITIONS: usize = 2000;
 
 /// Streams, views and queries, which share one set of names. Each comes after all that it uses.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Catalog {
     definitions: Vec<Arc<Definition>>,
-    is_of_cluster: bool,
+    connectors: &'static dyn Connectors,
+    /// Decides which plan EXPLAIN shows.
+    deployment: Deployment,
 }
 
-/// Gives the admitted rows of the file of a static table, which is declared like a stream, or says why it cannot.
+impl Default for Catalog {
+    fn default() -> Self {
+        Self::new(&connector::NoConnectors, Deployment::SingleServer)
+    }
+}
+
+/// A CREATE or a DROP as it is stored, with all that is needed to plan it again.
+#[derive(Clone)]
+pub struct StoredStatement {
+    /// The statement, with the values of its variables.
+    pub sql: String,
+    /// The rules under which the statement was first planned.
+    pub sql_version: SqlVersion,
+    /// The rows of the static table that the statement creates, if it does.
+    pub table_rows: Option<RecordBatch>,
+}
+
+/// Returns the admitted rows of the file of a static table, which is declared like a stream, or says why it cannot.
 pub type Loader<'a> = dyn FnMut(&Stream) -> Result<RecordBatch, String> + 'a;
 
 /// One statement, checked and planned. Names are spelled as in their definitions.
 pub enum Command {
-    /// It cannot fail.
+    /// A change of definitions, which has been checked in full.
     Change(Change),
-    /// It can.
+    /// Any other statement, which can still fail when it runs.
     Action(Action),
 }
 
-/// What a CREATE or a DROP does. It shows as what to tell the user afterwards.
+/// What a CREATE or a DROP does. `Display` shows the message for the user.
 #[derive(Clone)]
 pub enum Change {
-    /// Start this.
+    /// Start this definition.
     Create(Arc<Definition>),
-    /// Start this in the place of what has its name.
+    /// Start this definition in place of the one with its name.
     Replace(Arc<Definition>),
-    /// Stop this.
+    /// Stop this definition.
     Drop(Arc<Definition>),
-    /// Nothing, for this reason.
+    /// Do nothing, for this reason.
     Nothing(String),
 }
 
 /// What any other statement does.
 pub enum Action {
-    /// Give these rows, which the catalog alone could make.
+    /// Return these rows, which the catalog alone could make.
     Answer(RecordBatch),
     /// List the streams with their progress.
     ShowStreams,
@@ -70,7 +89,7 @@ pub enum Action {
     ShowCheckpoints,
     /// List a cluster's nodes.
     ShowNodes,
-    /// List its tasks.
+    /// List a cluster's tasks.
     ShowTasks,
     /// Run a plain SELECT.
     Select(Select),
@@ -83,16 +102,25 @@ pub enum Action {
 }
 
 impl Change {
-    /// What it starts.
+    /// Returns the definition that the change starts.
     pub fn made(&self) -> Option<&Arc<Definition>> {
         if let Self::Create(definition) | Self::Replace(definition) = self { Some(definition) } else { None }
     }
 
-    /// SQL that makes it, and that does nothing if it has been made.
-    pub fn statement(&self) -> Option<String> {
+    /// Returns a statement that makes the change, and that does nothing if the change has been made.
+    pub fn statement(&self) -> Option<StoredStatement> {
         match self {
-            Self::Drop(definition) => Some(format!("DROP {} IF EXISTS `{}`", definition.kind(), definition.name())),
-            _ => self.made().map(|definition| definition.sql.clone()),
+            Self::Create(definition) | Self::Replace(definition) => Some(StoredStatement {
+                sql: definition.sql.clone(),
+                sql_version: definition.sql_version,
+                table_rows: if let Body::Table(rows) = &definition.body { Some(rows.clone()) } else { None },
+            }),
+            Self::Drop(definition) => Some(StoredStatement {
+                sql: format!("DROP {} IF EXISTS `{}`", definition.kind(), definition.name()),
+                sql_version: SqlVersion::CURRENT,
+                table_rows: None,
+            }),
+            Self::Nothing(_) => None,
         }
     }
 }
@@ -109,12 +137,25 @@ impl fmt::Display for Change {
 }
 
 impl Catalog {
-    /// One whose EXPLAIN shows how a cluster runs a query. Each of `definitions` comes after all that it uses.
-    pub fn of_cluster(definitions: Vec<Arc<Definition>>) -> Self {
-        Self { definitions, is_of_cluster: true }
+    /// Returns an empty catalog, whose statements can name these `connectors`.
+    pub fn new(connectors: &'static dyn Connectors, deployment: Deployment) -> Self {
+        Self { definitions: Vec::new(), connectors, deployment }
     }
 
-    /// The commands of `scripts`, and the catalog after them. Nothing has changed until the caller carries them out.
+    /// Makes a change that was planned against this catalog.
+    pub fn apply(&mut self, change: &Change) {
+        if let Change::Replace(definition) | Change::Drop(definition) = change {
+            self.definitions.retain(|old| old.name().to_lowercase() != definition.name().to_lowercase());
+        }
+        self.definitions.extend(change.made().cloned());
+    }
+
+    /// Returns whether both catalogs have the very same definitions, so that a plan made for one holds for the other.
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.definitions.iter().map(Arc::as_ptr).eq(other.definitions.iter().map(Arc::as_ptr))
+    }
+
+    /// Returns the catalog after `scripts`, and their commands. Nothing has changed until the caller carries them out.
     /// `variables` are names and SQL literals that override `SET VARIABLE`.
     pub fn plan(
         &self,
@@ -128,7 +169,8 @@ impl Catalog {
                 format!("a script has {MAX_SCRIPT_MIB} MiB at most; split it, and send rows with `weir ingest`");
             return Err(Error::new(ErrorKind::Limit, message));
         }
-        let (mut planner, mut variables) = (script::Planner::new(self.clone()), Variables::new(variables)?);
+        let mut planner = script::Planner::new(self.clone());
+        let mut variables = Variables::new(variables)?;
         for &script in scripts {
             planner.add_script(script, SqlVersion::CURRENT, &mut variables, load)?;
         }
@@ -136,35 +178,40 @@ impl Catalog {
         planner.finish()
     }
 
-    /// Plans stored statements, each under the SQL version with which it was first planned.
-    pub fn plan_stored(&self, statements: &[(&str, SqlVersion)], load: &mut Loader) -> Result<(Self, Vec<Command>)> {
-        let (mut planner, mut variables) = (script::Planner::new(self.clone()), Variables::new(&[])?);
-        for &(sql, version) in statements {
-            planner.add_script(Script { name: "", sql }, version, &mut variables, load)?;
+    /// Plans stored statements, and returns the change that each makes.
+    pub fn plan_stored(&self, statements: &[StoredStatement]) -> Result<Vec<Change>> {
+        let mut planner = script::Planner::new(self.clone());
+        let mut variables = Variables::new(&[])?;
+        for StoredStatement { sql, sql_version, table_rows } in statements {
+            let mut load = |_: &Stream| table_rows.clone().ok_or("the rows of a static table are missing".into());
+            planner.add_script(Script { name: "", sql }, *sql_version, &mut variables, &mut load)?;
         }
-        planner.finish()
+        let (_, commands) = planner.finish()?;
+        let change = |command| match command {
+            Command::Change(change) => Ok(change),
+            Command::Action(_) => Err(Error::invalid("a stored statement is neither CREATE nor DROP")),
+        };
+        commands.into_iter().map(change).collect()
     }
 
-    /// The definition of `name`, in any letter case.
+    /// Returns the definition of `name`, in any letter case.
     pub fn get(&self, name: &str) -> Result<&Arc<Definition>> {
         let found = self.definitions.iter().find(|definition| definition.name().to_lowercase() == name.to_lowercase());
         found.ok_or_else(|| Relation::not_found(name, self.definitions.iter().map(|definition| &definition.relation)))
     }
 
-    /// The definition that was made last.
-    pub fn newest(&self) -> Option<&Arc<Definition>> {
-        self.definitions.last()
-    }
-
     fn explain(&self, plan: &Plan) -> Vec<String> {
-        if self.is_of_cluster { DistributedPlan::new(plan, Deployment::Cluster).explain() } else { plan.explain() }
+        match self.deployment {
+            Deployment::SingleServer => plan.explain(),
+            Deployment::Cluster => DistributedPlan::new(plan, Deployment::Cluster).explain(),
+        }
     }
 
     fn relations(&self) -> Vec<Arc<Relation>> {
         self.definitions.iter().map(|definition| Arc::clone(&definition.relation)).collect()
     }
 
-    /// The names of what uses `name` directly.
+    /// Returns the names of what uses `name` directly.
     fn users(&self, name: &str) -> Vec<String> {
         let users = self.definitions.iter().filter(|definition| definition.uses.iter().any(|used| used == name));
         users.map(|definition| definition.name().into()).collect()

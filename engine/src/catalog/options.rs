@@ -7,16 +7,15 @@ use chrono::format::StrftimeItems;
 use datafusion::common::ScalarValue;
 use encoding_rs::Encoding;
 
-use super::connector::{ConnectorOptions, KafkaSource, Origin, SinkOptions};
+use super::connector::{ConnectorOptions, Connectors, Direction};
 use crate::{
-    Error, Result,
-    error::suggestion,
+    error::{Error, Result, suggestion},
     plan,
     sql::{Options, PROPERTY_PREFIX},
     time::Span,
 };
 
-const NAMES: [&str; 11] = [
+const STREAM_NAMES: [&str; 11] = [
     "epoch_unit",
     "date_order",
     "timestamp_format",
@@ -30,10 +29,10 @@ const NAMES: [&str; 11] = [
     "retention_size",
 ];
 const QUERY_NAMES: [&str; 4] = ["state_ttl", "start", "retention", "retention_size"];
-const CONNECTOR_NAMES: [&str; 9] =
-    ["connector", "brokers", "topic", "format", "avro_schema", "avro_schema_ids", "start", "group_id", "path"];
-const SINK_NAMES: [&str; 7] = ["connector", "brokers", "topic", "format", "key", "path", "exact_text"];
-/// Of one stream.
+/// A static table is declared like a stream with one of these connectors, and these options.
+const TABLE_CONNECTORS: [&str; 2] = ["file", "filesystem"];
+const TABLE_NAMES: [&str; 2] = ["format", "path"];
+/// The most partitions that one stream can have.
 pub const MAX_PARTITIONS: usize = 1024;
 
 /// How a stream reads times, and how its time moves.
@@ -51,27 +50,27 @@ pub struct StreamOptions {
     pub encoding: Option<&'static Encoding>,
     /// The number of partitions.
     pub partitions: usize,
-    /// Once the whole stream is this quiet, its watermark follows the clock's pace.
+    /// Once the whole stream has been idle this long, its watermark follows the clock's pace.
     pub idle_timeout: Option<Duration>,
-    /// A partition that is this quiet stops holding the others back.
+    /// A partition that has been idle this long stops holding the others back.
     pub partition_idle_timeout: Option<Duration>,
     /// A row further ahead of the clock is rejected.
     pub(super) max_future: Duration,
-    /// How long its events are kept.
+    /// How long the stream's events are kept.
     pub retention: Retention,
     /// The file of a static table.
     pub path: Option<String>,
-    /// Where its rows come from, unless producers send them.
-    pub kafka: Option<KafkaSource>,
+    /// The connector that the stream reads, unless producers send its rows.
+    pub source: Option<ConnectorOptions>,
 }
 
 impl StreamOptions {
-    /// Whether the clock can move its watermark.
+    /// Returns whether the clock can move the stream's watermark.
     pub fn has_timeout(&self) -> bool {
         self.idle_timeout.or(self.partition_idle_timeout).is_some()
     }
 
-    pub(super) fn new(given: Options) -> Result<Self> {
+    pub(super) fn new(given: Options, connectors: &dyn Connectors) -> Result<Self> {
         let mut options = Self {
             epoch_unit: None,
             day_first: None,
@@ -84,24 +83,31 @@ impl StreamOptions {
             max_future: Duration::from_hours(24),
             retention: Retention::default(),
             path: None,
-            kafka: None,
+            source: None,
         };
-        let connector = for_each(given, "stream", (&NAMES, &CONNECTOR_NAMES), |name, value| options.set(name, value))?;
-        match connector.origin()? {
-            Origin::Producers => {}
-            Origin::File(path) => options.path = Some(path),
-            Origin::Kafka(_) if options.partitions > 1 || options.encoding.is_some() => {
-                let message = "a stream from Kafka has its topic's partitions, and text in UTF-8; leave out partitions and encoding";
-                return Err(Error::invalid(message));
+        let source_names = [&connectors.option_names(Direction::Source)[..], &TABLE_NAMES].concat();
+        let connector =
+            for_each(given, "stream", &STREAM_NAMES, &source_names, |name, value| options.set(name, value))?;
+        match connector.resolve(&[&connectors.names(Direction::Source)[..], &TABLE_CONNECTORS].concat())? {
+            None => {}
+            Some(mut table) if TABLE_CONNECTORS.contains(&table.connector()) => {
+                // The file's content tells its format, so the option is only checked.
+                table.choice("format", &["csv", "json", "parquet", "arrow"].map(|format| (format, ())))?;
+                let path = table.required("path")?;
+                options.path = Some(table.finish(path)?);
             }
-            Origin::Kafka(kafka) => options.kafka = Some(kafka),
+            source => {
+                options.source = source;
+                connectors.check_source(&options)?;
+            }
         }
         Ok(options)
     }
 
     fn set(&mut self, name: &str, value: &ScalarValue) -> Result<()> {
         let text = value.try_as_str().flatten();
-        let (must_be, duration) = (|expected: &str| must_be(name, expected), |least| duration(name, value, least));
+        let must_be = |expected: &str| must_be(name, expected);
+        let duration = |least| duration(name, value, least);
         match name {
             "epoch_unit" => {
                 use TimeUnit::*;
@@ -144,20 +150,21 @@ impl StreamOptions {
 /// The options of a continuous query.
 #[derive(Clone, Default)]
 pub struct QueryOptions {
-    /// In microseconds.
+    /// How long the state of a key outlives its last row, in microseconds.
     pub(super) state_ttl: Option<i64>,
-    /// Whether it begins with the rows that its sources have retained, and not with their next.
+    /// Whether the query begins with the rows that its sources have retained, and not with their next.
     pub starts_at_earliest: bool,
-    /// How long its results are kept.
+    /// How long the query's results are kept.
     pub retention: Retention,
-    /// Where they also go.
-    pub sink: Option<SinkOptions>,
+    /// The connector that the results also go to.
+    pub sink: Option<ConnectorOptions>,
 }
 
 impl QueryOptions {
-    pub(super) fn new(given: Options) -> Result<Self> {
+    pub(super) fn new(given: Options, connectors: &dyn Connectors) -> Result<Self> {
         let mut options = Self::default();
-        let connector = for_each(given, "query", (&QUERY_NAMES, &SINK_NAMES), |name, value| {
+        let sink_names = connectors.option_names(Direction::Sink);
+        let connector = for_each(given, "query", &QUERY_NAMES, &sink_names, |name, value| {
             match name {
                 "state_ttl" => options.state_ttl = Some(duration(name, value, 1)?.as_micros() as i64),
                 "start" => {
@@ -168,16 +175,20 @@ impl QueryOptions {
             }
             Ok(())
         })?;
-        Ok(Self { sink: connector.sink()?, ..options })
+        options.sink = connector.resolve(&connectors.names(Direction::Sink))?;
+        if let Some(sink) = &options.sink {
+            connectors.check_sink(sink)?;
+        }
+        Ok(options)
     }
 }
 
 /// Bounds on the rows that are kept; `None` for the server's own.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Retention {
-    /// By the clock, from when they were stored.
+    /// The greatest age of a row, by the clock, from when it was stored.
     pub age: Option<Duration>,
-    /// Their size.
+    /// The greatest size of all rows.
     pub bytes: Option<u64>,
 }
 
@@ -193,7 +204,8 @@ impl Retention {
     }
 }
 
-pub(super) fn must_be(name: &str, expected: &str) -> Error {
+/// Returns the error for an option whose value is not as `expected`.
+pub fn must_be(name: &str, expected: &str) -> Error {
     Error::invalid(format!("the option {name} must be {expected}"))
 }
 
@@ -208,12 +220,12 @@ fn duration(name: &str, value: &ScalarValue, least_micros: i64) -> Result<Durati
     Ok(Duration::from_micros(micros as u64))
 }
 
-/// A positive length of time, such as `30s` or `7 days`.
+/// Parses a positive length of time, such as `30s` or `7 days`.
 pub fn parse_duration(text: &str) -> Option<Duration> {
     duration("", &text.into(), 1).ok()
 }
 
-/// A positive number of bytes, such as `4096`, `500 MB` or `1.5GiB`.
+/// Parses a positive number of bytes, such as `4096`, `500 MB` or `1.5GiB`.
 pub fn parse_size(text: &str) -> Option<u64> {
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let unit = unit.trim().to_lowercase();
@@ -225,21 +237,29 @@ pub fn parse_size(text: &str) -> Option<u64> {
     (bytes >= 1.0).then_some(bytes as u64)
 }
 
-/// Gives `set` the name, in lower case, and the value of each of the `own` options, and returns those of the connector.
+/// Calls `set` with the lower-case name and the value of each `own` option, and returns the connector's options.
 /// NULL leaves an option out.
 fn for_each(
     given: Options,
     kind: &str,
-    (own, of_connector): (&[&str], &[&str]),
+    own: &[&str],
+    of_connectors: &[&str],
     mut set: impl FnMut(&str, &ScalarValue) -> Result<()>,
 ) -> Result<ConnectorOptions> {
-    let (mut seen, mut connector) = (HashSet::new(), ConnectorOptions::default());
+    let mut of_connector = vec!["connector"];
+    for name in of_connectors {
+        if !of_connector.contains(name) {
+            of_connector.push(name);
+        }
+    }
+    let mut seen = HashSet::new();
+    let mut connector = ConnectorOptions::default();
     for (option, value) in given {
         let name = option.value.to_lowercase();
         let take = || {
             let is_own = own.contains(&name.as_str());
             if !is_own && !of_connector.contains(&name.as_str()) && !name.starts_with(PROPERTY_PREFIX) {
-                return Err(unknown(kind, &name, &[own, of_connector].concat()));
+                return Err(unknown(kind, &name, &[own, &of_connector].concat()));
             } else if !seen.insert(name.clone()) {
                 return Err(Error::invalid(format!("the option {name} is given twice")));
             }
@@ -259,7 +279,7 @@ pub(super) fn choice<T: Copy>(text: Option<&str>, choices: &[(&str, T)]) -> Opti
     choices.iter().find(|(name, _)| text.is_some_and(|text| text.eq_ignore_ascii_case(name))).map(|&(_, value)| value)
 }
 
-/// The microseconds of an interval, or of a text such as `'30 seconds'`. Months count at their average length.
+/// Returns the microseconds of an interval, or of a text such as `'30 seconds'`. Months count at their average length.
 fn fixed_length(value: &ScalarValue) -> Option<i64> {
     let interval = match value {
         ScalarValue::IntervalMonthDayNano(interval) => (*interval)?,

@@ -10,21 +10,20 @@ use super::{
     stream::column_named,
 };
 use crate::{
-    Error, ErrorKind, Result, Script, SqlVersion,
-    error::suggestion,
+    error::{Error, ErrorKind, Result, suggestion},
     plan,
     sql::{
-        self, Create, Kind, Request, Statement, Text, Variables,
+        self, Create, Kind, Request, Script, SqlVersion, Statement, Text, Variables,
         ast::{self, Ident},
     },
     time::{EVENT_TIMES, TIMESTAMP},
-    type_name,
+    types::type_name,
 };
 
 pub(super) struct Planner {
     catalog: Catalog,
     commands: Vec<Command>,
-    /// What uses something that the script has replaced, and the title of that. It must be replaced too.
+    /// The definitions that must be replaced too, each with the title of the replaced definition that it uses.
     stale: BTreeMap<String, String>,
 }
 
@@ -80,7 +79,8 @@ impl Planner {
             Request::ExplainName(name) => texts([("plan", self.find(&name)?.explain(&self.catalog)?)])?,
             Request::Explain(query, options) => {
                 let bound = plan::bind(query, &self.catalog.relations(), SqlVersion::CURRENT)?;
-                texts([("plan", self.catalog.explain(&bound.streaming(QueryOptions::new(options)?.state_ttl)?.plan))])?
+                let options = QueryOptions::new(options, self.catalog.connectors)?;
+                texts([("plan", self.catalog.explain(&bound.streaming(options.state_ttl)?.plan))])?
             }
             Request::Select(query) => Action::Select(self.select(query)?),
             Request::Insert { stream, columns, rows } => self.insert(&stream, &columns, rows)?,
@@ -163,7 +163,8 @@ impl Planner {
 
     fn drop(&mut self, kind: Kind, name: &Ident) -> Result<Change> {
         let definition = Arc::clone(self.find(name)?);
-        let (actual, users) = (definition.kind(), self.catalog.users(definition.name()));
+        let actual = definition.kind();
+        let users = self.catalog.users(definition.name());
         if actual != kind {
             let message = format!("{name} is a {actual}; write DROP {}", actual.to_string().to_uppercase());
             return Err(Error::invalid(message).at(name.span.start));

@@ -9,30 +9,27 @@ use arrow::{
 };
 use datafusion::physical_expr::expressions::Column;
 
-use super::{Metadata, StreamOptions, options::choice, types};
+use super::{Connectors, StreamOptions, types};
 use crate::{
-    Error, Result, SqlVersion, Time, WatermarkGenerator,
-    error::suggestion,
+    error::{Error, Result, suggestion},
     floats,
     operator::{evaluate_despite_bugs, show_row},
     plan::{self, Relation, RelationKind},
     rows,
     session::Expression,
-    show_time,
     sql::{
-        ColumnSyntax, StreamSyntax,
+        ColumnSyntax, SqlVersion, StreamSyntax,
         ast::{BinaryOperator, Expr, Ident},
     },
-    time::{EVENT_TIMES, Span, TIMESTAMP},
-    type_name,
+    time::{EVENT_TIMES, Span, Time, WatermarkGenerator, show_time},
 };
 
 /// The columns and the options of a stream.
 pub struct Stream {
     input: SchemaRef,
-    metadata: Vec<Option<Metadata>>,
+    metadata: Vec<Option<String>>,
     columns: SchemaRef,
-    /// Each column, from the input.
+    /// The expression that computes each column from the input.
     exprs: Vec<Expression>,
     /// The column of the event time, and the delay of the watermark.
     event_time: Option<(usize, i64)>,
@@ -44,18 +41,19 @@ pub struct Stream {
 /// A row that was read, but cannot be admitted.
 #[derive(Debug)]
 pub struct Rejection {
-    /// Its index in the batch.
+    /// The row's index in the batch.
     pub row: usize,
     /// The column at fault; empty if it is the row as a whole.
     pub column: String,
     /// The value or the row.
     pub value: String,
-    /// Why, and the way out.
+    /// The cause, and the way out.
     pub reason: String,
 }
 
 impl Stream {
-    pub(super) fn new(StreamSyntax { columns, watermark, options }: StreamSyntax, version: SqlVersion) -> Result<Self> {
+    pub(super) fn new(syntax: StreamSyntax, version: SqlVersion, connectors: &dyn Connectors) -> Result<Self> {
+        let StreamSyntax { columns, watermark, options } = syntax;
         let names: Vec<Ident> = columns.iter().map(|(name, _)| name.clone()).collect();
         check_names(&names)?;
         let index_of = |name: &Ident| column_named(name, names.iter().map(|name| name.value.as_str()));
@@ -70,19 +68,25 @@ impl Stream {
         let event_time = event_time.transpose()?;
         let time_column = event_time.map(|(column, _)| column);
 
-        let options = StreamOptions::new(options)?;
-        let (mut fields, mut metadata, mut computed) = (Vec::new(), Vec::new(), Vec::new());
-        let (mut instants, mut input_instants) = (Vec::new(), Vec::new());
+        let options = StreamOptions::new(options, connectors)?;
+        let mut fields = Vec::new();
+        let mut metadata = Vec::new();
+        let mut computed = Vec::new();
+        let mut instants = Vec::new();
+        let mut input_instants = Vec::new();
         for (index, (name, syntax)) in columns.into_iter().enumerate() {
             match syntax {
-                ColumnSyntax::Read { data_type, not_null, metadata: part } => {
+                ColumnSyntax::Read { data_type, not_null, metadata: key } => {
                     if data_type.has_instants() {
                         instants.push(index);
                         input_instants.push(fields.len());
                     }
                     let data_type = types::declared(&name, data_type)?;
-                    let part = part.map(|part| metadata_of(&part, &data_type, &options)).transpose();
-                    metadata.push(part.map_err(|error| error.at(name.span.start))?);
+                    if let Some(key) = &key {
+                        let checked = connectors.check_metadata(&options, key, &data_type);
+                        checked.map_err(|error| error.at(name.span.start))?;
+                    }
+                    metadata.push(key);
                     fields.push(Field::new(&name.value, data_type, !not_null && time_column != Some(index)));
                 }
                 ColumnSyntax::Computed(expr) => computed.push((index, name, expr)),
@@ -113,37 +117,37 @@ impl Stream {
         Ok(Self { input, metadata, columns: Arc::new(Schema::new(fields)), exprs, event_time, instants, options })
     }
 
-    /// The columns that are read from the input: all but the computed ones.
+    /// Returns the columns that are read from the input: all but the computed ones.
     pub fn input(&self) -> &SchemaRef {
         &self.input
     }
 
-    /// For each of those, the part of a Kafka message that it takes, unless that is the value.
-    pub fn metadata(&self) -> &[Option<Metadata>] {
+    /// Returns, for each input column, the key in its `METADATA FROM`, if it has one.
+    pub fn metadata(&self) -> &[Option<String>] {
         &self.metadata
     }
 
-    /// Its options.
+    /// Returns the stream's options.
     pub fn options(&self) -> &StreamOptions {
         &self.options
     }
 
-    /// Its time before any row.
+    /// Returns the stream's watermark generator, as it is before any row.
     pub fn watermark_generator(&self) -> WatermarkGenerator {
         WatermarkGenerator::new(self.event_time, self.options.partitions)
     }
 
-    /// The columns of the stream's admitted rows.
+    /// Returns the columns of the stream's admitted rows.
     pub fn columns(&self) -> SchemaRef {
         Arc::clone(&self.columns)
     }
 
-    /// The column of its event time.
+    /// Returns the column of the event time.
     pub fn event_time(&self) -> Option<usize> {
         self.event_time.map(|(column, _)| column)
     }
 
-    /// The event times of admitted rows; none if it has none.
+    /// Returns the event times of admitted rows, or none if the stream has no event time.
     pub fn times<'a>(&self, admitted: &'a RecordBatch) -> &'a [Time] {
         self.event_time()
             .map_or(&[], |column| admitted.column(column).as_primitive::<TimestampMicrosecondType>().values())
@@ -156,7 +160,8 @@ impl Stream {
         let (good, columns) =
             evaluate_despite_bugs(&self.exprs, rows::batch(columns, input.num_rows())?, &mut |row, error| {
                 failed.push(row);
-                let (value, reason) = (show_row(input.columns(), row), format!("a computed column fails: {error}"));
+                let value = show_row(input.columns(), row);
+                let reason = format!("a computed column fails: {error}");
                 reject(Rejection { row, column: String::new(), value, reason });
             })?;
         let admitted = rows::named(&rows::batch(columns, good.num_rows())?, &self.columns)?;
@@ -178,7 +183,8 @@ impl Stream {
                 Some(_) => "outside the years 1 to 9999",
                 None => "the event time is NULL",
             };
-            let (column, value) = (self.columns.field(column).name().clone(), time.map(show_time).unwrap_or_default());
+            let column = self.columns.field(column).name().clone();
+            let value = time.map(show_time).unwrap_or_default();
             reject(Rejection { row, column, value, reason: reason.into() });
             false
         };
@@ -209,7 +215,7 @@ fn check_names(names: &[Ident]) -> Result<()> {
     Ok(())
 }
 
-/// The index of the column that is spelled as `name`, or else of the only one that differs from it in case alone.
+/// Returns the index of the column that is spelled as `name`, or else of the only one that differs from it in case alone.
 pub(super) fn column_named<'a>(name: &Ident, columns: impl Iterator<Item = &'a str>) -> Option<usize> {
     let alike: Vec<_> =
         columns.enumerate().filter(|(_, column)| column.to_lowercase() == name.value.to_lowercase()).collect();
@@ -218,22 +224,7 @@ pub(super) fn column_named<'a>(name: &Ident, columns: impl Iterator<Item = &'a s
     found.map(|&(index, _)| index)
 }
 
-fn metadata_of(name: &str, data_type: &DataType, options: &StreamOptions) -> Result<Metadata> {
-    let parts = [
-        ("key", (Metadata::Key, data_type)),
-        ("partition", (Metadata::Partition, &DataType::Int32)),
-        ("offset", (Metadata::Offset, &DataType::Int64)),
-        ("timestamp", (Metadata::Timestamp, &TIMESTAMP)),
-    ];
-    match choice(Some(name), &parts) {
-        _ if options.kafka.is_none() => Err(Error::invalid("a METADATA column needs connector = 'kafka'")),
-        None => Err(Error::invalid("write METADATA FROM 'key', 'partition', 'offset' or 'timestamp'")),
-        Some((part, needed)) if needed == data_type => Ok(part),
-        Some((_, needed)) => Err(Error::invalid(format!("a message's {name} is of the type {}", type_name(needed)))),
-    }
-}
-
-/// The delay in `WATERMARK FOR column AS expr`.
+/// Returns the delay in `WATERMARK FOR column AS expr`.
 fn delay(column: &Ident, expr: Expr) -> Result<i64> {
     let is_column = |expr: &Expr| matches!(expr, Expr::Identifier(name) if name.value.to_lowercase() == column.value.to_lowercase());
     let delay = match expr {

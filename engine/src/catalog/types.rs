@@ -7,7 +7,7 @@ use crate::{
     sql::{ColumnType, ast::Ident},
 };
 
-/// The type of a column that a stream reads from its input.
+/// Returns the type of a column that a stream reads from its input.
 pub(super) fn declared(name: &Ident, column_type: ColumnType) -> Result<DataType> {
     Ok(match column_type {
         ColumnType::List(item) => DataType::new_list(declared(name, *item)?, true),

@@ -7,7 +7,6 @@ use datafusion::{
 };
 
 use super::{Error, suggestion, wording::in_sql_terms};
-use crate::session;
 
 /// The most columns that the error for an unknown column lists.
 const MAX_LISTED_COLUMNS: usize = 20;
@@ -40,7 +39,13 @@ impl From<DataFusionError> for Error {
             // authors.
             DataFusionError::Internal(message) => Self::invalid(in_sql_terms(message)),
             DataFusionError::SchemaError(error, _) => Self::invalid(of_columns(error)),
-            root => Self::invalid(unknown_function(&root.message()).unwrap_or_else(|| in_sql_terms(&root.message()))),
+            root => match unknown_function(&root.message()) {
+                Some(name) => Self {
+                    unknown_function: Some(name.into()),
+                    ..Self::invalid(format!("there is no function named {name}"))
+                },
+                None => Self::invalid(in_sql_terms(&root.message())),
+            },
         };
         let span = first.diagnostic().and_then(|diagnostic| diagnostic.span);
         let place = span.map(|span| Location::new(span.start.line, span.start.column));
@@ -88,19 +93,10 @@ fn unknown_column(wanted: &Column, known: &[Column]) -> String {
     format!("there is no column named {}{hint}", wanted.flat_name())
 }
 
-/// Rewords the error for an unknown function. DataFusion suggests the nearest name, however different that is.
-fn unknown_function(message: &str) -> Option<String> {
-    let (name, _) = message.strip_prefix("Invalid function '")?.split_once("'.\nDid you mean '")?;
-    let state = session::state();
-    if state.window_functions().contains_key(name) {
-        return Some(format!("{name} needs OVER, as in {name}(…) OVER (ORDER BY …)"));
-    }
-    let known = state
-        .scalar_functions()
-        .keys()
-        .chain(state.aggregate_functions().keys())
-        .chain(state.window_functions().keys());
-    Some(format!("there is no function named {name}{}", suggestion(name, known.map(String::as_str))))
+/// Returns the name in DataFusion's error for an unknown function. Its own suggestion is the nearest name, however
+/// different that is.
+fn unknown_function(message: &str) -> Option<&str> {
+    Some(message.strip_prefix("Invalid function '")?.split_once("'.\nDid you mean '")?.0)
 }
 
 /// Lets our errors pass through DataFusion whole.

@@ -6,6 +6,7 @@ mod wording;
 use std::fmt;
 
 use datafusion::sql::sqlparser::tokenizer::Location;
+pub(crate) use wording::NUMBER_FUNCTION;
 
 /// The result of anything the engine does.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -36,14 +37,17 @@ pub struct Error {
     message: String,
     location: Option<Location>,
     excerpt: String,
+    /// The function that the error is about, until the planner has said which one may be meant.
+    unknown_function: Option<Box<str>>,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), location: None, excerpt: String::new() }
+        Self { kind, message: message.into(), location: None, excerpt: String::new(), unknown_function: None }
     }
 
-    pub(crate) fn invalid(message: impl Into<String>) -> Self {
+    /// Returns an error that the user can fix by correcting the statement.
+    pub fn invalid(message: impl Into<String>) -> Self {
         Self::new(ErrorKind::Invalid, message)
     }
 
@@ -63,6 +67,14 @@ impl Error {
     /// Returns what the caller should do about the error.
     pub fn kind(&self) -> ErrorKind {
         self.kind
+    }
+
+    /// Rewords an error about an unknown function with `explain`, which gets the function's name.
+    pub(crate) fn explaining_function(mut self, explain: impl FnOnce(&str) -> String) -> Self {
+        if let Some(name) = self.unknown_function.take() {
+            self.message = explain(&name);
+        }
+        self
     }
 
     pub(crate) fn location(&self) -> Option<Location> {

@@ -7,7 +7,10 @@ use arrow::datatypes::DataType;
 use indexmap::IndexSet;
 use regex::{Captures, Regex};
 
-use crate::{function::number, types::type_name};
+use crate::types::type_name;
+
+/// The function that stands for a number literal until that has its type. Users never write it, so messages omit it.
+pub(crate) const NUMBER_FUNCTION: &str = "(number)";
 
 /// Patterns for whole messages, each with the text that takes its place. The first that matches applies.
 const MESSAGES: &[(&str, &str)] = &[
@@ -170,7 +173,7 @@ fn with_sql_names(mut text: &str) -> String {
         }
         text = &text[end..];
     }
-    (result + text).replace(number::NAME, "")
+    (result + text).replace(NUMBER_FUNCTION, "")
 }
 
 /// Returns the parenthesized prefix of `text`, or an empty string if there is none.

@@ -14,7 +14,7 @@ use datafusion::{
 use super::decimal::Digits;
 
 /// The function that stands for such a literal until it has its type. Its argument is the literal's text.
-pub(crate) const NAME: &str = "(number)";
+pub(crate) const NAME: &str = crate::error::NUMBER_FUNCTION;
 
 pub(super) fn function() -> ScalarUDF {
     Number(Signature::any(1, Volatility::Immutable)).into()

@@ -99,7 +99,8 @@ pub(crate) fn bind(mut query: Box<ast::Query>, relations: &[Arc<Relation>], vers
         sql::keep_digits(&mut query);
     }
     let context = Context::new(relations, version);
-    let plan = lateral_unnest::rewrite(context.planner().sql_statement_to_plan(ast::Statement::Query(query))?)?;
+    let plan = context.planner().sql_statement_to_plan(ast::Statement::Query(query));
+    let plan = lateral_unnest::rewrite(plan.map_err(session::planning_error)?)?;
     let plan = typing::plan(plan, version)?;
     let names = plan.schema().fields().iter().map(|field| spellings.of(field.name())).collect();
     let instants = instants(&plan.schema().columns().into_iter().map(Expr::Column).collect::<Vec<_>>(), &plan);
@@ -232,7 +233,8 @@ fn expression(mut expr: ast::Expr, input: &LogicalPlan, version: SqlVersion) -> 
     if version > SqlVersion::V1 {
         sql::keep_digits(&mut expr);
     }
-    let expr = Context::new(&[], version).planner().sql_to_expr(expr, input.schema(), &mut PlannerContext::new())?;
+    let expr = Context::new(&[], version).planner().sql_to_expr(expr, input.schema(), &mut PlannerContext::new());
+    let expr = expr.map_err(session::planning_error)?;
     Ok(Typing { version, schema: input.schema(), inputs: std::slice::from_ref(input) }.expression(expr)?)
 }
 

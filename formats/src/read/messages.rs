@@ -110,6 +110,11 @@ impl Messages {
         }
     }
 
+    /// Returns the offset and the value of each message. A missing value is empty.
+    pub fn values(&self) -> impl Iterator<Item = (i64, &[u8])> {
+        self.entries.iter().map(|entry| (entry.offset, self.get(&entry.value).unwrap_or_default()))
+    }
+
     fn line(&self, entry: &Entry) -> u32 {
         u32::try_from(entry.offset - self.entries[0].offset).unwrap_or(u32::MAX)
     }

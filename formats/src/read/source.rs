@@ -60,6 +60,11 @@ impl Source {
         }
     }
 
+    /// Returns whether [`Self::piece`] may have to convert all of `data` to UTF-8, which is work for a worker.
+    pub fn transcodes(&self, data: &[u8]) -> bool {
+        self.encoding.is_some_and(|encoding| encoding != UTF_8) || (!self.has_begun && utf16(data).is_some())
+    }
+
     fn text_piece(&mut self, format: Format, data: Bytes, may_be_document: bool) -> Result<Piece> {
         let is_first = !std::mem::replace(&mut self.has_begun, true);
         let marked = utf16(&data).or(data.starts_with(BOM).then_some(UTF_8)).filter(|_| is_first);

@@ -1,57 +1,43 @@
-//! From a topic's messages to a stream's admitted rows.
+//! From a source's messages to a request that appends them to their stream.
 
 use std::sync::Arc;
 
-use weir_engine::{KafkaSource, MessageFormat, Metadata, Stream};
-use weir_formats::{Avro, Codec, Decoded, MessageDecoder, MessagePart, Messages};
+use weir_engine::Stream;
+use weir_formats::{Codec, MessageDecoder, MessagePart, Messages};
 
 use crate::{
     error::Result,
-    reading::{admit, target},
+    runtime::{AppendRequest, admission, dead_letters},
 };
 
 pub(crate) struct Decoder {
-    rules: Arc<Stream>,
+    stream: Arc<Stream>,
+    topic: String,
     messages: MessageDecoder,
 }
 
 impl Decoder {
-    pub(crate) fn new(rules: &Arc<Stream>, source: &KafkaSource) -> Result<Self> {
-        let part = |metadata: &Option<Metadata>| match metadata {
-            None => MessagePart::Value,
-            Some(Metadata::Key) => MessagePart::Key,
-            Some(Metadata::Partition) => MessagePart::Partition,
-            Some(Metadata::Offset) => MessagePart::Offset,
-            Some(Metadata::Timestamp) => MessagePart::Timestamp,
-        };
-        let messages =
-            MessageDecoder::new(target(rules), rules.metadata().iter().map(part).collect(), codec(&source.format)?);
-        Ok(Self { rules: Arc::clone(rules), messages })
+    /// `parts` says where each input column of `stream` is read from.
+    pub(super) fn new(stream: &Arc<Stream>, topic: &str, parts: Vec<MessagePart>, codec: Codec) -> Self {
+        let messages = MessageDecoder::new(admission::target(stream), parts, codec);
+        Self { stream: Arc::clone(stream), topic: topic.into(), messages }
     }
 
-    /// See [`MessageDecoder::find_schema_id`].
+    /// Returns the schema id that `messages` propose for their stream, if its format needs one.
     pub(crate) fn find_schema_id(&self, messages: &Messages) -> Option<u32> {
         self.messages.find_schema_id(messages)
     }
 
-    /// See [`MessageDecoder::pin_schema_id`].
-    pub(crate) fn pin_schema_id(&self, id: u32) {
-        self.messages.pin_schema_id(id);
-    }
-
-    /// This is work for a worker.
-    pub(crate) fn decode(&self, messages: &Messages) -> Result<Decoded> {
-        let mut decoded = admit(&self.rules, self.messages.decode(messages)?)?;
+    /// Decodes `messages`, and rejects those with another schema id than the stream's. This is work for a worker.
+    pub(crate) fn decode(&self, messages: &Messages, schema_id: Option<u32>) -> Result<AppendRequest> {
+        if let Some(id) = schema_id {
+            self.messages.pin_schema_id(id);
+        }
+        let mut decoded = admission::admit(&self.stream, self.messages.decode(messages)?)?;
         messages.quote(&mut decoded);
-        Ok(decoded)
+        let source = format!("{}/{}", self.topic, messages.partition());
+        let first_line = messages.offsets().start as u64;
+        let dead_letters = dead_letters::rejected(&decoded, &source, first_line)?;
+        Ok(AppendRequest { dead_letters, ..AppendRequest::new(messages.partition(), decoded, source, first_line) })
     }
-}
-
-pub(super) fn codec(format: &MessageFormat) -> Result<Codec> {
-    Ok(match format {
-        MessageFormat::Json => Codec::Json,
-        MessageFormat::Csv => Codec::Csv,
-        MessageFormat::Avro(schema) => Codec::Avro(Avro::new(schema, false)?.into()),
-        MessageFormat::ConfluentAvro(schema, ids) => Codec::Avro(Avro::new(schema, true)?.with_ids(ids.clone()).into()),
-    })
 }

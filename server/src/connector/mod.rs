@@ -1,47 +1,32 @@
-//! Kafka in and out, and files out.
+//! The ways into a stream and out of a query, other than the API. Each external system has a folder here.
 //!
-//! A `source` appends to its stream like a producer, and its positions are stored in the same record as its rows.
-//! A `sink` reads its query's results like a subscriber. Results never change once stored, so writing each one once only
-//! takes knowing how far the outside has come: `kafka` keeps that in the transaction, and a `file` shows it by its length.
+//! A [`Source`] is a partitioned log with offsets. Its stream stores those offsets together with the rows, so each
+//! message counts once. A [`Sink`] gets a query's stored results, which never change, so writing each of them once only
+//! takes knowing how far the outside has come.
 //!
-//! Each works in sessions. Whatever goes wrong ends the session, is shown by the `link`, and is mended by the next one,
-//! which begins just as after a crash.
+//! A connector works in sessions. Any error ends the session, shows in the connector's `health`, and is fixed by the
+//! next session, which begins just as after a crash. Every call of a connection, a reader or a writer may block.
 
 mod decoder;
+mod delivery;
 mod file;
+mod health;
 pub(crate) mod kafka;
-mod link;
 mod paths;
+mod registry;
 mod remote;
 mod sink;
 mod source;
 
-use std::path::Path;
-
-use weir_engine::{Body, Definition, SinkPlace};
-
-use self::link::Link;
 pub(crate) use self::{
     decoder::Decoder,
-    sink::{Results, Sink},
-    source::Source,
+    delivery::{Delivery, OffsetStore},
+    health::Health,
+    registry::{REGISTRY, check, sink_of, source_of},
+    remote::Remote,
+    sink::{Sink, SinkContext, SinkWriter},
+    source::{Bound, Connection, PartitionReader, Resumption, Source, count_partitions},
 };
-use crate::error::Result;
 
-/// Refuses a connector that could never work. It reaches out to nothing.
-pub(crate) fn check(definition: &Definition, allowed_folder: Option<&Path>) -> Result<()> {
-    match &definition.body {
-        Body::Stream(rules) if let Some(kafka) = &rules.options().kafka => {
-            decoder::codec(&kafka.format)?;
-            kafka::config(&kafka.topic, allowed_folder).map(drop)
-        }
-        Body::Query(query) if let Some(sink) = &query.options().sink => match &sink.place {
-            SinkPlace::Kafka { topic, key } => {
-                sink::key_column(definition.columns(), key.as_deref())?;
-                kafka::config(topic, allowed_folder).map(drop)
-            }
-            SinkPlace::File { path, .. } => paths::inside(allowed_folder, path).map(drop),
-        },
-        _ => Ok(()),
-    }
-}
+/// Each connector is listed here, and nowhere else outside its folder.
+const CONNECTORS: [registry::Connector; 2] = [kafka::CONNECTOR, file::CONNECTOR];

@@ -14,11 +14,11 @@ const LONGEST_CALL: Duration = Duration::from_secs(60);
 
 type Call<T> = Box<dyn FnOnce(&mut T) + Send>;
 
-pub(super) struct Remote<T>(mpsc::Sender<Call<T>>);
+pub(crate) struct Remote<T>(mpsc::Sender<Call<T>>);
 
 impl<T: 'static> Remote<T> {
     /// `open` gives the value, and something for the caller.
-    pub(super) async fn open<R: Send + 'static>(
+    pub(crate) async fn open<R: Send + 'static>(
         open: impl FnOnce() -> Result<(T, R)> + Send + 'static,
     ) -> Result<(Self, R)> {
         let ((calls, mut waiting), (answer, opened)) = (mpsc::channel::<Call<T>>(1), oneshot::channel());
@@ -36,7 +36,7 @@ impl<T: 'static> Remote<T> {
         Ok((Self(calls), answer_of(opened).await?))
     }
 
-    pub(super) async fn call<R: Send + 'static>(
+    pub(crate) async fn call<R: Send + 'static>(
         &self,
         call: impl FnOnce(&mut T) -> Result<R> + Send + 'static,
     ) -> Result<R> {

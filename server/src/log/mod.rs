@@ -3,7 +3,9 @@
 //! Each row has an offset. A reader that falls behind what the log retains gets an error. To prevent that it can pin the
 //! log, and then the writer waits for it.
 
+mod pair;
 mod reader;
+mod writer;
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -17,11 +19,15 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use weir_engine::{END_OF_TIME, NO_WATERMARK, Time, batch_bytes};
 
-pub(crate) use self::reader::Reader;
-pub(crate) use crate::storage::stored::Position;
+pub(crate) use self::{
+    pair::{LogPair, LogVersions},
+    reader::Reader,
+    writer::{CommitFuture, CommitSender, FailedWrite, Frozen, LogWriter, Medium, commit_channel},
+};
+pub(crate) use crate::storage::format::Position;
 use crate::{
     error::{Error, Result},
-    storage::{Channel, Cursor, Part, Segments},
+    storage::{Channel, Cursor, LogBatch, Segments},
 };
 
 /// A writer waits while a pinning reader is this far behind. What it appends at once may go past that.
@@ -35,14 +41,14 @@ pub(crate) struct Log {
     pub(crate) id: u64,
     /// The columns of its rows, which also have their stamps.
     pub(crate) columns: SchemaRef,
-    keeping: Keeping,
+    backing: Backing,
     state: Mutex<State>,
     written: watch::Sender<()>,
     released: watch::Sender<()>,
 }
 
 /// Where a log keeps the rows that every pinning reader has read.
-pub(crate) struct Keeping {
+pub(crate) struct Backing {
     pub(crate) memory_bytes: u64,
     pub(crate) archive: Option<Arc<dyn Archive>>,
 }
@@ -51,8 +57,8 @@ pub(crate) struct Keeping {
 pub(crate) trait Archive: Send + Sync {
     fn earliest(&self) -> u64;
 
-    /// Some parts with their positions, from the one that has the first of `offsets`. All must be stored. This blocks.
-    fn read(&self, offsets: Range<u64>, cursor: &mut Cursor) -> Result<Vec<(Position, Part)>>;
+    /// Some batches with their positions, from the one that has the first of `offsets`. All must be stored. This blocks.
+    fn read(&self, offsets: Range<u64>, cursor: &mut Cursor) -> Result<Vec<(Position, LogBatch)>>;
 
     /// Whether it keeps more than it may for the sake of `offset`.
     fn is_past_retention(&self, _offset: u64) -> bool {
@@ -65,18 +71,12 @@ impl Archive for (Arc<Segments>, Channel) {
         self.0.earliest(self.1)
     }
 
-    fn read(&self, offsets: Range<u64>, cursor: &mut Cursor) -> Result<Vec<(Position, Part)>> {
+    fn read(&self, offsets: Range<u64>, cursor: &mut Cursor) -> Result<Vec<(Position, LogBatch)>> {
         self.0.read(self.1, offsets.start, cursor)
     }
 
     fn is_past_retention(&self, offset: u64) -> bool {
         self.0.is_past_retention(self.1, offset)
-    }
-}
-
-impl Position {
-    pub(crate) fn has_reached(self, other: Self) -> bool {
-        self.offset >= other.offset && self.watermark >= other.watermark
     }
 }
 
@@ -91,7 +91,7 @@ pub(crate) enum End {
 }
 
 pub(crate) enum Item {
-    Rows { offset: u64, part: Part },
+    Rows { offset: u64, batch: LogBatch },
     Watermark(Time),
     End(End),
 }
@@ -116,12 +116,12 @@ struct Entry {
     advanced: Option<Instant>,
     arrived: Option<Instant>,
     written_before: u64,
-    part: Part,
+    batch: LogBatch,
 }
 
 impl Entry {
     fn next_offset(&self) -> u64 {
-        self.at.offset + self.part.rows.num_rows() as u64
+        self.at.offset + self.batch.rows.num_rows() as u64
     }
 }
 
@@ -153,7 +153,7 @@ impl State {
 }
 
 impl Log {
-    pub(crate) fn new(id: u64, columns: SchemaRef, head: Position, keeping: Keeping) -> Arc<Self> {
+    fn new(id: u64, columns: SchemaRef, head: Position, backing: Backing) -> Arc<Self> {
         let end = (head.watermark == END_OF_TIME).then_some(End::Finished);
         let state = State {
             entries: VecDeque::new(),
@@ -165,17 +165,17 @@ impl Log {
             next_pin: 0,
         };
         let (written, released) = Default::default();
-        Arc::new(Self { id, columns, keeping, state: Mutex::new(state), written, released })
+        Arc::new(Self { id, columns, backing, state: Mutex::new(state), written, released })
     }
 
-    pub(crate) fn append(&self, part: Part, arrived: Option<Instant>) {
+    pub(crate) fn append(&self, batch: LogBatch, arrived: Option<Instant>) {
         self.write(|state| {
             let entry =
-                Entry { at: state.head, advanced: state.advanced, arrived, written_before: state.written_bytes, part };
+                Entry { at: state.head, advanced: state.advanced, arrived, written_before: state.written_bytes, batch };
             state.head.offset = entry.next_offset();
-            state.written_bytes += batch_bytes(&entry.part.rows) as u64;
+            state.written_bytes += batch_bytes(&entry.batch.rows) as u64;
             state.entries.push_back(entry);
-            state.evict(self.keeping.memory_bytes);
+            state.evict(self.backing.memory_bytes);
         });
     }
 
@@ -217,10 +217,10 @@ impl Log {
 
     /// Waits until the pinning readers are near enough, or the log has ended.
     pub(crate) async fn room(&self) {
-        let most = if self.keeping.archive.is_some() { MAX_STORED_BACKLOG_BYTES } else { MAX_BACKLOG_BYTES };
+        let most = if self.backing.archive.is_some() { MAX_STORED_BACKLOG_BYTES } else { MAX_BACKLOG_BYTES };
         let is_lost_on_disk = |state: &State| {
             let least = state.pins.values().min().filter(|&&pin| pin < state.first_in_memory());
-            self.keeping.archive.as_ref().zip(least).is_some_and(|(archive, &pin)| archive.is_past_retention(pin))
+            self.backing.archive.as_ref().zip(least).is_some_and(|(archive, &pin)| archive.is_past_retention(pin))
         };
         let has_room = |state: &State| {
             state.end.is_some() || (state.bytes_from(state.least_pin()) < most && !is_lost_on_disk(state))
@@ -251,7 +251,7 @@ impl Log {
     }
 
     fn earliest_with(&self, state: &State) -> u64 {
-        self.keeping.archive.as_ref().map_or_else(|| state.first_in_memory(), |archive| archive.earliest())
+        self.backing.archive.as_ref().map_or_else(|| state.first_in_memory(), |archive| archive.earliest())
     }
 
     fn check(&self, state: &State, offset: u64) -> Result<()> {
@@ -275,9 +275,9 @@ impl Log {
                         "a plain SELECT reads {MAX_SELECTED_MIB} MiB of results at most; {way_out}"
                     )));
                 }
-                Item::Rows { part, .. } => {
-                    bytes += batch_bytes(&part.rows) as u64;
-                    batches.push(part.rows);
+                Item::Rows { batch, .. } => {
+                    bytes += batch_bytes(&batch.rows) as u64;
+                    batches.push(batch.rows);
                 }
                 Item::Watermark(_) => {}
                 Item::End(_) => break,

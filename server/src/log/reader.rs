@@ -7,8 +7,8 @@ use weir_engine::Time;
 
 use super::{End, Entry, Item, Log, Position};
 use crate::{
-    error::{Error, Result},
-    storage::{Cursor, Part},
+    error::Result,
+    storage::{Cursor, LogBatch},
 };
 
 pub(crate) struct Reader {
@@ -25,7 +25,7 @@ pub(crate) struct Reader {
     cursor: Cursor,
 }
 
-type Loaded = (Vec<(Position, Part)>, Cursor);
+type Loaded = (Vec<(Position, LogBatch)>, Cursor);
 
 impl Reader {
     pub(super) fn new(log: Arc<Log>, position: Position, pin: Option<u64>) -> Self {
@@ -68,18 +68,20 @@ impl Reader {
             self.arrived = entry.map_or(state.advanced, |entry| entry.advanced);
             return Ok(Some(Item::Watermark(watermark)));
         }
-        let Some(Entry { at, part, arrived, .. }) = entry else { return Ok(state.end.clone().map(Item::End)) };
+        let Some(Entry { at, batch, arrived, .. }) = entry else { return Ok(state.end.clone().map(Item::End)) };
         self.arrived = *arrived;
         let skipped = (offset - at.offset) as usize;
-        let part =
-            Part { rows: part.rows.slice(skipped, max_rows.min(part.rows.num_rows() - skipped)), ..part.clone() };
-        self.position.offset += part.rows.num_rows() as u64;
+        let batch = LogBatch {
+            rows: batch.rows.slice(skipped, max_rows.min(batch.rows.num_rows() - skipped)),
+            ..batch.clone()
+        };
+        self.position.offset += batch.rows.num_rows() as u64;
         if let Some(pin) = self.pin {
             state.pins.insert(pin, self.position.offset);
-            state.evict(self.log.keeping.memory_bytes);
+            state.evict(self.log.backing.memory_bytes);
             self.log.released.send_replace(());
         }
-        Ok(Some(Item::Rows { offset, part }))
+        Ok(Some(Item::Rows { offset, batch }))
     }
 
     /// Waits until the last `try_next` is worth another try. It can be cancelled.
@@ -94,18 +96,18 @@ impl Reader {
     pub(crate) async fn load(&mut self) -> Result<bool> {
         let (offset, first_in_memory) = (self.position.offset, self.log.state.lock().first_in_memory());
         let is_needed = offset < first_in_memory && self.loaded.back().is_none_or(|last| last.next_offset() <= offset);
-        let Some(archive) = self.log.keeping.archive.clone().filter(|_| is_needed) else { return Ok(false) };
+        let Some(archive) = self.log.backing.archive.clone().filter(|_| is_needed) else { return Ok(false) };
         let mut cursor = self.cursor;
         let read = move || Ok((archive.read(offset..first_in_memory, &mut cursor)?, cursor));
         let outcome = self.loading.get_or_insert_with(|| tokio::task::spawn_blocking(read)).await;
         self.loading = None;
-        match outcome.map_err(|error| Error::Panicked(error.to_string()))? {
-            Ok((parts, cursor)) => {
-                let count = parts.len();
+        match outcome? {
+            Ok((batches, cursor)) => {
+                let count = batches.len();
                 // The later ones may not have been published yet.
-                let older = parts.into_iter().take_while(|(at, _)| at.offset < first_in_memory);
+                let older = batches.into_iter().take_while(|(at, _)| at.offset < first_in_memory);
                 self.loaded = older
-                    .map(|(at, part)| Entry { at, advanced: None, arrived: None, written_before: 0, part })
+                    .map(|(at, batch)| Entry { at, advanced: None, arrived: None, written_before: 0, batch })
                     .collect();
                 self.cursor = if self.loaded.len() == count { cursor } else { self.cursor };
                 Ok(true)
@@ -131,7 +133,7 @@ impl Drop for Reader {
         if let Some(pin) = self.pin {
             let mut state = self.log.state.lock();
             state.pins.remove(&pin);
-            state.evict(self.log.keeping.memory_bytes);
+            state.evict(self.log.backing.memory_bytes);
             self.log.released.send_replace(());
         }
     }

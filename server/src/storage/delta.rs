@@ -18,8 +18,8 @@ use weir_formats::ipc;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::{
+    format::{self, CheckpointDelta, Position},
     record::{put_batch, take_batch},
-    stored::{self, Link, Position},
 };
 use crate::error::{Error, Result};
 
@@ -45,17 +45,17 @@ pub(crate) fn encode(snapshot: &Snapshot, before: &[u128]) -> Result<(Bytes, Fin
         let mut described = Vec::new();
         for batch in batches.iter().filter(|batch| batch.num_rows() > 0) {
             let first = prints.len();
-            let is_comparable = fingerprint(batch, index, &mut prints).map_err(weir_engine::Error::from)?;
+            let is_comparable = fingerprint(batch, index, &mut prints)?;
             let (runs, new) =
                 runs(prints[first..].iter().map(|print| is_comparable.then(|| finder.find(*print)).flatten()));
             let is_all_new = new.len() == batch.num_rows();
             let new = if is_all_new { Ok(batch.clone()) } else { take_record_batch(batch, &UInt32Array::from(new)) };
-            new_rows.extend(Some(new.map_err(weir_engine::Error::from)?).filter(|new| new.num_rows() > 0));
-            described.push(stored::Batch { runs });
+            new_rows.extend(Some(new?).filter(|new| new.num_rows() > 0));
+            described.push(format::BatchDelta { runs });
         }
-        operators.push(stored::Operator { watermarks: watermarks.clone(), batches: described });
+        operators.push(format::OperatorDelta { watermarks: watermarks.clone(), batches: described });
     }
-    let link = Link { positions: snapshot.positions.clone(), watermark: snapshot.watermark, operators };
+    let link = CheckpointDelta { positions: snapshot.positions.clone(), watermark: snapshot.watermark, operators };
     let mut bytes = link.encode_length_delimited_to_vec();
     new_rows.iter().try_for_each(|batch| put_batch(batch, &mut bytes))?;
     Ok((bytes.into(), prints))
@@ -133,7 +133,8 @@ pub(crate) fn decode(chain: Vec<Bytes>) -> Result<Option<Snapshot>> {
     // The new rows of all links so far, and for each row of the last link its batch and its row among those.
     let (mut stored, mut places, mut last) = (Vec::new(), Vec::<(u32, u32)>::new(), None);
     for mut bytes in chain {
-        let link = Link::decode_length_delimited(&mut bytes).map_err(|error| Error::BadRequest(error.to_string()))?;
+        let link = CheckpointDelta::decode_length_delimited(&mut bytes)
+            .map_err(|error| Error::BadRequest(error.to_string()))?;
         let mut next_places = Vec::with_capacity(places.len());
         for batch in link.operators.iter().flat_map(|operator| &operator.batches) {
             let (runs, mut used) = (batch.runs.as_chunks().0, 0);
@@ -151,15 +152,15 @@ pub(crate) fn decode(chain: Vec<Bytes>) -> Result<Option<Snapshot>> {
         }
         (places, last) = (next_places, Some(link));
     }
-    let Some(Link { positions, watermark, operators }) = last else { return Ok(None) };
+    let Some(CheckpointDelta { positions, watermark, operators }) = last else { return Ok(None) };
 
     let stored = stored.into_iter().map(ipc::decode).collect::<Result<Vec<_>, _>>()?;
     let mut places = places.into_iter();
-    let mut batch = |batch: &stored::Batch| {
+    let mut batch = |batch: &format::BatchDelta| {
         let count: u64 = batch.runs.iter().skip(1).step_by(2).sum();
         gather(&stored, places.by_ref().take(count as usize))
     };
-    let operator = |operator: stored::Operator| {
+    let operator = |operator: format::OperatorDelta| {
         let batches = operator.batches.iter().map(&mut batch).collect::<Result<_>>()?;
         Ok(OperatorState { watermarks: operator.watermarks, batches })
     };
@@ -179,5 +180,5 @@ fn gather(stored: &[RecordBatch], places: impl Iterator<Item = (u32, u32)>) -> R
         (number, row as usize)
     };
     let places: Vec<_> = places.map(renumber).collect();
-    Ok(interleave_record_batch(&used, &places).map_err(weir_engine::Error::from)?)
+    Ok(interleave_record_batch(&used, &places)?)
 }

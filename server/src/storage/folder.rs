@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::{At, Store, damaged, stored::Manifest};
+use super::{At, Store, damaged, format::Manifest};
 use crate::error::{Error, Result};
 
 pub(crate) const FORMAT_FILE: &str = "format";
@@ -120,7 +120,7 @@ impl Folder {
         self.path.join(STORE_FILE)
     }
 
-    pub(crate) fn journal(&self, id: u64) -> PathBuf {
+    pub(crate) fn wal(&self, id: u64) -> PathBuf {
         self.path.join(LOGS).join(id.to_string())
     }
 
@@ -131,9 +131,10 @@ impl Folder {
     }
 
     /// Removes the journals of what was dropped, or was never created in full.
-    pub(crate) fn keep_journals(&self, manifest: &Manifest) -> Result<()> {
+    pub(crate) fn remove_unused_logs(&self, manifest: &Manifest) -> Result<()> {
         let (logs, definitions) = (self.path.join(LOGS), manifest.definitions.iter());
-        let kept: Vec<u64> = definitions.flat_map(|one| one.earlier.iter().map(|old| old.id).chain([one.id])).collect();
+        let kept: Vec<u64> =
+            definitions.flat_map(|one| one.previous_versions.iter().map(|old| old.id).chain([one.id])).collect();
         for entry in fs::read_dir(&logs).at(&logs)? {
             let entry = entry.at(&logs)?;
             if entry.file_name().to_str().and_then(|name| name.parse().ok()).is_some_and(|id| !kept.contains(&id)) {

@@ -13,7 +13,7 @@ use std::io::{self, Read};
 use bytes::Bytes;
 
 pub(super) const HEADER_BYTES: usize = 16;
-const SEAL: [u8; 8] = *b"weirsync";
+const SYNC_MARKER: [u8; 8] = *b"weirsync";
 
 fn header(place: u64, length: [u8; 8], checksum: u32) -> [u8; HEADER_BYTES] {
     let mut header = [0; HEADER_BYTES];
@@ -24,8 +24,8 @@ fn header(place: u64, length: [u8; 8], checksum: u32) -> [u8; HEADER_BYTES] {
     header
 }
 
-pub(super) fn seal(place: u64) -> [u8; HEADER_BYTES] {
-    header(place, SEAL, 0)
+pub(super) fn sync_marker(place: u64) -> [u8; HEADER_BYTES] {
+    header(place, SYNC_MARKER, 0)
 }
 
 /// Fills in the header of `frame`, which has room for it before its payload.
@@ -36,7 +36,7 @@ pub(super) fn close(frame: &mut [u8], place: u64) {
 
 pub(super) enum Frame {
     Payload(Bytes),
-    Seal,
+    SyncMarker,
     Bad,
 }
 
@@ -45,9 +45,9 @@ pub(super) fn read(file: &mut impl Read, place: &mut u64, length: u64) -> io::Re
     let Some(room) = length.checked_sub(*place + HEADER_BYTES as u64) else { return Ok(Frame::Bad) };
     let mut found = [0; HEADER_BYTES];
     file.read_exact(&mut found)?;
-    if found == seal(*place) {
+    if found == sync_marker(*place) {
         *place += HEADER_BYTES as u64;
-        return Ok(Frame::Seal);
+        return Ok(Frame::SyncMarker);
     }
     let (size, checksum) = (found.as_chunks().0[0], u32::from_le_bytes(found.as_chunks().0[2]));
     if found != header(*place, size, checksum) || u64::from_le_bytes(size) > room {
@@ -63,6 +63,6 @@ pub(super) fn read(file: &mut impl Read, place: &mut u64, length: u64) -> io::Re
 }
 
 /// Whether `rest`, which begins at `place` in its file, has a seal.
-pub(super) fn has_seal(rest: &[u8], place: u64) -> bool {
-    memchr::memmem::find_iter(rest, &SEAL).any(|at| rest[at..].starts_with(&seal(place + at as u64)))
+pub(super) fn has_sync_marker(rest: &[u8], place: u64) -> bool {
+    memchr::memmem::find_iter(rest, &SYNC_MARKER).any(|at| rest[at..].starts_with(&sync_marker(place + at as u64)))
 }

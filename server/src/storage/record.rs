@@ -1,45 +1,50 @@
-//! What a stream or a query adds to its journal in one step, and its bytes.
+//! What a stream or a query adds to its wal in one step, and its bytes.
 
 use std::{convert::identity, sync::Arc, time::Instant};
 
-use arrow::{array::RecordBatch, ipc::writer::StreamWriter};
+use arrow::{array::RecordBatch, datatypes::SchemaRef, ipc::writer::StreamWriter};
 use bytes::{Buf, Bytes};
 use prost::Message;
 use weir_engine::{Time, stamps, with_stamps, without_stamps};
 use weir_formats::ipc;
 
 use super::{
+    format::{self, EndOffsets, LineRun, WriterState},
     packed::{pack, pack_columns, unpack, unpack_columns},
-    stored::{self, Head, Lines, Note},
 };
-use crate::error::{Error, Result};
+use crate::{
+    base::now,
+    error::{Error, Result},
+};
 
 /// The two logs of a stream or a query. Each has its own offsets.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Channel {
     Rows,
-    Dropped,
+    DeadLetters,
 }
 
 impl Channel {
-    pub(crate) fn offset(self, head: &mut Head) -> &mut u64 {
+    pub(crate) const BOTH: [Self; 2] = [Self::Rows, Self::DeadLetters];
+
+    pub(crate) fn offset(self, head: &mut EndOffsets) -> &mut u64 {
         match self {
             Self::Rows => &mut head.rows,
-            Self::Dropped => &mut head.dropped,
+            Self::DeadLetters => &mut head.dead_letters,
         }
     }
 }
 
 /// Stamped rows, at least one.
 #[derive(Clone)]
-pub(crate) struct Part {
+pub(crate) struct LogBatch {
     pub(crate) channel: Channel,
     pub(crate) rows: RecordBatch,
     /// Where the rows of a stream came from.
-    pub(crate) lines: Arc<[Lines]>,
+    pub(crate) lines: Arc<[LineRun]>,
 }
 
-impl Part {
+impl LogBatch {
     /// One whose lines are not known.
     pub(crate) fn of(channel: Channel, rows: RecordBatch) -> Self {
         Self { channel, rows, lines: Arc::default() }
@@ -57,17 +62,17 @@ impl Part {
         if bytes.is_empty() {
             return Ok(None);
         }
-        let part =
-            stored::Part::decode_length_delimited(&mut bytes).map_err(|error| Error::BadRequest(error.to_string()))?;
+        let part = format::BatchHeader::decode_length_delimited(&mut bytes)
+            .map_err(|error| Error::BadRequest(error.to_string()))?;
         part.decode(take_batch(&mut bytes)?).map(Some)
     }
 
     /// Its description, and the batch that goes with that.
-    fn encode(&self) -> Result<(stored::Part, RecordBatch)> {
-        let (batch, columns) = pack_columns(without_stamps(&self.rows)?).map_err(weir_engine::Error::from)?;
+    fn encode(&self) -> Result<(format::BatchHeader, RecordBatch)> {
+        let (batch, columns) = pack_columns(without_stamps(&self.rows)?)?;
         let (arrivals, watermarks) = stamps(&self.rows);
-        let part = stored::Part {
-            is_dropped: self.channel == Channel::Dropped,
+        let part = format::BatchHeader {
+            is_dead_letters: self.channel == Channel::DeadLetters,
             count: self.rows.num_rows() as u64,
             arrivals: pack(arrivals, u64::cast_signed),
             watermarks: pack(watermarks, identity),
@@ -79,45 +84,45 @@ impl Part {
 }
 
 pub(crate) struct Record {
-    pub(crate) parts: Vec<Part>,
+    pub(crate) batches: Vec<LogBatch>,
     /// After the rows.
     pub(crate) watermark: Time,
     /// `None` for a watermark that a replay would find again, which is not worth a write.
-    pub(crate) note: Option<Note>,
+    pub(crate) state: Option<WriterState>,
     /// When the input that it follows from came to the server. This is not stored.
     pub(crate) arrived: Option<Instant>,
 }
 
 impl Record {
     pub(crate) fn empty(watermark: Time) -> Self {
-        Self { parts: Vec::new(), watermark, note: None, arrived: None }
+        Self { batches: Vec::new(), watermark, state: None, arrived: None }
     }
 
-    pub(super) fn advance(&self, head: &mut Head) {
-        self.parts.iter().for_each(|part| *part.channel.offset(head) += part.rows.num_rows() as u64);
+    pub(super) fn advance(&self, head: &mut EndOffsets) {
+        self.batches.iter().for_each(|part| *part.channel.offset(head) += part.rows.num_rows() as u64);
         head.watermark = head.watermark.max(self.watermark);
     }
 
-    pub(super) fn encode(&self, before: Head, note: Note, out: &mut Vec<u8>) -> Result<()> {
-        let (parts, batches): (_, Vec<_>) = self.parts.iter().map(Part::encode).collect::<Result<_>>()?;
+    pub(super) fn encode(&self, before: EndOffsets, state: WriterState, out: &mut Vec<u8>) -> Result<()> {
+        let (headers, batches): (_, Vec<_>) = self.batches.iter().map(LogBatch::encode).collect::<Result<_>>()?;
         let watermark = before.watermark.max(self.watermark);
-        let record = stored::Record { before, watermark, parts, note, written_at: super::now() };
+        let record = format::RecordHeader { before, watermark, batches: headers, state, written_at: now() };
         record.encode_length_delimited(out).map_err(|error| Error::Disk(error.to_string()))?;
         batches.iter().try_for_each(|batch| put_batch(batch, out))
     }
 }
 
-impl stored::Record {
-    pub(super) fn after(&self) -> Head {
-        let mut head = Head { watermark: self.watermark, ..self.before };
-        self.parts.iter().for_each(|part| *part.channel().offset(&mut head) += part.count);
+impl format::RecordHeader {
+    pub(super) fn after(&self) -> EndOffsets {
+        let mut head = EndOffsets { watermark: self.watermark, ..self.before };
+        self.batches.iter().for_each(|part| *part.channel().offset(&mut head) += part.count);
         head
     }
 }
 
-impl stored::Part {
+impl format::BatchHeader {
     pub(super) fn channel(&self) -> Channel {
-        if self.is_dropped { Channel::Dropped } else { Channel::Rows }
+        if self.is_dead_letters { Channel::DeadLetters } else { Channel::Rows }
     }
 
     /// What the stamps and the packed columns take in memory.
@@ -127,21 +132,30 @@ impl stored::Part {
     }
 
     /// The part itself, from the bytes of its batch.
-    pub(super) fn decode(self, batch: Bytes) -> Result<Part> {
-        let rows = unpack_columns(ipc::decode(batch)?, &self.columns).map_err(weir_engine::Error::from)?;
-        let stamp = |packed: &[u8]| unpack(packed, rows.num_rows()).map_err(weir_engine::Error::from);
+    pub(super) fn decode(self, batch: Bytes) -> Result<LogBatch> {
+        let rows = unpack_columns(ipc::decode(batch)?, &self.columns)?;
+        let stamp = |packed: &[u8]| unpack(packed, rows.num_rows());
         let arrivals = stamp(&self.arrivals)?.into_iter().map(i64::cast_unsigned).collect();
         let rows = with_stamps(&rows, arrivals, stamp(&self.watermarks)?)?;
-        Ok(Part { channel: self.channel(), rows, lines: self.lines.into() })
+        Ok(LogBatch { channel: self.channel(), rows, lines: self.lines.into() })
     }
+}
+
+/// Encodes a schema as an Arrow IPC stream without rows.
+pub(crate) fn encode_columns(columns: &SchemaRef) -> Result<Bytes> {
+    Ok(ipc::encode(&RecordBatch::new_empty(Arc::clone(columns)))?)
+}
+
+pub(crate) fn decode_columns(bytes: &Bytes) -> Result<SchemaRef> {
+    Ok(ipc::decode(bytes.clone())?.schema())
 }
 
 /// Adds the length of a batch's Arrow IPC stream, then the stream.
 pub(super) fn put_batch(batch: &RecordBatch, out: &mut Vec<u8>) -> Result<()> {
     let start = out.len() + size_of::<u64>();
     out.resize(start, 0);
-    let mut writer = StreamWriter::try_new(&mut *out, batch.schema_ref()).map_err(weir_engine::Error::from)?;
-    writer.write(batch).and_then(|()| writer.finish()).map_err(weir_engine::Error::from)?;
+    let mut writer = StreamWriter::try_new(&mut *out, batch.schema_ref())?;
+    writer.write(batch).and_then(|()| writer.finish())?;
     let length = (out.len() - start) as u64;
     out[start - size_of::<u64>()..start].copy_from_slice(&length.to_le_bytes());
     Ok(())

@@ -1,4 +1,4 @@
-//! The files of a journal, and reading them. Each begins with a record without rows, which has the whole note.
+//! The files of a wal, and reading them. Each begins with a record without rows, which has the whole state.
 
 use std::{
     collections::VecDeque,
@@ -12,10 +12,10 @@ use parking_lot::Mutex;
 use prost::Message;
 
 use super::{
-    At, Channel, Part, damaged,
+    At, Channel, LogBatch, damaged,
+    format::{self, EndOffsets, Position},
     frame::{self, Frame},
     record::take_batch,
-    stored::{self, Head, Position},
 };
 use crate::error::Result;
 
@@ -32,7 +32,7 @@ pub(crate) struct Segments {
 #[derive(Clone, Copy)]
 pub(super) struct Segment {
     pub(super) number: u64,
-    pub(super) first: Head,
+    pub(super) first: EndOffsets,
     pub(super) begun_at: i64,
     /// What is known to be on the disk.
     pub(super) length: u64,
@@ -92,35 +92,36 @@ impl Segments {
         self.list.lock().iter().map(|segment| (self.path(segment.number), segment.length)).collect()
     }
 
-    /// Some parts of `channel` with their positions, from the one that has `offset`, which must have been stored.
-    pub(crate) fn read(&self, channel: Channel, offset: u64, cursor: &mut Cursor) -> Result<Vec<(Position, Part)>> {
+    /// Some batches of `channel` with their positions, from the one that has `offset`, which must have been stored.
+    pub(crate) fn read(&self, channel: Channel, offset: u64, cursor: &mut Cursor) -> Result<Vec<(Position, LogBatch)>> {
         let segment = {
             let list = self.list.lock();
             list[list.partition_point(|segment| *channel.offset(&mut { segment.first }) <= offset).saturating_sub(1)]
         };
-        let (path, mut parts) = (self.path(segment.number), Vec::new());
+        let path = self.path(segment.number);
+        let mut batches = Vec::new();
         let start = if cursor.segment == segment.number { cursor.place } else { 0 };
         let (mut records, mut bytes) = (Records::new(&path, start, segment.length)?, 0);
         while bytes < READ_BYTES
-            && let Some((record, mut batches)) = records.next()?
+            && let Some((record, mut payload)) = records.next()?
         {
             let mut at =
                 Position { offset: *channel.offset(&mut { record.before }), watermark: record.before.watermark };
-            for part in record.parts {
-                let batch = take_batch(&mut batches).map_err(|error| damaged(&path, error))?;
+            for part in record.batches {
+                let batch = take_batch(&mut payload).map_err(|error| damaged(&path, error))?;
                 if part.channel() == channel {
                     let next = at.offset + part.count;
                     if next > offset {
                         bytes += batch.len() as u64 + part.unpacked_bytes();
-                        parts.push((at, part.decode(batch).map_err(|error| damaged(&path, error))?));
+                        batches.push((at, part.decode(batch).map_err(|error| damaged(&path, error))?));
                     }
                     at.offset = next;
                 }
             }
         }
         *cursor = Cursor { segment: segment.number, place: records.place };
-        match parts.first() {
-            Some((at, _)) if at.offset <= offset => Ok(parts),
+        match batches.first() {
+            Some((at, _)) if at.offset <= offset => Ok(batches),
             _ => Err(damaged(&path, format!("it lacks the row at offset {offset}"))),
         }
     }
@@ -146,19 +147,19 @@ impl<'a> Records<'a> {
         Ok(Self { path, file: BufReader::new(file), place, length })
     }
 
-    pub(super) fn next(&mut self) -> Result<Option<(stored::Record, Bytes)>> {
+    pub(super) fn next(&mut self) -> Result<Option<(format::RecordHeader, Bytes)>> {
         let next = self.next_good()?;
         if next.is_none() && self.place < self.length { Err(self.damage()) } else { Ok(next) }
     }
 
     /// `None` at a bad frame too.
-    pub(super) fn next_good(&mut self) -> Result<Option<(stored::Record, Bytes)>> {
+    pub(super) fn next_good(&mut self) -> Result<Option<(format::RecordHeader, Bytes)>> {
         loop {
             match frame::read(&mut self.file, &mut self.place, self.length).at(self.path)? {
-                Frame::Seal => {}
+                Frame::SyncMarker => {}
                 Frame::Bad => return Ok(None),
                 Frame::Payload(mut payload) => {
-                    let record = stored::Record::decode_length_delimited(&mut payload);
+                    let record = format::RecordHeader::decode_length_delimited(&mut payload);
                     return Ok(Some((record.map_err(|error| damaged(self.path, error))?, payload)));
                 }
             }

@@ -6,14 +6,14 @@ use bytes::Bytes;
 use prost::Message;
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
-use super::{damaged, stored::Manifest};
+use super::{damaged, format::Manifest};
 use crate::error::{Error, Result};
 
 const MANIFEST: TableDefinition<(), &[u8]> = TableDefinition::new("manifest");
 /// By the definition's id, the number of the value in its chain, and that of the piece.
 const CHAINS: TableDefinition<(u64, u32, u32), &[u8]> = TableDefinition::new("chains");
 /// redb rounds a page up to a power of two, and needs some of it for the key.
-const PIECE_BYTES: usize = (256 << 10) - 128;
+const CHUNK_BYTES: usize = (256 << 10) - 128;
 const CACHE_BYTES: usize = 8 << 20;
 
 pub(crate) struct Store {
@@ -90,7 +90,7 @@ impl Store {
                 next = id + 1;
             }
             for Edit { id, number, value } in edits {
-                for (index, piece) in (0..).zip(value.chunks(PIECE_BYTES)) {
+                for (index, piece) in (0..).zip(value.chunks(CHUNK_BYTES)) {
                     chains.insert((*id, *number, index), piece)?;
                 }
             }

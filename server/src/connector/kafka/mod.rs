@@ -1,26 +1,34 @@
-//! librdkafka's clients. All of this blocks.
+//! Kafka as a source and a sink, and the clients of librdkafka that a cluster uses too. All of this blocks.
 
-mod reader;
-mod scout;
+mod consumer;
+mod metadata;
+mod sink;
+mod source;
 mod transactions;
-mod writer;
 
 use std::{collections::BTreeMap, path::Path, time::Duration};
 
 use rdkafka::{ClientConfig, error::KafkaError};
-use weir_engine::{KafkaSource, Topic};
+use weir_engine::{ConnectorOptions, must_be};
 
 pub(crate) use self::{
-    reader::Resumption,
-    scout::{Reasons, Scout, through_election},
+    consumer::{PartitionConsumer, list_of},
+    metadata::{LastError, MetadataClient},
+    source::TopicConnection,
     transactions::Transactions,
 };
-pub(super) use self::{
-    reader::{Event, Reader},
-    writer::Writer,
-};
-use super::paths;
+use super::{paths, registry::Connector};
 use crate::error::{Error, Result};
+
+pub(super) const CONNECTOR: Connector = Connector {
+    names: &["kafka"],
+    source_options: &["brokers", "topic", "format", "avro_schema", "avro_schema_ids", "start", "group_id"],
+    source: Some(source::parse),
+    sink_options: &["brokers", "topic", "format", "key"],
+    sink: Some(sink::parse),
+};
+
+const MAX_TOPIC_CHARS: usize = 249;
 
 /// A broker that takes longer over a question counts as away.
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(10);
@@ -50,11 +58,40 @@ const PROPERTIES: [&str; 15] = [
 const FILE_PROPERTIES: [&str; 5] =
     ["ssl.ca.location", "ssl.certificate.location", "ssl.key.location", "ssl.keystore.location", "ssl.crl.location"];
 
-/// What all clients of `topic` share.
-pub(crate) fn config(topic: &Topic, allowed_folder: Option<&Path>) -> Result<ClientConfig> {
-    client_config(&topic.brokers, &topic.properties, allowed_folder)
+/// The name of a topic, and the number of one of its partitions.
+pub(crate) type TopicPartition = (String, i32);
+
+/// A topic, and how to reach it.
+struct Topic {
+    /// The addresses of the brokers, with commas between them.
+    brokers: String,
+    name: String,
+    /// Settings for the client. They may be secret.
+    properties: BTreeMap<String, String>,
 }
 
+impl Topic {
+    fn parse(options: &mut ConnectorOptions) -> weir_engine::Result<Self> {
+        for (flinks, ours) in [("properties.bootstrap.servers", "brokers"), ("properties.group.id", "group_id")] {
+            if options.contains(flinks) {
+                return Err(weir_engine::Error::invalid(format!("write '{flinks}' as {ours}")));
+            }
+        }
+        let brokers = options.required("brokers")?;
+        let name = options.required("topic")?;
+        let is_allowed = |character: char| character.is_ascii_alphanumeric() || "._-".contains(character);
+        if name.len() > MAX_TOPIC_CHARS || !name.chars().all(is_allowed) {
+            return Err(must_be("topic", "one name, of up to 249 letters, digits, points, underscores and hyphens"));
+        }
+        Ok(Self { brokers, name, properties: options.properties() })
+    }
+
+    fn config(&self, allowed_folder: Option<&Path>) -> Result<ClientConfig> {
+        client_config(&self.brokers, &self.properties, allowed_folder)
+    }
+}
+
+/// Returns the settings that all clients of these `brokers` share.
 pub(crate) fn client_config(
     brokers: &str,
     properties: &BTreeMap<String, String>,
@@ -90,12 +127,6 @@ pub(crate) fn client_config(
         _ => Error::BadRequest("a Kafka property has a zero byte in it".into()),
     })?;
     Ok(config)
-}
-
-/// The consumer group that is told how far the stream `name` has read.
-pub(crate) fn group(source: &KafkaSource, name: &str, is_private: bool) -> String {
-    let private = if is_private { "run-" } else { "" };
-    source.group_id.clone().unwrap_or_else(|| format!("weir-{private}{}", name.to_lowercase()))
 }
 
 pub(crate) fn failed(doing: &str) -> impl Fn(KafkaError) -> Error {

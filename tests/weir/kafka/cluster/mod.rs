@@ -1,5 +1,6 @@
 //! Several `weir serve --cluster` processes as one service.
 
+mod changes;
 mod failures;
 mod service;
 mod sql_files;

@@ -1,0 +1,208 @@
+//! The backend of several servers that are one service. They never talk to each other, only to Kafka.
+//!
+//! A cluster has a fixed number of slots, which a consumer `group` shares out among the nodes. The `definitions` say
+//! which tasks each slot has. A `slot` reads its partitions of the sources and of the shuffle topic, runs its tasks, and
+//! commits all that follows in one transaction: shuffle batches, results, state, and a status with its offsets.
+//!
+//! Every node follows the manifest and the statuses in its metadata `cache`, and answers calls from a `view` of that.
+//! `ddl` and `streams` change the `manifest`, a `writer` sends a producer's rows to their stream's topic, `results` are
+//! read back from their query's topic, and `status` adds up the slots' statuses.
+
+mod archive;
+mod cache;
+mod chunks;
+mod daemon;
+mod ddl;
+mod definitions;
+mod format;
+mod group;
+mod kafka;
+mod manifest;
+mod poller;
+mod results;
+mod slot;
+mod status;
+mod streams;
+mod topics;
+mod view;
+mod waits;
+mod writer;
+
+use std::{collections::BTreeMap, num::NonZeroU8, sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use tokio::time::timeout;
+use weir_engine::{Catalog, Time};
+use weir_proto::v1::IngestStart;
+
+use self::{cache::MetadataCache, daemon::Daemon, kafka::Kafka, view::View, writer::TopicWriter};
+use super::{
+    Backend, Ddl, Figures, Freshness, NodeStatus, PartitionWriter, QueryStatus, STATUS_TIMEOUT, StreamStatus,
+    TaskStatus,
+};
+use crate::{
+    base::{TaskHandle, blocking},
+    error::{Error, Result},
+    log::LogVersions,
+    runtime::{Meters, Resources},
+    storage::StorageConfig,
+};
+
+/// A node that stops waits this long for its slots to end their commits, and for the group to hear that it has left.
+const LEAVING_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// How a [`Service`](crate::Service) finds the other nodes of its cluster.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct ClusterConfig {
+    /// Nodes with the same name and brokers are one cluster.
+    pub name: String,
+    /// Kafka's addresses, with commas between them.
+    pub brokers: String,
+    /// Settings for the Kafka clients, as in a connector's `properties.…`.
+    pub properties: BTreeMap<String, String>,
+    /// What SHOW NODES calls this node, before a random suffix.
+    pub node: String,
+    /// The most nodes that can have work. The first node fixes the number for good.
+    pub slots: NonZeroU8,
+    /// How long a new stream or query keeps its rows, unless its definition says otherwise.
+    pub retention: Duration,
+    /// How many bytes of rows a new stream or query keeps in each partition, unless its definition says otherwise.
+    pub retention_bytes: u64,
+}
+
+impl ClusterConfig {
+    /// Returns the defaults, for the cluster `name` on these `brokers`.
+    pub fn new(name: impl Into<String>, brokers: impl Into<String>) -> Self {
+        const SLOTS: NonZeroU8 = NonZeroU8::new(6).unwrap();
+        let StorageConfig { retention, retention_bytes, .. } = StorageConfig::new("");
+        Self {
+            name: name.into(),
+            brokers: brokers.into(),
+            properties: BTreeMap::new(),
+            node: "weir".into(),
+            slots: SLOTS,
+            retention,
+            retention_bytes,
+        }
+    }
+}
+
+/// This node of the cluster.
+pub(crate) struct Cluster {
+    resources: Resources,
+    /// The lock orders only this node's scripts. Those of different nodes meet at the manifest.
+    ddl_lock: Arc<tokio::sync::Mutex<()>>,
+    kafka: Arc<Kafka>,
+    cache: Arc<MetadataCache>,
+    /// A node that stops has left the group, and no longer looks for new partitions.
+    membership: Mutex<Option<(Daemon, TaskHandle)>>,
+    _cache_daemon: Daemon,
+}
+
+impl Cluster {
+    pub(crate) async fn join(config: ClusterConfig, resources: Resources) -> Result<Arc<Self>> {
+        let folder = resources.allowed_folder.clone();
+        let kafka = Arc::new(blocking(move || Kafka::open(config, folder.as_deref())).await?);
+        let (cache, _cache_daemon) = MetadataCache::start(Arc::clone(&kafka), resources.clone())?;
+        let mut cluster =
+            Self { resources, ddl_lock: Arc::default(), kafka, cache, membership: Mutex::default(), _cache_daemon };
+        cluster.resources.history = cluster.bootstrap().await?;
+        let cluster = Arc::new(cluster);
+        let group = group::join(Arc::clone(&cluster.kafka), Arc::clone(&cluster.cache), cluster.resources.clone())?;
+        *cluster.membership.lock() = Some((group, cluster.watch_for_new_partitions()));
+        Ok(cluster)
+    }
+
+    fn check_is_member(&self) -> Result<()> {
+        if self.membership.lock().is_some() { Ok(()) } else { Err(Error::Stopping) }
+    }
+
+    /// Returns a fresh view or, while Kafka is unavailable, the last one, which says why.
+    async fn best_view(&self) -> View {
+        match timeout(STATUS_TIMEOUT, self.fresh_view()).await {
+            Ok(Ok(view)) => view,
+            _ => self.cache.view(),
+        }
+    }
+}
+
+#[tonic::async_trait]
+impl Backend for Cluster {
+    fn resources(&self) -> &Resources {
+        &self.resources
+    }
+
+    fn ddl_lock(&self) -> &Arc<tokio::sync::Mutex<()>> {
+        &self.ddl_lock
+    }
+
+    async fn catalog(&self) -> Catalog {
+        // Without Kafka, SHOW must still be planned, so that it can say why.
+        self.fresh_view().await.unwrap_or_else(|_| self.cache.view()).definitions.catalog.clone()
+    }
+
+    async fn define(&self, ddl: Ddl<'_>) -> Result<Vec<String>> {
+        self.run_ddl(ddl).await
+    }
+
+    async fn advance(&self, stream: &str, watermark: Time) -> Result<()> {
+        self.advance_stream(stream, watermark).await
+    }
+
+    async fn partition_writer(self: Arc<Self>, start: &IngestStart) -> Result<Box<dyn PartitionWriter>> {
+        Ok(Box::new(TopicWriter::open(self, start).await?))
+    }
+
+    async fn logs(&self, name: &str, freshness: Freshness) -> Result<LogVersions> {
+        self.open_logs(name, freshness).await
+    }
+
+    fn meters(&self, query: &str) -> Option<Arc<Meters>> {
+        Some(Arc::clone(&self.cache.view().definitions.query(query).ok()?.meters))
+    }
+
+    async fn streams(&self, name: Option<&str>) -> Result<Vec<StreamStatus>> {
+        let view = self.best_view().await;
+        Ok(view.definitions.select_streams(name)?.into_iter().filter_map(|entry| view.stream_status(entry)).collect())
+    }
+
+    async fn queries(&self, name: Option<&str>, freshness: Freshness) -> Result<Vec<QueryStatus>> {
+        let definitions = self.best_view().await.definitions;
+        let queries: Vec<_> = definitions.select_queries(name)?.into_iter().cloned().collect();
+        let is_behind = freshness == Freshness::CaughtUp
+            && !matches!(timeout(STATUS_TIMEOUT, self.catch_up(&queries)).await, Ok(Ok(())));
+        let view = self.cache.view();
+        Ok(queries.iter().map(|query| QueryStatus { is_behind, ..view.query_status(query) }).collect())
+    }
+
+    async fn figures(&self) -> Figures {
+        self.cache.view().figures(&self.kafka.node)
+    }
+
+    fn unreadiness(&self) -> Option<String> {
+        self.check_is_member().err().map(|error| error.to_string()).or_else(|| self.cache.view().last_error)
+    }
+
+    /// Hands the node's slots over at once, and not only when the group misses it.
+    async fn shut_down(&self) -> Result<()> {
+        let membership = self.membership.lock().take();
+        if let Some((group, _)) = membership {
+            let _ = timeout(LEAVING_TIMEOUT, group.stop()).await;
+        }
+        Ok(())
+    }
+
+    async fn nodes(&self) -> Vec<NodeStatus> {
+        let view = self.best_view().await;
+        let members = match view.last_error {
+            None => self.with_kafka(group::members).await.unwrap_or_default(),
+            Some(_) => Vec::new(),
+        };
+        view.node_statuses(members, &self.kafka.node)
+    }
+
+    async fn tasks(&self) -> Vec<TaskStatus> {
+        self.best_view().await.task_statuses()
+    }
+}

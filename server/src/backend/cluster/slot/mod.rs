@@ -1,0 +1,361 @@
+//! A slot as a state machine without I/O. Its `session` reads from Kafka for it, and commits what it produces.
+//!
+//! [`Slot::tick`] looks at the cluster and the clock, [`Slot::step`] applies events, and [`Slot::transaction`] returns
+//! all that has followed since the last commit. A slot never reads a clock or a socket itself, so the `simulation` can
+//! drive it through crashes, pauses and any order of events.
+
+mod checkpoints;
+mod idleness;
+mod logs;
+mod partitions;
+mod readers;
+mod schema_ids;
+mod sequencing;
+mod session;
+mod shuffle;
+#[cfg(test)]
+mod simulation;
+mod sinks;
+mod split;
+mod task;
+
+use std::{collections::BTreeMap, sync::Arc, time::Instant};
+
+use weir_engine::{END_OF_TIME, Time};
+use weir_formats::Messages;
+
+pub(super) use self::session::start;
+use self::{
+    checkpoints::{Checkpoints, StoredCheckpoints},
+    idleness::Idleness,
+    logs::Logs,
+    shuffle::{Inbox, Outbox},
+    split::{Emitted, Split},
+    task::SlotTask,
+};
+use super::{
+    chunks::TopicMessage,
+    definitions::{Definitions, Entry},
+    format::{ShuffleBatch, ShuffleMessage, SplitId, SplitState, Status, TaskId},
+    topics::Topics,
+    view::View,
+};
+use crate::{
+    error::{Error, Result},
+    runtime::Input,
+    storage::{Channel, LogBatch},
+};
+
+/// A partition waits once it has read this much past the watermark of a slower one.
+const MAX_LEAD_BYTES: usize = 32 << 20;
+
+enum Event {
+    Shuffle(Vec<ShuffleBatch>),
+    /// A split has read these messages, and is at this offset after them.
+    Messages(SplitId, Messages, i64),
+    /// Retention has deleted what the split had yet to read before this offset.
+    Lost(SplitId, i64),
+    /// The split cannot be read, or can again.
+    ReadError(SplitId, Option<Error>),
+    /// An idle timeout raises the split's watermark.
+    Timeout(SplitId, Time),
+    /// A partition that was added to its stream can begin, at this watermark.
+    AddSplit(SplitId, Time),
+    /// A split proposes a schema id for the stream with this id, which has its home in this slot.
+    ProposedSchemaId(u64, u32),
+    /// The home of the split's stream has committed this schema id.
+    ChosenSchemaId(SplitId, u32),
+    SinkProgress {
+        query: u64,
+        delivered: u64,
+        error: Option<String>,
+    },
+    /// The tasks of one query must stop, or those of all.
+    Fault(Option<u64>, String),
+}
+
+/// A reading of both clocks.
+#[derive(Clone, Copy)]
+struct Now {
+    instant: Instant,
+    /// Microseconds since 1970.
+    wall: i64,
+}
+
+struct Slot {
+    index: usize,
+    topics: Topics,
+    definitions: Arc<Definitions>,
+    splits: BTreeMap<SplitId, Split>,
+    tasks: BTreeMap<TaskId, SlotTask>,
+    logs: Logs,
+    inbox: Inbox,
+    outbox: Outbox,
+    checkpoints: Checkpoints,
+    idleness: Idleness,
+    max_lead_bytes: usize,
+    /// The size of what the splits have read since the last commit.
+    read_bytes: usize,
+}
+
+impl Slot {
+    /// Goes on from the slot's last commit. `definitions` may be newer than `status`.
+    fn restore(
+        index: usize,
+        topics: Topics,
+        status: Status,
+        stored: StoredCheckpoints,
+        definitions: Arc<Definitions>,
+    ) -> Result<Self> {
+        let (checkpoints, mut chains) = stored.into_chains(topics.state(index));
+        let inbox = Inbox::new(&status);
+        let mut splits = BTreeMap::new();
+        for state in status.splits {
+            if let Some(source) = definitions.get(state.id.source) {
+                splits.insert(state.id, Split::new(source, definitions.get(state.id.reader), state)?);
+            }
+        }
+        let mut tasks = BTreeMap::new();
+        for state in status.tasks {
+            if let Some(query) = definitions.get(state.id.query) {
+                let chain = chains.remove(&state.id).unwrap_or_default();
+                tasks.insert(state.id, SlotTask::restore(query, state, chain)?);
+            }
+        }
+        let mut slot = Self {
+            index,
+            definitions: Arc::default(),
+            splits,
+            tasks,
+            logs: Logs::new(index, status.logs),
+            inbox,
+            outbox: Outbox::new(index, topics.clone(), status.sent_bytes),
+            topics,
+            checkpoints,
+            idleness: Idleness::default(),
+            max_lead_bytes: MAX_LEAD_BYTES,
+            read_bytes: 0,
+        };
+        slot.redefine(definitions)?;
+        Ok(slot)
+    }
+
+    /// Stops what `definitions` no longer have, and starts what is new.
+    fn redefine(&mut self, definitions: Arc<Definitions>) -> Result<()> {
+        // An entry that is kept is looked up again, since it may have gained partitions.
+        let refresh = |entry: &mut Arc<Entry>| definitions.get(entry.id).map(|new| entry.clone_from(new)).is_some();
+        let has_reader = |id: &SplitId| id.is_shared() || definitions.get(id.reader).is_some();
+        self.splits.retain(|id, split| has_reader(id) && refresh(&mut split.source));
+        self.tasks.retain(|_, task| refresh(&mut task.query));
+        self.logs.redefine(&definitions);
+        self.outbox.version = definitions.manifest.version;
+        self.definitions = Arc::clone(&definitions);
+
+        for stream in definitions.streams() {
+            for (partition, &start) in stream.state.stored.starts.iter().enumerate() {
+                let (id, slot) = stream.split(partition);
+                if slot == self.index && start.added_in == 0 && !self.splits.contains_key(&id) {
+                    self.splits.insert(id, Split::new(stream, None, SplitState::at(id, start))?);
+                }
+            }
+        }
+        for query in definitions.queries() {
+            for (id, slot) in query.tasks() {
+                if slot == self.index && !self.tasks.contains_key(&id) {
+                    self.start_task(query, id)?;
+                }
+            }
+        }
+        // A query's own split must hand its task over before the shared split moves.
+        let ids: Vec<SplitId> = self.splits.keys().rev().copied().collect();
+        ids.into_iter().try_for_each(|id| self.dispatch(id, Vec::new()))
+    }
+
+    fn start_task(&mut self, query: &Arc<Entry>, id: TaskId) -> Result<()> {
+        let mut task = SlotTask::new(query, id)?;
+        if let Some(own) = task.own_split() {
+            let source = &query.sources[id.fragment as usize];
+            let from_earliest = query.query().is_some_and(|query| query.options().starts_at_earliest);
+            let start = match source.stream() {
+                None => Some(query.state.stored.starts[id.fragment as usize]),
+                // An added partition that has not begun has nothing to replay, and must begin at the others' watermark.
+                Some(_) if from_earliest && self.splits.contains_key(&own.shared()) => {
+                    Some(source.state.stored.starts[id.partition as usize])
+                }
+                Some(_) => None,
+            };
+            if let Some(start) = start {
+                self.splits.insert(own, Split::new(source, Some(query), SplitState::at(own, start))?);
+            }
+            if let Some(split) = self.splits.get(&own).or(self.splits.get(&own.shared())) {
+                task.read(&Input::Watermark(split.state.watermark));
+            }
+        }
+        self.tasks.insert(id, task);
+        Ok(())
+    }
+
+    /// Returns the events that follow from `view` and from the time. `view` must have been taken before `now`.
+    fn tick(&mut self, view: &View, now: Now) -> Vec<Event> {
+        let mut events = Vec::new();
+        // Once a task of a query or of its input has stopped, the others would only pile up state.
+        for query in self.definitions.queries().filter(|_| !view.faults.is_empty()) {
+            let mut tasks = self.tasks.range(TaskId::first_of(query.id, 0)..TaskId::first_of(query.id + 1, 0));
+            if tasks.any(|(_, task)| task.is_running())
+                && let Some(fault) = view.fault(query)
+            {
+                events.push(Event::Fault(Some(query.id), fault));
+            }
+        }
+        events.extend(self.added_splits(view));
+        events.extend(self.schema_id_events(view));
+        events.extend(self.idleness.timeouts(&self.definitions, &self.splits, view, now));
+        events
+    }
+
+    fn step(&mut self, events: Vec<Event>) -> Result<()> {
+        for event in events {
+            self.apply(event)?;
+        }
+        for task in self.tasks.values_mut() {
+            task.flush(&mut self.outbox, &mut self.logs);
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self, event: Event) -> Result<()> {
+        match event {
+            Event::Shuffle(batches) => {
+                for message in batches.into_iter().flat_map(|batch| batch.messages) {
+                    self.receive(message)?;
+                }
+            }
+            Event::Messages(id, messages, position) => {
+                self.read_bytes += messages.bytes();
+                self.move_split(id, |split| split.read(messages, position))?;
+            }
+            Event::Lost(id, first) => self.move_split(id, |split| split.skip_to(first))?,
+            Event::ReadError(id, error) => {
+                if let Some(Split { state, .. }) = self.splits.get_mut(&id) {
+                    state.is_rewound = matches!(error, Some(Error::TopicRewound(_)));
+                    state.last_error = error.map(|error| error.to_string());
+                }
+            }
+            Event::Timeout(id, watermark) => self.move_split(id, |split| Ok(Vec::from_iter(split.raise(watermark))))?,
+            Event::AddSplit(id, watermark) => {
+                if let Some(stream) = self.definitions.get(id.source) {
+                    let start = stream.state.stored.starts[id.partition as usize];
+                    self.splits.insert(id, Split::new(stream, None, SplitState::at(id, start))?);
+                    self.apply(Event::Timeout(id, watermark))?;
+                }
+            }
+            Event::ProposedSchemaId(stream, schema_id) => self.logs.choose_schema_id(stream, schema_id),
+            Event::ChosenSchemaId(id, schema_id) => self.move_split(id, |split| split.adopt_schema_id(schema_id))?,
+            Event::SinkProgress { query, delivered, error } => self.logs.record_sink(query, delivered, error),
+            Event::Fault(query, fault) => {
+                for (_, task) in self.tasks.iter_mut().filter(|(id, _)| query.is_none_or(|query| query == id.query)) {
+                    task.stop(fault.clone());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn receive(&mut self, message: ShuffleMessage) -> Result<()> {
+        // A message can outlast its definition.
+        let Some(entry) = self.definitions.get(message.definition) else { return Ok(()) };
+        if let Some((index, plan)) = message.exchange.zip(entry.state.plan.as_ref()) {
+            let to = plan.exchanges[index as usize].to as u32;
+            let mut receivers =
+                self.tasks.range_mut(TaskId::first_of(entry.id, to)..TaskId::first_of(entry.id, to + 1));
+            if let Some((_, task)) = receivers.next() {
+                task.receive(index as usize, &message);
+            }
+        } else if let Some(dead_letters) = LogBatch::from_bytes(message.rows)? {
+            self.logs.append(entry, &dead_letters)?;
+        } else if message.watermark == Some(END_OF_TIME) {
+            self.logs.end_partition(entry);
+        }
+        Ok(())
+    }
+
+    fn move_split(&mut self, id: SplitId, step: impl FnOnce(&mut Split) -> Result<Vec<Emitted>>) -> Result<()> {
+        let emitted = self.splits.get_mut(&id).map(step).transpose()?;
+        self.dispatch(id, emitted.unwrap_or_default())
+    }
+
+    /// Hands what a split has emitted to its tasks, with the watermark that follows from where it is now.
+    fn dispatch(&mut self, id: SplitId, mut emitted: Vec<Emitted>) -> Result<()> {
+        let goal = self.goal_of(id);
+        let Some(split) = self.splits.get_mut(&id) else { return Ok(()) };
+        let reached = goal.filter(|&(_, offset)| split.state.offset >= offset);
+        emitted.extend(reached.and_then(|(watermark, _)| split.raise(watermark)));
+
+        let source = Arc::clone(&split.source);
+        for item in &emitted {
+            match item {
+                Emitted::Input(Input::Rows(batch)) if batch.channel == Channel::DeadLetters => {
+                    // A query's own split reads again what the shared one has reported.
+                    if id.is_shared() {
+                        self.outbox.send_dead_letters(&source, batch)?;
+                    }
+                    continue;
+                }
+                Emitted::Input(Input::Watermark(END_OF_TIME)) if id.is_shared() => self.outbox.send_end(&source),
+                _ => {}
+            }
+            let reads = |own: SplitId| own == id || (own.shared() == id && !self.splits.contains_key(&own));
+            for task in self.tasks.values_mut().filter(|task| task.own_split().is_some_and(reads)) {
+                match item {
+                    Emitted::Input(input) => task.read(input),
+                    Emitted::Fault(fault) => task.stop(fault.clone()),
+                }
+            }
+        }
+        // A query's own split has caught up, and its task goes on with the shared one.
+        if !id.is_shared() && reached.is_some() {
+            self.splits.remove(&id);
+        }
+        Ok(())
+    }
+
+    /// Returns a watermark that the split takes on at an offset. For a shared split that is the last ADVANCE or FINISH,
+    /// and for a query's own split of a stream it is where the shared one stands.
+    fn goal_of(&self, id: SplitId) -> Option<(Time, i64)> {
+        if id.is_shared() {
+            let advance = self.definitions.manifest.advances.get(&id.source)?;
+            Some((advance.watermark, advance.ends.get(id.partition as usize).copied().unwrap_or(0)))
+        } else {
+            self.splits.get(&id.shared()).map(|shared| (shared.state.watermark, shared.state.offset))
+        }
+    }
+
+    fn uncommitted_bytes(&self) -> usize {
+        self.read_bytes + self.outbox.waiting_bytes() + self.logs.waiting_bytes()
+    }
+
+    /// Returns the messages of the next commit, in the name of `node`. The slot cannot go on unless that succeeds.
+    fn transaction(&mut self, node: String) -> Vec<TopicMessage> {
+        for task in self.tasks.values_mut() {
+            task.checkpoint(&mut self.outbox, &mut self.logs, &mut self.checkpoints);
+        }
+        self.checkpoints.retain(|id| self.tasks.get(&id).is_some_and(SlotTask::is_running));
+        let mut messages = self.outbox.take_messages();
+        messages.extend(self.logs.take_messages());
+        messages.extend(self.checkpoints.take_messages());
+        self.read_bytes = 0;
+        let status = Status {
+            node,
+            version: self.definitions.manifest.version,
+            shuffle_offset: self.inbox.offset(),
+            delivered: self.inbox.delivered.clone(),
+            splits: self.splits.values().map(Split::snapshot).collect(),
+            tasks: self.tasks.values().map(|task| task.state.clone()).collect(),
+            logs: self.logs.states(),
+            sent_bytes: self.outbox.sent_bytes.clone(),
+            received_bytes: self.inbox.received_bytes,
+        };
+        messages.extend(TopicMessage::replacing(&self.topics.status(self.index), &status, self.index));
+        messages
+    }
+}

@@ -1,0 +1,156 @@
+//! One partition of a stream, or the results of a query, on the way to the tasks that read them.
+
+use std::sync::Arc;
+
+use weir_engine::{END_OF_TIME, Time};
+use weir_formats::Messages;
+
+use super::sequencing::PartitionSequencer;
+use crate::{
+    backend::cluster::{
+        chunks::Assembler,
+        definitions::Entry,
+        format::{Results, SplitState, decode},
+    },
+    error::Result,
+    runtime::{Input, Lead, dead_letters},
+    storage::{Channel, LogBatch},
+};
+
+pub(super) struct Split {
+    pub(super) source: Arc<Entry>,
+    /// The sequencer's part of the state is filled in only by [`Self::snapshot`].
+    pub(super) state: SplitState,
+    pub(super) lead: Lead,
+    kind: Kind,
+    /// The messages that wait for the stream's schema id, and the offset after them. A restored split reads them again.
+    deferred: Option<(Messages, i64)>,
+}
+
+enum Kind {
+    Stream(Box<PartitionSequencer>),
+    /// The rows before the offset `first` are from before the query that reads them.
+    Results {
+        assembler: Assembler,
+        first: u64,
+    },
+}
+
+pub(super) enum Emitted {
+    Input(Input),
+    /// The split's tasks can no longer emit complete results, for this reason.
+    Fault(String),
+}
+
+impl Split {
+    /// A shared split has no `reader`.
+    pub(super) fn new(source: &Arc<Entry>, reader: Option<&Arc<Entry>>, state: SplitState) -> Result<Self> {
+        let kind = match source.stream() {
+            Some(stream) => Kind::Stream(PartitionSequencer::restore(stream, source, &state)?.into()),
+            None => {
+                let start = reader.and_then(|reader| {
+                    let index = reader.sources.iter().position(|read| read.id == source.id)?;
+                    reader.state.stored.starts.get(index)?.after
+                });
+                Kind::Results { assembler: Assembler::default(), first: start.map_or(0, |start| start.offset) }
+            }
+        };
+        Ok(Self { source: Arc::clone(source), state, lead: Lead::default(), kind, deferred: None })
+    }
+
+    /// Returns whether the split has more to read, and can take it now.
+    pub(super) fn is_open(&self) -> bool {
+        self.state.watermark != END_OF_TIME && !self.state.is_rewound && self.deferred.is_none()
+    }
+
+    pub(super) fn lacks_schema_id(&self) -> bool {
+        matches!(&self.kind, Kind::Stream(partition) if partition.sequencer.schema_id.is_none())
+    }
+
+    /// Takes `messages`, after which the split's reader is at `position`.
+    pub(super) fn read(&mut self, messages: Messages, position: i64) -> Result<Vec<Emitted>> {
+        let mut emitted = Vec::new();
+        match &mut self.kind {
+            Kind::Stream(partition) => {
+                if let Some(id) = partition.propose_schema_id(&messages) {
+                    self.state.proposed_schema_id = Some(id);
+                    self.deferred = Some((messages, position));
+                    return Ok(emitted);
+                }
+                self.lead.record(self.state.watermark, messages.bytes());
+                let batches = partition.append(&messages, &mut self.state)?;
+                emitted.extend(batches.into_iter().map(|batch| Emitted::Input(Input::Rows(batch))));
+                let watermark = partition.watermark();
+                emitted.extend(self.raise(watermark));
+                self.state.offset = position;
+            }
+            Kind::Results { assembler, first } => {
+                for (offset, payload) in messages.values() {
+                    let Some(Results { at, rows }) = assembler.add(offset, decode(payload)?)? else { continue };
+                    if at.watermark > self.state.watermark {
+                        self.state.watermark = at.watermark;
+                        emitted.push(Emitted::Input(Input::Watermark(at.watermark)));
+                    }
+                    if let Some(batch) = LogBatch::from_bytes(rows)?.filter(|_| at.offset >= *first) {
+                        emitted.push(Emitted::Input(Input::Rows(batch)));
+                    }
+                }
+                self.state.offset = assembler.resumption(position);
+            }
+        }
+        Ok(emitted)
+    }
+
+    /// Adopts the stream's schema id, and decodes the messages that have waited for it.
+    pub(super) fn adopt_schema_id(&mut self, id: u32) -> Result<Vec<Emitted>> {
+        if let Kind::Stream(partition) = &mut self.kind {
+            partition.sequencer.schema_id = Some(id);
+        }
+        self.state.proposed_schema_id = None;
+        match self.deferred.take() {
+            Some((messages, position)) => self.read(messages, position),
+            None => Ok(Vec::new()),
+        }
+    }
+
+    pub(super) fn raise(&mut self, watermark: Time) -> Option<Emitted> {
+        if watermark <= self.state.watermark {
+            return None;
+        }
+        self.state.watermark = watermark;
+        if let Kind::Stream(partition) = &mut self.kind {
+            partition.sequencer.watermarks.advance(watermark);
+        }
+        Some(Emitted::Input(Input::Watermark(watermark)))
+    }
+
+    /// Goes on at `first`, since retention has deleted all before it.
+    pub(super) fn skip_to(&mut self, first: i64) -> Result<Vec<Emitted>> {
+        let gone = std::mem::replace(&mut self.state.offset, first)..first;
+        let name = self.source.name();
+        Ok(match &mut self.kind {
+            Kind::Results { .. } => {
+                vec![Emitted::Fault(format!(
+                    "results of {name} expired before they were read; give it a longer retention"
+                ))]
+            }
+            // The split's query asked only for what is retained.
+            Kind::Stream(_) if !self.state.id.is_shared() => Vec::new(),
+            Kind::Stream(partition) => {
+                partition.sequencer.lost += (gone.end - gone.start) as u64;
+                let system = self.source.state.source.as_ref().map_or("Kafka", |source| source.system());
+                let partition = format!("{}/{}", self.source.rows_topic(), self.state.id.partition);
+                let letter = dead_letters::batch(&[dead_letters::lost(system, name, partition, &gone)])?;
+                Vec::from_iter(letter.map(|rows| Emitted::Input(Input::Rows(LogBatch::of(Channel::DeadLetters, rows)))))
+            }
+        })
+    }
+
+    pub(super) fn snapshot(&self) -> SplitState {
+        let mut state = self.state.clone();
+        if let Kind::Stream(partition) = &self.kind {
+            partition.store_in(&mut state);
+        }
+        state
+    }
+}

@@ -1,0 +1,131 @@
+//! The status of a cluster's streams, queries, nodes and tasks, added up from the statuses of its slots.
+
+use std::sync::Arc;
+
+use weir_engine::{END_OF_TIME, NO_WATERMARK};
+
+use super::{
+    definitions::Entry,
+    format::TaskId,
+    view::{View, set_watermarks},
+};
+use crate::{
+    backend::{
+        Figures, NodeStatus, Phase, QueryStatus, SinkStatus, SourceStatus, StreamStatus, TaskStatus, status::lags,
+    },
+    runtime::DESCRIBED_DROPS,
+    storage::{Channel, format::WriterState},
+};
+
+impl View {
+    pub(super) fn stream_status(&self, entry: &Arc<Entry>) -> Option<StreamStatus> {
+        let stream = entry.stream()?;
+        let splits = || self.splits(entry);
+        let mut watermarks = stream.watermark_generator();
+        let each = (0..entry.partitions()).map(|partition| Some(self.split(entry, partition)?.watermark));
+        set_watermarks(&mut watermarks, each);
+        for split in splits().filter(|split| !split.backfills.is_empty()) {
+            watermarks.hold(split.id.partition as usize, None);
+        }
+        let source = entry.state.source.clone().map(|connector| SourceStatus {
+            connector,
+            is_reading: self.definitions.is_wanted(entry.id),
+            has_ended: watermarks.is_finished(),
+            lags: self.ends(entry).map_or(Vec::new(), |ends| lags(&ends.committed, splits().map(|split| split.offset))),
+            lost: splits().map(|split| split.writer.lost).sum(),
+            warning: None,
+        });
+        let poll_error = || self.polls.get(&entry.id)?.lock().clone().err();
+        let read_error = || splits().find_map(|split| split.last_error.clone());
+        let far_ahead = splits().filter_map(|split| Some((split.id.partition as usize, split.far_ahead_row.clone()?)));
+        Some(StreamStatus {
+            definition: Arc::clone(&entry.definition),
+            stream: Arc::clone(stream),
+            accepted: splits().map(|split| split.writer.rows).sum(),
+            rejected: splits().map(|split| split.writer.rejected).sum(),
+            received_bytes: splits().map(|split| split.received_bytes).sum(),
+            watermarks,
+            far_ahead_rows: far_ahead.collect(),
+            last_error: self.last_error.clone().or_else(poll_error).or_else(read_error),
+            source,
+        })
+    }
+
+    pub(super) fn query_status(&self, query: &Arc<Entry>) -> QueryStatus {
+        let log = self.log(query, query.id).cloned().unwrap_or_default();
+        let tasks = || query.tasks().filter_map(|task| self.task(task));
+        let described = tasks().flat_map(|task| task.counts.first_dropped.clone());
+        let counts = WriterState {
+            rows: log.end.rows - log.first.rows,
+            late: tasks().map(|task| task.counts.late).sum(),
+            failed: tasks().map(|task| task.counts.failed).sum(),
+            first_dropped: described.take(2 * DESCRIBED_DROPS as usize).collect(),
+            missing_delay: tasks().map(|task| task.counts.missing_delay).max().unwrap_or(0),
+            ..WriterState::default()
+        };
+        let source_tasks = query.tasks().filter(|(id, _)| (id.fragment as usize) < query.sources.len());
+        let watermark = source_tasks.map(|task| self.task(task).map_or(NO_WATERMARK, |task| task.watermark)).min();
+        QueryStatus {
+            definition: Arc::clone(&query.definition),
+            streams: query.upstream_streams().into_iter().filter_map(|stream| self.stream_status(stream)).collect(),
+            phase: match self.fault(query) {
+                Some(fault) => Phase::Faulted(fault),
+                None if log.end.watermark == END_OF_TIME => Phase::Ended,
+                None => Phase::Running,
+            },
+            counts,
+            watermark: watermark.unwrap_or(NO_WATERMARK),
+            next_close: tasks().filter_map(|task| task.next_close).min(),
+            has_read: tasks().any(|task| task.input_rows > 0),
+            earliest_offset: self.logs.versions(query, Channel::Rows).map_or(0, |versions| versions.earliest()),
+            next_offset: log.end.rows,
+            sink: self.undelivered(query).map(|undelivered| SinkStatus { undelivered, last_error: log.sink_error }),
+            is_behind: false,
+            input_rows: tasks().map(|task| task.input_rows).sum(),
+            backlog: None,
+            state_bytes: Some(tasks().map(|task| task.state_bytes).sum()),
+            meters: Arc::clone(&query.meters),
+        }
+    }
+
+    pub(super) fn figures(&self, this_node: &str) -> Figures {
+        Figures {
+            streams: self.definitions.streams().filter_map(|stream| self.stream_status(stream)).collect(),
+            queries: self.definitions.queries().map(|query| self.query_status(query)).collect(),
+            slots: Some(self.statuses.iter().filter(|status| status.node == this_node).count()),
+            shuffled_bytes: Some(self.statuses.iter().flat_map(|status| status.sent_bytes.values()).sum()),
+        }
+    }
+
+    /// `members` has the name and the host of each node in the group.
+    pub(super) fn node_statuses(&self, mut members: Vec<(String, String)>, this_node: &str) -> Vec<NodeStatus> {
+        // This node may still be joining, or be cut off from Kafka.
+        if members.iter().all(|(name, _)| name != this_node) {
+            members.push((this_node.into(), String::new()));
+        }
+        let status = |(name, host): (String, String)| {
+            let statuses = || self.statuses.iter().filter(|status| status.node == name);
+            let slots = statuses().count() as u64;
+            let tasks = statuses().map(|status| status.tasks.len() as u64).sum();
+            NodeStatus { is_this: name == this_node, name, host, slots, tasks }
+        };
+        members.into_iter().map(status).collect()
+    }
+
+    pub(super) fn task_statuses(&self) -> Vec<TaskStatus> {
+        let status = |query: &Entry, (id, slot): (TaskId, usize)| {
+            let task = self.task((id, slot));
+            TaskStatus {
+                query: query.name().into(),
+                stage: u64::from(id.fragment) + 1,
+                partition: id.partition.into(),
+                slot: slot as u64,
+                node: task.map(|_| self.statuses[slot].node.clone()),
+                watermark: task.map_or(NO_WATERMARK, |task| task.watermark),
+                state_bytes: task.map_or(0, |task| task.state_bytes),
+                fault: task.and_then(|task| task.fault.clone()),
+            }
+        };
+        self.definitions.queries().flat_map(|query| query.tasks().map(|task| status(query, task))).collect()
+    }
+}

@@ -1,0 +1,193 @@
+//! Checkpoints, and the retention that they allow.
+//!
+//! A query stops only while it copies its state out. No barrier is needed, as each query has the logs of its own sources
+//! to go on from.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Weak},
+    time::Instant,
+};
+
+use futures::future::join_all;
+use tracing::Instrument;
+
+use super::{Local, query::Query};
+use crate::{
+    backend::Phase,
+    base::{TaskHandle, blocking, catch_panic_async, now, retry::Backoff},
+    connector::OffsetStore,
+    error::{Error, Result},
+    log::Position,
+    storage::{
+        Chain, Edit, MetadataGuard, Storage,
+        delta::Snapshot,
+        format::{Checkpoint, Manifest, SinkOffset},
+    },
+};
+
+const SHOWN_CHECKPOINTS: usize = 20;
+
+/// Takes checkpoints and applies retention, until the handle is dropped or the store is closed.
+pub(super) fn start_loop(local: &Arc<Local>, storage: Arc<Storage>) -> TaskHandle {
+    let work = run_loop(Arc::downgrade(local), storage);
+    TaskHandle::spawn(tracing::Span::none(), work, async |error| tracing::error!("checkpoints have stopped: {error}"))
+}
+
+async fn run_loop(local: Weak<Local>, storage: Arc<Storage>) -> Result<()> {
+    let interval = storage.config.checkpoint_interval;
+    let mut delay = interval;
+    let mut backoff = Backoff::default();
+    let mut last_error = None;
+    loop {
+        tokio::time::sleep(delay).await;
+        let Some(local) = local.upgrade() else { return Ok(()) };
+        let began = Instant::now();
+        let taken = catch_panic_async(take(&local, &storage)).await.map(drop);
+        if matches!(taken, Err(Error::Stopping)) {
+            return Ok(());
+        }
+        let error = taken.and(trim(&local, &storage).await).err().map(|error| error.to_string());
+        if let Some(text) = &error {
+            if error != last_error {
+                tracing::error!("cannot take a checkpoint or remove old rows, and will keep trying: {text}");
+            }
+            delay = interval.min(backoff.next_delay());
+        } else {
+            backoff.reset();
+            delay = interval.saturating_sub(began.elapsed());
+        }
+        last_error = error;
+    }
+}
+
+/// Stores the state of every query that has moved since its last checkpoint, and the sinks' offsets, in one commit.
+pub(super) async fn take(local: &Local, storage: &Storage) -> Result<MetadataGuard> {
+    let metadata = storage.lock().await?;
+    let began = Instant::now();
+    let taken_at = now();
+    let queries: Vec<Arc<Query>> = local.snapshot().queries().cloned().collect();
+    let mut manifest = metadata.manifest.clone();
+    for query in &queries {
+        if let Some(delivery) = &query.delivery {
+            record_sink_offset(&mut manifest, query.results().id, delivery.offset());
+        }
+    }
+    let snapshots = join_all(queries.iter().map(|query| snapshot(query)).collect::<Vec<_>>()).await;
+    let moved: Vec<_> = queries.into_iter().zip(snapshots).filter_map(|(query, state)| Some((query, state?))).collect();
+    if moved.is_empty() {
+        let is_stale = metadata.is_in_doubt || manifest != metadata.manifest;
+        return if is_stale { metadata.commit(manifest, Vec::new()).await } else { Ok(metadata) };
+    }
+
+    let positions: Vec<(Arc<Query>, Vec<Position>)> =
+        moved.iter().map(|(query, snapshot)| (Arc::clone(query), snapshot.positions.clone())).collect();
+    let always_full = storage.config.full_checkpoints;
+    let encode = move || {
+        let mut chains = HashMap::new();
+        let mut edits = Vec::new();
+        for (query, snapshot) in moved {
+            let id = query.results().id;
+            let (chain, number, value) =
+                metadata.chains.get(&id).unwrap_or(&Chain::default()).extended(&snapshot, always_full)?;
+            chains.insert(id, chain);
+            edits.push(Edit { id, number, value });
+        }
+        Ok((metadata, chains, edits))
+    };
+    let number = manifest.checkpoints.last().map_or(1, |last| last.number + 1);
+    let span = tracing::debug_span!("checkpoint", number);
+    let (metadata, chains, edits) = blocking(encode).instrument(span.clone()).await?;
+
+    let unmoved = metadata.chains.iter().filter(|(id, _)| !chains.contains_key(id));
+    let written_bytes = edits.iter().map(|edit| edit.value.len() as u64).sum();
+    manifest.checkpoints.push(Checkpoint {
+        number,
+        taken_at,
+        is_full: edits.iter().all(|edit| edit.number == 0),
+        written_bytes,
+        total_bytes: unmoved.chain(&chains).map(|(_, chain)| chain.bytes).sum(),
+        micros: None,
+    });
+    manifest.checkpoints.drain(..manifest.checkpoints.len().saturating_sub(SHOWN_CHECKPOINTS));
+    let mut metadata = metadata.commit(manifest, edits).await?;
+    tracing::debug!(parent: &span, queries = chains.len(), written_bytes, "took a checkpoint");
+
+    metadata.chains.extend(chains);
+    for (query, positions) in positions {
+        *query.checkpointed.lock() = positions;
+    }
+    if let Some(last) = metadata.manifest.checkpoints.last_mut() {
+        last.micros = Some(began.elapsed().as_micros() as u64);
+    }
+    storage.checkpoints.send_replace(metadata.manifest.checkpoints.clone());
+    Ok(metadata)
+}
+
+/// Returns the state of `query`, unless it has not moved or cannot have a checkpoint now.
+async fn snapshot(query: &Query) -> Option<Snapshot> {
+    let progress = query.progress();
+    if progress.phase != Phase::Running || progress.state.positions == *query.checkpointed.lock() {
+        return None;
+    }
+    let snapshot = query.snapshot().await?;
+    let snapshot =
+        snapshot.inspect_err(|error| tracing::error!(query = query.name(), %error, "cannot copy the state")).ok()?;
+    // Results must be durable before the checkpoint: recovery starts after them.
+    query.writer.flush().await.ok().map(|()| snapshot)
+}
+
+/// Returns the means for the sink of the query `id` to have an offset stored without waiting for a checkpoint.
+pub(super) fn offset_store(storage: Arc<Storage>, id: u64) -> OffsetStore {
+    Box::new(move |offset| {
+        let storage = Arc::clone(&storage);
+        Box::pin(async move {
+            let metadata = storage.lock().await?;
+            let mut manifest = metadata.manifest.clone();
+            record_sink_offset(&mut manifest, id, offset);
+            metadata.commit(manifest, Vec::new()).await.map(drop)
+        })
+    })
+}
+
+fn record_sink_offset(manifest: &mut Manifest, id: u64, offset: SinkOffset) {
+    let stored = manifest.sink_offsets.entry(id).or_default();
+    // A sink shows its file's length only after that is stored, and a checkpoint in between must not erase it.
+    if offset.file_length.is_some() || stored.file_length.is_none() {
+        *stored = offset;
+    }
+}
+
+/// Removes the rows that have expired, and that no recovery would read.
+async fn trim(local: &Local, storage: &Storage) -> Result<()> {
+    let metadata = storage.lock().await?;
+    let snapshot = local.snapshot();
+    let mut needed: HashMap<u64, u64> = HashMap::new();
+    let mut need =
+        |log: u64, offset: u64| _ = needed.entry(log).and_modify(|least| *least = offset.min(*least)).or_insert(offset);
+    for query in snapshot.queries() {
+        if !matches!(query.phase(), Phase::Ended | Phase::Faulted(_)) {
+            for (log, position) in query.sources.iter().zip(query.checkpointed.lock().iter()) {
+                need(log.id, position.offset);
+            }
+        }
+        if query.delivery.is_some() {
+            let id = query.results().id;
+            need(id, metadata.manifest.sink_offsets.get(&id).map_or(0, |stored| stored.offset));
+        }
+    }
+    let mut outcome = Ok(());
+    for writer in snapshot.writers().collect::<Vec<_>>() {
+        outcome = outcome.and(writer.trim(needed.get(&writer.logs.rows.id).copied().unwrap_or(u64::MAX)).await);
+    }
+    outcome
+}
+
+/// Takes a last checkpoint, and closes the store.
+pub(super) async fn close(local: &Local, storage: &Storage) -> Result<()> {
+    let metadata = take(local, storage).await?;
+    let manifest = metadata.manifest.clone();
+    let mut metadata = metadata.commit(manifest, Vec::new()).await?;
+    metadata.is_closed = true;
+    blocking(move || metadata.store.close()).await
+}

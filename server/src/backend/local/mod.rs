@@ -1,0 +1,247 @@
+//! The backend of a single server, and of a private namespace.
+//!
+//! Each `stream` and each `query` appends to its own write-ahead log, and readers see only what is durable. A
+//! `checkpoint` stores the state of the queries now and then. To `recover`, a query restores its checkpoint and replays
+//! its input up to its stored results. `ddl` changes the definitions. Without a data folder, all stays in memory.
+
+mod checkpoint;
+mod ddl;
+mod entry;
+mod query;
+mod recover;
+mod status;
+mod stream;
+#[cfg(test)]
+mod tests;
+
+use std::{sync::Arc, time::Duration};
+
+use futures::future::join_all;
+use parking_lot::Mutex;
+use tokio::time::{sleep, timeout};
+use weir_engine::{Catalog, END_OF_TIME, Preview, Time};
+use weir_proto::v1::IngestStart;
+
+use self::{
+    entry::{Entry, Snapshot},
+    stream::LocalWriter,
+};
+use super::{Backend, Ddl, Figures, Freshness, PartitionWriter, Phase, QueryStatus, STATUS_TIMEOUT, StreamStatus};
+use crate::{
+    base::{TaskHandle, blocking},
+    error::{Error, Result},
+    log::{End, Log, LogVersions, Position},
+    runtime::{Meters, Resources},
+    storage::{Savepoint, Storage, format::Checkpoint},
+};
+
+/// A server that stops waits this long for its queries to catch up. They do the rest at the next start.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
+/// A wait for a query looks this often whether a failing sink holds it up.
+const STUCK_CHECK_PERIOD: Duration = Duration::from_secs(5);
+/// A scrape goes without the size of a query that is busy for this long.
+const MEASURING_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub(crate) struct Local {
+    resources: Resources,
+    /// A namespace that is in memory alone has no storage.
+    storage: Option<Arc<Storage>>,
+    /// How much of its results a query keeps without a disk.
+    result_log_bytes: u64,
+    ddl_lock: Arc<tokio::sync::Mutex<()>>,
+    active: Mutex<Arc<Snapshot>>,
+    checkpoint_loop: Mutex<Option<TaskHandle>>,
+}
+
+impl Local {
+    /// Returns an empty namespace that keeps everything in memory.
+    pub(crate) fn new(resources: Resources, result_log_bytes: u64) -> Self {
+        Self {
+            resources,
+            storage: None,
+            result_log_bytes,
+            ddl_lock: Arc::default(),
+            active: Mutex::new(Snapshot::empty().into()),
+            checkpoint_loop: Mutex::default(),
+        }
+    }
+
+    /// Stops everything, and ends the calls that use the namespace.
+    pub(crate) fn close(&self) {
+        let snapshot = std::mem::replace(&mut *self.active.lock(), Snapshot::empty().into());
+        for writer in snapshot.writers() {
+            writer.close(End::Dropped);
+        }
+        for entry in snapshot.definitions.entries() {
+            entry.state.stop();
+        }
+    }
+
+    fn snapshot(&self) -> Arc<Snapshot> {
+        Arc::clone(&self.active.lock())
+    }
+
+    /// Waits until `entry` has processed every row that was acknowledged before, or until it cannot.
+    async fn catch_up(&self, entry: &Arc<Entry>) {
+        let upstream = entry.upstream();
+        for stream in upstream.iter().filter_map(|entry| entry.state.stream()) {
+            // What cannot be stored was not acknowledged.
+            let _ = stream.flush().await;
+        }
+        let caught_up = async {
+            for query in upstream.iter().filter_map(|entry| entry.state.query()) {
+                query.catch_up().await;
+            }
+        };
+        // A failing sink pushes back on all that is before it, for as long as it fails.
+        let has_failing_sink = || {
+            let snapshot = self.snapshot();
+            let mut sinks = snapshot.queries().filter_map(|query| query.delivery.as_ref());
+            sinks.any(|delivery| delivery.health.last_error().is_some())
+        };
+        let stuck = async {
+            sleep(STUCK_CHECK_PERIOD).await;
+            while !has_failing_sink() {
+                sleep(STUCK_CHECK_PERIOD).await;
+            }
+        };
+        tokio::select! { () = caught_up => {}, () = stuck => {} }
+    }
+
+    /// Waits until the query `entry` has caught up and its sink has too, or until they cannot.
+    async fn drain(&self, entry: &Arc<Entry>) {
+        self.catch_up(entry).await;
+        if let Some(delivery) = entry.state.query().and_then(|query| query.delivery.as_ref()) {
+            delivery.catch_up().await;
+        }
+    }
+}
+
+#[tonic::async_trait]
+impl Backend for Local {
+    fn resources(&self) -> &Resources {
+        &self.resources
+    }
+
+    fn ddl_lock(&self) -> &Arc<tokio::sync::Mutex<()>> {
+        &self.ddl_lock
+    }
+
+    async fn catalog(&self) -> Catalog {
+        self.snapshot().definitions.catalog.clone()
+    }
+
+    async fn define(&self, ddl: Ddl<'_>) -> Result<Vec<String>> {
+        self.run_ddl(ddl).await
+    }
+
+    async fn advance(&self, stream: &str, watermark: Time) -> Result<()> {
+        let stream = self.snapshot().stream(stream)?;
+        if watermark == END_OF_TIME {
+            return stream.finish().await;
+        }
+        stream.check_open()?;
+        stream.advance(watermark).await
+    }
+
+    async fn partition_writer(self: Arc<Self>, start: &IngestStart) -> Result<Box<dyn PartitionWriter>> {
+        let stream = self.snapshot().stream(&start.stream)?;
+        Ok(Box::new(LocalWriter::open(stream, start).await?))
+    }
+
+    async fn logs(&self, name: &str, freshness: Freshness) -> Result<LogVersions> {
+        let snapshot = self.snapshot();
+        let (entry, channel) = snapshot.definitions.log_named(name)?;
+        if freshness == Freshness::CaughtUp {
+            self.catch_up(entry).await;
+        }
+        entry.state.versions(channel).ok_or_else(|| Error::Panicked(format!("{name} has no log")))
+    }
+
+    fn meters(&self, query: &str) -> Option<Arc<Meters>> {
+        Some(Arc::clone(&self.snapshot().definitions.query(query).ok()?.meters))
+    }
+
+    async fn streams(&self, name: Option<&str>) -> Result<Vec<StreamStatus>> {
+        Ok(self.snapshot().definitions.select_streams(name)?.into_iter().filter_map(status::of_stream).collect())
+    }
+
+    async fn queries(&self, name: Option<&str>, freshness: Freshness) -> Result<Vec<QueryStatus>> {
+        let snapshot = self.snapshot();
+        let queries = snapshot.definitions.select_queries(name)?;
+        let mut waits = Vec::new();
+        for entry in &queries {
+            waits.push(async {
+                freshness == Freshness::CaughtUp && timeout(STATUS_TIMEOUT, self.catch_up(entry)).await.is_err()
+            });
+        }
+        let behind = join_all(waits).await;
+        let status = |(entry, is_behind)| Some(QueryStatus { is_behind, ..status::of_query(entry)? });
+        Ok(queries.into_iter().zip(behind).filter_map(status).collect())
+    }
+
+    async fn figures(&self) -> Figures {
+        let snapshot = self.snapshot();
+        let mut measurements = Vec::new();
+        for query in snapshot.queries() {
+            measurements.push(timeout(MEASURING_TIMEOUT, query.state_bytes()));
+        }
+        let sizes = join_all(measurements).await.into_iter().map(Result::ok);
+        let status = |(entry, state_bytes)| Some(QueryStatus { state_bytes, ..status::of_query(entry)? });
+        Figures {
+            streams: snapshot.definitions.streams().filter_map(status::of_stream).collect(),
+            queries: snapshot.definitions.queries().zip(sizes).filter_map(status).collect(),
+            slots: None,
+            shuffled_bytes: None,
+        }
+    }
+
+    fn unreadiness(&self) -> Option<String> {
+        let snapshot = self.snapshot();
+        if snapshot.streams().any(|stream| stream.is_stopping()) {
+            return Some(Error::Stopping.to_string());
+        }
+        if let Some(cause) = snapshot.writers().find_map(|writer| writer.last_error()) {
+            return Some(Error::Disk(cause).to_string());
+        }
+        let recovering = snapshot.queries().find(|query| query.phase() == Phase::Recovering)?;
+        Some(format!("the query {} replays its log", recovering.name()))
+    }
+
+    async fn shut_down(&self) -> Result<()> {
+        let snapshot = self.snapshot();
+        let streams: Vec<_> = snapshot.streams().map(|stream| stream.stop()).collect();
+        join_all(streams).await;
+        let queries: Vec<_> = snapshot.definitions.queries().map(|query| self.drain(query)).collect();
+        let _ = timeout(DRAIN_TIMEOUT, join_all(queries)).await;
+        let Some(storage) = &self.storage else { return Ok(()) };
+        checkpoint::close(self, storage).await
+    }
+
+    fn has_previews(&self) -> bool {
+        true
+    }
+
+    async fn preview(&self, results: &Log, seen: &mut Vec<Position>) -> Result<Option<(u64, Preview)>> {
+        let query = self.snapshot().definitions.get(results.id).and_then(|entry| entry.state.query().cloned());
+        let Some(query) = query else { return Ok(None) };
+        let positions = query.progress().state.positions;
+        if positions == *seen {
+            return Ok(None);
+        }
+        *seen = positions;
+        query.preview().await.transpose()
+    }
+
+    fn checkpoints(&self) -> Option<Vec<Checkpoint>> {
+        Some(self.storage.as_ref()?.checkpoints.borrow().clone())
+    }
+
+    async fn savepoint(&self) -> Result<Savepoint> {
+        let storage = self.storage.as_ref().ok_or(Error::InMemory)?;
+        let mut metadata = checkpoint::take(self, storage).await?;
+        let folder = Arc::clone(&storage.folder);
+        let logs: Vec<_> = self.snapshot().writers().filter_map(|writer| writer.segments.clone()).collect();
+        blocking(move || Savepoint::gather(&folder, &mut metadata.store, &logs)).await
+    }
+}

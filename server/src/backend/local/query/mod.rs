@@ -1,0 +1,219 @@
+//! A running query: a Tokio task that reads its sources' logs, and has the workers run its tasks on them.
+
+mod execution;
+mod recover;
+mod run;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, mpsc, oneshot, watch};
+use weir_engine::{Definition, NO_WATERMARK, Preview, Time};
+
+pub(super) use self::recover::Restored;
+use self::{execution::Execution, run::Driver};
+use super::{Local, checkpoint, entry::Instance};
+use crate::{
+    backend::{Phase, snapshot::NewEntry},
+    connector::{Delivery, sink_of},
+    error::Result,
+    log::{End, FailedWrite, Log, LogWriter, Position, Reader},
+    storage::{
+        delta::Snapshot,
+        format::{SinkOffset, WriterState},
+    },
+};
+
+const MAX_PREVIEW_ROWS: usize = 1000;
+
+/// A job that runs between two steps of a query.
+type Request = Box<dyn FnOnce(&mut Execution) -> Result<()> + Send>;
+
+pub(super) struct Query {
+    pub(super) writer: Arc<LogWriter>,
+    /// The logs of the definitions that the query replaced, oldest first, for subscribers that resume.
+    pub(super) previous_versions: Vec<Arc<LogWriter>>,
+    pub(super) sources: Vec<Arc<Log>>,
+    /// Where the query began in each source when it was created.
+    pub(super) starts: Vec<Position>,
+    /// Where a recovery would begin to read each source.
+    pub(super) checkpointed: Mutex<Vec<Position>>,
+    pub(super) delivery: Option<Arc<Delivery>>,
+    definition: Arc<Definition>,
+    plan: weir_engine::Query,
+    /// The offset of this definition's first result.
+    first_offset: u64,
+    /// The sum of the query's offsets in its sources when this process began to run it.
+    read_before: u64,
+    progress: watch::Sender<Progress>,
+    requests: mpsc::Sender<Request>,
+    activated: Notify,
+}
+
+#[derive(Clone)]
+pub(super) struct Progress {
+    /// The query's counts, and how far it has processed each source.
+    pub(super) state: WriterState,
+    pub(super) next_close: Option<Time>,
+    /// This is what the driver does. [`Query::phase`] adds what the log knows.
+    pub(super) phase: Phase,
+}
+
+impl Progress {
+    pub(super) fn watermark(&self) -> Time {
+        self.state.positions.iter().map(|position| position.watermark).min().unwrap_or(NO_WATERMARK)
+    }
+}
+
+/// What a new or a recovered query starts from.
+pub(super) struct QueryParts {
+    pub(super) writer: Arc<LogWriter>,
+    pub(super) previous_versions: Vec<Arc<LogWriter>>,
+    pub(super) starts: Vec<Position>,
+    pub(super) restored: Restored,
+    /// The readers are at the positions of `restored`.
+    pub(super) readers: Vec<Reader>,
+    /// The state that was stored with the last results.
+    pub(super) state: WriterState,
+    /// The stored offset of the sink, if it has begun.
+    pub(super) sink_offset: Option<SinkOffset>,
+}
+
+impl Query {
+    pub(super) fn start(
+        new: &NewEntry<Instance>,
+        plan: &weir_engine::Query,
+        parts: QueryParts,
+        local: &Local,
+    ) -> Result<Instance> {
+        let QueryParts { writer, previous_versions, starts, restored, readers, state, sink_offset } = parts;
+        let results = &writer.logs.rows;
+        let next_offset = results.head().offset;
+        let first_offset = next_offset - state.rows;
+        let stored = sink_offset.unwrap_or(SinkOffset { offset: first_offset, file_length: None });
+        let delivery = sink_of(plan.options().sink.as_ref())?
+            .map(|sink| Arc::new(Delivery::new(sink, Arc::clone(results), first_offset, stored, next_offset)));
+        let (requests, waiting_requests) = mpsc::channel(1);
+        let query = Arc::new(Self {
+            writer: Arc::clone(&writer),
+            previous_versions,
+            sources: readers.iter().map(|reader| Arc::clone(reader.log())).collect(),
+            starts,
+            checkpointed: Mutex::new(restored.positions.clone()),
+            delivery,
+            definition: Arc::clone(&new.definition),
+            plan: plan.clone(),
+            first_offset,
+            read_before: sum_of_offsets(&state.positions),
+            progress: watch::Sender::new(Progress { state, next_close: None, phase: Phase::Recovering }),
+            requests,
+            activated: Notify::new(),
+        });
+
+        let span = tracing::info_span!(parent: None, "query", name = query.name());
+        let driver = Driver::new(Arc::clone(&query), local, waiting_requests);
+        let log = Arc::clone(&writer);
+        let mut tasks = vec![
+            writer.supervise(span.clone(), async move { log.run(|failed: FailedWrite| failed.retry()).await }),
+            writer.supervise(span.clone(), driver.run(restored, readers)),
+        ];
+        if let Some(delivery) = &query.delivery {
+            let store = local.storage.clone().map(|storage| checkpoint::offset_store(storage, new.id));
+            let deliver = delivery.run(Arc::clone(&new.meters), local.resources.clone(), store);
+            let query = Arc::clone(&query);
+            tasks.push(writer.supervise(span, async move {
+                query.activated.notified().await;
+                deliver.await
+            }));
+        }
+        Ok(Instance::of_query(query, tasks))
+    }
+
+    /// Lets the sink begin. Until the query's definition is stored, nothing may leave the server in its name.
+    pub(super) fn activate(&self) {
+        self.activated.notify_one();
+    }
+
+    pub(super) fn name(&self) -> &str {
+        self.definition.name()
+    }
+
+    pub(super) fn results(&self) -> &Arc<Log> {
+        &self.writer.logs.rows
+    }
+
+    pub(super) fn progress(&self) -> Progress {
+        self.progress.borrow().clone()
+    }
+
+    pub(super) fn phase(&self) -> Phase {
+        let phase = self.progress.borrow().phase.clone();
+        match (self.results().end(), phase) {
+            (Some(End::Faulted(fault)), _) => Phase::Faulted(fault),
+            (Some(_), _) => Phase::Ended,
+            (None, Phase::Running) if let Some(cause) = self.writer.last_error() => Phase::WaitingForDisk(cause),
+            (None, phase) => phase,
+        }
+    }
+
+    /// Waits until the results of all that the sources hold now are in the log, or until the query cannot go on.
+    pub(super) async fn catch_up(&self) {
+        let heads: Vec<Position> = self.sources.iter().map(|log| log.head()).collect();
+        let has_reached = |progress: &Progress| match progress.phase {
+            Phase::Running => progress.state.positions.iter().zip(&heads).all(|(at, &head)| at.has_reached(head)),
+            Phase::Recovering => false,
+            _ => true,
+        };
+        let mut progress = self.progress.subscribe();
+        tokio::select! {
+            () = async { _ = progress.wait_for(has_reached).await } => drop(self.writer.flush().await),
+            () = self.writer.failed() => {}
+            () = self.results().ended() => {}
+        }
+    }
+
+    /// Returns what the open windows hold, and the offset of the next final result; `None` once the query has stopped.
+    pub(super) async fn preview(&self) -> Option<Result<(u64, Preview)>> {
+        let plan = self.plan.clone();
+        let first_offset = self.first_offset;
+        self.ask(move |execution| {
+            let preview = plan.preview(&execution.tasks.export()?, MAX_PREVIEW_ROWS)?;
+            Ok((first_offset + execution.output.counts.rows, preview))
+        })
+        .await
+    }
+
+    /// Returns the query's state, whose results may not be durable yet; `None` once the query has stopped.
+    pub(super) async fn snapshot(&self) -> Option<Result<Snapshot>> {
+        self.ask(Execution::snapshot).await
+    }
+
+    pub(super) async fn state_bytes(&self) -> u64 {
+        self.ask(|execution| execution.tasks.state_bytes()).await.unwrap_or(0)
+    }
+
+    /// Returns how many rows of its sources the query has processed in this process.
+    pub(super) fn input_rows(&self) -> u64 {
+        sum_of_offsets(&self.progress.borrow().state.positions).saturating_sub(self.read_before)
+    }
+
+    /// Returns how many rows of its sources wait for the query.
+    pub(super) fn backlog(&self) -> u64 {
+        let read = sum_of_offsets(&self.progress.borrow().state.positions);
+        self.sources.iter().map(|log| log.head().offset).sum::<u64>().saturating_sub(read)
+    }
+
+    async fn ask<T: Send + 'static>(&self, job: impl FnOnce(&mut Execution) -> T + Send + 'static) -> Option<T> {
+        let (sender, answer) = oneshot::channel();
+        let request = |execution: &mut Execution| {
+            let _ = sender.send(job(execution));
+            Ok(())
+        };
+        self.requests.send(Box::new(request)).await.ok()?;
+        answer.await.ok()
+    }
+}
+
+fn sum_of_offsets(positions: &[Position]) -> u64 {
+    positions.iter().map(|position| position.offset).sum()
+}

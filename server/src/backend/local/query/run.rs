@@ -1,0 +1,175 @@
+//! The driver of a query: step after step, with a pause whenever its state does not fit in memory.
+
+use std::{sync::Arc, time::Instant};
+
+use futures::future::{OptionFuture, select_all};
+use tokio::sync::mpsc;
+use weir_engine::END_OF_TIME;
+
+use super::{
+    Progress, Query, Request,
+    execution::{SourceItem, StateSize, Step},
+    recover::{Restored, replay},
+};
+use crate::{
+    backend::{Phase, local::Local},
+    base::catch_panic_async,
+    error::{Error, Result},
+    log::{End, Item, LogWriter, Reader, Start, commit_channel},
+    runtime::{Input, Reservation, Resources},
+    storage::Storage,
+};
+
+/// A step takes this much from a source at most, so that queries take turns on the workers.
+const MAX_STEP_ROWS: u64 = 1 << 15;
+const MAX_STEP_ITEMS: usize = 256;
+
+pub(super) struct Driver {
+    query: Arc<Query>,
+    resources: Resources,
+    storage: Option<Arc<Storage>>,
+    requests: mpsc::Receiver<Request>,
+}
+
+impl Driver {
+    pub(super) fn new(query: Arc<Query>, local: &Local, requests: mpsc::Receiver<Request>) -> Self {
+        Self { query, resources: local.resources.clone(), storage: local.storage.clone(), requests }
+    }
+
+    /// Runs the query until its sources end. `readers` are at the positions of `restored`.
+    pub(super) async fn run(self, restored: Restored, readers: Vec<Reader>) -> Result<()> {
+        let writer = Arc::clone(&self.query.writer);
+        let outcome = catch_panic_async(self.drive(restored, readers)).await;
+        if outcome.is_err() {
+            // The results before a fault are good.
+            let _ = writer.flush().await;
+        }
+        outcome
+    }
+
+    async fn drive(mut self, mut restored: Restored, mut readers: Vec<Reader>) -> Result<()> {
+        if self.query.results().head().watermark == END_OF_TIME {
+            self.set_phase(Phase::Running);
+            return Ok(());
+        }
+        let reservation = self.resources.memory_pool.reserve();
+        while let Some((reservation, bytes)) = self.work(restored, readers, reservation.as_ref()).await? {
+            restored = self.suspend(reservation, bytes).await?;
+            let positions = self.query.sources.iter().zip(&restored.positions);
+            readers = positions.map(|(log, &position)| log.reader(Start::After(position), true)).collect();
+        }
+        Ok(())
+    }
+
+    /// Runs until the sources end, or until the query must free its memory. Then it returns the size of the state.
+    async fn work<'a>(
+        &mut self,
+        Restored { execution, .. }: Restored,
+        mut readers: Vec<Reader>,
+        reservation: Option<&'a Reservation>,
+    ) -> Result<Option<(&'a Reservation, u64)>> {
+        if reservation.is_some() {
+            let size = StateSize { bytes: 0, is_stale: true, next_measurement: Instant::now() };
+            execution.run(move |execution| Ok(execution.size.replace(size))).await?;
+        }
+        let mut size = self.publish(replay(&execution, &mut readers, self.query.progress().state).await?);
+        tracing::debug!("a query runs");
+        while self.query.progress.borrow().watermark() != END_OF_TIME {
+            if let Some((reservation, size)) = reservation.zip(size) {
+                reservation.report(size.bytes);
+            }
+            let suspension = async { Some((reservation?, reservation?.suspension().await)) };
+            // A measurement that was put off must happen even if no more input comes.
+            let stale = size.filter(|size| size.is_stale);
+            let measurement =
+                OptionFuture::from(stale.map(|size| tokio::time::sleep_until(size.next_measurement.into())));
+            tokio::select! {
+                biased;
+                Some(suspended) = suspension => return Ok(Some(suspended)),
+                Some(request) = self.requests.recv() => execution.run(request).await?,
+                items = next_items(&self.query.writer, &mut readers) => {
+                    let items = items?;
+                    let positions = readers.iter().map(Reader::position).collect();
+                    size = self.publish(execution.run(|execution| execution.step(items, positions)).await?);
+                }
+                Some(()) = measurement => size = execution.run(|execution| Ok(execution.measure_if_due())).await?,
+            }
+        }
+        Ok(None)
+    }
+
+    /// Submits the results of `step`, and shows its progress.
+    fn publish(&self, Step { record, state, next_close, size }: Step) -> Option<StateSize> {
+        // Whoever finds the last result in the log must find its counts too, and whoever finds the counts and then
+        // flushes must find the results. So both change under one lock.
+        self.query.progress.send_modify(|progress| {
+            self.query.writer.submit(record, commit_channel().0);
+            *progress = Progress { state, next_close, phase: Phase::Running };
+        });
+        size
+    }
+
+    fn set_phase(&self, phase: Phase) {
+        self.query.progress.send_modify(|progress| progress.phase = phase);
+    }
+
+    /// Waits until there is room for a state of `bytes`, and loads the last checkpoint.
+    async fn suspend(&mut self, reservation: &Reservation, bytes: u64) -> Result<Restored> {
+        let mib = |bytes| bytes as f64 / f64::from(1 << 20);
+        let cause = format!(
+            "its state of {:.1} MiB was the largest when all passed the memory limit of {:.1} MiB",
+            mib(bytes),
+            mib(reservation.limit)
+        );
+        let Some(storage) = &self.storage else {
+            return Err(Error::Limit(format!("{cause}, and it has no data folder to resume from")));
+        };
+        tracing::warn!("a query is suspended: {cause}");
+        self.set_phase(Phase::Suspended(cause));
+        let query = &self.query;
+        let workers = &self.resources.workers;
+        let resume = async {
+            reservation.resumption().await;
+            query.progress.send_modify(|progress| progress.phase = Phase::Recovering);
+            let columns = query.sources.iter().map(|log| Arc::clone(&log.columns)).collect();
+            let starts = query.checkpointed.lock().clone();
+            Restored::load(storage, (query.results().id, query.name()), &query.plan, columns, starts, workers).await
+        };
+        // A checkpoint that waits for an answer holds the metadata store, which the load needs.
+        let refuse_requests = async { while self.requests.recv().await.is_some() {} };
+        tokio::select! { restored = resume => restored, () = refuse_requests => Err(Error::Stopping) }
+    }
+}
+
+/// Waits for the input of the next step. All items are taken at once, so the wait can be cancelled.
+async fn next_items(writer: &LogWriter, readers: &mut [Reader]) -> Result<Vec<SourceItem>> {
+    writer.room().await;
+    loop {
+        // A source that is on the disk must not wait for a pause of the others.
+        for reader in readers.iter_mut() {
+            reader.load().await?;
+        }
+        let mut items = Vec::new();
+        for (source, reader) in readers.iter_mut().enumerate() {
+            let first = reader.position().offset;
+            for _ in 0..MAX_STEP_ITEMS {
+                let input = match reader.try_next(usize::MAX)? {
+                    Some(Item::Rows { batch, .. }) => Input::Rows(batch),
+                    Some(Item::Watermark(watermark)) => Input::Watermark(watermark),
+                    Some(Item::End(End::Faulted(fault))) if items.is_empty() => {
+                        return Err(Error::Faulted(format!("in its input: {fault}")));
+                    }
+                    Some(Item::End(_)) | None => break,
+                };
+                items.push(SourceItem { source, input, arrived: reader.arrived });
+                if reader.position().offset - first >= MAX_STEP_ROWS {
+                    break;
+                }
+            }
+        }
+        if !items.is_empty() {
+            return Ok(items);
+        }
+        select_all(readers.iter_mut().map(|reader| Box::pin(reader.wait()))).await.0?;
+    }
+}

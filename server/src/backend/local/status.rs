@@ -1,0 +1,38 @@
+//! The status of a single server's streams and queries.
+
+use std::sync::Arc;
+
+use super::entry::Entry;
+use crate::{
+    backend::{QueryStatus, SinkStatus, StreamStatus},
+    storage::Channel,
+};
+
+pub(super) fn of_stream(entry: &Arc<Entry>) -> Option<StreamStatus> {
+    Some(entry.state.stream()?.status())
+}
+
+pub(super) fn of_query(entry: &Arc<Entry>) -> Option<QueryStatus> {
+    let query = entry.state.query()?;
+    // A query that has ended shows its last counts, so they are read after its phase.
+    let phase = query.phase();
+    let progress = query.progress();
+    let sink = query.delivery.as_ref();
+    Some(QueryStatus {
+        definition: Arc::clone(&entry.definition),
+        streams: entry.upstream_streams().into_iter().filter_map(of_stream).collect(),
+        phase,
+        watermark: progress.watermark(),
+        next_close: progress.next_close,
+        has_read: progress.state.positions.iter().zip(&query.starts).any(|(at, start)| at.offset > start.offset),
+        counts: progress.state,
+        earliest_offset: entry.state.versions(Channel::Rows)?.earliest(),
+        next_offset: query.results().head().offset,
+        sink: sink.map(|sink| SinkStatus { undelivered: sink.undelivered(), last_error: sink.health.last_error() }),
+        is_behind: false,
+        input_rows: query.input_rows(),
+        backlog: Some(query.backlog()),
+        state_bytes: None,
+        meters: Arc::clone(&entry.meters),
+    })
+}

@@ -1,0 +1,267 @@
+//! A running stream: it puts the rows of all its producers in one order, and into micro-batches.
+
+mod reader;
+mod source;
+mod state;
+mod writer;
+
+use std::{
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OwnedRwLockWriteGuard, RwLock};
+use weir_engine::{Definition, END_OF_TIME, Time};
+
+pub(super) use self::writer::LocalWriter;
+use self::{source::SourceDriver, state::State};
+use super::entry::Instance;
+use crate::{
+    backend::{InFlight, StreamStatus},
+    connector::source_of,
+    error::{Error, Result},
+    log::{CommitFuture, End, FailedWrite, LogWriter},
+    runtime::{AppendRequest, IdleTracker, Resources},
+    storage::format::WriterState,
+};
+
+/// A micro-batch closes when it has this many rows, or when the last one closed [`LINGER`] ago.
+const MICRO_BATCH_ROWS: usize = 4096;
+const LINGER: Duration = Duration::from_millis(1);
+/// A larger batch from a producer is cut up.
+const MAX_BATCH_ROWS: usize = 1 << 16;
+
+pub(super) struct Stream {
+    pub(super) writer: Arc<LogWriter>,
+    pub(super) source: Option<SourceDriver>,
+    definition: Arc<Definition>,
+    spec: Arc<weir_engine::Stream>,
+    received_bytes: AtomicU64,
+    state: Mutex<State>,
+    /// Appends share this lock, and a pause takes it for itself.
+    append_lock: Arc<RwLock<()>>,
+    has_open_batch: Notify,
+    is_stopping: AtomicBool,
+}
+
+impl Stream {
+    /// Starts a stream that goes on from the `stored` state.
+    pub(super) fn start(
+        definition: &Arc<Definition>,
+        spec: &Arc<weir_engine::Stream>,
+        writer: Arc<LogWriter>,
+        stored: &WriterState,
+        resources: &Resources,
+    ) -> Result<Instance> {
+        let stream = Arc::new(Self {
+            state: Mutex::new(State::new(spec, writer.logs.rows.head().watermark, stored)),
+            writer,
+            source: source_of(spec.options())?.map(SourceDriver::new),
+            definition: Arc::clone(definition),
+            spec: Arc::clone(spec),
+            received_bytes: AtomicU64::default(),
+            append_lock: Arc::default(),
+            has_open_batch: Notify::new(),
+            is_stopping: AtomicBool::default(),
+        });
+        let span = tracing::info_span!(parent: None, "stream", name = stream.name());
+        let tasks = vec![
+            stream.writer.supervise(span.clone(), Arc::clone(&stream).write_log()),
+            stream.writer.supervise(span, Arc::clone(&stream).keep_time(resources.clone())),
+        ];
+        Ok(Instance::of_stream(stream, tasks))
+    }
+
+    async fn write_log(self: Arc<Self>) -> Result<()> {
+        self.writer.run(|failed: FailedWrite| self.roll_back(failed)).await
+    }
+
+    /// Forgets all that is not durable. Whoever hears of the failure finds that done, since it holds the state's lock.
+    fn roll_back(&self, failed: FailedWrite) {
+        let mut state = self.state.lock();
+        let cause = failed.cause.clone();
+        let (end, stored) = failed.refuse();
+        state.roll_back(end.watermark, &stored, &cause);
+    }
+
+    /// Closes micro-batches, and reads the source or else applies the idle timeouts.
+    async fn keep_time(self: Arc<Self>, resources: Resources) -> Result<()> {
+        match &self.source {
+            Some(source) => tokio::join!(self.close_micro_batches(), source.run(&self, &resources)),
+            None => tokio::join!(self.close_micro_batches(), self.apply_timeouts()),
+        };
+        Ok(())
+    }
+
+    async fn close_micro_batches(&self) {
+        loop {
+            self.has_open_batch.notified().await;
+            self.close_batch();
+            tokio::time::sleep(LINGER).await;
+        }
+    }
+
+    async fn apply_timeouts(&self) {
+        let options = self.spec.options();
+        let Some(period) = IdleTracker::check_period(options) else { return };
+        // A producer that is being turned away is not idle.
+        while !self.is_stopping() {
+            let now = Instant::now();
+            let applied = self.update(|state| state.idle.apply_timeouts(options, &mut state.sequencer.watermarks, now));
+            if let Ok(commit) = applied {
+                let _ = commit.durable().await;
+            }
+            tokio::time::sleep(period).await;
+        }
+    }
+
+    fn name(&self) -> &str {
+        self.definition.name()
+    }
+
+    pub(super) fn is_stopping(&self) -> bool {
+        self.is_stopping.load(Relaxed)
+    }
+
+    pub(super) fn check_open(&self) -> Result<()> {
+        self.check_open_with(&self.state.lock())
+    }
+
+    fn check_open_with(&self, state: &State) -> Result<()> {
+        match self.writer.logs.rows.end() {
+            Some(End::Dropped | End::Replaced(_)) => {
+                Err(Error::NotFound(format!("the stream {} was dropped or replaced", self.name())))
+            }
+            Some(End::Faulted(fault)) => Err(Error::Faulted(fault)),
+            _ if self.is_stopping() => Err(Error::Stopping),
+            _ if state.sequencer.watermarks.is_finished() => Err(Error::Finished(self.name().into())),
+            _ => Ok(()),
+        }
+    }
+
+    /// Appends `rows` of a request once there is room. `previous` is the commit of the caller's rows so far, and the
+    /// result is the commit of these too. A source's `next_offset` is stored with them.
+    async fn append(
+        &self,
+        request: &AppendRequest,
+        rows: Range<usize>,
+        next_offset: Option<i64>,
+        previous: Option<CommitFuture>,
+    ) -> Result<CommitFuture> {
+        self.writer.room().await;
+        let _shared = self.append_lock.read().await;
+        let mut state = self.state.lock();
+        if let Some(previous) = previous {
+            previous.check()?;
+        }
+        let repeated = state.sequencer.repeated_units(request.partition, request.producer.as_ref())?;
+        if let Some(repeated) = repeated.map(|units| units as usize)
+            && (repeated < rows.end || rows.end == request.row_count())
+        {
+            self.check_open_with(&state)?;
+            self.add(&mut state, request, repeated.clamp(rows.start, rows.end)..rows.end)?;
+        }
+        if let Some(offset) = next_offset {
+            state.source_offsets[request.partition] = offset;
+            state.idle.touch(request.partition, Instant::now());
+        }
+        if request.max_batch_rows > 0 || state.open_rows() >= MICRO_BATCH_ROWS {
+            return state.submit(&self.writer);
+        }
+        self.has_open_batch.notify_one();
+        Ok(state.open_commit())
+    }
+
+    /// Adds `rows` to the open micro-batch, and closes that whenever the request has more than one may take.
+    fn add(&self, state: &mut State, request: &AppendRequest, mut rows: Range<usize>) -> Result<()> {
+        let most = if request.is_atomic { rows.len() } else { MAX_BATCH_ROWS };
+        let limit = if request.max_batch_rows > 0 { most.min(request.max_batch_rows) } else { most };
+        loop {
+            let end = rows.end.min(rows.start + limit);
+            state.add(request.slice(request.units(rows.start..end)), request.arrived)?;
+            if end == rows.end {
+                return Ok(());
+            }
+            state.submit(&self.writer)?;
+            rows.start = end;
+        }
+    }
+
+    /// Changes the stream's state, and closes the micro-batch.
+    fn update(&self, change: impl FnOnce(&mut State)) -> Result<CommitFuture> {
+        let mut state = self.state.lock();
+        change(&mut state);
+        state.submit(&self.writer).inspect_err(|error| self.writer.close(End::Faulted(error.to_string())))
+    }
+
+    /// Closes the micro-batch without waiting for more rows. Its producers hear of a failure.
+    fn close_batch(&self) {
+        let _ = self.update(|_| {});
+    }
+
+    /// Waits until the queries can see all that was appended.
+    pub(super) async fn flush(&self) -> Result<()> {
+        self.update(|_| {})?.durable().await
+    }
+
+    pub(super) async fn advance(&self, watermark: Time) -> Result<()> {
+        self.update(|state| state.sequencer.watermarks.advance(watermark))?.durable().await
+    }
+
+    pub(super) async fn finish(&self) -> Result<()> {
+        match &self.source {
+            Some(source) => source.finish(self).await,
+            None => self.advance(END_OF_TIME).await,
+        }
+    }
+
+    /// Lets no row in until the result is dropped.
+    pub(super) async fn pause(&self) -> OwnedRwLockWriteGuard<()> {
+        Arc::clone(&self.append_lock).write_owned().await
+    }
+
+    /// Takes no more rows, and stores those that were appended.
+    pub(super) async fn stop(&self) -> Result<()> {
+        self.update(|_| self.is_stopping.store(true, Relaxed))?.durable().await
+    }
+
+    /// Keeps `partition` from counting as idle until the result is dropped.
+    fn keep_busy(self: &Arc<Self>, partition: usize) -> InFlight {
+        struct Busy(Arc<Stream>, usize);
+
+        impl Drop for Busy {
+            fn drop(&mut self) {
+                self.0.state.lock().idle.end(self.1, Instant::now());
+            }
+        }
+
+        self.state.lock().idle.begin(partition);
+        Box::new(Busy(Arc::clone(self), partition))
+    }
+
+    pub(super) fn keep_all_busy(self: &Arc<Self>) -> Vec<InFlight> {
+        let count = self.state.lock().sequencer.watermarks.partitions().count();
+        (0..count).map(|partition| self.keep_busy(partition)).collect()
+    }
+
+    pub(super) fn status(&self) -> StreamStatus {
+        let state = self.state.lock();
+        let has_ended = self.writer.logs.rows.end().is_some();
+        StreamStatus {
+            definition: Arc::clone(&self.definition),
+            stream: Arc::clone(&self.spec),
+            accepted: state.sequencer.accepted,
+            rejected: state.sequencer.rejected,
+            received_bytes: self.received_bytes.load(Relaxed),
+            watermarks: state.sequencer.watermarks.clone(),
+            far_ahead_rows: state.sequencer.far_ahead_rows(),
+            last_error: self.source.as_ref().and_then(|source| source.health.last_error()),
+            source: self.source.as_ref().map(|source| source.status(&state, has_ended)),
+        }
+    }
+}

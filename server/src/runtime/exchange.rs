@@ -1,0 +1,110 @@
+//! All tasks of a query in one process, joined by an in-memory exchange.
+//!
+//! The exchange has no buffer: the receiver processes each batch before the sender goes on. Nothing is in flight
+//! between two steps, so the query has one position in each source, and a checkpoint needs no barriers.
+
+use arrow::array::RecordBatch;
+use weir_engine::{
+    Collector, Deployment, DistributedPlan, Dropped, OperatorMetrics, Pipeline, PipelineState, Query, Time,
+};
+
+use super::{Input, Output, Task};
+use crate::error::Result;
+
+pub(crate) struct TaskGraph {
+    plan: DistributedPlan,
+    /// There is one task for each fragment, and each comes after those that send to it.
+    tasks: Vec<Task>,
+}
+
+impl TaskGraph {
+    /// Starts the tasks of `query`, from `state` if there is one.
+    pub(crate) fn start(query: &Query, state: Option<&PipelineState>) -> Result<Self> {
+        let plan = query.distributed_plan(Deployment::SingleServer);
+        let pipelines = match state {
+            Some(state) => plan.restore(state)?,
+            None => plan.fragments.iter().map(|fragment| fragment.start()).collect::<Result<_, _>>()?,
+        };
+        let tasks = pipelines.into_iter().enumerate().map(|(fragment, pipeline)| Task::new(fragment, pipeline));
+        Ok(Self { plan, tasks: tasks.collect() })
+    }
+
+    /// Passes `input` of the source with this index through all tasks.
+    pub(crate) fn process(&mut self, source: usize, input: &Input, output: &mut Output) -> Result<()> {
+        output.collect(source, input, |output| {
+            let (task, mut exchange) = MemoryExchange::split(&self.plan, &mut self.tasks[source..], output);
+            task.read(input, &mut exchange)
+        })
+    }
+
+    pub(crate) fn export(&mut self) -> Result<PipelineState> {
+        let mut pipelines: Vec<&mut Pipeline> = self.tasks.iter_mut().map(|task| &mut task.pipeline).collect();
+        Ok(self.plan.export(&mut pipelines)?)
+    }
+
+    pub(crate) fn next_close(&self) -> Option<Time> {
+        self.tasks.iter().filter_map(|task| task.pipeline.next_close()).min()
+    }
+
+    pub(crate) fn state_bytes(&self) -> u64 {
+        self.tasks.iter().map(|task| task.pipeline.state_bytes() as u64).sum()
+    }
+
+    pub(crate) fn metrics(&self) -> impl Iterator<Item = OperatorMetrics> {
+        self.tasks.iter().flat_map(|task| task.pipeline.metrics())
+    }
+}
+
+/// The collector of one task.
+struct MemoryExchange<'a> {
+    plan: &'a DistributedPlan,
+    sender: usize,
+    /// The tasks of all fragments after the sender's.
+    downstream: &'a mut [Task],
+    output: &'a mut Output,
+}
+
+impl<'a> MemoryExchange<'a> {
+    /// Returns the first of `tasks`, and its collector.
+    fn split(plan: &'a DistributedPlan, tasks: &'a mut [Task], output: &'a mut Output) -> (&'a mut Task, Self) {
+        let (first, downstream) = tasks.split_at_mut(1);
+        let task = &mut first[0];
+        let sender = task.fragment;
+        (task, Self { plan, sender, downstream, output })
+    }
+
+    /// Returns the task that reads the exchange with this index, and its collector.
+    fn receiver(&mut self, exchange: usize) -> (&mut Task, MemoryExchange<'_>) {
+        let skipped = self.plan.exchanges[exchange].to - self.sender - 1;
+        MemoryExchange::split(self.plan, &mut self.downstream[skipped..], self.output)
+    }
+}
+
+impl Collector for MemoryExchange<'_> {
+    fn rows(&mut self, rows: RecordBatch) -> weir_engine::Result<()> {
+        self.output.rows(rows)
+    }
+
+    fn send(&mut self, exchange: usize, rows: RecordBatch) -> weir_engine::Result<()> {
+        let from = &self.plan.exchanges[exchange];
+        let (receiver, mut out) = self.receiver(exchange);
+        receiver.receive_rows(from, &rows, &mut out)
+    }
+
+    fn watermark(&mut self, watermark: Time) -> weir_engine::Result<()> {
+        if self.downstream.is_empty() {
+            return self.output.watermark(watermark);
+        }
+        for (index, exchange) in self.plan.exchanges.iter().enumerate() {
+            if exchange.from == self.sender {
+                let (receiver, mut out) = self.receiver(index);
+                receiver.receive_watermark((index, exchange), (0, 1), watermark, &mut out)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn dropped(&mut self, dropped: Dropped) {
+        self.output.dropped(dropped);
+    }
+}

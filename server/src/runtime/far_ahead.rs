@@ -1,0 +1,100 @@
+//! Finds the one row, such as one with a wrong date, whose event time has moved a partition's watermark past all the
+//! rows that follow it. This only explains late rows, so it is kept in memory and starts afresh after a restart.
+
+use arrow::array::RecordBatch;
+use weir_engine::{END_OF_TIME, NO_WATERMARK, Time, WatermarkGenerator, show_time, stamps};
+
+/// Fewer rows behind the watermark, or a shorter lead, are ordinary disorder.
+const MIN_ROWS_BEHIND: u64 = 3;
+const MIN_LEAD: i64 = 60_000_000;
+/// In unsorted input, the greatest time leads by a small part of the range of all times. A lead must be longer than
+/// that range divided by this.
+const RANGE_DIVISOR: i64 = 4;
+
+/// The event times of one partition, as far as they tell whether its greatest stands alone.
+#[derive(Clone)]
+pub(super) struct FarAhead {
+    greatest: Time,
+    /// The greatest time of all other rows.
+    second: Time,
+    /// How many rows have come under the watermark that the greatest set, and the least of their times.
+    rows_after: u64,
+    least_after: Time,
+}
+
+impl Default for FarAhead {
+    fn default() -> Self {
+        Self { greatest: NO_WATERMARK, second: NO_WATERMARK, rows_after: 0, least_after: END_OF_TIME }
+    }
+}
+
+impl FarAhead {
+    /// Takes the partition's next rows, which `watermarks` has stamped.
+    pub(super) fn observe(&mut self, watermarks: &WatermarkGenerator, stamped: &RecordBatch) {
+        let delay = watermarks.delay();
+        for (&time, &watermark) in watermarks.times(stamped).iter().zip(stamps(stamped).1) {
+            self.observe_row(time, watermark, delay);
+        }
+    }
+
+    fn observe_row(&mut self, time: Time, watermark: Time, delay: i64) {
+        if time > self.greatest {
+            *self = Self { greatest: time, second: self.greatest, ..Self::default() };
+            return;
+        }
+        self.second = self.second.max(time);
+        // Under a backfill, or after ADVANCE, the watermark is not that row's doing.
+        if watermark == self.greatest - delay {
+            self.rows_after += 1;
+            self.least_after = self.least_after.min(time);
+        }
+    }
+
+    /// Describes the row for people, if there is one. `delay` is that of the stream's watermark.
+    pub(super) fn describe(&self, delay: i64) -> Option<String> {
+        if self.rows_after < MIN_ROWS_BEHIND {
+            return None;
+        }
+        let (lead, range) = (self.greatest - self.second, self.second - self.least_after);
+        (lead > delay.max(MIN_LEAD).max(range / RANGE_DIVISOR)).then(|| {
+            let (ahead, others) = (show_time(self.greatest), show_time(self.second));
+            format!(
+                "one row at {ahead} is far ahead of the others, which reach {others}, and makes the rows after it late"
+            )
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: i64 = 1_000_000;
+
+    /// Whether a far-ahead row is found among these times. They and the delay are in seconds.
+    fn is_found(times: &[i64], delay: i64) -> bool {
+        let (mut far_ahead, mut watermark) = (FarAhead::default(), NO_WATERMARK);
+        for time in times {
+            watermark = watermark.max((time - delay) * SECOND);
+            far_ahead.observe_row(time * SECOND, watermark, delay * SECOND);
+        }
+        far_ahead.describe(delay * SECOND).is_some()
+    }
+
+    #[test]
+    fn a_lone_row_is_found_until_the_others_catch_up() {
+        assert!(is_found(&[1, 9000, 2, 3, 4], 5));
+        assert!(is_found(&[9000, 2, 2, 2], 0));
+        assert!(!is_found(&[1, 9000, 2, 3, 4, 8999], 5));
+        assert!(!is_found(&[1, 9000, 2, 3, 4, 9001], 5));
+    }
+
+    #[test]
+    fn disorder_is_not_blamed_on_one_row() {
+        assert!(!is_found(&[1, 9000, 2, 3], 0), "too few rows follow it");
+        assert!(!is_found(&[1, 50, 2, 3, 4], 0), "its lead is short");
+        assert!(!is_found(&[1, 9000, 2, 3, 4], 9000), "the delay covers its lead");
+        assert!(!is_found(&[1, 9000, 9000, 2, 3, 4], 0), "it is not alone");
+        assert!(!is_found(&[9000, 1000, 8000, 3000, 5000], 0), "the rows are unsorted");
+    }
+}

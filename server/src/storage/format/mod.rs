@@ -1,0 +1,40 @@
+//! The stored messages, generated from `folder.proto` and `cluster.proto`.
+
+use weir_engine::{NO_WATERMARK, PartitionTime};
+
+pub(crate) use self::folder::*;
+
+#[allow(unreachable_pub, reason = "prost makes every message public")]
+mod folder {
+    include!(concat!(env!("OUT_DIR"), "/weir.folder.rs"));
+}
+
+#[allow(unreachable_pub, reason = "prost makes every message public")]
+pub(crate) mod cluster {
+    include!(concat!(env!("OUT_DIR"), "/weir.cluster.rs"));
+}
+
+impl Position {
+    pub(crate) fn has_reached(self, other: Self) -> bool {
+        self.offset >= other.offset && self.watermark >= other.watermark
+    }
+}
+
+impl EndOffsets {
+    /// Returns the start of a new definition's logs, whose offsets go on from these.
+    pub(crate) fn without_watermark(self) -> Self {
+        Self { watermark: NO_WATERMARK, ..self }
+    }
+}
+
+impl From<PartitionTime> for PartitionState {
+    fn from(PartitionTime { rows, watermark, unheld, is_idle }: PartitionTime) -> Self {
+        Self { rows, watermark, unheld, is_idle }
+    }
+}
+
+impl From<&PartitionState> for PartitionTime {
+    fn from(&PartitionState { rows, watermark, unheld, is_idle }: &PartitionState) -> Self {
+        Self { rows, watermark, unheld, is_idle }
+    }
+}

@@ -1,0 +1,148 @@
+//! An open data folder, and the metadata store in it.
+
+use std::{
+    collections::HashMap,
+    ops::{Deref, DerefMut},
+    path::PathBuf,
+    sync::Arc,
+    time::Duration,
+};
+
+use bytes::Bytes;
+use tokio::sync::{Mutex, OwnedMutexGuard, watch};
+use weir_engine::Definition;
+
+use super::{
+    Chain, Edit, Folder, Retention, Store,
+    format::{Checkpoint, Manifest},
+};
+use crate::{
+    base::blocking,
+    error::{Error, Result},
+};
+
+/// How a [`Service`](crate::Service) keeps its data on disk.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct StorageConfig {
+    /// The data folder. It is made if it is not there.
+    pub folder: PathBuf,
+    /// A savepoint to fill the folder from, which must then be empty.
+    pub restore: Option<PathBuf>,
+    /// The time from one checkpoint to the next.
+    pub checkpoint_interval: Duration,
+    /// Whether each checkpoint writes all the state, and not only what has changed.
+    pub full_checkpoints: bool,
+    /// How long a stream or a query keeps its rows, unless its definition says otherwise.
+    pub retention: Duration,
+    /// How many bytes of rows a stream or a query keeps, unless its definition says otherwise.
+    pub retention_bytes: u64,
+}
+
+impl StorageConfig {
+    /// Returns the defaults, for `folder`.
+    pub fn new(folder: impl Into<PathBuf>) -> Self {
+        Self {
+            folder: folder.into(),
+            restore: None,
+            checkpoint_interval: Duration::from_secs(5),
+            full_checkpoints: false,
+            retention: Duration::from_hours(7 * 24),
+            retention_bytes: 1 << 30,
+        }
+    }
+}
+
+pub(crate) struct Storage {
+    pub(crate) config: StorageConfig,
+    pub(crate) folder: Arc<Folder>,
+    /// A copy of the manifest's list, which can be read while a checkpoint is being written.
+    pub(crate) checkpoints: watch::Sender<Vec<Checkpoint>>,
+    metadata: Arc<Mutex<MetadataStore>>,
+}
+
+/// Definitions, checkpoints, retention and savepoints take turns on the metadata store.
+pub(crate) struct MetadataStore {
+    pub(crate) store: Store,
+    pub(crate) manifest: Manifest,
+    /// The chain of each query that has a checkpoint, by the query's id.
+    pub(crate) chains: HashMap<u64, Chain>,
+    pub(crate) is_closed: bool,
+    /// Whether the store may hold a manifest whose commit failed, and so must be written again.
+    pub(crate) is_in_doubt: bool,
+}
+
+/// The lock on the metadata store. It can move to a blocking thread and back.
+pub(crate) struct MetadataGuard(OwnedMutexGuard<MetadataStore>);
+
+impl Storage {
+    pub(crate) fn open(config: StorageConfig) -> Result<Self> {
+        let new = Manifest { history: fastrand::u64(..), ..Manifest::default() };
+        let folder = Arc::new(Folder::open(&config.folder, config.restore.as_deref(), &new)?);
+        let mut store = Store::new(folder.store());
+        let manifest = store.manifest()?;
+        folder.remove_unused_logs(&manifest)?;
+        let checkpoints = watch::Sender::new(manifest.checkpoints.clone());
+        let metadata = MetadataStore { store, manifest, chains: HashMap::new(), is_closed: false, is_in_doubt: false };
+        Ok(Self { config, folder, checkpoints, metadata: Arc::new(metadata.into()) })
+    }
+
+    pub(crate) async fn lock(&self) -> Result<MetadataGuard> {
+        let metadata = Arc::clone(&self.metadata).lock_owned().await;
+        if metadata.is_closed { Err(Error::Stopping) } else { Ok(MetadataGuard(metadata)) }
+    }
+
+    pub(crate) fn retention(&self, definition: &Definition) -> Retention {
+        let own = definition.retention();
+        Retention {
+            age: own.age.unwrap_or(self.config.retention),
+            bytes: own.bytes.unwrap_or(self.config.retention_bytes),
+        }
+    }
+
+    /// Loads the checkpoints of a query that is being recovered. Its next checkpoint begins a new chain.
+    pub(crate) async fn load_checkpoints(&self, id: u64) -> Result<Vec<Bytes>> {
+        let mut metadata = self.lock().await?;
+        blocking(move || {
+            let deltas = metadata.store.chain(id)?;
+            if !deltas.is_empty() {
+                metadata.chains.insert(id, Chain::recovered(&deltas));
+            }
+            Ok(deltas)
+        })
+        .await
+    }
+}
+
+impl Deref for MetadataGuard {
+    type Target = MetadataStore;
+
+    fn deref(&self) -> &MetadataStore {
+        &self.0
+    }
+}
+
+impl DerefMut for MetadataGuard {
+    fn deref_mut(&mut self) -> &mut MetadataStore {
+        &mut self.0
+    }
+}
+
+impl MetadataGuard {
+    pub(crate) async fn commit(mut self, manifest: Manifest, edits: Vec<Edit>) -> Result<Self> {
+        blocking(move || {
+            let MetadataStore { store, manifest: before, chains, is_in_doubt, .. } = &mut *self;
+            *is_in_doubt = false;
+            if let Err(error) = store.commit(before, &manifest, &edits) {
+                // A commit that failed may yet be on the disk, so nothing may build on what is thought to be there.
+                chains.values_mut().for_each(Chain::force_full_checkpoint);
+                *is_in_doubt = store.commit(before, before, &[]).is_err();
+                return Err(error);
+            }
+            self.chains.retain(|id, _| manifest.definitions.iter().any(|definition| definition.id == *id));
+            self.manifest = manifest;
+            Ok(self)
+        })
+        .await
+    }
+}

@@ -1,0 +1,83 @@
+//! What every request passes, gRPC too: a page of another site must not drive the server, and a token gives a role.
+
+use std::{net::IpAddr, sync::Arc};
+
+use axum::{
+    extract::{Request, State},
+    http::{
+        HeaderValue, Version,
+        header::{AUTHORIZATION, CONTENT_SECURITY_POLICY, HOST, ORIGIN, X_CONTENT_TYPE_OPTIONS},
+        uri::Authority,
+    },
+    middleware::Next,
+    response::{IntoResponse, Response},
+};
+use tonic::Status;
+
+use super::{Failure, console, is_grpc};
+use crate::{service::Role, transport::Tokens};
+
+const POLICY: &str = "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'";
+
+pub(crate) struct Guard {
+    pub(crate) tokens: Option<Tokens>,
+    /// Whether only being on this machine lets a caller in. A page could get there by pointing its own name at loopback.
+    pub(crate) trusts_loopback: bool,
+}
+
+impl Guard {
+    pub(crate) async fn admit(State(guard): State<Arc<Self>>, mut request: Request, next: Next) -> Response {
+        let is_grpc = is_grpc(request.headers());
+        let mut response = match guard.check_site(&request).and_then(|()| guard.role(&request)) {
+            Ok(role) => {
+                request.extensions_mut().insert(role);
+                next.run(request).await
+            }
+            Err(status) if is_grpc => status.into_http(),
+            Err(status) => Failure::from(status).into_response(),
+        };
+        if !is_grpc {
+            let headers = [(CONTENT_SECURITY_POLICY, POLICY), (X_CONTENT_TYPE_OPTIONS, "nosniff")];
+            response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        }
+        response
+    }
+
+    fn role(&self, request: &Request) -> tonic::Result<Role> {
+        match &self.tokens {
+            None => Ok(Role::Admin),
+            // A browser cannot send a token for them, and they hold no data.
+            Some(_) if console::has(request.uri().path()) => Ok(Role::Read),
+            Some(tokens) => Ok(tokens.role(request.headers().get(AUTHORIZATION).map(HeaderValue::as_bytes))?),
+        }
+    }
+
+    fn check_site(&self, request: &Request) -> tonic::Result<()> {
+        let header = |name| request.headers().get(name).map(|value| value.to_str().unwrap_or_default());
+        let host = request.uri().authority().map(Authority::as_str).or(header(HOST)).unwrap_or_default();
+        // No browser speaks HTTP/2 without TLS, so gRPC clients may use any name.
+        if self.trusts_loopback && request.version() != Version::HTTP_2 && !is_loopback(host) {
+            let way_out = "use localhost or 127.0.0.1, or give the server --tokens";
+            return Err(Status::permission_denied(format!("this server does not answer to that host name; {way_out}")));
+        }
+        let is_own = |origin: &str| origin.split_once("://").is_some_and(|(_, site)| site.eq_ignore_ascii_case(host));
+        // A browser knows best, also behind a proxy that changes the host.
+        let is_foreign = match request.headers().get("sec-fetch-site").map(HeaderValue::as_bytes) {
+            Some(b"same-origin" | b"none") => false,
+            Some(_) => !console::has(request.uri().path()),
+            None => header(ORIGIN).is_some_and(|origin| !is_own(origin)),
+        };
+        if is_foreign {
+            Err(Status::permission_denied("a page of another origin may not call this server"))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+fn is_loopback(host: &str) -> bool {
+    host.parse::<Authority>().is_ok_and(|authority| {
+        let name = authority.host().trim_matches(['[', ']']);
+        name.eq_ignore_ascii_case("localhost") || name.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
+    })
+}

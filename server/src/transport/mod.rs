@@ -1,0 +1,11 @@
+//! The one port of a server, and the protocols on it. Each is a thin adapter on the service.
+
+mod auth;
+mod grpc;
+mod http;
+mod socket;
+
+pub use auth::Tokens;
+pub use socket::{Access, serve};
+
+const MAX_REQUEST_BYTES: usize = 64 << 20;

@@ -1,0 +1,105 @@
+//! The one port: TLS if there is a certificate, then the guard, then gRPC or HTTP.
+
+use std::{io, sync::Arc, time::Duration};
+
+use axum::middleware;
+use futures::{Stream, StreamExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio_rustls::{
+    TlsAcceptor,
+    rustls::{
+        ServerConfig, crypto,
+        pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    },
+    server::TlsStream,
+};
+use tonic::transport::{Server, server::TcpIncoming};
+
+use super::{
+    Tokens, grpc,
+    http::{self, Guard},
+};
+use crate::service::Service;
+
+/// What a producer may have on its way before it is pushed back on.
+const STREAM_WINDOW_BYTES: u32 = 4 << 20;
+/// Room for many stalled calls, so that they do not stall the others on their connection.
+const CONNECTION_WINDOW_BYTES: u32 = 256 << 20;
+/// Finds clients that vanished, whose namespaces and backfill holds would otherwise stay.
+const KEEP_ALIVE: Duration = Duration::from_secs(60);
+const TLS_HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+const MAX_TLS_HANDSHAKES: usize = 10_000;
+/// After the system refused a connection, as when no file descriptor is left.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+
+/// What guards a socket. By default nothing does.
+#[derive(Default)]
+#[non_exhaustive]
+pub struct Access {
+    /// Every call needs one of them.
+    pub tokens: Option<Tokens>,
+    /// A chain of certificates and its private key, both in PEM.
+    pub tls: Option<(Vec<u8>, Vec<u8>)>,
+}
+
+/// Serves gRPC and HTTP on `listener` while the returned future lasts. An unusable certificate is an error at once.
+pub fn serve(
+    service: Service,
+    listener: TcpListener,
+    access: Access,
+) -> io::Result<impl Future<Output = io::Result<()>>> {
+    let unusable = |cause| {
+        io::Error::other(format!(
+            "cannot use the TLS certificate and key, which must be PEM and belong together: {cause}"
+        ))
+    };
+    let tls = access.tls.map(|(certificates, key)| acceptor(&certificates, &key)).transpose().map_err(unusable)?;
+    let trusts_loopback = listener.local_addr()?.ip().is_loopback() && access.tokens.is_none() && tls.is_none();
+    let guard = Arc::new(Guard { tokens: access.tokens, trusts_loopback });
+    Ok(async move {
+        let routes = grpc::routes(service.clone()).await?.merge(http::routes(service));
+        let routes = routes.fallback(http::no_route).layer(middleware::from_fn_with_state(guard, Guard::admit));
+        let server = Server::builder()
+            .accept_http1(true)
+            .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .max_frame_size(1 << 20)
+            .http2_keepalive_interval(Some(KEEP_ALIVE))
+            .http2_keepalive_timeout(Some(KEEP_ALIVE))
+            .add_routes(routes.into());
+        let connections = TcpIncoming::from(listener).with_nodelay(Some(true)).with_keepalive(Some(KEEP_ALIVE));
+        let connections = connections.filter_map(async |accepted| {
+            if accepted.is_err() {
+                tokio::time::sleep(ACCEPT_PAUSE).await;
+            }
+            accepted.ok()
+        });
+        match tls {
+            None => server.serve_with_incoming(connections.map(io::Result::Ok)).await,
+            Some(tls) => server.serve_with_incoming(secured(connections, tls)).await,
+        }
+        .map_err(io::Error::other)
+    })
+}
+
+/// Tonic's own offers only HTTP/2, which turns away many HTTP clients.
+fn acceptor(certificates: &[u8], key: &[u8]) -> Result<TlsAcceptor, Box<dyn std::error::Error>> {
+    let certificates = CertificateDer::pem_slice_iter(certificates).collect::<Result<_, _>>()?;
+    #[allow(deprecated, reason = "tonic uses ring too, and the other provider takes far longer to build")]
+    let mut config = ServerConfig::builder_with_provider(crypto::ring::default_provider().into())
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_single_cert(certificates, PrivateKeyDer::from_pem_slice(key)?)?;
+    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+    Ok(Arc::new(config).into())
+}
+
+fn secured(
+    connections: impl Stream<Item = TcpStream>,
+    tls: TlsAcceptor,
+) -> impl Stream<Item = io::Result<TlsStream<TcpStream>>> {
+    connections
+        .map(move |connection| tokio::time::timeout(TLS_HANDSHAKE_TIME, tls.accept(connection)))
+        .buffer_unordered(MAX_TLS_HANDSHAKES)
+        .filter_map(|handshake| std::future::ready(handshake.ok().filter(Result::is_ok)))
+}
