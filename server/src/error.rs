@@ -32,7 +32,7 @@ pub(crate) enum Error {
     Disk(String),
     #[error("{} is damaged: {what}. Put back a copy of the data folder, or start from a savepoint", .path.display())]
     Damaged { path: PathBuf, what: String },
-    /// Kafka or a file is not as a connector needs it.
+    /// A connector cannot use its topic or its file.
     #[error("{0}")]
     Connector(String),
     #[error("Kafka has no topic {0}; create it")]

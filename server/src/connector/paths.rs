@@ -4,16 +4,16 @@ use std::path::{Component, Path, PathBuf};
 
 use crate::error::{Error, Result};
 
-/// The real place of `path`, which is relative to the `allowed` folder or begins with it. The file need not exist.
+/// Resolves `path`, which is relative to the `allowed` folder or begins with it. The file need not exist.
 pub(super) fn inside(allowed: Option<&Path>, path: &str) -> Result<PathBuf> {
     let refused = |why: &str| Error::BadRequest(format!("cannot use the file {path}: {why}"));
     let allowed = allowed.ok_or_else(|| refused("SQL reaches no file of this server; start it with --allow-dir"))?;
     let outside = || refused("it is outside the folder that SQL may use, which --allow-dir names");
     let folder = allowed.canonicalize().map_err(|error| refused(&format!("the allowed folder: {error}")))?;
-    // This comes first, so that no error tells what exists elsewhere.
+    // The path is checked before it is resolved, so that no error reveals what exists outside the folder.
     let joined = folder
         .join(Path::new(path).strip_prefix(allowed).ok().filter(|_| allowed.is_absolute()).unwrap_or(path.as_ref()));
-    if !joined.starts_with(&folder) || joined.components().any(|part| part == Component::ParentDir) {
+    if !joined.starts_with(&folder) || joined.components().any(|component| component == Component::ParentDir) {
         return Err(outside());
     }
     let real = match (joined.symlink_metadata(), joined.parent().zip(joined.file_name())) {

@@ -1,6 +1,6 @@
 //! A value on a thread of its own, since Kafka's calls block, and so does dropping its clients.
 //!
-//! The runtime's own threads for blocking would not do: it waits for them at exit, even for a broker that never answers.
+//! Tokio's blocking threads would not do: the runtime waits for them at exit, even if a broker never answers.
 
 use std::{thread, time::Duration};
 
@@ -8,20 +8,22 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::error::{Error, Result};
 
-/// Longer than all the timeouts within a call. librdkafka can miss its own: `send_offsets_to_transaction` waits for ever
-/// for an answer that it has dropped with its broker. The thread is then left behind, and the next session fences it.
-const LONGEST_CALL: Duration = Duration::from_secs(60);
+/// This is longer than all the timeouts within a call. librdkafka can miss its own: `send_offsets_to_transaction`
+/// waits for ever for an answer that was dropped with its broker. The thread is then abandoned, and the next session
+/// fences it.
+const CALL_TIMEOUT: Duration = Duration::from_secs(60);
 
 type Call<T> = Box<dyn FnOnce(&mut T) + Send>;
 
 pub(crate) struct Remote<T>(mpsc::Sender<Call<T>>);
 
 impl<T: 'static> Remote<T> {
-    /// `open` gives the value, and something for the caller.
+    /// Starts the thread and runs `open` on it, which returns the value to keep there and a result for the caller.
     pub(crate) async fn open<R: Send + 'static>(
         open: impl FnOnce() -> Result<(T, R)> + Send + 'static,
     ) -> Result<(Self, R)> {
-        let ((calls, mut waiting), (answer, opened)) = (mpsc::channel::<Call<T>>(1), oneshot::channel());
+        let (calls, mut waiting) = mpsc::channel::<Call<T>>(1);
+        let (answer, opened) = oneshot::channel();
         let serve = move || match open() {
             Err(error) => _ = answer.send(Err(error)),
             Ok((mut value, first)) => {
@@ -47,7 +49,7 @@ impl<T: 'static> Remote<T> {
 }
 
 async fn answer_of<R>(answer: oneshot::Receiver<Result<R>>) -> Result<R> {
-    let overdue = |_| Error::Connector(format!("a call had no answer for {} s", LONGEST_CALL.as_secs()));
-    let answer = tokio::time::timeout(LONGEST_CALL, answer).await.map_err(overdue)?;
+    let overdue = |_| Error::Connector(format!("a call had no answer for {} s", CALL_TIMEOUT.as_secs()));
+    let answer = tokio::time::timeout(CALL_TIMEOUT, answer).await.map_err(overdue)?;
     answer.map_err(|_| Error::Panicked("the thread of a connector panicked".into()))?
 }

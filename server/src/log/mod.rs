@@ -1,7 +1,7 @@
 //! A log of rows and watermarks, as its readers see it. The newest are in memory, and the rest in an archive, if any.
 //!
-//! Each row has an offset. A reader that falls behind what the log retains gets an error. To prevent that it can pin the
-//! log, and then the writer waits for it.
+//! Each row has an offset. A reader that falls behind what the log retains gets an error. To prevent that, a reader
+//! can pin the log, and the writer then waits for it.
 
 mod pair;
 mod reader;
@@ -30,16 +30,16 @@ use crate::{
     storage::{Channel, Cursor, LogBatch, Segments},
 };
 
-/// A writer waits while a pinning reader is this far behind. What it appends at once may go past that.
+/// A writer waits while a pinning reader is this far behind. A single append may exceed the limit.
 const MAX_BACKLOG_BYTES: u64 = 4 << 20;
-/// The same where a sync brings many batches at once.
+/// The backlog limit of a log with an archive, where one sync publishes many batches at once.
 const MAX_STORED_BACKLOG_BYTES: u64 = 32 << 20;
 const MAX_SELECTED_MIB: u64 = 2048;
 
 pub(crate) struct Log {
-    /// That of the definition whose rows it has.
+    /// The id of the definition that writes the log.
     pub(crate) id: u64,
-    /// The columns of its rows, which also have their stamps.
+    /// The columns of the rows. Each batch also has its stamps.
     pub(crate) columns: SchemaRef,
     backing: Backing,
     state: Mutex<State>,
@@ -53,14 +53,15 @@ pub(crate) struct Backing {
     pub(crate) archive: Option<Arc<dyn Archive>>,
 }
 
-/// The files of a journal, or a cluster's topic.
+/// Durable storage for a log's rows: the segments of a write-ahead log, or a cluster's topic.
 pub(crate) trait Archive: Send + Sync {
     fn earliest(&self) -> u64;
 
-    /// Some batches with their positions, from the one that has the first of `offsets`. All must be stored. This blocks.
+    /// Reads some batches with their positions, from the one that has the first of `offsets`. All of `offsets` must be
+    /// stored. This blocks.
     fn read(&self, offsets: Range<u64>, cursor: &mut Cursor) -> Result<Vec<(Position, LogBatch)>>;
 
-    /// Whether it keeps more than it may for the sake of `offset`.
+    /// Returns whether keeping `offset` makes the archive exceed its retention size.
     fn is_past_retention(&self, _offset: u64) -> bool {
         false
     }
@@ -99,7 +100,7 @@ pub(crate) enum Item {
 struct State {
     entries: VecDeque<Entry>,
     head: Position,
-    /// When the input that gave its watermark arrived.
+    /// When the input arrived that set the watermark of `head`.
     advanced: Option<Instant>,
     /// The size of all that was ever appended.
     written_bytes: u64,
@@ -112,8 +113,9 @@ struct State {
 struct Entry {
     /// The head of the log before the entry.
     at: Position,
-    /// When the input arrived that gave the watermark of `at`, and that gave the rows.
+    /// When the input arrived that set the watermark of `at`.
     advanced: Option<Instant>,
+    /// When the input arrived that produced the rows.
     arrived: Option<Instant>,
     written_before: u64,
     batch: LogBatch,
@@ -138,17 +140,20 @@ impl State {
         self.entry(offset).map_or(0, |entry| self.written_bytes - entry.written_before)
     }
 
-    /// Of the readers that are not still on the disk.
+    /// Returns the least offset of the pinning readers, except those that are still reading the archive.
     fn least_pin(&self) -> u64 {
         let first = self.first_in_memory();
         self.pins.values().copied().filter(|&pin| pin >= first).min().unwrap_or(self.head.offset)
     }
 
-    /// If any are kept the last entry is, so that a result larger than the room can still be read.
+    /// Drops the oldest unpinned entries until `kept_bytes` are left. Unless that is 0, the last entry always stays,
+    /// so that a result larger than the limit can still be read.
     fn evict(&mut self, kept_bytes: u64) {
-        let (pinned, written) = (self.least_pin(), self.written_bytes);
-        let may_go = |entry: &mut Entry| entry.next_offset() <= pinned && written - entry.written_before > kept_bytes;
-        while self.entries.len() > usize::from(kept_bytes > 0) && self.entries.pop_front_if(may_go).is_some() {}
+        let pinned = self.least_pin();
+        let written = self.written_bytes;
+        let is_evictable =
+            |entry: &mut Entry| entry.next_offset() <= pinned && written - entry.written_before > kept_bytes;
+        while self.entries.len() > usize::from(kept_bytes > 0) && self.entries.pop_front_if(is_evictable).is_some() {}
     }
 }
 
@@ -164,8 +169,8 @@ impl Log {
             pins: HashMap::new(),
             next_pin: 0,
         };
-        let (written, released) = Default::default();
-        Arc::new(Self { id, columns, backing, state: Mutex::new(state), written, released })
+        let state = Mutex::new(state);
+        Arc::new(Self { id, columns, backing, state, written: Default::default(), released: Default::default() })
     }
 
     pub(crate) fn append(&self, batch: LogBatch, arrived: Option<Instant>) {
@@ -182,13 +187,14 @@ impl Log {
     pub(crate) fn advance(&self, watermark: Time, arrived: Option<Instant>) {
         if watermark > self.head().watermark {
             self.write(|state| {
-                (state.head.watermark, state.advanced) = (watermark, arrived);
+                state.head.watermark = watermark;
+                state.advanced = arrived;
                 state.end = (watermark == END_OF_TIME).then_some(End::Finished);
             });
         }
     }
 
-    /// For a log whose rows another has put into its archive.
+    /// Moves the head of a log whose rows another writer has put into its archive.
     pub(crate) fn skip_to(&self, head: Position) {
         if head.offset > self.head().offset {
             self.write(|state| state.head.offset = head.offset);
@@ -196,7 +202,7 @@ impl Log {
         self.advance(head.watermark, None);
     }
 
-    /// Does nothing once the log has ended: a job of a query that was dropped may still be running.
+    /// Applies `change` unless the log has ended, since a job of a dropped query may still be running.
     fn write(&self, change: impl FnOnce(&mut State)) {
         let mut state = self.state.lock();
         if state.end.is_none() {
@@ -205,7 +211,7 @@ impl Log {
         }
     }
 
-    /// Ends the log. A fault is news only to a log that was open.
+    /// Ends the log. A fault is ignored if the log has already ended.
     pub(crate) fn close(&self, end: End) {
         let mut state = self.state.lock();
         if state.end.is_none() || !matches!(end, End::Faulted(_)) {
@@ -217,13 +223,13 @@ impl Log {
 
     /// Waits until the pinning readers are near enough, or the log has ended.
     pub(crate) async fn room(&self) {
-        let most = if self.backing.archive.is_some() { MAX_STORED_BACKLOG_BYTES } else { MAX_BACKLOG_BYTES };
-        let is_lost_on_disk = |state: &State| {
+        let max_backlog = if self.backing.archive.is_some() { MAX_STORED_BACKLOG_BYTES } else { MAX_BACKLOG_BYTES };
+        let is_past_retention = |state: &State| {
             let least = state.pins.values().min().filter(|&&pin| pin < state.first_in_memory());
             self.backing.archive.as_ref().zip(least).is_some_and(|(archive, &pin)| archive.is_past_retention(pin))
         };
         let has_room = |state: &State| {
-            state.end.is_some() || (state.bytes_from(state.least_pin()) < most && !is_lost_on_disk(state))
+            state.end.is_some() || (state.bytes_from(state.least_pin()) < max_backlog && !is_past_retention(state))
         };
         let mut released = self.released.subscribe();
         while !has_room(&self.state.lock()) {
@@ -255,7 +261,8 @@ impl Log {
     }
 
     fn check(&self, state: &State, offset: u64) -> Result<()> {
-        let (earliest, next) = (self.earliest_with(state), state.head.offset);
+        let earliest = self.earliest_with(state);
+        let next = state.head.offset;
         if (earliest..=next).contains(&offset) { Ok(()) } else { Err(Error::OutOfRange { offset, earliest, next }) }
     }
 
@@ -263,10 +270,12 @@ impl Log {
         self.state.lock().bytes_from(0)
     }
 
-    /// All the rows that it has now.
+    /// Returns all rows that the log retains now.
     pub(crate) async fn retained(self: &Arc<Self>) -> Result<Vec<RecordBatch>> {
-        let (mut reader, mut batches) = (self.reader(Start::Earliest, true), Vec::new());
-        let (end, mut bytes) = (self.head().offset, 0);
+        let mut reader = self.reader(Start::Earliest, true);
+        let end = self.head().offset;
+        let mut batches = Vec::new();
+        let mut bytes = 0;
         while reader.position().offset < end {
             match reader.next(usize::MAX).await? {
                 Item::Rows { .. } if bytes > MAX_SELECTED_MIB << 20 => {
@@ -286,7 +295,7 @@ impl Log {
         Ok(batches)
     }
 
-    /// An offset that the log does not have is an error of the first read, or of [`Reader::check`].
+    /// Creates a reader. If the log does not have the offset, the first read fails, and so does [`Reader::check`].
     pub(crate) fn reader(self: &Arc<Self>, start: Start, pins: bool) -> Reader {
         let mut state = self.state.lock();
         let at = |offset| Position { offset, watermark: NO_WATERMARK };
@@ -298,7 +307,9 @@ impl Log {
         };
         let pin = pins.then_some(state.next_pin);
         state.next_pin += 1;
-        state.pins.extend(pin.map(|pin| (pin, position.offset)));
+        if let Some(pin) = pin {
+            state.pins.insert(pin, position.offset);
+        }
         Reader::new(Arc::clone(self), position, pin)
     }
 }
@@ -308,6 +319,6 @@ pub(crate) enum Start {
     Earliest,
     Latest,
     Offset(u64),
-    /// Where another reader was, whose watermark is not given again.
+    /// Resumes at the position of another reader, without returning its watermark again.
     After(Position),
 }

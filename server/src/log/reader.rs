@@ -1,4 +1,4 @@
-//! Reading a log, from its archive until the rows in memory are reached.
+//! The reader of a log. It reads the archive until it reaches the rows in memory.
 
 use std::{collections::VecDeque, sync::Arc, time::Instant};
 
@@ -14,13 +14,13 @@ use crate::{
 pub(crate) struct Reader {
     log: Arc<Log>,
     position: Position,
-    /// When the input that its last item follows from arrived, if that is known.
+    /// When the input arrived that produced the last item, if that is known.
     pub(crate) arrived: Option<Instant>,
     pin: Option<u64>,
     written: watch::Receiver<()>,
     /// Entries from the archive.
     loaded: VecDeque<Entry>,
-    /// A read of the archive that outlasts a wait that was cancelled.
+    /// The running read of the archive. It is kept here so that it survives a cancelled wait.
     loading: Option<JoinHandle<Result<Loaded>>>,
     cursor: Cursor,
 }
@@ -29,8 +29,16 @@ type Loaded = (Vec<(Position, LogBatch)>, Cursor);
 
 impl Reader {
     pub(super) fn new(log: Arc<Log>, position: Position, pin: Option<u64>) -> Self {
-        let (loaded, loading, cursor) = Default::default();
-        Self { written: log.written.subscribe(), log, position, arrived: None, pin, loaded, loading, cursor }
+        Self {
+            written: log.written.subscribe(),
+            log,
+            position,
+            arrived: None,
+            pin,
+            loaded: VecDeque::new(),
+            loading: None,
+            cursor: Cursor::default(),
+        }
     }
 
     pub(crate) fn log(&self) -> &Arc<Log> {
@@ -45,19 +53,19 @@ impl Reader {
         self.log.check(&self.log.state.lock(), self.position.offset)
     }
 
-    /// Takes no watermark up to this one as news.
+    /// Skips all watermarks up to and including `watermark`.
     pub(crate) fn skip_to(&mut self, watermark: Time) {
         self.position.watermark = self.position.watermark.max(watermark);
     }
 
-    /// The next item, with `max_rows` at most, or `None` if it has to be waited for. The end is given again and again.
+    /// Returns the next item, with at most `max_rows`, or `None` if none is ready. At the end, every call returns that.
     pub(crate) fn try_next(&mut self, max_rows: usize) -> Result<Option<Item>> {
         self.written.mark_unchanged();
         let mut state = self.log.state.lock();
         let offset = self.position.offset;
         self.loaded.pop_front_if(|entry| entry.next_offset() <= offset);
         if self.loaded.is_empty() && !(state.first_in_memory()..=state.head.offset).contains(&offset) {
-            // The files of what was dropped are gone.
+            // The files of a dropped definition are gone.
             let dropped = state.end.clone().filter(|end| matches!(end, End::Dropped));
             return self.log.check(&state, offset).map(|()| dropped.map(Item::End));
         }
@@ -84,7 +92,7 @@ impl Reader {
         Ok(Some(Item::Rows { offset, batch }))
     }
 
-    /// Waits until the last `try_next` is worth another try. It can be cancelled.
+    /// Waits until `try_next` is worth another try. This is cancel safe.
     pub(crate) async fn wait(&mut self) -> Result<()> {
         if !self.load().await? {
             let _ = self.written.changed().await;
@@ -92,9 +100,10 @@ impl Reader {
         Ok(())
     }
 
-    /// Reads the archive if its next rows are only there, and returns whether they were. It can be cancelled.
+    /// Reads the archive if the next rows are only there, and returns whether they were. This is cancel safe.
     pub(crate) async fn load(&mut self) -> Result<bool> {
-        let (offset, first_in_memory) = (self.position.offset, self.log.state.lock().first_in_memory());
+        let offset = self.position.offset;
+        let first_in_memory = self.log.state.lock().first_in_memory();
         let is_needed = offset < first_in_memory && self.loaded.back().is_none_or(|last| last.next_offset() <= offset);
         let Some(archive) = self.log.backing.archive.clone().filter(|_| is_needed) else { return Ok(false) };
         let mut cursor = self.cursor;
@@ -104,12 +113,14 @@ impl Reader {
         match outcome? {
             Ok((batches, cursor)) => {
                 let count = batches.len();
-                // The later ones may not have been published yet.
+                // Later batches may not have been published yet.
                 let older = batches.into_iter().take_while(|(at, _)| at.offset < first_in_memory);
                 self.loaded = older
                     .map(|(at, batch)| Entry { at, advanced: None, arrived: None, written_before: 0, batch })
                     .collect();
-                self.cursor = if self.loaded.len() == count { cursor } else { self.cursor };
+                if self.loaded.len() == count {
+                    self.cursor = cursor;
+                }
                 Ok(true)
             }
             Err(_) if matches!(self.log.end(), Some(End::Dropped)) => Ok(true),

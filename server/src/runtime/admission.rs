@@ -1,4 +1,4 @@
-//! Where the engine's definition of a stream meets the formats.
+//! Admits decoded input to a stream. This joins the engine's definition of the stream to the decoders.
 
 use std::sync::Arc;
 
@@ -33,13 +33,13 @@ pub(crate) fn admit(stream: &weir_engine::Stream, mut decoded: Decoded) -> Resul
     Ok(decoded.settled())
 }
 
-/// Why `row` was rejected, for input that is taken whole or not at all.
+/// Describes why `row` was rejected, for input that is accepted whole or not at all.
 pub(crate) fn describe(row: &Rejection) -> String {
     let column = if row.column.is_empty() { "" } else { ", column " };
     format!("{}{column}{}, value {:?}: {}", row.line + 1, row.column, row.value, row.reason)
 }
 
-/// The rows of a static table. A bad row or a doubt about its columns refuses it, since every result could depend on that.
+/// Decodes a static table. A bad row or a doubt about the columns is an error, since every result could depend on it.
 pub(crate) fn table(stream: &weir_engine::Stream, file: Bytes) -> Result<RecordBatch> {
     let decoded = admit(stream, Piece::file(&target(stream), file).decode()?)?;
     if let Some(row) = decoded.rejected.described().first() {

@@ -50,14 +50,16 @@ impl FarAhead {
         }
     }
 
-    /// Describes the row for people, if there is one. `delay` is that of the stream's watermark.
+    /// Describes the far-ahead row to users, if there is one. `delay` is the stream's watermark delay.
     pub(super) fn describe(&self, delay: i64) -> Option<String> {
         if self.rows_after < MIN_ROWS_BEHIND {
             return None;
         }
-        let (lead, range) = (self.greatest - self.second, self.second - self.least_after);
+        let lead = self.greatest - self.second;
+        let range = self.second - self.least_after;
         (lead > delay.max(MIN_LEAD).max(range / RANGE_DIVISOR)).then(|| {
-            let (ahead, others) = (show_time(self.greatest), show_time(self.second));
+            let ahead = show_time(self.greatest);
+            let others = show_time(self.second);
             format!(
                 "one row at {ahead} is far ahead of the others, which reach {others}, and makes the rows after it late"
             )
@@ -71,9 +73,10 @@ mod tests {
 
     const SECOND: i64 = 1_000_000;
 
-    /// Whether a far-ahead row is found among these times. They and the delay are in seconds.
+    /// Returns whether a far-ahead row is found among these times. They and the delay are in seconds.
     fn is_found(times: &[i64], delay: i64) -> bool {
-        let (mut far_ahead, mut watermark) = (FarAhead::default(), NO_WATERMARK);
+        let mut far_ahead = FarAhead::default();
+        let mut watermark = NO_WATERMARK;
         for time in times {
             watermark = watermark.max((time - delay) * SECOND);
             far_ahead.observe_row(time * SECOND, watermark, delay * SECOND);

@@ -4,16 +4,16 @@ use std::time::{Duration, Instant};
 
 use weir_engine::{NO_WATERMARK, StreamOptions, WatermarkGenerator};
 
-/// When each partition last had something to read.
+/// Tracks when each partition last had something to read.
 pub(crate) struct IdleTracker {
     partitions: Vec<Partition>,
-    /// The part of the present idle that the watermark has advanced by.
+    /// How much of the current idle time has already been added to the watermark.
     credited: Duration,
 }
 
 #[derive(Clone)]
 struct Partition {
-    /// Batches that wait to be decoded or for room. A producer that is pushed back on is not idle.
+    /// The number of batches that wait to be decoded or for room. A producer under backpressure is not idle.
     waiting: usize,
     last: Instant,
 }
@@ -33,10 +33,11 @@ impl IdleTracker {
         self.partitions.resize(partitions.max(self.partitions.len()), Partition { waiting: 0, last: now });
     }
 
-    /// `partition` had something to read at `now`.
+    /// Records that `partition` had something to read at `now`.
     pub(crate) fn touch(&mut self, partition: usize, now: Instant) {
         let last = &mut self.partitions[partition].last;
-        (*last, self.credited) = (now.max(*last), Duration::ZERO);
+        *last = now.max(*last);
+        self.credited = Duration::ZERO;
     }
 
     pub(crate) fn begin(&mut self, partition: usize) {
@@ -58,7 +59,8 @@ impl IdleTracker {
         let mut stream_idle = Duration::MAX;
         for (index, partition) in self.partitions.iter_mut().enumerate() {
             if partition.waiting > 0 || watermarks.is_held(index) {
-                (partition.last, self.credited) = (now, Duration::ZERO);
+                partition.last = now;
+                self.credited = Duration::ZERO;
             }
             let idle = now - partition.last;
             stream_idle = stream_idle.min(idle);
@@ -115,7 +117,7 @@ mod tests {
             self.tracker.end(partition, self.now);
         }
 
-        /// The watermark afterwards.
+        /// Lets time pass, and returns the watermark afterwards.
         fn wait(&mut self, seconds: u64) -> Option<i64> {
             self.now += Duration::from_secs(seconds);
             self.tracker.apply_timeouts(&self.options, &mut self.watermarks, self.now);

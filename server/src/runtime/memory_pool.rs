@@ -1,4 +1,4 @@
-//! The memory that the state of all queries may take together, and who gives way when they want more.
+//! The memory pool bounds the state of all queries together, and suspends the largest query when they need more.
 
 use std::collections::HashMap;
 
@@ -6,7 +6,7 @@ use tokio::sync::watch;
 
 #[derive(Clone)]
 pub(crate) struct MemoryPool {
-    /// `None` for no limit.
+    /// The limit in bytes, if there is one.
     limit: Option<u64>,
     accounts: watch::Sender<Accounts>,
 }
@@ -14,12 +14,12 @@ pub(crate) struct MemoryPool {
 #[derive(Default)]
 struct Accounts {
     all: HashMap<u64, Account>,
-    last_number: u64,
+    last_id: u64,
 }
 
 #[derive(Default)]
 struct Account {
-    /// While it is suspended, what it had then.
+    /// The size of the query's state. For a suspended query, this is the size at its suspension.
     bytes: u64,
     is_suspended: bool,
 }
@@ -35,51 +35,55 @@ impl MemoryPool {
         Self { limit, accounts: watch::Sender::default() }
     }
 
-    /// The share of one query; `None` if there is no limit.
+    /// Returns a reservation for one query, or `None` if there is no limit.
     pub(crate) fn reserve(&self) -> Option<Reservation> {
-        let (limit, mut number) = (self.limit?, 0);
+        let limit = self.limit?;
+        let mut id = 0;
         self.accounts.send_modify(|accounts| {
-            accounts.last_number += 1;
-            number = accounts.last_number;
-            accounts.all.insert(number, Account::default());
+            accounts.last_id += 1;
+            id = accounts.last_id;
+            accounts.all.insert(id, Account::default());
         });
-        Some(Reservation { limit, accounts: self.accounts.clone(), number })
+        Some(Reservation { limit, accounts: self.accounts.clone(), id })
     }
 }
 
-/// It is given back when dropped.
+/// One query's part of the pool, which is released when the reservation is dropped.
 pub(crate) struct Reservation {
     pub(crate) limit: u64,
     accounts: watch::Sender<Accounts>,
-    number: u64,
+    id: u64,
 }
 
 impl Reservation {
-    /// Notes the size of the query's state. If all no longer fit, the largest is suspended.
+    /// Records the size of the query's state. If the pool is then over its limit, the largest query is suspended.
     pub(crate) fn report(&self, bytes: u64) {
         self.accounts.send_if_modified(|accounts| {
-            let Some(own) = accounts.all.get_mut(&self.number).filter(|own| !own.is_suspended) else { return false };
-            let (has_shrunk, is_over) =
-                (std::mem::replace(&mut own.bytes, bytes) > bytes, accounts.used() > self.limit);
-            let running = accounts.all.values_mut().filter(|account| is_over && !account.is_suspended);
-            running.max_by_key(|account| account.bytes).into_iter().for_each(|largest| largest.is_suspended = true);
+            let Some(own) = accounts.all.get_mut(&self.id).filter(|own| !own.is_suspended) else { return false };
+            let has_shrunk = std::mem::replace(&mut own.bytes, bytes) > bytes;
+            let is_over = accounts.used() > self.limit;
+            let running = accounts.all.values_mut().filter(|account| !account.is_suspended);
+            if is_over && let Some(largest) = running.max_by_key(|account| account.bytes) {
+                largest.is_suspended = true;
+            }
             has_shrunk || is_over
         });
     }
 
-    /// Waits until the query must give way. Returns the size of its state.
+    /// Waits until the query is suspended. Returns the size of its state.
     pub(crate) async fn suspension(&self) -> u64 {
         let mut accounts = self.accounts.subscribe();
-        let accounts = accounts.wait_for(|accounts| accounts.all[&self.number].is_suspended).await;
-        accounts.map_or(0, |accounts| accounts.all[&self.number].bytes)
+        let accounts = accounts.wait_for(|accounts| accounts.all[&self.id].is_suspended).await;
+        accounts.map_or(0, |accounts| accounts.all[&self.id].bytes)
     }
 
-    /// Waits until its state fits with a quarter to spare, so that it is not suspended again at once, and takes that room.
+    /// Waits until the query's state fits, and reserves that room. A quarter more must be free, so that the query is
+    /// not suspended again at once.
     pub(crate) async fn resumption(&self) {
         let mut changes = self.accounts.subscribe();
         let resume = |accounts: &mut Accounts| {
             let used = accounts.used();
-            let own = accounts.all.get_mut(&self.number).filter(|own| used + own.bytes + own.bytes / 4 <= self.limit);
+            let own = accounts.all.get_mut(&self.id).filter(|own| used + own.bytes + own.bytes / 4 <= self.limit);
             own.map(|own| own.is_suspended = false).is_some()
         };
         while !self.accounts.send_if_modified(resume) {
@@ -90,6 +94,6 @@ impl Reservation {
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        self.accounts.send_modify(|accounts| _ = accounts.all.remove(&self.number));
+        self.accounts.send_modify(|accounts| _ = accounts.all.remove(&self.id));
     }
 }

@@ -1,4 +1,4 @@
-//! What is measured as a query's results go out.
+//! The metrics of the delivery of a query's results.
 
 use std::{
     sync::{
@@ -20,11 +20,11 @@ pub(crate) struct Meters {
     subscribers: Mutex<Vec<Weak<AtomicU64>>>,
 }
 
-/// One subscriber or sink.
+/// Measures the deliveries to one subscriber or sink.
 pub(crate) struct Follower {
     meters: Arc<Meters>,
     offset: Arc<AtomicU64>,
-    /// Older results have waited for it to come, and not for the server.
+    /// When the follower began. Older results waited for the follower, not the server, so their latency is left out.
     since: Instant,
 }
 
@@ -40,9 +40,10 @@ impl Meters {
         Follower { meters: Arc::clone(self), offset: Arc::new(offset.into()), since: Instant::now() }
     }
 
-    /// A follower that counts as a subscriber while it lasts.
+    /// Returns a follower that counts as a subscriber while it lasts.
     pub(crate) fn subscribe(self: &Arc<Self>, offset: u64) -> Follower {
-        let (follower, mut subscribers) = (self.follow(offset), self.subscribers.lock());
+        let follower = self.follow(offset);
+        let mut subscribers = self.subscribers.lock();
         subscribers.retain(|offset| offset.strong_count() > 0);
         subscribers.push(Arc::downgrade(&follower.offset));
         follower
@@ -54,7 +55,7 @@ impl Meters {
 }
 
 impl Follower {
-    /// It has the rows before `offset`, of which the last followed from what `arrived`.
+    /// Records the delivery of the rows before `offset`. `arrived` is when the input of the latest rows arrived.
     pub(crate) fn delivered(&self, offset: u64, bytes: usize, arrived: impl IntoIterator<Item = Instant>) {
         self.offset.store(offset, Relaxed);
         self.meters.sent_bytes.fetch_add(bytes as u64, Relaxed);

@@ -1,4 +1,4 @@
-//! The figures for Prometheus. They are read afresh for each scrape, so what was dropped leaves no series behind.
+//! The metrics for Prometheus. They are read afresh for each scrape, so a dropped definition leaves no series behind.
 
 use std::{
     collections::HashMap,
@@ -15,17 +15,17 @@ use crate::{
     storage::format::Checkpoint,
 };
 
-/// A backend without a data folder has no `checkpoints`.
+/// Encodes the metrics as text. A backend without a data folder has no `checkpoints`.
 pub(super) fn encode(figures: Figures, checkpoints: Option<Vec<Checkpoint>>, started: SystemTime) -> Result<String> {
     let registry = Registry::new();
     let series = Series { registry: &registry, labels: HashMap::new() };
     series.add("weir_cluster_slots", "The slots that this node runs.", figures.slots.map(|slots| slots as f64))?;
     let shuffled_bytes = figures.shuffled_bytes.map(|bytes| bytes as f64);
     series.add("weir_cluster_shuffled_bytes_total", "What the slots have sent each other.", shuffled_bytes)?;
-    figures.streams.iter().try_for_each(|stream| of_stream(&series, stream))?;
-    figures.queries.iter().try_for_each(|query| of_query(&series, query))?;
+    figures.streams.iter().try_for_each(|stream| add_stream(&series, stream))?;
+    figures.queries.iter().try_for_each(|query| add_query(&series, query))?;
     if let Some(checkpoints) = checkpoints {
-        of_checkpoints(&series, checkpoints.last())?;
+        add_checkpoints(&series, checkpoints.last())?;
     }
 
     let cpu = cpu_time::ProcessTime::try_now().ok().map(|time| time.as_duration().as_secs_f64());
@@ -37,7 +37,7 @@ pub(super) fn encode(figures: Figures, checkpoints: Option<Vec<Checkpoint>>, sta
     TextEncoder::new().encode_to_string(&registry.gather())
 }
 
-fn of_stream(all: &Series, status: &StreamStatus) -> Result<()> {
+fn add_stream(all: &Series, status: &StreamStatus) -> Result<()> {
     let info = report::stream_info(status);
     let series = all.with("stream", &info.name);
     series.add("weir_stream_rows_total", "Rows accepted.", info.accepted as f64)?;
@@ -51,14 +51,14 @@ fn of_stream(all: &Series, status: &StreamStatus) -> Result<()> {
             lag as f64,
         )?;
     }
-    if info.has_connector { of_connector(all, &info.name, info.connector_fails) } else { Ok(()) }
+    if info.has_connector { add_connector(all, &info.name, info.connector_fails) } else { Ok(()) }
 }
 
-fn of_connector(all: &Series, name: &str, fails: bool) -> Result<()> {
+fn add_connector(all: &Series, name: &str, fails: bool) -> Result<()> {
     all.with("name", name).add("weir_connector_up", "0 while it keeps trying.", f64::from(!fails))
 }
 
-fn of_query(all: &Series, status: &QueryStatus) -> Result<()> {
+fn add_query(all: &Series, status: &QueryStatus) -> Result<()> {
     let &QueryStatus { input_rows, backlog, state_bytes, ref meters, .. } = status;
     let info = report::query_info(status);
     let series = all.with("query", &info.name);
@@ -89,12 +89,12 @@ fn of_query(all: &Series, status: &QueryStatus) -> Result<()> {
     series.add("weir_query_sent_bytes_total", "Bytes of results sent.", meters.sent_bytes.load(Relaxed) as f64)?;
     if let Some(sink) = &status.sink {
         series.add("weir_query_sink_lag_rows", "Results that its sink has yet to deliver.", sink.undelivered as f64)?;
-        of_connector(all, &info.name, info.connector_fails)?;
+        add_connector(all, &info.name, info.connector_fails)?;
     }
     all.registry.register(Box::new(meters.latency.clone()))
 }
 
-fn of_checkpoints(series: &Series, last: Option<&Checkpoint>) -> Result<()> {
+fn add_checkpoints(series: &Series, last: Option<&Checkpoint>) -> Result<()> {
     series.add("weir_checkpoints_total", "Checkpoints taken.", last.map_or(0, |last| last.number) as f64)?;
     let Some(last) = last else { return Ok(()) };
     series.add("weir_checkpoint_written_bytes", "What the last checkpoint wrote.", last.written_bytes as f64)?;
@@ -123,7 +123,7 @@ impl Series<'_> {
         Self { labels, ..*self }
     }
 
-    /// It is a counter if its name says so.
+    /// Adds a series if there is a value: a counter if `name` ends in `_total`, and otherwise a gauge.
     fn add(&self, name: &str, help: &str, value: impl Into<Option<f64>>) -> Result<()> {
         let Some(value) = value.into() else { return Ok(()) };
         let options = Opts::new(name, help).const_labels(self.labels.clone());

@@ -10,18 +10,18 @@ use crate::error::{Error, Result};
 
 #[derive(Clone)]
 pub(super) struct Quota {
-    /// In the plural.
+    /// The name of the calls in an error message, in the plural.
     what: &'static str,
     limit: usize,
-    places: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
 }
 
 impl Quota {
     pub(super) fn new(limit: usize, what: &'static str) -> Self {
-        Self { what, limit, places: Arc::new(Semaphore::new(limit)) }
+        Self { what, limit, permits: Arc::new(Semaphore::new(limit)) }
     }
 
-    /// Opens a call if there is a place for it, which it keeps until its responses are dropped.
+    /// Opens a call if a permit is free. The call keeps the permit until its responses are dropped.
     pub(super) async fn admit<T: 'static>(
         &self,
         open: impl Future<Output = Result<Messages<T>>>,
@@ -29,7 +29,7 @@ impl Quota {
         let full = |_| {
             Error::Limit(format!("the server has {} {}, which is its limit; end some of them", self.limit, self.what))
         };
-        let place = Arc::clone(&self.places).try_acquire_owned().map_err(full)?;
-        Ok(open.await?.inspect(move |_| _ = &place).boxed())
+        let permit = Arc::clone(&self.permits).try_acquire_owned().map_err(full)?;
+        Ok(open.await?.inspect(move |_| _ = &permit).boxed())
     }
 }

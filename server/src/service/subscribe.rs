@@ -26,7 +26,7 @@ use crate::{
 };
 
 const MAX_MESSAGE_ROWS: usize = 8192;
-/// Well under the 4 MiB that gRPC clients take by default.
+/// This is well under the 4 MiB that gRPC clients accept by default.
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
 const MIN_LIVE_INTERVAL: Duration = Duration::from_millis(20);
 
@@ -62,7 +62,7 @@ struct Subscription {
     backend: Arc<dyn Backend>,
     name: String,
     reader: Reader,
-    /// `None` for dropped rows.
+    /// The subscription's metrics. Dead letters have none.
     follower: Option<Follower>,
     encoding: Encoding,
     live: Option<Live>,
@@ -106,11 +106,11 @@ impl Subscription {
         match item {
             Item::Rows { offset, batch } => {
                 let encoding = self.encoding;
-                let encode = move || parts(offset, &without_stamps(&batch.rows)?, encoding);
-                let parts = self.backend.resources().workers.run(encode).await?;
-                let bytes = parts.iter().map(|part| part.data.len()).sum();
-                for part in parts {
-                    self.send(Message::Rows(part)).await;
+                let encode = move || to_messages(offset, &without_stamps(&batch.rows)?, encoding);
+                let messages = self.backend.resources().workers.run(encode).await?;
+                let bytes = messages.iter().map(|message| message.data.len()).sum();
+                for message in messages {
+                    self.send(Message::Rows(message)).await;
                 }
                 if let Some(follower) = &self.follower {
                     follower.delivered(self.reader.position().offset, bytes, self.reader.arrived);
@@ -123,7 +123,9 @@ impl Subscription {
             Item::End(End::Replaced(next)) => {
                 self.reader =
                     next.reader(Start::Offset(self.reader.position().offset), self.backend.resources().is_private);
-                self.live.iter_mut().for_each(|live| live.seen.clear());
+                if let Some(live) = &mut self.live {
+                    live.seen.clear();
+                }
                 self.follow();
                 self.send(Message::Replaced(self.schema()?)).await;
             }
@@ -138,7 +140,7 @@ impl Subscription {
         let Some(live) = &mut self.live else { return Ok(()) };
         let began = Instant::now();
         let preview = self.backend.preview(self.reader.log(), &mut live.seen).await?;
-        // The query stands still during a snapshot, so those of a large state come less often.
+        // The query stands still during a snapshot, so a large state gets fewer snapshots.
         live.due = Instant::now() + live.interval.max(4 * began.elapsed());
         let Some((offset, preview)) = preview else { return Ok(()) };
 
@@ -148,7 +150,8 @@ impl Subscription {
                 item => self.forward(item).await?,
             }
         }
-        let (encoding, truncated) = (self.encoding, preview.truncated);
+        let encoding = self.encoding;
+        let truncated = preview.truncated;
         let data = self.backend.resources().workers.run(move || encoding.encode(&preview.rows)).await?;
         self.send(Message::Snapshot(Snapshot { data, truncated })).await;
         Ok(())
@@ -156,10 +159,13 @@ impl Subscription {
 
     fn schema(&self) -> Result<ResultSchema> {
         let columns = &self.reader.log().columns;
-        let arrow_schema = encode_columns(columns)?;
-        let (offset, definition, history) =
-            (self.reader.position().offset, self.reader.log().id, self.backend.resources().history);
-        Ok(ResultSchema { offset, columns: wire::columns(columns), arrow_schema, definition, history })
+        Ok(ResultSchema {
+            offset: self.reader.position().offset,
+            columns: wire::columns(columns),
+            arrow_schema: encode_columns(columns)?,
+            definition: self.reader.log().id,
+            history: self.backend.resources().history,
+        })
     }
 
     async fn send(&self, message: Message) {
@@ -167,16 +173,17 @@ impl Subscription {
     }
 }
 
-/// `rows` in messages that are small enough, unless a single row is not.
-fn parts(offset: u64, rows: &RecordBatch, encoding: Encoding) -> Result<Vec<ResultRows>> {
-    let (data, count) = (encoding.encode(rows)?, rows.num_rows());
+/// Encodes `rows` as messages of at most [`MAX_MESSAGE_BYTES`], unless a single row is larger.
+fn to_messages(offset: u64, rows: &RecordBatch, encoding: Encoding) -> Result<Vec<ResultRows>> {
+    let data = encoding.encode(rows)?;
+    let count = rows.num_rows();
     if data.len() <= MAX_MESSAGE_BYTES || count == 1 {
         return Ok(vec![ResultRows { offset, count: count as u64, data }]);
     }
     let half = count / 2;
     Ok([
-        parts(offset, &rows.slice(0, half), encoding)?,
-        parts(offset + half as u64, &rows.slice(half, count - half), encoding)?,
+        to_messages(offset, &rows.slice(0, half), encoding)?,
+        to_messages(offset + half as u64, &rows.slice(half, count - half), encoding)?,
     ]
     .concat())
 }

@@ -52,7 +52,7 @@ pub(crate) fn columns(schema: &Schema) -> Vec<Column> {
         .collect()
 }
 
-/// `watermark`, if it is a real time.
+/// Returns `watermark` if it is a real time.
 pub(crate) fn time(watermark: Time) -> Option<Time> {
     (watermark != NO_WATERMARK && watermark != END_OF_TIME).then_some(watermark)
 }

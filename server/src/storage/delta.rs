@@ -1,4 +1,4 @@
-//! A query's state as the difference from its last checkpoint.
+//! Checkpoint deltas: a query's state as the difference from its last checkpoint.
 //!
 //! Every operator exports rows that stand alone, so one mechanism serves all: a row whose fingerprint the last
 //! checkpoint had is only referred to, and neighbours that are still neighbours share a reference.
@@ -26,46 +26,50 @@ use crate::error::{Error, Result};
 /// Rows are fingerprinted this many at a time, which bounds the memory of their encoding.
 const FINGERPRINTED_ROWS: usize = 8192;
 
-/// All that a query needs to go on.
+/// All that a query needs to resume.
 pub(crate) struct Snapshot {
     pub(crate) positions: Vec<Position>,
-    /// That of its results.
+    /// The watermark of the query's results.
     pub(crate) watermark: Time,
     pub(crate) state: PipelineState,
 }
 
-/// One for each row of a snapshot. At 128 bits, two different rows never meet in practice.
+/// A hash of each row of a snapshot. At 128 bits, two different rows never collide in practice.
 pub(crate) type Fingerprints = Vec<u128>;
 
-/// The link that gives `snapshot` after one that had the rows `before`.
+/// Encodes `snapshot` as a delta on the checkpoint that had the rows `before`. Also returns the new fingerprints.
 pub(crate) fn encode(snapshot: &Snapshot, before: &[u128]) -> Result<(Bytes, Fingerprints)> {
-    let (mut prints, mut operators, mut new_rows) = (Vec::with_capacity(before.len()), Vec::new(), Vec::new());
-    let mut finder = Finder { before, places: HashMap::default(), next: 0 };
+    let mut fingerprints = Vec::with_capacity(before.len());
+    let mut operators = Vec::new();
+    let mut new_rows = Vec::new();
+    let mut finder = Finder { before, indices: HashMap::default(), next: 0 };
     for (index, OperatorState { watermarks, batches }) in snapshot.state.operators.iter().enumerate() {
-        let mut described = Vec::new();
+        let mut batch_deltas = Vec::new();
         for batch in batches.iter().filter(|batch| batch.num_rows() > 0) {
-            let first = prints.len();
-            let is_comparable = fingerprint(batch, index, &mut prints)?;
-            let (runs, new) =
-                runs(prints[first..].iter().map(|print| is_comparable.then(|| finder.find(*print)).flatten()));
-            let is_all_new = new.len() == batch.num_rows();
-            let new = if is_all_new { Ok(batch.clone()) } else { take_record_batch(batch, &UInt32Array::from(new)) };
-            new_rows.extend(Some(new?).filter(|new| new.num_rows() > 0));
-            described.push(format::BatchDelta { runs });
+            let first = fingerprints.len();
+            let is_comparable = add_fingerprints(batch, index, &mut fingerprints)?;
+            let find = |&fingerprint: &u128| if is_comparable { finder.find(fingerprint) } else { None };
+            let (runs, new) = runs(fingerprints[first..].iter().map(find));
+            if new.len() == batch.num_rows() {
+                new_rows.push(batch.clone());
+            } else if !new.is_empty() {
+                new_rows.push(take_record_batch(batch, &UInt32Array::from(new))?);
+            }
+            batch_deltas.push(format::BatchDelta { runs });
         }
-        operators.push(format::OperatorDelta { watermarks: watermarks.clone(), batches: described });
+        operators.push(format::OperatorDelta { watermarks: watermarks.clone(), batches: batch_deltas });
     }
-    let link = CheckpointDelta { positions: snapshot.positions.clone(), watermark: snapshot.watermark, operators };
-    let mut bytes = link.encode_length_delimited_to_vec();
+    let delta = CheckpointDelta { positions: snapshot.positions.clone(), watermark: snapshot.watermark, operators };
+    let mut bytes = delta.encode_length_delimited_to_vec();
     new_rows.iter().try_for_each(|batch| put_batch(batch, &mut bytes))?;
-    Ok((bytes.into(), prints))
+    Ok((bytes.into(), fingerprints))
 }
 
-/// Returns false if the rows have a type that cannot be compared, and so are all new.
-fn fingerprint(batch: &RecordBatch, operator: usize, prints: &mut Fingerprints) -> Result<bool, ArrowError> {
+/// Adds a fingerprint for each row. Returns false if the rows have a type that cannot be compared, and so are all new.
+fn add_fingerprints(batch: &RecordBatch, operator: usize, fingerprints: &mut Fingerprints) -> Result<bool, ArrowError> {
     let fields: Vec<_> = batch.columns().iter().map(|column| SortField::new(column.data_type().clone())).collect();
     if !RowConverter::supports_fields(&fields) {
-        prints.resize(prints.len() + batch.num_rows(), 0);
+        fingerprints.resize(fingerprints.len() + batch.num_rows(), 0);
         return Ok(false);
     }
     // Only rows of the same operator and types may stand for each other.
@@ -73,33 +77,35 @@ fn fingerprint(batch: &RecordBatch, operator: usize, prints: &mut Fingerprints) 
     let converter = RowConverter::new(fields)?;
     for first in (0..batch.num_rows()).step_by(FINGERPRINTED_ROWS) {
         let slice = batch.slice(first, FINGERPRINTED_ROWS.min(batch.num_rows() - first));
-        prints.extend(converter.convert_columns(slice.columns())?.iter().map(|row| xxh3_128(row.data()) ^ salt));
+        fingerprints.extend(converter.convert_columns(slice.columns())?.iter().map(|row| xxh3_128(row.data()) ^ salt));
     }
     Ok(true)
 }
 
+/// Finds rows in the previous checkpoint by their fingerprints.
 struct Finder<'a> {
     before: &'a [u128],
-    /// By half a fingerprint. Filled at the first row that is not where the last one was followed.
-    places: HashMap<u64, u32, BuildHasherDefault<Unhashed>>,
+    /// The index of each row, by the low half of its fingerprint. The map is filled only once a row is not at `next`.
+    indices: HashMap<u64, u32, BuildHasherDefault<Unhashed>>,
     next: usize,
 }
 
 impl Finder<'_> {
-    fn find(&mut self, print: u128) -> Option<usize> {
-        if self.before.get(self.next) != Some(&print) {
-            if self.places.is_empty() {
-                self.places.extend(self.before.iter().zip(0..).map(|(&print, place)| (print as u64, place)));
+    fn find(&mut self, fingerprint: u128) -> Option<usize> {
+        if self.before.get(self.next) != Some(&fingerprint) {
+            if self.indices.is_empty() {
+                self.indices
+                    .extend(self.before.iter().zip(0..).map(|(&fingerprint, index)| (fingerprint as u64, index)));
             }
-            let place = self.places.get(&(print as u64)).map(|&place| place as usize);
-            self.next = place.filter(|&place| self.before[place] == print)?;
+            let index = self.indices.get(&(fingerprint as u64)).map(|&index| index as usize);
+            self.next = index.filter(|&index| self.before[index] == fingerprint)?;
         }
         self.next += 1;
         Some(self.next - 1)
     }
 }
 
-/// For keys that are hashes already.
+/// A hasher for keys that are hashes already.
 #[derive(Default)]
 struct Unhashed(u64);
 
@@ -113,12 +119,15 @@ impl std::hash::Hasher for Unhashed {
     }
 }
 
-/// The runs of a batch whose rows were at `places` before, and its rows that are new.
-fn runs(places: impl Iterator<Item = Option<usize>>) -> (Vec<u64>, Vec<u32>) {
-    let (mut runs, mut new) = (Vec::<[u64; 2]>::new(), Vec::new());
-    for (row, place) in (0..).zip(places) {
-        let number = place.map_or(0, |place| place as u64 + 1);
-        new.extend((number == 0).then_some(row));
+/// Returns the runs of a batch whose rows were at `indices` in the previous checkpoint, and the rows that are new.
+fn runs(indices: impl Iterator<Item = Option<usize>>) -> (Vec<u64>, Vec<u32>) {
+    let mut runs = Vec::<[u64; 2]>::new();
+    let mut new = Vec::new();
+    for (row, index) in (0..).zip(indices) {
+        let number = index.map_or(0, |index| index as u64 + 1);
+        if number == 0 {
+            new.push(row);
+        }
         match runs.last_mut() {
             Some([first, count]) if number == if *first == 0 { 0 } else { *first + *count } => *count += 1,
             _ => runs.push([number, 1]),
@@ -127,38 +136,43 @@ fn runs(places: impl Iterator<Item = Option<usize>>) -> (Vec<u64>, Vec<u32>) {
     (runs.into_flattened(), new)
 }
 
-/// The snapshot at the end of a chain, or `None` if it has no link.
+/// Returns the snapshot at the end of a chain of deltas, or `None` if the chain is empty.
 pub(crate) fn decode(chain: Vec<Bytes>) -> Result<Option<Snapshot>> {
     let wrong = || Error::BadRequest("a checkpoint refers to rows that it lacks".into());
-    // The new rows of all links so far, and for each row of the last link its batch and its row among those.
-    let (mut stored, mut places, mut last) = (Vec::new(), Vec::<(u32, u32)>::new(), None);
+    // The new rows of all deltas so far.
+    let mut stored = Vec::new();
+    // For each row of the latest checkpoint, its batch in `stored` and its row in that batch.
+    let mut indices = Vec::<(u32, u32)>::new();
+    let mut last = None;
     for mut bytes in chain {
-        let link = CheckpointDelta::decode_length_delimited(&mut bytes)
+        let delta = CheckpointDelta::decode_length_delimited(&mut bytes)
             .map_err(|error| Error::BadRequest(error.to_string()))?;
-        let mut next_places = Vec::with_capacity(places.len());
-        for batch in link.operators.iter().flat_map(|operator| &operator.batches) {
-            let (runs, mut used) = (batch.runs.as_chunks().0, 0);
+        let mut next_indices = Vec::with_capacity(indices.len());
+        for batch in delta.operators.iter().flat_map(|operator| &operator.batches) {
+            let runs = batch.runs.as_chunks().0;
+            let mut used = 0;
             if runs.iter().any(|&[first, _]| first == 0) {
                 stored.push(take_batch(&mut bytes)?);
             }
             for &[first, count] in runs {
                 if let Some(first) = (first as usize).checked_sub(1) {
-                    next_places.extend_from_slice(places.get(first..first + count as usize).ok_or_else(wrong)?);
+                    next_indices.extend_from_slice(indices.get(first..first + count as usize).ok_or_else(wrong)?);
                 } else {
-                    next_places.extend((used..used + count as u32).map(|row| (stored.len() as u32 - 1, row)));
+                    next_indices.extend((used..used + count as u32).map(|row| (stored.len() as u32 - 1, row)));
                     used += count as u32;
                 }
             }
         }
-        (places, last) = (next_places, Some(link));
+        indices = next_indices;
+        last = Some(delta);
     }
     let Some(CheckpointDelta { positions, watermark, operators }) = last else { return Ok(None) };
 
     let stored = stored.into_iter().map(ipc::decode).collect::<Result<Vec<_>, _>>()?;
-    let mut places = places.into_iter();
+    let mut indices = indices.into_iter();
     let mut batch = |batch: &format::BatchDelta| {
         let count: u64 = batch.runs.iter().skip(1).step_by(2).sum();
-        gather(&stored, places.by_ref().take(count as usize))
+        gather(&stored, indices.by_ref().take(count as usize))
     };
     let operator = |operator: format::OperatorDelta| {
         let batches = operator.batches.iter().map(&mut batch).collect::<Result<_>>()?;
@@ -169,9 +183,10 @@ pub(crate) fn decode(chain: Vec<Bytes>) -> Result<Option<Snapshot>> {
     Ok(Some(Snapshot { positions, watermark, state: PipelineState { watermarks, operators } }))
 }
 
-/// The rows at `places`, whose batches have one schema, though the others of `stored` need not.
-fn gather(stored: &[RecordBatch], places: impl Iterator<Item = (u32, u32)>) -> Result<RecordBatch> {
-    let (mut used, mut numbers) = (Vec::new(), vec![None; stored.len()]);
+/// Gathers the rows at `indices`. Their batches have one schema, though the other batches of `stored` need not.
+fn gather(stored: &[RecordBatch], indices: impl Iterator<Item = (u32, u32)>) -> Result<RecordBatch> {
+    let mut used = Vec::new();
+    let mut numbers = vec![None; stored.len()];
     let renumber = |(batch, row): (u32, u32)| {
         let number = *numbers[batch as usize].get_or_insert_with(|| {
             used.push(&stored[batch as usize]);
@@ -179,6 +194,6 @@ fn gather(stored: &[RecordBatch], places: impl Iterator<Item = (u32, u32)>) -> R
         });
         (number, row as usize)
     };
-    let places: Vec<_> = places.map(renumber).collect();
-    Ok(interleave_record_batch(&used, &places)?)
+    let indices: Vec<_> = indices.map(renumber).collect();
+    Ok(interleave_record_batch(&used, &indices)?)
 }

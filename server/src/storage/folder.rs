@@ -1,4 +1,4 @@
-//! The folder itself: its lock, its format version, and its copy from a savepoint.
+//! The data folder: its lock, its format version, and its restore from a savepoint.
 
 use std::{
     fs::{self, File, OpenOptions, TryLockError},
@@ -30,7 +30,7 @@ impl Drop for Folder {
 }
 
 impl Folder {
-    /// An empty folder is filled from `savepoint` if there is one, and otherwise with `new`.
+    /// Opens and locks a folder. An empty one is filled from `savepoint` if given, or else with the manifest `new`.
     pub(crate) fn open(path: &Path, savepoint: Option<&Path>, new: &Manifest) -> Result<Self> {
         let mut folder = Self::lock(path)?;
         let mut text = String::new();
@@ -70,24 +70,25 @@ impl Folder {
         }
     }
 
-    /// Builds the contents aside. Only that copy is ever cleared, so a format file that was emptied costs no data.
+    /// Builds the contents in a staging folder. Only that is ever cleared, so an emptied format file costs no data.
     fn fill(&mut self, savepoint: Option<&Path>, new: &Manifest) -> Result<()> {
-        let (aside, file) = (self.path.join("new"), self.path.join(FORMAT_FILE));
-        if !aside.exists() && self.store().exists() {
+        let staging = self.path.join("new");
+        let file = self.path.join(FORMAT_FILE);
+        if !staging.exists() && self.store().exists() {
             return Err(damaged(&file, "it is empty"));
         }
-        fs::create_dir_all(&aside).at(&aside)?;
+        fs::create_dir_all(&staging).at(&staging)?;
         sync_folder(&self.path)?;
         remove_folder(&self.path.join(LOGS))?;
-        remove_folder(&aside.join(LOGS))?;
-        let store = aside.join(STORE_FILE);
+        remove_folder(&staging.join(LOGS))?;
+        let store = staging.join(STORE_FILE);
         File::create(&store).at(&store)?;
         match savepoint {
             Some(savepoint) => {
                 let format = fs::read_to_string(savepoint.join(FORMAT_FILE));
                 check_version(&format.map_err(|_| refusal(savepoint, "is not a whole savepoint"))?, savepoint)?;
                 copy(&savepoint.join(STORE_FILE), &store)?;
-                copy(&savepoint.join(LOGS), &aside.join(LOGS))?;
+                copy(&savepoint.join(LOGS), &staging.join(LOGS))?;
                 // From here on, offsets mean other rows than on the server that went on after the savepoint.
                 let mut store = Store::new(store);
                 let manifest = Manifest { history: new.history, ..store.manifest()? };
@@ -96,18 +97,18 @@ impl Folder {
             }
             None => Store::create(&store, new)?,
         }
-        fs::create_dir_all(aside.join(LOGS)).at(&aside)?;
+        fs::create_dir_all(staging.join(LOGS)).at(&staging)?;
         for name in [LOGS, STORE_FILE] {
-            fs::rename(aside.join(name), self.path.join(name)).at(&self.path)?;
+            fs::rename(staging.join(name), self.path.join(name)).at(&self.path)?;
         }
         sync_folder(&self.path)?;
         self.format.rewind().and_then(|()| self.format.write_all(Self::format().as_bytes())).at(&file)?;
         self.format.sync_all().at(&file)?;
         sync_folder(&self.path.join(".."))?;
-        remove_folder(&aside)
+        remove_folder(&staging)
     }
 
-    /// The contents of the format file.
+    /// Returns the contents of the format file.
     pub(crate) fn format() -> String {
         format!("{FORMAT_PREFIX}{VERSION}\n")
     }
@@ -124,17 +125,18 @@ impl Folder {
         self.path.join(LOGS).join(id.to_string())
     }
 
-    /// A new folder for a savepoint on its way out.
+    /// Creates a temporary folder for a savepoint that is being sent to a client.
     pub(crate) fn scratch(&self) -> Result<tempfile::TempDir> {
         let parent = self.path.join(SAVEPOINTS);
         fs::create_dir_all(&parent).and_then(|()| tempfile::tempdir_in(&parent)).at(&parent)
     }
 
-    /// Removes the journals of what was dropped, or was never created in full.
+    /// Removes the write-ahead logs of definitions that were dropped, or never created in full.
     pub(crate) fn remove_unused_logs(&self, manifest: &Manifest) -> Result<()> {
-        let (logs, definitions) = (self.path.join(LOGS), manifest.definitions.iter());
-        let kept: Vec<u64> =
-            definitions.flat_map(|one| one.previous_versions.iter().map(|old| old.id).chain([one.id])).collect();
+        let logs = self.path.join(LOGS);
+        let previous =
+            manifest.definitions.iter().flat_map(|definition| &definition.previous_versions).map(|old| old.id);
+        let kept: Vec<u64> = manifest.definitions.iter().map(|definition| definition.id).chain(previous).collect();
         for entry in fs::read_dir(&logs).at(&logs)? {
             let entry = entry.at(&logs)?;
             if entry.file_name().to_str().and_then(|name| name.parse().ok()).is_some_and(|id| !kept.contains(&id)) {
@@ -170,19 +172,21 @@ fn copy(from: &Path, to: &Path) -> Result<()> {
         sync_folder(to)?;
     } else if from.exists() {
         // Unlike `fs::copy`, this leaves the copy of a read-only savepoint writable.
-        let (mut source, mut target) = (File::open(from).at(from)?, File::create(to).at(to)?);
+        let mut source = File::open(from).at(from)?;
+        let mut target = File::create(to).at(to)?;
         io::copy(&mut source, &mut target).and_then(|_| target.sync_all()).at(to)?;
     }
     Ok(())
 }
 
 pub(super) fn remove_folder(path: &Path) -> Result<()> {
-    fs::remove_dir_all(path)
-        .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
-        .at(path)
+    match fs::remove_dir_all(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        outcome => outcome.at(path),
+    }
 }
 
-/// Makes the names in a folder last. Only Unix can, or needs to.
+/// Makes the entries of a folder durable. This is possible, and necessary, only on Unix.
 pub(crate) fn sync_folder(path: &Path) -> Result<()> {
     if cfg!(unix) { File::open(path).and_then(|folder| folder.sync_all()).at(path) } else { Ok(()) }
 }

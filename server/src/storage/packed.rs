@@ -1,4 +1,4 @@
-//! Columns of 64-bit integers in fewer bytes, since the disk is what bounds durable ingest.
+//! Packs columns of 64-bit integers into fewer bytes, since the disk bounds durable ingest.
 //!
 //! Times, ids and counts mostly lie near their neighbours. So a block has its first value and its first step, and then
 //! only by how much each step differs from that one, in as many bytes as the largest difference needs.
@@ -18,12 +18,12 @@ use arrow::{
 use bytes::{Buf, BufMut, Bytes};
 
 const BLOCK: usize = 512;
-/// With fewer, a longer schema would eat up the gain.
-const LEAST_ROWS: usize = 32;
+/// With fewer rows, the longer schema would eat up the gain.
+const MIN_ROWS: usize = 32;
 
-/// `rows` without the values of its integer columns, and those values. Other columns have no bytes there.
+/// Returns `rows` without the values of its integer columns, and each column's packed values, empty for other types.
 ///
-/// Such a column becomes a list of no items, which keeps its field and its NULLs.
+/// A packed column becomes a list of no items, which keeps its field and its NULLs.
 pub(super) fn pack_columns(rows: RecordBatch) -> Result<(RecordBatch, Vec<Bytes>), ArrowError> {
     let is_packed = |field: &FieldRef| {
         matches!(
@@ -31,28 +31,29 @@ pub(super) fn pack_columns(rows: RecordBatch) -> Result<(RecordBatch, Vec<Bytes>
             DataType::Int64 | DataType::UInt64 | DataType::Timestamp(..) | DataType::Duration(_)
         )
     };
-    if rows.num_rows() < LEAST_ROWS || !rows.schema_ref().fields().iter().any(is_packed) {
+    if rows.num_rows() < MIN_ROWS || !rows.schema_ref().fields().iter().any(is_packed) {
         return Ok((rows, Vec::new()));
     }
     let mut packed = vec![Bytes::new(); rows.num_columns()];
-    let hollow = map_columns(&rows, |index, field, column| {
+    let stripped = map_columns(&rows, |index, field, column| {
         if !is_packed(field) {
             return Ok(None);
         }
-        let (none, nulls) = (new_empty_array(field.data_type()), column.nulls().cloned());
         packed[index] = pack(&column.to_data().buffer::<i64>(0)[..column.len()], |value| value);
-        let lists = FixedSizeListArray::try_new_with_length(Arc::clone(field), 0, none, nulls, column.len())?;
+        let items = new_empty_array(field.data_type());
+        let nulls = column.nulls().cloned();
+        let lists = FixedSizeListArray::try_new_with_length(Arc::clone(field), 0, items, nulls, column.len())?;
         Ok(Some((Field::new("", lists.data_type().clone(), true).into(), Arc::new(lists))))
     })?;
-    Ok((hollow, packed))
+    Ok((stripped, packed))
 }
 
-/// The reverse of [`pack_columns`].
-pub(super) fn unpack_columns(hollow: RecordBatch, packed: &[Bytes]) -> Result<RecordBatch, ArrowError> {
+/// Reverses [`pack_columns`].
+pub(super) fn unpack_columns(stripped: RecordBatch, packed: &[Bytes]) -> Result<RecordBatch, ArrowError> {
     if packed.is_empty() {
-        return Ok(hollow);
+        return Ok(stripped);
     }
-    map_columns(&hollow, |index, field, lists| match (field.data_type(), packed.get(index)) {
+    map_columns(&stripped, |index, field, lists| match (field.data_type(), packed.get(index)) {
         (DataType::FixedSizeList(field, 0), Some(bytes)) if !bytes.is_empty() => {
             let values = Buffer::from_vec(unpack(bytes, lists.len())?);
             let column = ArrayData::builder(field.data_type().clone()).len(lists.len()).nulls(lists.nulls().cloned());
@@ -62,23 +63,24 @@ pub(super) fn unpack_columns(hollow: RecordBatch, packed: &[Bytes]) -> Result<Re
     })
 }
 
-/// Replaces the columns for which `other` gives one.
+/// Replaces the columns for which `replace` returns a new one.
 fn map_columns(
     rows: &RecordBatch,
-    mut other: impl FnMut(usize, &FieldRef, &ArrayRef) -> Result<Option<(FieldRef, ArrayRef)>, ArrowError>,
+    mut replace: impl FnMut(usize, &FieldRef, &ArrayRef) -> Result<Option<(FieldRef, ArrayRef)>, ArrowError>,
 ) -> Result<RecordBatch, ArrowError> {
-    let (mut fields, mut columns) = (rows.schema_ref().fields().to_vec(), rows.columns().to_vec());
+    let mut fields = rows.schema_ref().fields().to_vec();
+    let mut columns = rows.columns().to_vec();
     for (index, (field, column)) in fields.iter_mut().zip(&mut columns).enumerate() {
-        if let Some(other) = other(index, field, column)? {
-            (*field, *column) = other;
+        if let Some(replacement) = replace(index, field, column)? {
+            (*field, *column) = replacement;
         }
     }
     RecordBatch::try_new(Schema::new_with_metadata(fields, rows.schema_ref().metadata().clone()).into(), columns)
 }
 
 pub(super) fn pack<T: Copy>(values: &[T], bits: impl Fn(T) -> i64) -> Bytes {
-    let (mut out, mut differences) =
-        (Vec::with_capacity(3 * values.len()), Vec::with_capacity(BLOCK.min(values.len())));
+    let mut out = Vec::with_capacity(3 * values.len());
+    let mut differences = Vec::with_capacity(BLOCK.min(values.len()));
     for block in values.chunks(BLOCK) {
         let steps = block.iter().zip(&block[1..]).map(|(&last, &next)| bits(next).wrapping_sub(bits(last)));
         let first_step = steps.clone().next().unwrap_or(0);
@@ -106,7 +108,7 @@ fn put_narrowed<const WIDTH: usize>(numbers: &[u64], out: &mut Vec<u8>) {
     }
 }
 
-/// The reverse of [`pack`].
+/// Reverses [`pack`].
 pub(super) fn unpack(mut bytes: &[u8], count: usize) -> Result<Vec<i64>, ArrowError> {
     let mut values = Vec::with_capacity(count);
     while values.len() < count {
@@ -117,7 +119,8 @@ pub(super) fn unpack(mut bytes: &[u8], count: usize) -> Result<Vec<i64>, ArrowEr
 }
 
 fn unpack_block(bytes: &mut &[u8], count: usize, values: &mut Vec<i64>) -> Option<()> {
-    let (mut value, first_step) = (bytes.try_get_i64_le().ok()?, bytes.try_get_i64_le().ok()?);
+    let mut value = bytes.try_get_i64_le().ok()?;
+    let first_step = bytes.try_get_i64_le().ok()?;
     let width = usize::from(bytes.try_get_u8().ok().filter(|&width| width <= 8)?);
     values.push(value);
     for _ in 1..count {
@@ -139,7 +142,9 @@ mod tests {
     fn any_integers_come_back() {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..500 {
-            let (mut value, step, spread) = (rng.i64(..), rng.i64(..) >> rng.u32(..64), rng.u32(..=64));
+            let mut value = rng.i64(..);
+            let step = rng.i64(..) >> rng.u32(..64);
+            let spread = rng.u32(..=64);
             let next = |_| {
                 value = value.wrapping_add(step).wrapping_add(rng.i64(..).checked_shr(spread).unwrap_or(0));
                 value
@@ -167,10 +172,10 @@ mod tests {
             ("large", Arc::new(UInt64Array::from_iter_values((0..999).map(|n| u64::MAX - n)))),
         ];
         let all = RecordBatch::try_from_iter(columns).unwrap();
-        for (rows, packed_columns) in [(all.slice(3, 900), 3), (all.slice(5, LEAST_ROWS - 1), 0), (all, 3)] {
-            let (hollow, packed) = pack_columns(rows.clone()).unwrap();
+        for (rows, packed_columns) in [(all.slice(3, 900), 3), (all.slice(5, MIN_ROWS - 1), 0), (all, 3)] {
+            let (stripped, packed) = pack_columns(rows.clone()).unwrap();
             assert_eq!(packed.iter().filter(|bytes| !bytes.is_empty()).count(), packed_columns);
-            assert_eq!(unpack_columns(ipc::decode(ipc::encode(&hollow).unwrap()).unwrap(), &packed).unwrap(), rows);
+            assert_eq!(unpack_columns(ipc::decode(ipc::encode(&stripped).unwrap()).unwrap(), &packed).unwrap(), rows);
         }
     }
 }

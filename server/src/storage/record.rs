@@ -1,4 +1,4 @@
-//! What a stream or a query adds to its wal in one step, and its bytes.
+//! A record is what a stream or a query adds to its write-ahead log in one step. This module also encodes records.
 
 use std::{convert::identity, sync::Arc, time::Instant};
 
@@ -27,15 +27,15 @@ pub(crate) enum Channel {
 impl Channel {
     pub(crate) const BOTH: [Self; 2] = [Self::Rows, Self::DeadLetters];
 
-    pub(crate) fn offset(self, head: &mut EndOffsets) -> &mut u64 {
+    pub(crate) fn offset(self, end: &mut EndOffsets) -> &mut u64 {
         match self {
-            Self::Rows => &mut head.rows,
-            Self::DeadLetters => &mut head.dead_letters,
+            Self::Rows => &mut end.rows,
+            Self::DeadLetters => &mut end.dead_letters,
         }
     }
 }
 
-/// Stamped rows, at least one.
+/// A batch of one or more stamped rows.
 #[derive(Clone)]
 pub(crate) struct LogBatch {
     pub(crate) channel: Channel,
@@ -45,33 +45,33 @@ pub(crate) struct LogBatch {
 }
 
 impl LogBatch {
-    /// One whose lines are not known.
+    /// Creates a batch whose input lines are not known.
     pub(crate) fn of(channel: Channel, rows: RecordBatch) -> Self {
         Self { channel, rows, lines: Arc::default() }
     }
 
-    /// On its own, outside a record.
+    /// Encodes the batch on its own, outside a record.
     pub(crate) fn to_bytes(&self) -> Result<Bytes> {
-        let (part, batch) = self.encode()?;
-        let mut bytes = part.encode_length_delimited_to_vec();
+        let (header, batch) = self.encode()?;
+        let mut bytes = header.encode_length_delimited_to_vec();
         put_batch(&ipc::compacted(&batch)?, &mut bytes).map(|()| bytes.into())
     }
 
-    /// No bytes are no part.
+    /// Decodes the result of [`Self::to_bytes`]. Returns `None` if `bytes` is empty.
     pub(crate) fn from_bytes(mut bytes: Bytes) -> Result<Option<Self>> {
         if bytes.is_empty() {
             return Ok(None);
         }
-        let part = format::BatchHeader::decode_length_delimited(&mut bytes)
+        let header = format::BatchHeader::decode_length_delimited(&mut bytes)
             .map_err(|error| Error::BadRequest(error.to_string()))?;
-        part.decode(take_batch(&mut bytes)?).map(Some)
+        header.decode(take_batch(&mut bytes)?).map(Some)
     }
 
-    /// Its description, and the batch that goes with that.
+    /// Returns the batch's header, and its rows without the stamps and the values that are packed into the header.
     fn encode(&self) -> Result<(format::BatchHeader, RecordBatch)> {
         let (batch, columns) = pack_columns(without_stamps(&self.rows)?)?;
         let (arrivals, watermarks) = stamps(&self.rows);
-        let part = format::BatchHeader {
+        let header = format::BatchHeader {
             is_dead_letters: self.channel == Channel::DeadLetters,
             count: self.rows.num_rows() as u64,
             arrivals: pack(arrivals, u64::cast_signed),
@@ -79,17 +79,17 @@ impl LogBatch {
             lines: self.lines.to_vec(),
             columns,
         };
-        Ok((part, batch))
+        Ok((header, batch))
     }
 }
 
 pub(crate) struct Record {
     pub(crate) batches: Vec<LogBatch>,
-    /// After the rows.
+    /// The watermark after the rows.
     pub(crate) watermark: Time,
-    /// `None` for a watermark that a replay would find again, which is not worth a write.
+    /// The writer state after the record. Without one, the record is not written: a replay finds its watermark again.
     pub(crate) state: Option<WriterState>,
-    /// When the input that it follows from came to the server. This is not stored.
+    /// When the input that caused the record arrived at the server. This is not stored.
     pub(crate) arrived: Option<Instant>,
 }
 
@@ -98,9 +98,11 @@ impl Record {
         Self { batches: Vec::new(), watermark, state: None, arrived: None }
     }
 
-    pub(super) fn advance(&self, head: &mut EndOffsets) {
-        self.batches.iter().for_each(|part| *part.channel.offset(head) += part.rows.num_rows() as u64);
-        head.watermark = head.watermark.max(self.watermark);
+    pub(super) fn advance(&self, end: &mut EndOffsets) {
+        for batch in &self.batches {
+            *batch.channel.offset(end) += batch.rows.num_rows() as u64;
+        }
+        end.watermark = end.watermark.max(self.watermark);
     }
 
     pub(super) fn encode(&self, before: EndOffsets, state: WriterState, out: &mut Vec<u8>) -> Result<()> {
@@ -114,9 +116,11 @@ impl Record {
 
 impl format::RecordHeader {
     pub(super) fn after(&self) -> EndOffsets {
-        let mut head = EndOffsets { watermark: self.watermark, ..self.before };
-        self.batches.iter().for_each(|part| *part.channel().offset(&mut head) += part.count);
-        head
+        let mut end = EndOffsets { watermark: self.watermark, ..self.before };
+        for batch in &self.batches {
+            *batch.channel().offset(&mut end) += batch.count;
+        }
+        end
     }
 }
 
@@ -125,13 +129,13 @@ impl format::BatchHeader {
         if self.is_dead_letters { Channel::DeadLetters } else { Channel::Rows }
     }
 
-    /// What the stamps and the packed columns take in memory.
+    /// Returns the size that the stamps and the packed columns have in memory.
     pub(super) fn unpacked_bytes(&self) -> u64 {
         let columns = 2 + self.columns.iter().filter(|column| !column.is_empty()).count();
         self.count * (columns * size_of::<i64>()) as u64
     }
 
-    /// The part itself, from the bytes of its batch.
+    /// Decodes the log batch from this header and its Arrow IPC stream.
     pub(super) fn decode(self, batch: Bytes) -> Result<LogBatch> {
         let rows = unpack_columns(ipc::decode(batch)?, &self.columns)?;
         let stamp = |packed: &[u8]| unpack(packed, rows.num_rows());
@@ -150,7 +154,7 @@ pub(crate) fn decode_columns(bytes: &Bytes) -> Result<SchemaRef> {
     Ok(ipc::decode(bytes.clone())?.schema())
 }
 
-/// Adds the length of a batch's Arrow IPC stream, then the stream.
+/// Appends the length of a batch's Arrow IPC stream, then the stream.
 pub(super) fn put_batch(batch: &RecordBatch, out: &mut Vec<u8>) -> Result<()> {
     let start = out.len() + size_of::<u64>();
     out.resize(start, 0);

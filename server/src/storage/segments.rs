@@ -1,4 +1,6 @@
-//! The files of a wal, and reading them. Each begins with a record without rows, which has the whole state.
+//! The segment files of a write-ahead log, and their reading.
+//!
+//! Each segment begins with a record that has no rows and the whole writer state.
 
 use std::{
     collections::VecDeque,
@@ -17,15 +19,15 @@ use super::{
     frame::{self, Frame},
     record::take_batch,
 };
-use crate::error::Result;
+use crate::error::{Error, Result};
 
-/// One read gives about this much.
+/// One read returns about this much.
 const READ_BYTES: u64 = 1 << 20;
 
 pub(crate) struct Segments {
     pub(super) folder: PathBuf,
     retention_bytes: u64,
-    /// Oldest first, and never empty. Only the last grows.
+    /// The segments, oldest first. There is always at least one, and only the last grows.
     pub(super) list: Mutex<VecDeque<Segment>>,
 }
 
@@ -34,15 +36,15 @@ pub(super) struct Segment {
     pub(super) number: u64,
     pub(super) first: EndOffsets,
     pub(super) begun_at: i64,
-    /// What is known to be on the disk.
+    /// The number of bytes that are known to be on the disk.
     pub(super) length: u64,
 }
 
-/// Where a read stopped, which spares the next a search.
+/// Where a read stopped, so that the next read need not search.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Cursor {
     pub(crate) segment: u64,
-    pub(crate) place: u64,
+    pub(crate) position: u64,
 }
 
 impl Segments {
@@ -80,19 +82,19 @@ impl Segments {
         *channel.offset(&mut first)
     }
 
-    /// Whether the files after the one that has `offset` are more than may be kept.
+    /// Returns whether the segments after the one that has `offset` exceed the retention size.
     pub(crate) fn is_past_retention(&self, channel: Channel, offset: u64) -> bool {
         let list = self.list.lock();
         let later = list.iter().filter(|segment| *channel.offset(&mut { segment.first }) > offset);
         later.map(|segment| segment.length).sum::<u64>() > self.retention_bytes
     }
 
-    /// Each file with its length so far.
+    /// Returns the path and the current length of each segment.
     pub(crate) fn files(&self) -> Vec<(PathBuf, u64)> {
         self.list.lock().iter().map(|segment| (self.path(segment.number), segment.length)).collect()
     }
 
-    /// Some batches of `channel` with their positions, from the one that has `offset`, which must have been stored.
+    /// Reads some batches of `channel` with their positions, from the one that has `offset`. That row must be stored.
     pub(crate) fn read(&self, channel: Channel, offset: u64, cursor: &mut Cursor) -> Result<Vec<(Position, LogBatch)>> {
         let segment = {
             let list = self.list.lock();
@@ -100,26 +102,27 @@ impl Segments {
         };
         let path = self.path(segment.number);
         let mut batches = Vec::new();
-        let start = if cursor.segment == segment.number { cursor.place } else { 0 };
-        let (mut records, mut bytes) = (Records::new(&path, start, segment.length)?, 0);
+        let start = if cursor.segment == segment.number { cursor.position } else { 0 };
+        let mut records = Records::new(&path, start, segment.length)?;
+        let mut bytes = 0;
         while bytes < READ_BYTES
             && let Some((record, mut payload)) = records.next()?
         {
             let mut at =
                 Position { offset: *channel.offset(&mut { record.before }), watermark: record.before.watermark };
-            for part in record.batches {
+            for header in record.batches {
                 let batch = take_batch(&mut payload).map_err(|error| damaged(&path, error))?;
-                if part.channel() == channel {
-                    let next = at.offset + part.count;
+                if header.channel() == channel {
+                    let next = at.offset + header.count;
                     if next > offset {
-                        bytes += batch.len() as u64 + part.unpacked_bytes();
-                        batches.push((at, part.decode(batch).map_err(|error| damaged(&path, error))?));
+                        bytes += batch.len() as u64 + header.unpacked_bytes();
+                        batches.push((at, header.decode(batch).map_err(|error| damaged(&path, error))?));
                     }
                     at.offset = next;
                 }
             }
         }
-        *cursor = Cursor { segment: segment.number, place: records.place };
+        *cursor = Cursor { segment: segment.number, position: records.position };
         match batches.first() {
             Some((at, _)) if at.offset <= offset => Ok(batches),
             _ => Err(damaged(&path, format!("it lacks the row at offset {offset}"))),
@@ -131,31 +134,31 @@ pub(super) fn path(folder: &Path, number: u64) -> PathBuf {
     folder.join(format!("{number:010}.log"))
 }
 
-/// The records of one file, each with the bytes of its batches.
+/// Reads the records of one segment, each with the bytes of its batches.
 pub(super) struct Records<'a> {
     path: &'a Path,
     file: BufReader<File>,
     /// The end of the last good frame.
-    pub(super) place: u64,
+    pub(super) position: u64,
     length: u64,
 }
 
 impl<'a> Records<'a> {
-    pub(super) fn new(path: &'a Path, place: u64, length: u64) -> Result<Self> {
+    pub(super) fn new(path: &'a Path, position: u64, length: u64) -> Result<Self> {
         let mut file = File::open(path).at(path)?;
-        file.seek(SeekFrom::Start(place)).at(path)?;
-        Ok(Self { path, file: BufReader::new(file), place, length })
+        file.seek(SeekFrom::Start(position)).at(path)?;
+        Ok(Self { path, file: BufReader::new(file), position, length })
     }
 
     pub(super) fn next(&mut self) -> Result<Option<(format::RecordHeader, Bytes)>> {
         let next = self.next_good()?;
-        if next.is_none() && self.place < self.length { Err(self.damage()) } else { Ok(next) }
+        if next.is_none() && self.position < self.length { Err(self.damage()) } else { Ok(next) }
     }
 
-    /// `None` at a bad frame too.
+    /// Returns the next record, or `None` at the end of the file or at a bad frame.
     pub(super) fn next_good(&mut self) -> Result<Option<(format::RecordHeader, Bytes)>> {
         loop {
-            match frame::read(&mut self.file, &mut self.place, self.length).at(self.path)? {
+            match frame::read(&mut self.file, &mut self.position, self.length).at(self.path)? {
                 Frame::SyncMarker => {}
                 Frame::Bad => return Ok(None),
                 Frame::Payload(mut payload) => {
@@ -166,7 +169,7 @@ impl<'a> Records<'a> {
         }
     }
 
-    pub(super) fn damage(&self) -> crate::error::Error {
-        damaged(self.path, format!("the checksum of the record at byte {} is wrong", self.place))
+    pub(super) fn damage(&self) -> Error {
+        damaged(self.path, format!("the checksum of the record at byte {} is wrong", self.position))
     }
 }

@@ -10,7 +10,7 @@ use super::{damaged, format::Manifest};
 use crate::error::{Error, Result};
 
 const MANIFEST: TableDefinition<(), &[u8]> = TableDefinition::new("manifest");
-/// By the definition's id, the number of the value in its chain, and that of the piece.
+/// The key is the definition's id, the number of the value in its chain, and the index of the value's chunk.
 const CHAINS: TableDefinition<(u64, u32, u32), &[u8]> = TableDefinition::new("chains");
 /// redb rounds a page up to a power of two, and needs some of it for the key.
 const CHUNK_BYTES: usize = (256 << 10) - 128;
@@ -18,7 +18,7 @@ const CACHE_BYTES: usize = 8 << 20;
 
 pub(crate) struct Store {
     path: PathBuf,
-    /// `None` after a failure, which redb gets over only by being opened again.
+    /// The database is `None` after a failure, from which redb recovers only by being opened again.
     database: Option<Database>,
 }
 
@@ -58,19 +58,20 @@ impl Store {
 
     pub(crate) fn chain(&mut self, id: u64) -> Result<Vec<Bytes>> {
         self.with(|database| {
-            let (table, mut values) = (database.begin_read()?.open_table(CHAINS)?, Vec::<Vec<u8>>::new());
+            let table = database.begin_read()?.open_table(CHAINS)?;
+            let mut values = Vec::<Vec<u8>>::new();
             for entry in table.range((id, 0, 0)..(id + 1, 0, 0))? {
-                let (key, piece) = entry?;
+                let (key, chunk) = entry?;
                 let number = key.value().1 as usize;
                 values.resize(number + 1, Vec::new());
-                values[number].extend_from_slice(piece.value());
+                values[number].extend_from_slice(chunk.value());
             }
             Ok(values.into_iter().map(Bytes::from).collect())
         })
     }
 
-    /// Stores all or nothing. A commit that seems to fail may be there all the same, and be undone by storing `before`
-    /// again, so a chain goes only once both manifests lack its definition.
+    /// Stores `manifest` and `edits` atomically. A commit that seems to fail may still be stored, and then be undone
+    /// by storing `before` again. So a chain is deleted only once both manifests lack its definition.
     pub(crate) fn commit(&mut self, before: &Manifest, manifest: &Manifest, edits: &[Edit]) -> Result<()> {
         self.with(|database| {
             let mut transaction = database.begin_write()?;
@@ -82,16 +83,16 @@ impl Store {
             while let Some(id) = first_id(&chains, next)? {
                 let is_kept = [before, manifest]
                     .iter()
-                    .flat_map(|of| of.definitions.iter().chain(&of.unfinished))
-                    .any(|one| one.id == id);
+                    .flat_map(|manifest| manifest.definitions.iter().chain(&manifest.unfinished))
+                    .any(|definition| definition.id == id);
                 if !is_kept || edits.iter().any(|edit| edit.id == id && edit.number == 0) {
                     chains.retain_in((id, 0, 0)..(id + 1, 0, 0), |_, _| false)?;
                 }
                 next = id + 1;
             }
             for Edit { id, number, value } in edits {
-                for (index, piece) in (0..).zip(value.chunks(CHUNK_BYTES)) {
-                    chains.insert((*id, *number, index), piece)?;
+                for (index, chunk) in (0..).zip(value.chunks(CHUNK_BYTES)) {
+                    chains.insert((*id, *number, index), chunk)?;
                 }
             }
             drop(chains);
@@ -99,7 +100,7 @@ impl Store {
         })
     }
 
-    /// Leaves the file as it should be copied or opened next.
+    /// Closes the database, which leaves its file ready to be copied or opened again.
     pub(crate) fn close(&mut self) -> Result<()> {
         self.database.take().map_or(Ok(()), Database::close).map_err(|error| failure(&self.path, error.into()))
     }

@@ -1,4 +1,4 @@
-//! Writing a wal: appends that are synced together, new segments, and the removal of old ones.
+//! The writing side of a write-ahead log: it appends records, starts new segments and removes expired ones.
 
 use std::{
     fs::{self, File, OpenOptions},
@@ -17,13 +17,13 @@ use super::{
 };
 use crate::{base::now, error::Result};
 
-/// Whole segments expire, so a wal is cut into about this many, by size and by age.
+/// Whole segments expire, so a log is cut into about this many, by size and by age.
 const SEGMENTS: u32 = 8;
 const SEGMENT_BYTES: std::ops::RangeInclusive<u64> = 4 << 10..=64 << 20;
 /// A larger buffer is not kept from one append to the next.
 const KEPT_BUFFER_BYTES: usize = 4 << 20;
 
-/// Rows go once they are past either bound.
+/// Rows expire once they are past either bound.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Retention {
     pub(crate) age: Duration,
@@ -35,27 +35,27 @@ pub(crate) struct WriteAheadLog {
     retention: Retention,
     file: File,
     /// Whether the file may have the remains of a failed write after its known length.
-    has_remains: bool,
+    has_torn_tail: bool,
     /// Whether a newer segment may be on the disk, which would hide what is added to this one.
     must_roll: bool,
     has_records: bool,
-    head: EndOffsets,
-    /// Without its producers.
+    end: EndOffsets,
+    /// The last writer state, without its producers.
     state: WriterState,
     producers: Producers,
     buffer: Vec<u8>,
 }
 
 impl WriteAheadLog {
-    pub(crate) fn create(folder: PathBuf, head: EndOffsets, state: WriterState, retention: Retention) -> Result<Self> {
+    pub(crate) fn create(folder: PathBuf, end: EndOffsets, state: WriterState, retention: Retention) -> Result<Self> {
         remove_folder(&folder)?;
         fs::create_dir(&folder).at(&folder)?;
         sync_folder(&folder.join(".."))?;
-        begin_segment(&segments::path(&folder, 1), 1, head, state)?;
+        begin_segment(&segments::path(&folder, 1), 1, end, state)?;
         Self::open(folder, retention)
     }
 
-    /// Checks the last segment, and drops a torn tail. The others are checked when they are read.
+    /// Opens a log, checks its last segment and drops a torn tail. The other segments are checked when they are read.
     pub(crate) fn open(folder: PathBuf, retention: Retention) -> Result<Self> {
         let segments = Arc::new(Segments::open(folder, retention.bytes)?);
         let Segment { number, first, length, .. } = segments.last();
@@ -64,39 +64,39 @@ impl WriteAheadLog {
             file: OpenOptions::new().write(true).open(&path).at(&path)?,
             segments,
             retention,
-            has_remains: true,
+            has_torn_tail: true,
             must_roll: false,
             has_records: false,
-            head: first,
+            end: first,
             state: WriterState::default(),
             producers: Producers::new(MAX_PRODUCERS),
             buffer: Vec::new(),
         };
         let mut records = Records::new(&path, 0, length)?;
         while let Some((record, _)) = records.next_good()? {
-            wal.head = record.after();
+            wal.end = record.after();
             wal.remember(record.state);
-            wal.has_records |= wal.head != first;
+            wal.has_records |= wal.end != first;
         }
-        if records.place < length {
-            if frame::has_sync_marker(&fs::read(&path).at(&path)?[records.place as usize..], records.place) {
+        if records.position < length {
+            if frame::has_sync_marker(&fs::read(&path).at(&path)?[records.position as usize..], records.position) {
                 return Err(records.damage());
             }
             tracing::warn!(
                 "dropped {} bytes that were never acknowledged from the end of {}",
-                length - records.place,
+                length - records.position,
                 path.display()
             );
         }
         // What a killed process wrote may be only in the system's cache, and is about to be shown to readers.
-        wal.set_length(records.place);
-        wal.remove_remains()?;
+        wal.set_length(records.position);
+        wal.truncate_torn_tail()?;
         sync_folder(&wal.segments.folder)?;
         Ok(wal)
     }
 
     pub(crate) fn end_offsets(&self) -> EndOffsets {
-        self.head
+        self.end
     }
 
     pub(crate) fn state(&self) -> WriterState {
@@ -104,78 +104,85 @@ impl WriteAheadLog {
     }
 
     fn remember(&mut self, mut state: WriterState) {
-        std::mem::take(&mut state.producers).into_iter().for_each(|producer| self.producers.record(producer));
+        for producer in std::mem::take(&mut state.producers) {
+            self.producers.record(producer);
+        }
         self.state = state;
     }
 
     fn set_length(&self, length: u64) {
-        self.segments.list.lock().back_mut().into_iter().for_each(|segment| segment.length = length);
+        if let Some(segment) = self.segments.list.lock().back_mut() {
+            segment.length = length;
+        }
     }
 
-    fn remove_remains(&mut self) -> Result<()> {
+    fn truncate_torn_tail(&mut self) -> Result<()> {
         let Segment { number, length, .. } = self.segments.last();
-        if self.has_remains {
+        if self.has_torn_tail {
             let cut = self.file.set_len(length).and_then(|()| self.file.seek(SeekFrom::Start(length)));
             cut.and_then(|_| self.file.sync_data()).at(&self.segments.path(number))?;
         }
-        self.has_remains = false;
+        self.has_torn_tail = false;
         Ok(())
     }
 
     /// Stores all of `records` with one sync, or none of them.
     pub(crate) fn append(&mut self, records: &[Record]) -> Result<()> {
-        let mut head = self.head;
         if records.iter().any(|record| record.state.is_some()) {
             let segment_bytes =
                 (self.retention.bytes / u64::from(SEGMENTS)).clamp(*SEGMENT_BYTES.start(), *SEGMENT_BYTES.end());
             if self.must_roll || (self.has_records && self.segments.last().length >= segment_bytes) {
                 self.roll()?;
             }
-            self.remove_remains()?;
+            self.truncate_torn_tail()?;
             // After a failed sync the system may call the pages clean, so they are cut off and never synced again.
-            self.has_remains = true;
-            self.write(records).inspect_err(|_| _ = self.remove_remains())?;
+            self.has_torn_tail = true;
+            self.write(records).inspect_err(|_| _ = self.truncate_torn_tail())?;
         }
         for record in records {
-            record.advance(&mut head);
-            record.state.clone().into_iter().for_each(|state| self.remember(state));
+            record.advance(&mut self.end);
+            if let Some(state) = &record.state {
+                self.remember(state.clone());
+            }
         }
-        self.head = head;
         Ok(())
     }
 
     fn write(&mut self, records: &[Record]) -> Result<()> {
         let Segment { number, mut length, .. } = self.segments.last();
-        let (path, mut head) = (self.segments.path(number), self.head);
+        let path = self.segments.path(number);
+        let mut end = self.end;
         for record in records {
             if let Some(state) = &record.state {
-                frame_of(record, head, state.clone(), length, &mut self.buffer)?;
+                encode_frame(record, end, state.clone(), length, &mut self.buffer)?;
                 self.file.write_all(&self.buffer).at(&path)?;
                 #[cfg(target_os = "linux")]
                 start_writeback(&self.file, length, self.buffer.len());
                 length += self.buffer.len() as u64;
             }
-            record.advance(&mut head);
+            record.advance(&mut end);
         }
         self.buffer.clear();
         self.buffer.shrink_to(KEPT_BUFFER_BYTES);
         self.file.sync_data().at(&path)?;
-        // The records are safe without their seal.
-        self.has_remains = self.file.write_all(&frame::sync_marker(length)).is_err();
+        // The records are durable even if their sync marker cannot be written.
+        self.has_torn_tail = self.file.write_all(&frame::sync_marker(length)).is_err();
         self.has_records = true;
-        self.set_length(length + if self.has_remains { 0 } else { frame::HEADER_BYTES as u64 });
+        self.set_length(length + if self.has_torn_tail { 0 } else { frame::HEADER_BYTES as u64 });
         Ok(())
     }
 
     fn roll(&mut self) -> Result<()> {
-        // Only the last segment may have a torn tail, so its last seal is synced now.
-        self.has_remains = true;
-        self.remove_remains()?;
+        // Only the last segment may have a torn tail, so this segment's last sync marker is synced now.
+        self.has_torn_tail = true;
+        self.truncate_torn_tail()?;
         self.must_roll = true;
         let number = self.segments.last().number + 1;
-        let (segment, file) = begin_segment(&self.segments.path(number), number, self.head, self.state())?;
+        let (segment, file) = begin_segment(&self.segments.path(number), number, self.end, self.state())?;
         self.segments.list.lock().push_back(segment);
-        (self.file, self.must_roll, self.has_records) = (file, false, false);
+        self.file = file;
+        self.must_roll = false;
+        self.has_records = false;
         Ok(())
     }
 
@@ -198,7 +205,7 @@ impl WriteAheadLog {
             drop(list);
             fs::remove_file(&oldest).at(&oldest)?;
             self.segments.list.lock().pop_front();
-            // A later removal that outlasted this one would leave a gap.
+            // If a later removal survived a crash and this one did not, the log would have a gap.
             sync_folder(&self.segments.folder)?;
         }
     }
@@ -206,29 +213,36 @@ impl WriteAheadLog {
 
 /// Lets the disk work on a large record while the next is encoded, which leaves less to the sync.
 #[cfg(target_os = "linux")]
-fn start_writeback(file: &File, place: u64, bytes: usize) {
+fn start_writeback(file: &File, position: u64, bytes: usize) {
     use rustix::fs::{Advice, fadvise};
     const LARGE_BYTES: usize = 256 << 10;
     // Linux starts to write dirty pages on this advice, and keeps them cached. The sync reports any failure.
     if bytes >= LARGE_BYTES {
-        let _ = fadvise(file, place, std::num::NonZero::new(bytes as u64), Advice::DontNeed);
+        let _ = fadvise(file, position, std::num::NonZero::new(bytes as u64), Advice::DontNeed);
     }
 }
 
-fn frame_of(record: &Record, before: EndOffsets, state: WriterState, place: u64, frame: &mut Vec<u8>) -> Result<()> {
+fn encode_frame(
+    record: &Record,
+    before: EndOffsets,
+    state: WriterState,
+    position: u64,
+    frame: &mut Vec<u8>,
+) -> Result<()> {
     frame.clear();
     frame.resize(frame::HEADER_BYTES, 0);
     record.encode(before, state, frame)?;
-    frame::close(frame, place);
+    frame::close(frame, position);
     Ok(())
 }
 
-/// The file gets its name only once its first record is on the disk.
-fn begin_segment(path: &Path, number: u64, head: EndOffsets, state: WriterState) -> Result<(Segment, File)> {
-    let (mut bytes, unfinished) = (Vec::new(), path.with_extension("new"));
-    frame_of(&Record::empty(head.watermark), head, state, 0, &mut bytes)?;
+/// Creates a segment. The file gets its name only once its first record is durable.
+fn begin_segment(path: &Path, number: u64, end: EndOffsets, state: WriterState) -> Result<(Segment, File)> {
+    let unfinished = path.with_extension("new");
+    let mut bytes = Vec::new();
+    encode_frame(&Record::empty(end.watermark), end, state, 0, &mut bytes)?;
     let mut file = File::create(&unfinished).at(&unfinished)?;
     file.write_all(&bytes).and_then(|()| file.sync_data()).and_then(|()| fs::rename(&unfinished, path)).at(path)?;
     sync_folder(path.parent().unwrap_or(path))?;
-    Ok((Segment { number, first: head, begun_at: now(), length: bytes.len() as u64 }, file))
+    Ok((Segment { number, first: end, begun_at: now(), length: bytes.len() as u64 }, file))
 }

@@ -1,4 +1,4 @@
-//! The tokens that a server takes, and the role of each.
+//! The tokens that a server accepts, and the role of each.
 
 use std::str::FromStr;
 
@@ -11,13 +11,13 @@ use crate::{
 
 const MIN_TOKEN_CHARS: usize = 16;
 
-/// The bearer tokens that a server takes, at least one. They are read from `ROLE:TOKEN` entries, with commas or line
-/// ends between them; `#` begins a comment line.
+/// The bearer tokens that a server accepts, at least one. They are parsed from `ROLE:TOKEN` entries, with commas or
+/// line ends between them; `#` begins a comment line.
 #[derive(Clone)]
 pub struct Tokens(Vec<(Role, String)>);
 
 impl FromStr for Tokens {
-    /// It never quotes an entry, which may be a token.
+    /// The message never quotes an entry, which may be a token.
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -47,7 +47,7 @@ impl FromStr for Tokens {
 }
 
 impl Tokens {
-    /// The role of the value of an `authorization` header. How long this takes tells nothing of a token's characters.
+    /// Returns the role that an `authorization` header grants. Tokens are compared in constant time.
     pub(crate) fn role(&self, header: Option<&[u8]>) -> Result<Role> {
         const SCHEME: &[u8] = b"bearer ";
         let given = header

@@ -31,7 +31,7 @@ pub(crate) async fn routes(service: Service) -> io::Result<Router> {
     Ok(routes.into_axum_router().layer(map_request(fail_when_cancelled)))
 }
 
-/// Tonic takes a cancelled call for one whose requests have ended, which would end a backfill as if it were whole.
+/// Makes a cancelled call fail. Tonic treats it as the end of the requests, which would end a backfill as if complete.
 async fn fail_when_cancelled(request: http::Request<Body>) -> http::Request<Body> {
     let broken = |error| Status::aborted(format!("the call broke off: {error}"));
     request.map(|body| Body::from_stream(body.into_data_stream().map_err(broken)))

@@ -21,22 +21,22 @@ use super::{
 };
 use crate::service::Service;
 
-/// What a producer may have on its way before it is pushed back on.
+/// A producer may have this much in flight before it meets backpressure.
 const STREAM_WINDOW_BYTES: u32 = 4 << 20;
-/// Room for many stalled calls, so that they do not stall the others on their connection.
+/// The window has room for many stalled calls, so that they do not stall the others on their connection.
 const CONNECTION_WINDOW_BYTES: u32 = 256 << 20;
-/// Finds clients that vanished, whose namespaces and backfill holds would otherwise stay.
+/// Keep-alive pings find clients that vanished, whose namespaces and backfill holds would otherwise stay.
 const KEEP_ALIVE: Duration = Duration::from_secs(60);
-const TLS_HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_TLS_HANDSHAKES: usize = 10_000;
-/// After the system refused a connection, as when no file descriptor is left.
+/// The pause after a connection could not be accepted, as when no file descriptor is left.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 /// What guards a socket. By default nothing does.
 #[derive(Default)]
 #[non_exhaustive]
 pub struct Access {
-    /// Every call needs one of them.
+    /// The tokens of which every call needs one.
     pub tokens: Option<Tokens>,
     /// A chain of certificates and its private key, both in PEM.
     pub tls: Option<(Vec<u8>, Vec<u8>)>,
@@ -82,7 +82,7 @@ pub fn serve(
     })
 }
 
-/// Tonic's own offers only HTTP/2, which turns away many HTTP clients.
+/// Builds the TLS acceptor. Tonic's own offers only HTTP/2, which turns away many HTTP clients.
 fn acceptor(certificates: &[u8], key: &[u8]) -> Result<TlsAcceptor, Box<dyn std::error::Error>> {
     let certificates = CertificateDer::pem_slice_iter(certificates).collect::<Result<_, _>>()?;
     #[allow(deprecated, reason = "tonic uses ring too, and the other provider takes far longer to build")]
@@ -99,7 +99,7 @@ fn secured(
     tls: TlsAcceptor,
 ) -> impl Stream<Item = io::Result<TlsStream<TcpStream>>> {
     connections
-        .map(move |connection| tokio::time::timeout(TLS_HANDSHAKE_TIME, tls.accept(connection)))
+        .map(move |connection| tokio::time::timeout(TLS_HANDSHAKE_TIMEOUT, tls.accept(connection)))
         .buffer_unordered(MAX_TLS_HANDSHAKES)
         .filter_map(|handshake| std::future::ready(handshake.ok().filter(Result::is_ok)))
 }

@@ -1,4 +1,4 @@
-//! Reading a log's rows from its topic, by their offsets in the log.
+//! Reads a log's rows from its topic, by their offsets in the log.
 
 use std::{
     ops::Range,
@@ -29,9 +29,9 @@ const READ_BYTES: usize = 1 << 20;
 pub(super) struct TopicArchive {
     kafka: Arc<Kafka>,
     partition: TopicPartition,
-    /// As last seen.
+    /// The log's earliest retained offset, as last seen.
     earliest: AtomicU64,
-    /// What it read last, which its other subscribers will want too.
+    /// The result of the last read, which the log's other subscribers will want too.
     latest: Mutex<(Vec<(Position, LogBatch)>, Cursor)>,
 }
 
@@ -41,7 +41,7 @@ impl TopicArchive {
         Self { kafka, partition, earliest: first.into(), latest: Mutex::default() }
     }
 
-    /// The first chunk from `offset` on, with its own.
+    /// Returns the first chunk from the Kafka offset `offset` on, with the chunk's own offset.
     fn probe(&self, offset: i64, end: i64) -> Result<Option<(i64, Chunk)>> {
         self.kafka.read_at(&self.partition, offset, |consumer| {
             let mut first = None;
@@ -53,7 +53,7 @@ impl TopicArchive {
         })
     }
 
-    /// Sees what retention has left of a log that had come to `head` before.
+    /// Updates the earliest offset to what retention has left. The log is known to have reached `head`.
     pub(super) fn find_earliest(&self, head: u64) -> Result<()> {
         let (mut first, end) = self.kafka.bounds(&self.partition)?;
         if first > 0 {
@@ -68,17 +68,19 @@ impl TopicArchive {
         Ok(())
     }
 
-    /// Kafka's offset of the results that have the row `offset`, or of some before them.
+    /// Returns the Kafka offset of the results that have the row `offset`, or of some before them.
     fn search(&self, offset: u64) -> Result<i64> {
         /// Reading this many messages is quicker than another probe.
         const NEAR: i64 = 8;
         let (mut low, end) = self.kafka.bounds(&self.partition)?;
-        let (mut found, mut high) = (low, end);
+        let mut found = low;
+        let mut high = end;
         while high - low > NEAR && offset > self.earliest() {
             let middle = low.midpoint(high);
             match self.probe(middle, end)? {
                 Some((at, chunk)) if chunk.label <= offset => {
-                    (found, low) = (found.max(at - i64::from(chunk.index)), at)
+                    found = found.max(at - i64::from(chunk.index));
+                    low = at;
                 }
                 _ => high = middle,
             }
@@ -91,13 +93,16 @@ impl TopicArchive {
         Range { start: offset, end }: Range<u64>,
         cursor: &mut Cursor,
     ) -> Result<Vec<(Position, LogBatch)>> {
-        let start = if cursor.segment > 0 { cursor.place as i64 } else { self.search(offset)? };
+        let start = if cursor.segment > 0 { cursor.position as i64 } else { self.search(offset)? };
         let (batches, next) = self.kafka.read_at(&self.partition, start, |consumer| {
-            let (mut batches, mut next, mut bytes, mut assembler) = (Vec::new(), start, 0, Assembler::default());
+            let mut assembler = Assembler::default();
+            let mut batches = Vec::new();
+            let mut next = start;
+            let mut bytes = 0;
             consumer.read_until(|consumer, timeout| {
-                for (place, chunk) in consumer.poll_chunks(i64::MAX, timeout)? {
-                    let Some(Results { at, rows }) = assembler.add(place, chunk)? else { continue };
-                    next = place + 1;
+                for (kafka_offset, chunk) in consumer.poll_chunks(i64::MAX, timeout)? {
+                    let Some(Results { at, rows }) = assembler.add(kafka_offset, chunk)? else { continue };
+                    next = kafka_offset + 1;
                     let size = rows.len();
                     let Some(batch) =
                         LogBatch::from_bytes(rows)?.map(|batch| (at, batch)).filter(|batch| end_of(batch) > offset)
@@ -115,7 +120,7 @@ impl TopicArchive {
             })?;
             Ok((batches, next))
         })?;
-        *cursor = Cursor { segment: 1, place: next as u64 };
+        *cursor = Cursor { segment: 1, position: next as u64 };
         match batches.first() {
             Some((at, _)) if at.offset <= offset => Ok(batches),
             _ => Err(Error::Cluster(format!("the topic {} lacks the row at offset {offset}", self.partition.0))),
@@ -129,10 +134,11 @@ impl Archive for TopicArchive {
     }
 
     fn read(&self, offsets: Range<u64>, cursor: &mut Cursor) -> Result<Vec<(Position, LogBatch)>> {
-        let (mut latest, offset) = (self.latest.lock(), offsets.start);
+        let offset = offsets.start;
+        let mut latest = self.latest.lock();
         if !latest.0.iter().any(|batch| (batch.0.offset..end_of(batch)).contains(&offset)) {
             let batches = self.fetch(offsets, cursor).map_err(|error| {
-                // If the row has expired, its reader is to hear of that instead.
+                // If the row has expired, this lets the reader report that instead.
                 let _ = self.find_earliest(offset + 1);
                 Error::Cluster(error.to_string())
             })?;

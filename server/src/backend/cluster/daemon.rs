@@ -19,7 +19,7 @@ use crate::{
 /// A session that has lasted this long counts as a success, after which the backoff starts over.
 const HEALTHY_SESSION: Duration = Duration::from_secs(5);
 
-/// Tells its thread to stop when dropped.
+/// The handle of a thread, which is told to stop when the handle is dropped.
 pub(super) struct Daemon {
     stop: Stop,
     thread: Thread,
@@ -43,7 +43,7 @@ impl Stop {
 }
 
 impl Daemon {
-    /// Runs one `session` after another until it is told to stop. Whatever ends one is mended by the next.
+    /// Spawns a thread that runs one `session` after another until it is told to stop. A new session fixes any failure.
     pub(super) fn spawn(name: String, mut session: impl FnMut(&Stop) -> Result<()> + Send + 'static) -> Result<Self> {
         let stop = Stop::default();
         let signal = stop.clone();
@@ -73,7 +73,7 @@ impl Daemon {
         Ok(Self { stop, thread: thread.thread().clone(), ended })
     }
 
-    /// Tells it to stop now, and gives a wait for its end.
+    /// Tells the thread to stop now, and returns a future that waits for its end.
     pub(super) fn stop(mut self) -> impl Future<Output = ()> {
         let ended = std::mem::replace(&mut self.ended, oneshot::channel().1);
         async { _ = ended.await }

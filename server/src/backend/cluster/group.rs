@@ -1,4 +1,4 @@
-//! A node as a member of the consumer group: it runs the slots that the group gives it.
+//! A node as a member of the consumer group: it runs the slots that the group assigns to it.
 //!
 //! The group only decides who tries. What keeps two nodes from both committing is the slot's transactional id.
 
@@ -19,7 +19,7 @@ use crate::{
     runtime::Resources,
 };
 
-/// The least that brokers allow by default.
+/// This is the shortest session timeout that brokers allow by default.
 const SESSION_TIMEOUT_MS: &str = "6000";
 const POLL: Duration = Duration::from_millis(50);
 
@@ -57,7 +57,7 @@ fn session(kafka: &Arc<Kafka>, cache: &Arc<MetadataCache>, resources: &Resources
     Ok(())
 }
 
-/// The name and the host of each node, as the broker knows them.
+/// Returns the name and the host of each node, as the broker knows them.
 pub(super) fn members(kafka: &Kafka) -> Result<Vec<(String, String)>> {
     let groups = kafka
         .committed

@@ -1,5 +1,5 @@
-//! Results and dropped rows, as logs whose archive is a topic. The statuses give their heads, and their rows are
-//! fetched only by a node that has a reader for them.
+//! Results and dead letters, as logs whose archive is a topic. Their end offsets come from the slots' statuses, and a
+//! node fetches their rows only if it has a reader for them.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -41,7 +41,7 @@ impl Logs {
         self.0.get(&id).map(|topic| &topic.logs)
     }
 
-    /// Returns the logs of `view`, brought up to its statuses. All others end.
+    /// Returns the logs of `view`, brought up to its statuses. All other logs end.
     pub(super) fn after(&self, view: &View, kafka: &Arc<Kafka>) -> Result<Self> {
         let mut all = HashMap::new();
         for entry in view.definitions.running() {

@@ -1,7 +1,7 @@
-//! Appending results to a file, each once.
+//! Appends results to a file, exactly once.
 //!
-//! After a crash the file can be longer than its stored offset. The same results give the same bytes, so those that are
-//! there are compared and skipped. Nothing that a reader has seen is taken back.
+//! After a crash, the file can be longer than its sink offset says. Equal results encode to equal bytes, so the bytes
+//! that are already there are compared and skipped. Nothing that a reader has seen is taken back.
 
 use std::{
     fmt::Display,
@@ -23,7 +23,7 @@ pub(super) struct FileWriter {
     path: PathBuf,
     file: File,
     writer: Writer,
-    /// How much of the file is accounted for.
+    /// The length of the file up to the last result that was delivered.
     length: u64,
 }
 
@@ -38,13 +38,13 @@ impl FileWriter {
         let file = OpenOptions::new().read(true).append(true).create(is_new).open(&path);
         let file = file.map_err(|error| refusal(&path, error))?;
         sync_folder(path.parent().unwrap_or(&path))?;
-        let (is_locked, length) =
-            (file.try_lock().is_ok(), stored.file_length.unwrap_or(file.metadata().at(&path)?.len()));
+        let is_locked = file.try_lock().is_ok();
+        let length = stored.file_length.unwrap_or(file.metadata().at(&path)?.len());
         let mut file_writer = Self { path, file, writer: Writer::new(style, columns.clone())?, length };
         if !is_locked {
             return Err(refusal(&file_writer.path, "another query writes to it"));
         } else if length > 0 {
-            // This takes the header out of the writer.
+            // The file has its header already. Writing no rows makes the writer emit the header here, and not again.
             let mut header = Vec::new();
             file_writer.writer.write(&RecordBatch::new_empty(columns), &mut header)?;
             if file_writer.read(0, header.len())? != header || file_writer.read(length - 1, 1)? != b"\n" {
@@ -54,16 +54,17 @@ impl FileWriter {
         Ok((file_writer, SinkOffset { file_length: Some(length), ..stored }))
     }
 
-    /// Up to `count` bytes.
+    /// Reads up to `count` bytes from `start`.
     fn read(&self, start: u64, count: usize) -> Result<Vec<u8>> {
-        let (mut file, mut bytes) = (&self.file, Vec::new());
+        let mut file = &self.file;
+        let mut bytes = Vec::new();
         file.seek(SeekFrom::Start(start))
             .and_then(|_| file.take(count as u64).read_to_end(&mut bytes))
             .at(&self.path)?;
         Ok(bytes)
     }
 
-    /// A loss of power can leave zeros where bytes were not yet synced.
+    /// Returns whether the file has only zeros from `start`, which a power loss can leave in place of unsynced bytes.
     fn has_only_zeros_from(&self, start: u64) -> io::Result<bool> {
         let mut file = io::BufReader::new(&self.file);
         file.seek(SeekFrom::Start(start))?;

@@ -1,4 +1,5 @@
-//! Asking about a topic. It has connections of its own: a broker answers in order, and a fetch can wait for long.
+//! The metadata client looks up partitions and offsets. It has its own connections, since a broker answers in order
+//! and a fetch can wait for long.
 
 use std::time::{Duration, Instant};
 
@@ -10,14 +11,14 @@ use rdkafka::{
     error::{KafkaError, KafkaResult, RDKafkaErrorCode},
 };
 
-use super::{TIMEOUT, failed};
+use super::{TIMEOUT, TopicPartition, failed};
 use crate::{
     base::retry,
     error::{Error, Result},
 };
 
-/// How often a wait for a first answer looks for a refusal.
-const FIRST_TRY: Duration = Duration::from_secs(1);
+/// The first request for metadata has a short timeout, so that a refused connection is reported soon.
+const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) struct MetadataClient {
     pub(crate) consumer: BaseConsumer<LastError>,
@@ -25,17 +26,17 @@ pub(crate) struct MetadataClient {
     brokers: String,
 }
 
-/// A call only says that it timed out. Why, such as a wrong password, comes this way.
+/// Keeps a client's last error. A failed call only says that it timed out; the cause, such as a bad password, is here.
 #[derive(Default)]
 pub(crate) struct LastError(Mutex<Option<String>>);
 
 impl ClientContext for LastError {
-    /// It would log every attempt, and the link logs each new trouble once.
+    /// Discards librdkafka's log, which has every attempt. The connector's health logs each new error once.
     fn log(&self, _: RDKafkaLogLevel, _: &str, _: &str) {}
 
     fn error(&self, error: KafkaError, reason: &str) {
         if error.rdkafka_error_code() != Some(RDKafkaErrorCode::AllBrokersDown) {
-            // Its end says how long the attempt took, which would make news of every one.
+            // The reason ends with the duration of the attempt, which would make every error look new.
             *self.0.lock() = reason.split(" (after ").next().map(Into::into);
         }
     }
@@ -44,17 +45,18 @@ impl ClientContext for LastError {
 impl ConsumerContext for LastError {}
 
 impl MetadataClient {
-    /// Its ends stop at the first open transaction, and it gives a group's offsets only once they are decided.
+    /// Creates a client whose end offsets stop at the first open transaction. It returns a group's offsets only once
+    /// their transaction is decided.
     pub(crate) fn new(config: &ClientConfig, topic: String) -> Result<Self> {
-        Self::at_level(config, topic, "read_committed")
+        Self::with_isolation_level(config, topic, "read_committed")
     }
 
-    /// One whose ends include open transactions.
+    /// Creates a client whose end offsets include open transactions.
     pub(crate) fn of_uncommitted(config: &ClientConfig, topic: String) -> Result<Self> {
-        Self::at_level(config, topic, "read_uncommitted")
+        Self::with_isolation_level(config, topic, "read_uncommitted")
     }
 
-    fn at_level(config: &ClientConfig, topic: String, level: &str) -> Result<Self> {
+    fn with_isolation_level(config: &ClientConfig, topic: String, level: &str) -> Result<Self> {
         let mut config = config.clone();
         config.set("isolation.level", level).set("enable.auto.commit", "false");
         let consumer = config.create_with_context(LastError::default()).map_err(failed("make a Kafka client"))?;
@@ -62,11 +64,12 @@ impl MetadataClient {
     }
 
     pub(crate) fn partitions(&self) -> Result<usize> {
-        let (began, mut patience) = (Instant::now(), FIRST_TRY);
+        let began = Instant::now();
+        let mut timeout = FIRST_TIMEOUT;
         let metadata = loop {
-            match self.consumer.fetch_metadata(Some(&self.topic), patience) {
+            match self.consumer.fetch_metadata(Some(&self.topic), timeout) {
                 Ok(metadata) => break metadata,
-                Err(_) if self.reason().is_none() && began.elapsed() < TIMEOUT => patience = TIMEOUT,
+                Err(_) if self.reason().is_none() && began.elapsed() < TIMEOUT => timeout = TIMEOUT,
                 Err(error) => return Err(self.unreachable(error)),
             }
         };
@@ -80,43 +83,47 @@ impl MetadataClient {
         }
     }
 
-    /// The offset in each partition at `time`: its beginning, its end, or a timestamp. If it has nothing that late, `None`.
+    /// Returns each partition's offset at `time`, which is the beginning, the end or a timestamp. A partition with no
+    /// message that late has `None`.
     pub(crate) fn offsets_at(&self, partitions: usize, time: Offset) -> Result<Vec<Option<i64>>> {
         self.offsets_in(&self.look_up(self.list(vec![time; partitions])?)?)
     }
 
     fn look_up(&self, asked: TopicPartitionList) -> Result<TopicPartitionList> {
-        let found = through_election(|| self.consumer.offsets_for_times(asked.clone(), TIMEOUT)).map_err(|error| {
-            self.unreachable_topic(asked.elements().first().map_or(&self.topic, |entry| entry.topic()), error)
-        })?;
-        // What has been overcome must not pass for the reason of a later failure.
-        self.reason();
+        let found =
+            retry_on_new_leader(|| self.consumer.offsets_for_times(asked.clone(), TIMEOUT)).map_err(|error| {
+                self.unreachable_topic(asked.elements().first().map_or(&self.topic, |entry| entry.topic()), error)
+            })?;
+        // An error that has passed must not be reported as the cause of a later failure.
+        serve_events(&self.consumer);
         self.consumer.context().0.lock().take();
         Ok(found)
     }
 
-    /// The first offsets or the ends of these partitions, each of any topic and given once.
-    pub(crate) fn bounds_of(&self, places: &[(String, i32)], side: Offset) -> Result<Vec<i64>> {
+    /// Returns the first offsets or the end offsets of `partitions`, which may be of any topics but must not repeat.
+    pub(crate) fn bounds_of(&self, partitions: &[TopicPartition], side: Offset) -> Result<Vec<i64>> {
         let mut asked = TopicPartitionList::new();
-        for (topic, partition) in places {
+        for (topic, partition) in partitions {
             asked.add_partition_offset(topic, *partition, side).map_err(failed("use an offset"))?;
         }
         let found = self.look_up(asked)?;
-        let bound = |(topic, partition): &(String, i32)| {
+        let bound = |(topic, partition): &TopicPartition| {
             let entry = found.find_partition(topic, *partition);
-            entry.iter().try_for_each(|entry| entry.error()).map_err(|error| self.unreachable_topic(topic, error))?;
+            if let Some(entry) = &entry {
+                entry.error().map_err(|error| self.unreachable_topic(topic, error))?;
+            }
             let offset = entry.and_then(|entry| entry.offset().to_raw()).filter(|&offset| offset >= 0);
             offset.ok_or_else(|| Error::Connector(format!("a partition of the topic {topic} has no leader")))
         };
-        places.iter().map(bound).collect()
+        partitions.iter().map(bound).collect()
     }
 
-    /// The first offsets, or the ends.
+    /// Returns the first offsets or the end offsets of the client's own topic.
     pub(crate) fn bounds(&self, partitions: usize, side: Offset) -> Result<Vec<i64>> {
         self.bounds_of(&Vec::from_iter((0..partitions as i32).map(|partition| (self.topic.clone(), partition))), side)
     }
 
-    /// The first partitions, each at one of `offsets`.
+    /// Lists the topic's partitions from 0 on, each with the next of `offsets`.
     pub(crate) fn list(&self, offsets: impl IntoIterator<Item = Offset>) -> Result<TopicPartitionList> {
         let mut list = TopicPartitionList::new();
         for (partition, offset) in (0..).zip(offsets) {
@@ -125,7 +132,7 @@ impl MetadataClient {
         Ok(list)
     }
 
-    /// By partition.
+    /// Returns the topic's offsets in `list`, in the order of their partitions.
     pub(crate) fn offsets_in(&self, list: &TopicPartitionList) -> Result<Vec<Option<i64>>> {
         let mut entries = list.elements_for_topic(&self.topic);
         entries.sort_by_key(|entry| entry.partition());
@@ -151,9 +158,9 @@ impl MetadataClient {
     }
 }
 
-/// Asks a partition's leader for offsets. After a change of leader, as after any restart of a broker, librdkafka forgets
-/// the old one but leaves it to its caller to ask again.
-fn through_election<T>(ask: impl Fn() -> KafkaResult<T>) -> KafkaResult<T> {
+/// Asks a partition's leader for offsets. After a change of leader, as after any restart of a broker, librdkafka
+/// forgets the old leader but leaves the retry to its caller.
+fn retry_on_new_leader<T>(ask: impl Fn() -> KafkaResult<T>) -> KafkaResult<T> {
     retry::within(TIMEOUT, ask, has_new_leader)
 }
 
@@ -165,9 +172,11 @@ fn has_new_leader(error: &KafkaError) -> bool {
     )
 }
 
-/// Takes the errors, logs and answers that wait in a consumer's main queue, which would otherwise grow.
+/// Drains the errors, logs and answers that wait in a consumer's main queue, which would otherwise grow.
 pub(crate) fn serve_events<C: ConsumerContext>(consumer: &BaseConsumer<C>) {
-    /// A poll gives nothing for a log line too, so that does not say that the queue is empty.
+    /// A poll also returns nothing for a log line, so an empty poll does not mean that the queue is empty.
     const POLLS: usize = 32;
-    (0..POLLS).for_each(|_| drop(consumer.poll(Duration::ZERO)));
+    for _ in 0..POLLS {
+        drop(consumer.poll(Duration::ZERO));
+    }
 }

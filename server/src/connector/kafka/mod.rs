@@ -30,14 +30,14 @@ pub(super) const CONNECTOR: Connector = Connector {
 
 const MAX_TOPIC_CHARS: usize = 249;
 
-/// A broker that takes longer over a question counts as away.
+/// A broker that takes longer to answer counts as unavailable.
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The advice for a transaction that is still open after its producer was fenced.
 pub(crate) const HANGING_TRANSACTION: &str =
     "if this lasts, a broker has lost the end of a transaction; see \"Broker versions\" in docs/kafka.md";
 
-/// What users may set. Others could run a command, load a library or undo a guarantee.
+/// The properties that users may set. Others could run a command, load a library or undo a guarantee.
 const PROPERTIES: [&str; 15] = [
     "security.protocol",
     "sasl.mechanism",
@@ -72,9 +72,10 @@ struct Topic {
 
 impl Topic {
     fn parse(options: &mut ConnectorOptions) -> weir_engine::Result<Self> {
-        for (flinks, ours) in [("properties.bootstrap.servers", "brokers"), ("properties.group.id", "group_id")] {
-            if options.contains(flinks) {
-                return Err(weir_engine::Error::invalid(format!("write '{flinks}' as {ours}")));
+        for (flink_name, our_name) in [("properties.bootstrap.servers", "brokers"), ("properties.group.id", "group_id")]
+        {
+            if options.contains(flink_name) {
+                return Err(weir_engine::Error::invalid(format!("write '{flink_name}' as {our_name}")));
             }
         }
         let brokers = options.required("brokers")?;
@@ -99,7 +100,7 @@ pub(crate) fn client_config(
 ) -> Result<ClientConfig> {
     let mut config = ClientConfig::new();
     config.set("bootstrap.servers", brokers).set("client.id", "weir").set("socket.nagle.disable", "true");
-    // No broker has a say in what is collected here.
+    // Brokers may not ask this client for metrics.
     config.set("enable.metrics.push", "false").set("reconnect.backoff.max.ms", "1000");
     // A new session begins at the given brokers anyway, and starting over within a client loses its open requests.
     config.set("metadata.recovery.strategy", "none");

@@ -1,7 +1,7 @@
-//! Writing in transactions.
+//! A transactional producer.
 //!
-//! librdkafka tells errors to retry from those to abort on and fatal ones; here all end the session. The next producer
-//! with the same id fences this one and has its transaction decided.
+//! librdkafka distinguishes retriable, abortable and fatal errors, but here all of them end the session. The next
+//! producer with the same id fences this one, and has its open transaction decided.
 
 use std::time::{Duration, Instant};
 
@@ -17,8 +17,8 @@ use rdkafka::{
 use super::{TIMEOUT, failed};
 use crate::error::{Error, Result};
 
-/// Consumers wait this long for a transaction whose server died and stays away.
-const TRANSACTION_TIME: Duration = Duration::from_secs(30);
+/// Consumers wait this long for a transaction whose server died and does not come back.
+const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(1);
 
 pub(crate) struct Transactions(BaseProducer<FirstFailure>);
@@ -33,7 +33,7 @@ pub(crate) struct Transaction<'a> {
 struct FirstFailure(Mutex<Option<Error>>);
 
 impl ClientContext for FirstFailure {
-    /// The failure of a call or of a message says as much.
+    /// Ignores the error, since the call or the message that fails reports it too.
     fn error(&self, _: KafkaError, _: &str) {}
 
     fn log(&self, _: RDKafkaLogLevel, _: &str, _: &str) {}
@@ -61,7 +61,7 @@ fn refusal(error: KafkaError, topic: &str, bytes: usize) -> Error {
 
 impl Transactions {
     pub(crate) fn open(mut config: ClientConfig, id: &str) -> Result<Self> {
-        config.set("transactional.id", id).set("transaction.timeout.ms", TRANSACTION_TIME.as_millis().to_string());
+        config.set("transactional.id", id).set("transaction.timeout.ms", TRANSACTION_TIMEOUT.as_millis().to_string());
         // The topic's own limit decides what is too large, so raising that is enough.
         config.set("message.max.bytes", "100000000").set("batch.size", "262144").set("linger.ms", "2");
         // Keys go to the same partitions as from Java's producer.
@@ -74,7 +74,7 @@ impl Transactions {
 
     pub(crate) fn begin(&self) -> Result<Transaction<'_>> {
         self.0.begin_transaction().map_err(failed("begin a transaction"))?;
-        Ok(Transaction { producer: &self.0, deadline: Instant::now() + TRANSACTION_TIME })
+        Ok(Transaction { producer: &self.0, deadline: Instant::now() + TRANSACTION_TIMEOUT })
     }
 }
 
@@ -93,13 +93,13 @@ impl Transaction<'_> {
         }
     }
 
-    /// With these offsets of a group, if any.
+    /// Commits the transaction, together with a consumer group's `offsets` if there are any.
     pub(crate) fn commit(self, offsets: Option<(&TopicPartitionList, &ConsumerGroupMetadata)>) -> Result<()> {
-        // The library's own flush looks only ten times a second.
+        // The library's own flush polls only ten times a second.
         while self.producer.in_flight_count() > 0 {
             self.poll()?;
         }
-        // librdkafka refuses both once a message of the transaction has failed.
+        // librdkafka refuses both calls once a message of the transaction has failed.
         let sent =
             offsets.map_or(Ok(()), |(next, group)| self.producer.send_offsets_to_transaction(next, group, TIMEOUT));
         let committed = sent.and_then(|()| self.producer.commit_transaction(TIMEOUT));
@@ -113,7 +113,7 @@ impl Transaction<'_> {
         if Instant::now() > self.deadline {
             return Err(Error::Connector(format!(
                 "the brokers did not take a transaction in {} s",
-                TRANSACTION_TIME.as_secs()
+                TRANSACTION_TIMEOUT.as_secs()
             )));
         }
         Ok(())

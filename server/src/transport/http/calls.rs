@@ -1,4 +1,4 @@
-//! The routes with one response.
+//! The HTTP routes that have a single response.
 
 use axum::{
     Json,
@@ -35,7 +35,7 @@ pub(super) async fn queries(Caller(service): Caller) -> Result<Json<Value>> {
 
 pub(super) async fn sql(Caller(service): Caller, body: Body) -> Result<impl IntoResponse> {
     let sql =
-        String::from_utf8(whole(body).await?.into()).map_err(|_| Status::invalid_argument("SQL must be UTF-8"))?;
+        String::from_utf8(read_body(body).await?.into()).map_err(|_| Status::invalid_argument("SQL must be UTF-8"))?;
     let scripts = vec![Script { name: String::new(), sql }];
     let response = service.execute(ExecuteRequest { scripts, ..ExecuteRequest::default() }).await?;
     if let Some(path) = response.missing_files.first() {
@@ -46,7 +46,8 @@ pub(super) async fn sql(Caller(service): Caller, body: Body) -> Result<impl Into
         Outcome::Message(message) => Ok(json!({"message": message}).to_string()),
         Outcome::Rows(rows) => {
             let rows = ipc::decode(rows)?;
-            let (columns, rows) = (json::columns(&wire::columns(rows.schema_ref())), Encoding::Json.encode(&rows)?);
+            let columns = json::columns(&wire::columns(rows.schema_ref()));
+            let rows = Encoding::Json.encode(&rows)?;
             Ok(format!(r#"{{"columns":{columns},"rows":{}}}"#, json::array(&rows)))
         }
     };
@@ -76,7 +77,8 @@ pub(super) async fn ingest(
     body: Body,
 ) -> Result<Json<Value>> {
     service.check_may_ingest()?;
-    let (Query(Producer { partition, producer, sequence }), data) = (producer?, whole(body).await?);
+    let Query(Producer { partition, producer, sequence }) = producer?;
+    let data = read_body(body).await?;
     if sequence > 0 && producer.is_empty() {
         return Err(Status::invalid_argument("a sequence number needs a producer").into());
     }
@@ -88,10 +90,10 @@ pub(super) async fn ingest(
     Ok(Json(acks.last().map(json::acknowledgement).unwrap_or_default()))
 }
 
-/// curl calls everything a form, unless it is told otherwise.
+/// Detects the format of a body. The content type is not enough, since curl labels everything a form by default.
 fn format(headers: &HeaderMap, data: &[u8]) -> Format {
     let kind = headers.get(CONTENT_TYPE).and_then(|kind| kind.to_str().ok()).unwrap_or_default().to_lowercase();
-    // The others are parts of a byte order mark, or of UTF-16.
+    // Any bytes before the first visible character can belong to a byte order mark, or to UTF-16.
     let first = data.iter().find(|byte| byte.is_ascii_graphic());
     if kind.contains("json") || (!kind.contains("csv") && (matches!(first, Some(b'{' | b'[')) || is_json(data))) {
         Format::Json
@@ -102,7 +104,7 @@ fn format(headers: &HeaderMap, data: &[u8]) -> Format {
     }
 }
 
-async fn whole(body: Body) -> Result<Bytes> {
+async fn read_body(body: Body) -> Result<Bytes> {
     axum::body::to_bytes(body, MAX_REQUEST_BYTES).await.map_err(|error| {
         let message = format!("cannot read the body, which may have {} MiB: {error}", MAX_REQUEST_BYTES >> 20);
         Failure::from(Status::invalid_argument(message)).with_status(StatusCode::PAYLOAD_TOO_LARGE)

@@ -1,4 +1,4 @@
-//! The console's files, which are in the binary.
+//! The console's files, which are embedded in the binary.
 
 use axum::{
     extract::Path,

@@ -1,4 +1,4 @@
-//! A subscription as server-sent events. Each row is an event, whose id is its offset and the history that this holds in.
+//! A subscription as server-sent events. Each row is an event, whose id has the row's offset and the server's history.
 
 use std::{convert::Infallible, time::Duration};
 
@@ -21,12 +21,12 @@ use weir_proto::{
 
 use super::{Caller, Failure, Result, json};
 
-/// Proxies cut connections that are quiet for a minute.
+/// Proxies cut connections that are idle for a minute.
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
 
 #[derive(Deserialize, Default)]
 #[serde(default, deny_unknown_fields)]
-pub(super) struct Wishes {
+pub(super) struct Parameters {
     from: Option<String>,
     live: u32,
 }
@@ -34,11 +34,12 @@ pub(super) struct Wishes {
 pub(super) async fn results(
     Caller(service): Caller,
     Path(query): Path<String>,
-    wishes: Result<Query<Wishes>, QueryRejection>,
+    parameters: Result<Query<Parameters>, QueryRejection>,
     headers: HeaderMap,
 ) -> Result<impl IntoResponse> {
-    let (Query(wishes), history) = (wishes?, service.history());
-    let from = match (headers.get("last-event-id").filter(|id| !id.is_empty()), wishes.from.as_deref()) {
+    let Query(parameters) = parameters?;
+    let history = service.history();
+    let from = match (headers.get("last-event-id").filter(|id| !id.is_empty()), parameters.from.as_deref()) {
         (Some(id), _) => Some(From::Offset(offset_after(id.to_str().unwrap_or_default(), history)?)),
         (None, None | Some("earliest")) => None,
         (None, Some("latest")) => Some(From::Latest(true)),
@@ -47,9 +48,14 @@ pub(super) async fn results(
             Some(From::Offset(offset.parse().map_err(wrong)?))
         }
     };
-    let (format, live_interval_ms) = (Format::Json.into(), wishes.live);
-    let responses =
-        service.subscribe(SubscribeRequest { query, from, format, live_interval_ms, ..Default::default() }).await?;
+    let request = SubscribeRequest {
+        query,
+        from,
+        format: Format::Json.into(),
+        live_interval_ms: parameters.live,
+        ..Default::default()
+    };
+    let responses = service.subscribe(request).await?;
     let events = responses.flat_map(move |response| {
         stream::iter(match response {
             Ok(response) => response.message.map(|message| events(message, history)).unwrap_or_default(),

@@ -1,4 +1,4 @@
-//! What every request passes, gRPC too: a page of another site must not drive the server, and a token gives a role.
+//! The checks on every request, gRPC too: no page of another site may call the server, and a token grants a role.
 
 use std::{net::IpAddr, sync::Arc};
 
@@ -21,7 +21,8 @@ const POLICY: &str = "default-src 'self'; img-src 'self' data:; frame-ancestors 
 
 pub(crate) struct Guard {
     pub(crate) tokens: Option<Tokens>,
-    /// Whether only being on this machine lets a caller in. A page could get there by pointing its own name at loopback.
+    /// Whether being on this machine is enough to be let in. The host name is then checked, since a foreign page could
+    /// point its own name at loopback (DNS rebinding).
     pub(crate) trusts_loopback: bool,
 }
 
@@ -46,7 +47,7 @@ impl Guard {
     fn role(&self, request: &Request) -> tonic::Result<Role> {
         match &self.tokens {
             None => Ok(Role::Admin),
-            // A browser cannot send a token for them, and they hold no data.
+            // A browser cannot send a token for the console's files, and they hold no data.
             Some(_) if console::has(request.uri().path()) => Ok(Role::Read),
             Some(tokens) => Ok(tokens.role(request.headers().get(AUTHORIZATION).map(HeaderValue::as_bytes))?),
         }
@@ -61,7 +62,7 @@ impl Guard {
             return Err(Status::permission_denied(format!("this server does not answer to that host name; {way_out}")));
         }
         let is_own = |origin: &str| origin.split_once("://").is_some_and(|(_, site)| site.eq_ignore_ascii_case(host));
-        // A browser knows best, also behind a proxy that changes the host.
+        // The browser's own verdict comes first, since it also holds behind a proxy that changes the host.
         let is_foreign = match request.headers().get("sec-fetch-site").map(HeaderValue::as_bytes) {
             Some(b"same-origin" | b"none") => false,
             Some(_) => !console::has(request.uri().path()),

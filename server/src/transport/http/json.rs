@@ -1,4 +1,4 @@
-//! The API's messages as JSON. Rows are never parsed again, so that their numbers and the order of their columns stay.
+//! The API's messages as JSON. Encoded rows are never parsed again, which preserves their numbers and column order.
 
 use chrono::{DateTime, SecondsFormat};
 use serde_json::{Value, json};
@@ -64,7 +64,7 @@ pub(super) fn time(micros: Option<i64>) -> Value {
         .into()
 }
 
-/// The text of an array of JSON lines.
+/// Joins JSON lines into the text of an array.
 pub(super) fn array(lines: &[u8]) -> String {
     format!("[{}]", String::from_utf8_lossy(lines).trim_end().replace('\n', ","))
 }

@@ -1,4 +1,4 @@
-//! Making, trimming and deleting topics. They get the broker's default replication.
+//! Creates, trims and deletes topics. New topics get the broker's default replication.
 
 use rdkafka::{
     admin::{AdminOptions, NewTopic, TopicReplication},
@@ -17,7 +17,7 @@ use crate::{
 /// Small segments are compacted soon, which keeps a restore short.
 const COMPACTED: [(&str, &str); 3] =
     [("cleanup.policy", "compact"), ("segment.bytes", "33554432"), ("segment.ms", "600000")];
-/// Mail that has been read is deleted long before these seven days.
+/// Shuffle batches that have been read are deleted long before these seven days.
 const SHUFFLE: [(&str, &str); 3] =
     [("cleanup.policy", "delete"), ("retention.ms", "604800000"), ("retention.bytes", "-1")];
 const NAME_CHARS_IN_TOPIC: usize = 100;
@@ -27,7 +27,7 @@ fn options() -> AdminOptions {
 }
 
 impl Kafka {
-    /// Whoever makes the first of them decides how many slots there are.
+    /// Creates the topics that all nodes share. The node that creates the first of them decides the number of slots.
     pub(super) async fn create_shared_topics(&mut self) -> Result<()> {
         self.create(&self.committed.topic, self.slots, &[]).await?;
         // A new topic takes a moment to be known.
@@ -44,7 +44,7 @@ impl Kafka {
         Ok(())
     }
 
-    /// Makes a topic for a definition that is to come into force with the manifest `version`, and returns its name.
+    /// Creates a topic for a definition that becomes active with the manifest `version`, and returns its name.
     pub(in crate::backend::cluster) async fn create_rows_topic(
         &self,
         definition: &Definition,
@@ -55,11 +55,13 @@ impl Kafka {
         // Nodes that race for one version must not share a topic.
         let topic =
             format!("{}.rows.{}.{version}.{:08x}", self.topics.prefix, String::from_iter(name), fastrand::u32(..));
-        let (retention, (age, bytes)) = (definition.retention(), self.retention);
-        let (age, bytes) =
-            (retention.age.unwrap_or(age).as_millis(), retention.bytes.unwrap_or(bytes).min(i64::MAX as u64));
+        let retention = definition.retention();
+        let (default_age, default_bytes) = self.retention;
+        let age = retention.age.unwrap_or(default_age).as_millis();
+        let bytes = retention.bytes.unwrap_or(default_bytes).min(i64::MAX as u64);
         // Only whole segments expire.
-        let (segment_age, segment_bytes) = ((age / 8).max(60_000), (bytes / 8).clamp(4 << 20, 1 << 30));
+        let segment_age = (age / 8).max(60_000);
+        let segment_bytes = (bytes / 8).clamp(4 << 20, 1 << 30);
         let values = [age.to_string(), bytes.to_string(), segment_age.to_string(), segment_bytes.to_string()];
         let names = ["retention.ms", "retention.bytes", "segment.ms", "segment.bytes"];
         let settings = names.into_iter().zip(values.iter().map(String::as_str)).chain([("cleanup.policy", "delete")]);
@@ -103,7 +105,7 @@ impl Kafka {
         }
     }
 
-    /// Does not wait for the outcome: the next call makes up for a failure.
+    /// Deletes the messages before `offset`, without waiting for the outcome: the next call makes up for a failure.
     pub(in crate::backend::cluster) fn delete_before(&self, (topic, partition): &TopicPartition, offset: i64) {
         if let Ok(list) = list_of(topic, &[(*partition as usize, offset)]) {
             drop(self.admin.delete_records(&list, &options()));

@@ -28,22 +28,23 @@ const MAX_NAME_CHARS: usize = 64;
 
 pub(super) struct Kafka {
     pub(super) topics: Topics,
-    /// Unique to this process.
+    /// The node's name, which is unique to this process.
     pub(super) node: String,
     pub(super) slots: usize,
     pub(super) config: ClientConfig,
     retention: (Duration, u64),
     admin: AdminClient<LastError>,
-    /// Its ends stop at the first open transaction.
+    /// The metadata client whose end offsets stop at the first open transaction.
     pub(super) committed: MetadataClient,
+    /// The metadata client whose end offsets include open transactions.
     pub(super) written: MetadataClient,
     pub(super) producer: SharedProducer,
-    /// For short reads here and there.
-    seeker: Mutex<Option<PartitionConsumer>>,
+    /// The consumer that is kept for short reads at any offset.
+    seek_consumer: Mutex<Option<PartitionConsumer>>,
 }
 
 impl Kafka {
-    /// Makes the topics that are missing.
+    /// Connects to the brokers, and creates the topics that are missing.
     pub(super) fn open(cluster: ClusterConfig, allowed_folder: Option<&Path>) -> Result<Self> {
         let is_safe = |character: char| character.is_ascii_alphanumeric() || matches!(character, '_' | '-');
         if !(1..=MAX_NAME_CHARS).contains(&cluster.name.len()) || !cluster.name.chars().all(is_safe) {
@@ -66,11 +67,11 @@ impl Kafka {
             committed: MetadataClient::new(&config, topics.slots())?,
             written: MetadataClient::of_uncommitted(&config, topics.slots())?,
             producer: SharedProducer::new(config.clone()),
-            seeker: Mutex::default(),
+            seek_consumer: Mutex::default(),
             topics,
             config,
         };
-        // This tells why a broker is out of reach, which the admin client does not.
+        // The metadata client tells why a broker is unavailable, which the admin client does not.
         if let Err(error @ Error::Connector(_)) = kafka.committed.partitions() {
             return Err(error);
         }
@@ -86,15 +87,15 @@ impl Kafka {
         }
     }
 
-    /// A writer in the name of `role`, which fences the last and has its open transaction decided.
+    /// Opens the transactional producer of `role`, which fences the previous one and has its open transaction decided.
     ///
-    /// Only this role writes to `own_places`, so none may have an open transaction now. If one does, a broker has lost
-    /// the marker that ends it. A reader would miss a commit that holds elsewhere, and go on from the one before.
-    pub(super) fn fence(&self, role: &str, own_places: &[TopicPartition]) -> Result<Transactions> {
+    /// Only this role writes to `own_partitions`, so none may have an open transaction now. If one does, a broker has
+    /// lost the marker that ends it. A reader would miss a commit that holds elsewhere, and resume from the one before.
+    pub(super) fn fence(&self, role: &str, own_partitions: &[TopicPartition]) -> Result<Transactions> {
         let writer = Transactions::open(self.config.clone(), &format!("{}.{role}", self.topics.prefix))?;
-        let written = self.written.bounds_of(own_places, Offset::End)?;
-        let decided = self.committed.bounds_of(own_places, Offset::End)?;
-        for ((topic, partition), (decided, written)) in own_places.iter().zip(decided.into_iter().zip(written)) {
+        let written = self.written.bounds_of(own_partitions, Offset::End)?;
+        let decided = self.committed.bounds_of(own_partitions, Offset::End)?;
+        for ((topic, partition), (decided, written)) in own_partitions.iter().zip(decided.into_iter().zip(written)) {
             if decided < written {
                 return Err(Error::Cluster(format!(
                     "partition {partition} of the topic {topic} has an open transaction at offset {decided}; \
@@ -105,31 +106,31 @@ impl Kafka {
         Ok(writer)
     }
 
-    /// The first offset that `place` has, and the one after the last that is committed.
-    pub(super) fn bounds(&self, place: &TopicPartition) -> Result<(i64, i64)> {
-        let bound = |side| Ok::<_, Error>(self.committed.bounds_of(std::slice::from_ref(place), side)?[0]);
+    /// Returns the first offset of `partition`, and the offset after its last committed message.
+    pub(super) fn bounds(&self, partition: &TopicPartition) -> Result<(i64, i64)> {
+        let bound = |side| Ok::<_, Error>(self.committed.bounds_of(std::slice::from_ref(partition), side)?[0]);
         Ok((bound(Offset::Beginning)?, bound(Offset::End)?))
     }
 
-    /// Lends an consumer at `offset` of `place`. If the one that was kept fails, `read` starts over with a new one.
+    /// Lends `read` a consumer at `offset` of `partition`. If the kept one fails, `read` starts over with a new one.
     pub(super) fn read_at<T>(
         &self,
-        place: &TopicPartition,
+        partition: &TopicPartition,
         offset: i64,
         read: impl Fn(&mut PartitionConsumer) -> Result<T>,
     ) -> Result<T> {
         let attempt = |mut consumer: PartitionConsumer| {
-            consumer.seek(place, offset)?;
+            consumer.seek(partition, offset)?;
             let outcome = read(&mut consumer)?;
             consumer.unassign().map(|()| (outcome, consumer))
         };
-        let mut seeker = self.seeker.lock();
-        // While it lay idle, it has collected the errors of any outage, and these say nothing about the present.
-        let (outcome, consumer) = match seeker.take().map(attempt) {
+        let mut seek_consumer = self.seek_consumer.lock();
+        // An idle consumer collects the errors of any outage, and these say nothing about the present.
+        let (outcome, consumer) = match seek_consumer.take().map(attempt) {
             Some(Ok(done)) => done,
             Some(Err(_)) | None => attempt(PartitionConsumer::for_seeking(&self.config)?)?,
         };
-        *seeker = Some(consumer);
+        *seek_consumer = Some(consumer);
         Ok(outcome)
     }
 }

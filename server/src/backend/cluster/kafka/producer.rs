@@ -1,4 +1,4 @@
-//! Writing single messages outside a transaction, for all the producers of a node.
+//! Writes single messages outside a transaction, for all the producers of a node.
 
 use std::{sync::Arc, time::Duration};
 
@@ -20,14 +20,14 @@ const FULL_QUEUE_PAUSE: Duration = Duration::from_millis(10);
 
 pub(in crate::backend::cluster) struct SharedProducer {
     config: ClientConfig,
-    /// Made for the first message, and again after a failure.
+    /// The client is created for the first message, and again after a failure.
     producer: Mutex<Option<Arc<ThreadedProducer<DeliveryReports>>>>,
 }
 
 struct DeliveryReports;
 
 impl ClientContext for DeliveryReports {
-    /// The failure of a message says as much.
+    /// Ignores the error, since the message that fails reports it too.
     fn error(&self, _: KafkaError, _: &str) {}
 
     fn log(&self, _: RDKafkaLogLevel, _: &str, _: &str) {}
@@ -48,7 +48,7 @@ impl SharedProducer {
         Self { config, producer: Mutex::default() }
     }
 
-    /// Returns the offset that `payload` got.
+    /// Writes `payload`, and returns its offset.
     pub(in crate::backend::cluster) async fn send(
         &self,
         (topic, partition): &TopicPartition,
@@ -68,7 +68,7 @@ impl SharedProducer {
             }
         };
         outcome.map_err(|error| {
-            // Some errors leave a client unfit for more. Closing it blocks.
+            // Some errors leave a client unusable, so it is replaced. Closing it blocks.
             let unfit = (producer, self.producer.lock().take());
             tokio::task::spawn_blocking(move || drop(unfit));
             Error::Cluster(format!("cannot write to the topic {topic}: {error}"))
@@ -76,8 +76,8 @@ impl SharedProducer {
     }
 
     fn producer(&self) -> Result<Arc<ThreadedProducer<DeliveryReports>>> {
-        let (mut shared, make) =
-            (self.producer.lock(), || self.config.create_with_context(DeliveryReports).map(Arc::new));
+        let make = || self.config.create_with_context(DeliveryReports).map(Arc::new);
+        let mut shared = self.producer.lock();
         let producer = shared.take().map_or_else(make, Ok).map_err(failed("make a Kafka client"))?;
         Ok(Arc::clone(shared.insert(producer)))
     }
