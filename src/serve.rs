@@ -11,6 +11,8 @@ use std::{
 
 use clap::builder::BoolishValueParser;
 use tokio::net::TcpListener;
+use tracing::Level;
+use tracing_subscriber::{Layer, filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 use weir_cli::{Failure, Result, Variables, execute_with_warnings, load_scripts, stop_signal};
 use weir_client::{Client, Outcome};
 use weir_server::{Access, ClusterConfig, Config, Service, StorageConfig, parse_duration, parse_size};
@@ -42,6 +44,9 @@ pub(crate) struct Serve {
     /// How the log on standard error is written
     #[arg(long, value_name = "FORMAT", default_value = "text", env = "WEIR_LOG_FORMAT")]
     log_format: LogFormat,
+    /// The least level that is logged: error, warn, info, debug or trace
+    #[arg(long, value_name = "LEVEL", default_value = "info", env = "WEIR_LOG_LEVEL")]
+    log_level: Level,
     #[command(flatten)]
     variables: Variables,
     #[command(flatten)]
@@ -190,12 +195,20 @@ impl Storage {
 }
 
 impl Serve {
+    fn start_logging(&self) {
+        let log =
+            tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false).log_internal_errors(false);
+        let log = match self.log_format {
+            LogFormat::Text => log.with_ansi(io::stderr().is_terminal()).boxed(),
+            LogFormat::Json => log.json().flatten_event(true).boxed(),
+        };
+        // The debug lines of libraries can hold the headers of requests, and so tokens.
+        let levels = Targets::new().with_default(self.log_level.min(Level::INFO)).with_target("weir", self.log_level);
+        tracing_subscriber::registry().with(log).with(levels).init();
+    }
+
     pub(crate) async fn execute(self) -> Result {
-        let log = tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).log_internal_errors(false);
-        match self.log_format {
-            LogFormat::Text => log.with_ansi(io::stderr().is_terminal()).init(),
-            LogFormat::Json => log.json().flatten_event(true).init(),
-        }
+        self.start_logging();
         let cannot_listen = |error| {
             Failure::Error(format!("cannot listen on {}: {error}; choose another address with --listen", self.listen))
         };

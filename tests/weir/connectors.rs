@@ -110,9 +110,9 @@ async fn a_file_that_is_someone_else_s_is_left_alone() {
     for (name, path) in [("first", "out.json"), ("second", "out.json"), ("third", "other.csv")] {
         client.execute(to_file(name, path)).await.unwrap();
     }
-    let is_shown = async |query: &str, trouble: &str| {
+    let is_shown = async |query: &str, cause: &str| {
         let query = client.query(query).await.unwrap();
-        query.connector_fails && query.detail.contains(trouble)
+        query.connector_fails && query.detail.contains(cause)
     };
     until(async || is_shown("second", "another query writes to it").await).await;
     // The second query is dropped, or it would take the file over while the first query is between two tries.

@@ -12,7 +12,10 @@ use std::{
 use futures::{StreamExt, future::join_all, stream};
 use weir_client::{Batch, Client, Code, Event, IngestOptions, Start, Subscription};
 
-use crate::support::{COUNTS, Server, assert_status, lines, receive, select, send, send_csv, service};
+use crate::{
+    site::until,
+    support::{COUNTS, Server, assert_status, lines, receive, select, send, send_csv, service},
+};
 
 const NOTES: &str = "CREATE STREAM e (n BIGINT, note TEXT); CREATE QUERY q AS SELECT * FROM e";
 
@@ -158,6 +161,32 @@ async fn until_snapshot(subscription: &mut Subscription, expected: &[&str]) -> V
 
 async fn live(client: &Client) -> Subscription {
     client.subscribe_live("q", Start::Earliest, Duration::from_millis(1)).await.unwrap()
+}
+
+#[tokio::test]
+async fn dead_letters_have_no_snapshots() {
+    let client = service(COUNTS, |_| {}).await;
+    let mut dead_letters = client.subscribe_live("dropped.q", Start::Earliest, Duration::from_millis(1)).await.unwrap();
+    let mut results = live(&client).await;
+    for (rows, open_window) in [("1,1\n", "0 1"), ("2,1\n", "0 2"), ("3,1\n", "0 3")] {
+        send_csv(&client, 0, rows).await;
+        until_snapshot(&mut results, &[open_window]).await;
+    }
+    client.execute("FINISH STREAM e").await.unwrap();
+    while let Some(event) = dead_letters.next().await.unwrap() {
+        assert!(!matches!(event, Event::Snapshot { .. }));
+    }
+}
+
+#[tokio::test]
+async fn the_debug_log_has_spans_and_the_counters_of_operators() {
+    let server = Server::start(&["--log-level", "debug"]);
+    let client = server.client(COUNTS).await;
+    send_csv(&client, 0, "1,1\n2,1\n").await;
+    client.execute("FINISH STREAM e").await.unwrap();
+    until(async || server.has_logged(r#"name: "window", rows_in: 2, rows_out: 1"#)).await;
+    assert!(server.has_logged(r#"run{definition="query q"}: a query runs"#));
+    assert!(server.has_logged(r#"ingest{stream="e" partition=0}"#));
 }
 
 #[tokio::test]

@@ -42,7 +42,7 @@ pub(crate) trait Backend: Send + Sync {
     fn resources(&self) -> &Resources;
 
     /// Returns the lock that a script holds from its planning until its last definition is active.
-    fn ddl_lock(&self) -> &Arc<Mutex<()>>;
+    fn ddl_lock(&self) -> &Mutex<()>;
 
     async fn catalog(&self) -> Catalog;
 

@@ -43,9 +43,16 @@ pub(crate) struct Delivery {
 }
 
 impl Delivery {
-    pub(crate) fn new(sink: Arc<dyn Sink>, results: Arc<Log>, first: u64, stored: SinkOffset, offered: u64) -> Self {
+    pub(crate) fn new(
+        query: &str,
+        sink: Arc<dyn Sink>,
+        results: Arc<Log>,
+        first: u64,
+        stored: SinkOffset,
+        offered: u64,
+    ) -> Self {
         let offset = watch::Sender::new(stored);
-        Self { health: Health::default(), sink, results, first_offset: first, offset, offered: offered.into() }
+        Self { health: Health::new(query), sink, results, first_offset: first, offset, offered: offered.into() }
     }
 
     pub(crate) fn offset(&self) -> SinkOffset {

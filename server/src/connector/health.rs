@@ -5,8 +5,9 @@ use tokio::sync::watch;
 
 use crate::{base::retry::Backoff, error::Error};
 
-#[derive(Default)]
 pub(crate) struct Health {
+    /// The name of the connector's stream or query.
+    name: String,
     state: watch::Sender<State>,
     backoff: Mutex<Backoff>,
 }
@@ -21,10 +22,14 @@ enum State {
 }
 
 impl Health {
+    pub(crate) fn new(name: &str) -> Self {
+        Self { name: name.into(), state: watch::Sender::default(), backoff: Mutex::default() }
+    }
+
     pub(crate) fn set_working(&self) {
         if let State::Failing(_) = self.state.send_replace(State::Working) {
             self.backoff.lock().reset();
-            tracing::info!("a connector works again");
+            tracing::info!(name = self.name, "a connector works again");
         }
     }
 
@@ -32,7 +37,7 @@ impl Health {
     pub(crate) async fn back_off(&self, error: Error) {
         let failing = State::Failing(error.to_string());
         if *self.state.borrow() != failing {
-            tracing::warn!("a connector keeps trying: {error}");
+            tracing::warn!(name = self.name, "a connector keeps trying: {error}");
         }
         self.state.send_replace(failing);
         let delay = self.backoff.lock().next_delay();

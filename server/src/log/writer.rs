@@ -8,8 +8,7 @@ use std::{mem, sync::Arc};
 use arrow::datatypes::SchemaRef;
 use futures::{FutureExt, future::Shared};
 use tokio::sync::{Mutex, Notify, OwnedMutexGuard, oneshot, watch};
-use tracing::Span;
-use weir_engine::{NO_WATERMARK, batch_bytes};
+use weir_engine::{Body, Definition, NO_WATERMARK, batch_bytes};
 
 use super::{Backing, End, LogPair};
 use crate::{
@@ -171,12 +170,17 @@ impl LogWriter {
     /// fault, so that no reader waits for ever.
     pub(crate) fn supervise(
         self: &Arc<Self>,
-        span: Span,
+        owner: &Arc<Definition>,
         work: impl Future<Output = Result<()>> + Send + 'static,
     ) -> TaskHandle {
         let writer = Arc::clone(self);
+        let owner = Arc::clone(owner);
+        let span = tracing::debug_span!(parent: None, "run", definition = owner.title());
         TaskHandle::spawn(span, work, async move |error| {
-            tracing::error!("stopped on a fault: {error}");
+            match owner.body {
+                Body::Query(_) => tracing::error!(query = owner.name(), %error, "a query stopped"),
+                _ => tracing::error!(stream = owner.name(), %error, "a stream stopped"),
+            }
             writer.close(End::Faulted(error.to_string()));
         })
     }

@@ -154,12 +154,16 @@ impl Call {
         let IngestStart { partition, producer_id, max_batch_rows, .. } = &self.start;
         let mut request = AppendRequest {
             producer: (!producer_id.is_empty()).then(|| (producer_id.clone(), envelope.sequence)),
-            dead_letters: dead_letters::rejected(&decoded, &envelope.source, first_line)?,
             arrived: envelope.arrived.into_std(),
             max_batch_rows: *max_batch_rows as usize,
             is_atomic: false,
             ..AppendRequest::new(*partition as usize, decoded, envelope.source.clone(), first_line)
         };
+        if !request.decoded.rejected.described().is_empty() {
+            let AppendRequest { decoded, source, .. } = request.clone();
+            request.dead_letters =
+                self.workers.run(move || dead_letters::rejected(&decoded, &source, first_line)).await?;
+        }
         let count = request.row_count();
         let repeated = self.writer.repeated_units(&request)?;
         match (pace, repeated.map(|units| units as usize)) {

@@ -105,7 +105,7 @@ impl Service {
     /// Returns a service that goes on from what its data folder has.
     pub async fn open(config: Config, storage: StorageConfig) -> io::Result<Self> {
         let local = Local::recover(config.resources()?, storage, config.result_log_bytes).await;
-        Ok(Self::with_backend(local.map_err(io::Error::other)?, config))
+        Ok(Self::with_backend(Arc::new(local.map_err(io::Error::other)?), config))
     }
 
     /// Returns a node of a cluster, which keeps everything in Kafka.

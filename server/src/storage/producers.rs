@@ -27,21 +27,27 @@ impl Producers {
         self.clock += 1;
         self.known.insert((producer.id.clone(), producer.partition), (producer, self.clock));
         if self.known.len() >= 2 * self.capacity {
-            let mut times: Vec<u64> = self.known.values().map(|&(_, time)| time).collect();
-            let (_, &mut oldest_kept, _) = times.select_nth_unstable(self.capacity);
-            self.known.retain(|_, &mut (_, time)| time >= oldest_kept);
+            self.forget_oldest();
         }
+    }
+
+    /// Keeps only as many producers as must be remembered.
+    pub(crate) fn forget_oldest(&mut self) {
+        let Some(surplus) = self.known.len().checked_sub(self.capacity) else { return };
+        let mut times: Vec<u64> = self.known.values().map(|&(_, time)| time).collect();
+        let (_, &mut oldest_kept, _) = times.select_nth_unstable(surplus);
+        self.known.retain(|_, &mut (_, time)| time >= oldest_kept);
     }
 
     pub(crate) fn clear(&mut self) {
         self.known.clear();
     }
 
-    /// Returns the producers that must be remembered. The most recent comes last.
-    pub(crate) fn most_recent(&self) -> Vec<ProducerState> {
+    /// Returns all producers. The most recent comes last.
+    pub(crate) fn all(&self) -> Vec<ProducerState> {
         let mut all: Vec<_> = self.known.values().collect();
         all.sort_unstable_by_key(|&(_, time)| time);
-        all[all.len().saturating_sub(self.capacity)..].iter().map(|(producer, _)| producer.clone()).collect()
+        all.into_iter().map(|(producer, _)| producer.clone()).collect()
     }
 }
 

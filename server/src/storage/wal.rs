@@ -100,7 +100,7 @@ impl WriteAheadLog {
     }
 
     pub(crate) fn state(&self) -> WriterState {
-        WriterState { producers: self.producers.most_recent(), ..self.state.clone() }
+        WriterState { producers: self.producers.all(), ..self.state.clone() }
     }
 
     fn remember(&mut self, mut state: WriterState) {

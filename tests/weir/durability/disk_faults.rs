@@ -23,7 +23,7 @@ impl Site {
         fs::write(self.path("fault"), format!("{call} {files}")).unwrap();
     }
 
-    fn mend(&self) {
+    fn fix(&self) {
         fs::remove_file(self.path("fault")).unwrap();
     }
 }
@@ -44,7 +44,7 @@ async fn rows_that_cannot_be_stored_are_refused_and_leave_no_trace() {
         let stream = client.stream("e").await.unwrap();
         assert_eq!((stream.accepted, stream.rejected, stream.watermark), (1, 0, Some(1_000_000)));
 
-        site.mend();
+        site.fix();
         assert!(!send(&client, from(2), vec![Batch::csv("2,1\n")]).await.unwrap()[0].duplicate);
         drop(server);
         let _server = site.start_for(&client, &[]).await;
@@ -64,7 +64,7 @@ async fn a_result_is_seen_only_once_it_is_stored() {
         let query = client.query("q").await.unwrap();
         assert!(query.next_offset == 0 && query.detail.starts_with("waits for the disk"), "{query:?}");
 
-        site.mend();
+        site.fix();
         assert_eq!(receive(&mut subscription, 1).await, ["0 1"]);
         site.fail(call, "/logs/2/");
         send_csv(&client, 0, "21,1\n").await;
@@ -93,7 +93,7 @@ async fn a_store_that_fails_changes_no_definition_and_takes_checkpoints_later() 
         send_csv(&client, 0, "2,1\n11,1\n").await;
         assert_eq!(select(&client, "SELECT * FROM q").await, ["0 2"]);
 
-        site.mend();
+        site.fix();
         until(async || checkpoints().await > before).await;
         drop(server);
         let _server = site.start_for(&client, &NEVER).await;

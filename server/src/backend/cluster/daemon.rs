@@ -53,14 +53,14 @@ impl Daemon {
         let run = move || {
             let _running = running;
             let _runtime = runtime.enter();
-            let _span = tracing::info_span!("cluster", part = name).entered();
+            let _span = tracing::debug_span!("cluster", part = name).entered();
             let mut backoff = Backoff::default();
             let mut last_error = None;
             while !signal.is_due() {
                 let began = Instant::now();
                 let error = catch_panic(|| session(&signal)).err().map(|error| error.to_string());
                 if let Some(cause) = error.as_ref().filter(|_| error != last_error && !signal.is_due()) {
-                    tracing::warn!("the cluster keeps trying: {cause}");
+                    tracing::warn!(part = name, "the cluster keeps trying: {cause}");
                 }
                 last_error = error;
                 if began.elapsed() >= HEALTHY_SESSION {

@@ -1,6 +1,6 @@
 //! A DDL transaction in a cluster: the changes become the next manifest, and are active once every slot has that.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use tokio::time::timeout;
 use weir_engine::{Body, Change, Definition};
@@ -10,7 +10,7 @@ use super::{
     Cluster,
     definitions::{Definitions, Entry, Placement, place},
     format::{self, Manifest, PreviousVersion, Start},
-    manifest::Attempts,
+    pause::Pause,
     view::View,
     waits::TIMEOUT,
 };
@@ -19,28 +19,17 @@ use crate::{
         CONNECTOR_TIMEOUT, Ddl,
         snapshot::{MAX_PREVIOUS_VERSIONS, NewEntry, describe_change},
     },
-    base::{blocking, now},
+    base::blocking,
     connector::{Resumption, sink_of, source_of},
     error::{Error, Result},
     storage::{Channel, encode_columns},
 };
 
-/// A replaced query gets this long, with its streams paused, to process the rows that are between its tasks.
-const DRAIN_TIMEOUT: Duration = Duration::from_secs(20);
-/// A pause ends by itself after this long, in case its node has died. It leaves time for the drain and the commit.
-const PAUSE_LEASE: Duration = Duration::from_secs(40);
-
-/// The streams that a transaction has paused, and when their pause expires.
-#[derive(Default)]
-struct Pause {
-    streams: Vec<u64>,
-    until: i64,
-}
-
-impl Pause {
-    fn lift(&self, manifest: &mut Manifest) {
-        manifest.pauses.retain(|id, until| !(self.streams.contains(id) && *until == self.until));
-    }
+/// What one change did.
+struct Outcome {
+    message: String,
+    /// The id of the running query that the change replaced, if it did.
+    replaced: Option<u64>,
 }
 
 impl Cluster {
@@ -48,27 +37,33 @@ impl Cluster {
         for definition in ddl.changes.iter().filter_map(Change::made) {
             check_sink(definition)?;
         }
-        let mut affected = self.fresh_view().await?.definitions.affected_by(ddl.changes);
-        // The rows of a stream are acknowledged only once its slot has processed them.
-        affected.read.retain(|entry| entry.query().is_some());
-        self.catch_up(&affected.read).await?;
+        let affected = self.fresh_view().await?.definitions.affected_by(ddl.changes);
+        // The rows of a stream are acknowledged only once its slot has processed them, so only queries are waited for.
+        let read: Vec<_> = affected.read.iter().filter(|entry| entry.query().is_some()).cloned().collect();
+        self.catch_up(&read).await?;
         // A query that is stuck must still go.
         let limit = if affected.replaced.is_empty() { CONNECTOR_TIMEOUT } else { TIMEOUT };
         let _ = timeout(limit, self.catch_up(&affected.ending)).await;
 
-        let pause = self.pause(affected.paused.iter().map(|stream| stream.id).collect()).await?;
-        let is_drained = matches!(timeout(DRAIN_TIMEOUT, self.drain(&affected.replaced)).await, Ok(Ok(())));
+        let pause =
+            if affected.replaced.is_empty() { Pause::default() } else { self.pause_and_drain(ddl.changes).await? };
         let has_delivered = |view: &View| affected.ending.iter().all(|query| view.undelivered(query).unwrap_or(0) == 0);
         let _ = timeout(CONNECTOR_TIMEOUT, self.wait_for("deliver", has_delivered)).await;
 
-        let (version, messages) = match self.commit_ddl(ddl, &pause, is_drained).await {
+        let (version, outcomes) = match self.update_manifest(|view| self.draft_ddl(view, ddl, &pause)).await {
             Ok(committed) => committed,
             Err(error) => {
-                // If this fails too, the pause expires.
-                let _ = self.resume(&pause).await;
+                self.resume(&pause).await;
                 return Err(error);
             }
         };
+        let describe = |Outcome { message, replaced }| match replaced {
+            Some(id) if !pause.has_kept_drained(id) => {
+                format!("{message}; rows that were on their way through the old one may be skipped")
+            }
+            _ => message,
+        };
+        let messages = outcomes.into_iter().map(describe).collect();
         let view = self.wait_for("activate the stored definitions", |view| view.is_active(version)).await?;
         if let Err(error) = self.with_kafka(move |kafka| kafka.delete_unused_topics(&view.definitions.manifest)).await {
             tracing::warn!("unused topics stay until the next definition: {error}");
@@ -76,89 +71,45 @@ impl Cluster {
         Ok(messages)
     }
 
-    /// Stops all slots from reading `streams`. A pause of another node's must end first, so each works as a lock.
-    async fn pause(&self, streams: Vec<u64>) -> Result<Pause> {
-        let mut attempts = Attempts::new();
-        while !streams.is_empty() {
-            let definitions = self.fresh_view().await?.definitions;
-            if streams.iter().any(|&id| definitions.is_paused(id, now())) {
-                let has_changed = |view: &View| view.definitions.manifest.version > definitions.manifest.version;
-                let _ = timeout(Duration::from_secs(1), self.wait_for("resume", has_changed)).await;
-                continue;
-            }
-            let until = now() + PAUSE_LEASE.as_micros() as i64;
-            let mut draft = definitions.manifest.next();
-            draft.pauses.extend(streams.iter().map(|&id| (id, until)));
-            if self.publish(&draft, &mut attempts).await? {
-                return Ok(Pause { streams, until });
-            }
-        }
-        Ok(Pause::default())
-    }
-
-    async fn resume(&self, pause: &Pause) -> Result<()> {
-        let mut attempts = Attempts::new();
-        loop {
-            let manifest = &self.fresh_view().await?.definitions.manifest;
-            let mut draft = manifest.next();
-            pause.lift(&mut draft);
-            if draft.pauses == manifest.pauses || self.publish(&draft, &mut attempts).await? {
-                return Ok(());
-            }
-        }
-    }
-
-    /// Waits until no slot reads the paused streams, and then until no row is on its way through `queries`.
-    async fn drain(&self, queries: &[Arc<Entry>]) -> Result<()> {
-        if !queries.is_empty() {
-            let version = self.cache.view().definitions.manifest.version;
-            self.wait_for("pause", |view| view.is_active(version)).await?;
-        }
-        self.catch_up(queries).await
-    }
-
-    /// Publishes the changes, and with them the end of `pause`. Returns the manifest's version and the messages.
-    async fn commit_ddl(&self, ddl: Ddl<'_>, pause: &Pause, is_drained: bool) -> Result<(u64, Vec<String>)> {
-        let mut attempts = Attempts::new();
-        loop {
-            let view = self.fresh_view().await?;
-            let before = &view.definitions.manifest;
-            let mut manifest = before.next();
-            let mut snapshot = (**view.definitions).clone();
-            let mut messages = Vec::new();
-            for change in self.rebase(&view, ddl).await? {
-                let old = snapshot.remove(&change)?;
-                if let Some(definition) = change.made() {
-                    let id = snapshot.next_id();
-                    let new = snapshot.prepare(id, definition)?;
-                    let stored = self.create_entry(&new, old.as_deref(), manifest.version, before.last_id).await?;
-                    let entry = place(new, stored, self.kafka.slots)?;
-                    if entry.state.source.is_some() {
-                        manifest.waiting.push(id);
-                    }
-                    snapshot.insert(entry);
+    /// Drafts a manifest with the changes, which also ends `pause`. Returns it with the version that has the changes.
+    async fn draft_ddl(
+        &self,
+        view: View,
+        ddl: Ddl<'_>,
+        pause: &Pause,
+    ) -> Result<(Option<Manifest>, (u64, Vec<Outcome>))> {
+        let before = &view.definitions.manifest;
+        let mut manifest = before.next();
+        let mut snapshot = (**view.definitions).clone();
+        let mut outcomes = Vec::new();
+        for change in self.rebase(&view, ddl).await? {
+            let old = snapshot.remove(&change)?;
+            if let Some(definition) = change.made() {
+                let id = snapshot.next_id();
+                let new = snapshot.prepare(id, definition)?;
+                let stored = self.create_entry(&new, old.as_deref(), manifest.version, before.last_id).await?;
+                let entry = place(new, stored, self.kafka.slots)?;
+                if entry.state.source.is_some() {
+                    manifest.waiting.push(id);
                 }
-                let old = old.filter(|old| old.query().is_some());
-                let mut message =
-                    describe_change(&change, old.as_ref().and_then(|old| view.undelivered(old)).unwrap_or(0));
-                if old.is_some() && matches!(change, Change::Replace(_)) && !(is_drained && now() < pause.until) {
-                    message += "; rows that were on their way through the old one may be skipped";
-                }
-                messages.push(message);
+                snapshot.insert(entry);
             }
-            if ddl.later.is_empty() {
-                manifest.waiting.clear();
-            }
-            pause.lift(&mut manifest);
-            let draft = Arc::new(Definitions::drafted(manifest, snapshot));
-            if draft.manifest == before.next() {
-                return Ok((before.version, messages));
-            }
-            *self.cache.drafted.lock() = Some(Arc::clone(&draft));
-            if self.publish(&draft.manifest, &mut attempts).await? {
-                return Ok((draft.manifest.version, messages));
-            }
+            let ran = old.filter(|old| old.query().is_some() && old.id <= before.last_id);
+            outcomes.push(Outcome {
+                message: describe_change(&change, ran.as_ref().and_then(|old| view.undelivered(old)).unwrap_or(0)),
+                replaced: ran.filter(|_| change.made().is_some()).map(|old| old.id),
+            });
         }
+        if ddl.later.is_empty() {
+            manifest.waiting.clear();
+        }
+        pause.lift(&mut manifest);
+        let draft = Arc::new(Definitions::drafted(manifest, snapshot));
+        if draft.manifest == before.next() {
+            return Ok((None, (before.version, outcomes)));
+        }
+        *self.cache.drafted.lock() = Some(Arc::clone(&draft));
+        Ok((Some(draft.manifest.clone()), (draft.manifest.version, outcomes)))
     }
 
     /// Returns the changes of `ddl`. They are planned again only if another node has changed the catalog meanwhile.

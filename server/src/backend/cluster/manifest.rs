@@ -8,24 +8,13 @@ use super::{
     chunks::TopicMessage,
     format::{FORMAT, Manifest},
     kafka::commit,
+    view::View,
     waits::TIMEOUT,
 };
 use crate::{
     base::{blocking, retry::Backoff},
     error::{Error, Result},
 };
-
-/// The attempts to publish one change.
-pub(super) struct Attempts {
-    began: Instant,
-    backoff: Backoff,
-}
-
-impl Attempts {
-    pub(super) fn new() -> Self {
-        Self { began: Instant::now(), backoff: Backoff::default() }
-    }
-}
 
 impl Manifest {
     /// Returns a draft of the next version.
@@ -38,30 +27,42 @@ impl Cluster {
     /// Writes the first manifest if there is none, and returns the cluster's history.
     pub(super) async fn bootstrap(&self) -> Result<u64> {
         self.wait_for("answer", |view| !view.positions.is_empty()).await?;
-        let mut attempts = Attempts::new();
-        loop {
-            let manifest = &self.fresh_view().await?.definitions.manifest;
+        self.update_manifest(|view| async move {
+            let manifest = &view.definitions.manifest;
             if manifest.version > 0 {
-                return Ok(manifest.history);
+                return Ok((None, manifest.history));
             }
-            let first = Manifest { format: FORMAT, history: fastrand::u64(..), ..manifest.next() };
-            self.publish(&first, &mut attempts).await?;
+            let history = fastrand::u64(..);
+            Ok((Some(Manifest { format: FORMAT, history, ..manifest.next() }), history))
+        })
+        .await
+    }
+
+    /// Calls `draft` with a fresh view until the next manifest that it returns is published, or until it returns none.
+    /// Returns what the last call returned beside that.
+    pub(super) async fn update_manifest<T, F>(&self, draft: impl Fn(View) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<(Option<Manifest>, T)>>,
+    {
+        let began = Instant::now();
+        let mut backoff = Backoff::default();
+        loop {
+            let (manifest, outcome) = draft(self.fresh_view().await?).await?;
+            let Some(manifest) = manifest else { return Ok(outcome) };
+            match self.try_to_publish(&manifest).await {
+                Ok(true) => return Ok(outcome),
+                Ok(false) => {}
+                // Most likely another node has fenced this one.
+                Err(error @ (Error::Connector(_) | Error::Cluster(_))) if began.elapsed() < TIMEOUT => {
+                    tracing::debug!(version = manifest.version, "cannot publish a manifest: {error}");
+                    tokio::time::sleep(backoff.next_delay()).await;
+                }
+                Err(error) => return Err(error),
+            }
         }
     }
 
     /// Commits `draft` and returns true, unless the version before it is no longer the newest.
-    pub(super) async fn publish(&self, draft: &Manifest, attempts: &mut Attempts) -> Result<bool> {
-        match self.try_to_publish(draft).await {
-            // Most likely another node has fenced this one.
-            Err(error @ (Error::Connector(_) | Error::Cluster(_))) if attempts.began.elapsed() < TIMEOUT => {
-                tracing::debug!(version = draft.version, "cannot publish a manifest: {error}");
-                tokio::time::sleep(attempts.backoff.next_delay()).await;
-                Ok(false)
-            }
-            outcome => outcome,
-        }
-    }
-
     async fn try_to_publish(&self, draft: &Manifest) -> Result<bool> {
         let writer = self.with_kafka(|kafka| kafka.fence("catalog", &[kafka.topics.catalog()])).await?;
         let is_next = self.fresh_view().await?.definitions.manifest.version + 1 == draft.version;

@@ -18,6 +18,7 @@ mod format;
 mod group;
 mod kafka;
 mod manifest;
+mod pause;
 mod poller;
 mod results;
 mod slot;
@@ -92,7 +93,7 @@ impl ClusterConfig {
 pub(crate) struct Cluster {
     resources: Resources,
     /// The lock orders only this node's scripts. Those of different nodes meet at the manifest.
-    ddl_lock: Arc<tokio::sync::Mutex<()>>,
+    ddl_lock: tokio::sync::Mutex<()>,
     kafka: Arc<Kafka>,
     cache: Arc<MetadataCache>,
     /// A node that stops has left the group, and no longer looks for new partitions.
@@ -106,7 +107,7 @@ impl Cluster {
         let kafka = Arc::new(blocking(move || Kafka::open(config, folder.as_deref())).await?);
         let (cache, _cache_daemon) = MetadataCache::start(Arc::clone(&kafka), resources.clone())?;
         let mut cluster =
-            Self { resources, ddl_lock: Arc::default(), kafka, cache, membership: Mutex::default(), _cache_daemon };
+            Self { resources, ddl_lock: Default::default(), kafka, cache, membership: Mutex::default(), _cache_daemon };
         cluster.resources.history = cluster.bootstrap().await?;
         let cluster = Arc::new(cluster);
         let group = group::join(Arc::clone(&cluster.kafka), Arc::clone(&cluster.cache), cluster.resources.clone())?;
@@ -133,7 +134,7 @@ impl Backend for Cluster {
         &self.resources
     }
 
-    fn ddl_lock(&self) -> &Arc<tokio::sync::Mutex<()>> {
+    fn ddl_lock(&self) -> &tokio::sync::Mutex<()> {
         &self.ddl_lock
     }
 

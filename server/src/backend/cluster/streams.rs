@@ -10,8 +10,7 @@ use weir_engine::{END_OF_TIME, Time};
 use super::{
     Cluster,
     definitions::Entry,
-    format::{Advance, Start},
-    manifest::Attempts,
+    format::{Advance, Manifest, Start},
     view::View,
 };
 use crate::{
@@ -28,33 +27,7 @@ impl Cluster {
         if watermark == END_OF_TIME {
             self.add_partitions(self.fresh_view().await?.definitions.stream(name)?.id).await?;
         }
-        let mut attempts = Attempts::new();
-        let stream = loop {
-            let definitions = self.fresh_view().await?.definitions;
-            let stream = Arc::clone(definitions.stream(name)?);
-            match definitions.manifest.advances.get(&stream.id).map(|advance| advance.watermark) {
-                Some(END_OF_TIME) if watermark != END_OF_TIME => return Err(Error::Finished(stream.name().into())),
-                Some(reached) if reached >= watermark => break stream,
-                _ => {}
-            }
-            let count = stream.partitions();
-            // As on a single server, ADVANCE does not wait for the rows that Kafka has.
-            let mut ends = vec![0; count];
-            if watermark == END_OF_TIME {
-                // An added partition begins at the others' watermark, so it must have begun before they end.
-                let have_begun = |view: &View| view.splits(&stream).count() == count || view.is_gone(&stream);
-                self.wait_for("begin to read the stream", have_begun).await?;
-                ends = self
-                    .with_connection(&stream, move |connection| connection.offsets(count, Bound::Committed))
-                    .await?;
-            }
-            let mut draft = definitions.manifest.next();
-            draft.advances.insert(stream.id, Advance { watermark, ends });
-            if self.publish(&draft, &mut attempts).await? {
-                break stream;
-            }
-        };
-
+        let stream = self.update_manifest(|view| self.draft_advance(view, name, watermark)).await?;
         let has_reached = |view: &View| {
             let reached = view.splits(&stream).filter(|split| split.watermark >= watermark);
             reached.count() == stream.partitions() || view.is_gone(&stream)
@@ -67,6 +40,27 @@ impl Cluster {
             view = self.wait_for("move the stream", |view| has_reached(view) || read(view) != before).await?;
         }
         Ok(())
+    }
+
+    async fn draft_advance(&self, view: View, name: &str, watermark: Time) -> Result<(Option<Manifest>, Arc<Entry>)> {
+        let stream = Arc::clone(view.definitions.stream(name)?);
+        let mut draft = view.definitions.manifest.next();
+        match draft.advances.get(&stream.id).map(|advance| advance.watermark) {
+            Some(END_OF_TIME) if watermark != END_OF_TIME => return Err(Error::Finished(stream.name().into())),
+            Some(reached) if reached >= watermark => return Ok((None, stream)),
+            _ => {}
+        }
+        let count = stream.partitions();
+        // As on a single server, ADVANCE does not wait for the rows that Kafka has.
+        let mut ends = vec![0; count];
+        if watermark == END_OF_TIME {
+            // An added partition begins at the others' watermark, so it must have begun before they end.
+            let have_begun = |view: &View| view.splits(&stream).count() == count || view.is_gone(&stream);
+            self.wait_for("begin to read the stream", have_begun).await?;
+            ends = self.with_connection(&stream, move |connection| connection.offsets(count, Bound::Committed)).await?;
+        }
+        draft.advances.insert(stream.id, Advance { watermark, ends });
+        Ok((Some(draft), stream))
     }
 
     /// Adds the partitions that the pollers find. Every node does this, and the first to publish them wins.
@@ -92,27 +86,22 @@ impl Cluster {
 
     /// Gives the stream `id` all the partitions that its source has now. Each new one is read whole.
     async fn add_partitions(&self, id: u64) -> Result<()> {
-        let mut attempts = Attempts::new();
-        loop {
-            let view = self.fresh_view().await?;
-            let Some(stream) = view.definitions.get(id).filter(|stream| can_grow(&view, stream)) else { return Ok(()) };
+        self.update_manifest(|view| async move {
+            let Some(stream) = view.definitions.get(id).filter(|stream| can_grow(&view, stream)) else {
+                return Ok((None, ()));
+            };
             let topic = stream.rows_topic().to_owned();
             let known: Vec<i64> = stream.state.stored.starts.iter().map(|start| start.offset).collect();
             let find = move |connection: &mut dyn Connection| Resumption::find(connection, &topic, &known, false);
             let added = self.with_connection(stream, find).await?.offsets.split_off(stream.partitions());
-            if added.is_empty() {
-                return Ok(());
-            }
             let mut draft = view.definitions.manifest.next();
             let added_in = draft.version;
             if let Some(entry) = draft.entries.iter_mut().find(|entry| entry.id == id) {
                 entry.starts.extend(added.iter().map(|&offset| Start { offset, after: None, added_in }));
             }
-            if self.publish(&draft, &mut attempts).await? {
-                tracing::info!(stream = stream.name(), count = added.len(), "added partitions");
-                return Ok(());
-            }
-        }
+            Ok(((!added.is_empty()).then_some(draft), ()))
+        })
+        .await
     }
 
     async fn with_connection<T: Send + 'static>(

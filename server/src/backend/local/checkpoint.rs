@@ -3,16 +3,12 @@
 //! A query stops only while it copies its state out. No barrier is needed, as each query has the logs of its own sources
 //! to go on from.
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, Weak},
-    time::Instant,
-};
+use std::{collections::HashMap, sync::Arc, time::Instant};
 
 use futures::future::join_all;
 use tracing::Instrument;
 
-use super::{Local, query::Query};
+use super::{Active, query::Query};
 use crate::{
     backend::Phase,
     base::{TaskHandle, blocking, catch_panic_async, now, retry::Backoff},
@@ -29,25 +25,24 @@ use crate::{
 const SHOWN_CHECKPOINTS: usize = 20;
 
 /// Takes checkpoints and applies retention, until the handle is dropped or the store is closed.
-pub(super) fn start_loop(local: &Arc<Local>, storage: Arc<Storage>) -> TaskHandle {
-    let work = run_loop(Arc::downgrade(local), storage);
+pub(super) fn start_loop(active: Arc<Active>, storage: Arc<Storage>) -> TaskHandle {
+    let work = run_loop(active, storage);
     TaskHandle::spawn(tracing::Span::none(), work, async |error| tracing::error!("checkpoints have stopped: {error}"))
 }
 
-async fn run_loop(local: Weak<Local>, storage: Arc<Storage>) -> Result<()> {
+async fn run_loop(active: Arc<Active>, storage: Arc<Storage>) -> Result<()> {
     let interval = storage.config.checkpoint_interval;
     let mut delay = interval;
     let mut backoff = Backoff::default();
     let mut last_error = None;
     loop {
         tokio::time::sleep(delay).await;
-        let Some(local) = local.upgrade() else { return Ok(()) };
         let began = Instant::now();
-        let taken = catch_panic_async(take(&local, &storage)).await.map(drop);
+        let taken = catch_panic_async(take(&active, &storage)).await.map(drop);
         if matches!(taken, Err(Error::Stopping)) {
             return Ok(());
         }
-        let error = taken.and(trim(&local, &storage).await).err().map(|error| error.to_string());
+        let error = taken.and(trim(&active, &storage).await).err().map(|error| error.to_string());
         if let Some(text) = &error {
             if error != last_error {
                 tracing::error!("cannot take a checkpoint or remove old rows, and will keep trying: {text}");
@@ -62,11 +57,11 @@ async fn run_loop(local: Weak<Local>, storage: Arc<Storage>) -> Result<()> {
 }
 
 /// Stores the state of every query that has moved since its last checkpoint, and the sinks' offsets, in one commit.
-pub(super) async fn take(local: &Local, storage: &Storage) -> Result<MetadataGuard> {
+pub(super) async fn take(active: &Active, storage: &Storage) -> Result<MetadataGuard> {
     let metadata = storage.lock().await?;
     let began = Instant::now();
     let taken_at = now();
-    let queries: Vec<Arc<Query>> = local.snapshot().queries().cloned().collect();
+    let queries: Vec<Arc<Query>> = active.lock().queries().cloned().collect();
     let mut manifest = metadata.manifest.clone();
     for query in &queries {
         if let Some(delivery) = &query.delivery {
@@ -159,9 +154,9 @@ fn record_sink_offset(manifest: &mut Manifest, id: u64, offset: SinkOffset) {
 }
 
 /// Removes the rows that have expired, and that no recovery would read.
-async fn trim(local: &Local, storage: &Storage) -> Result<()> {
+async fn trim(active: &Active, storage: &Storage) -> Result<()> {
     let metadata = storage.lock().await?;
-    let snapshot = local.snapshot();
+    let snapshot = Arc::clone(&active.lock());
     let mut needed: HashMap<u64, u64> = HashMap::new();
     let mut need =
         |log: u64, offset: u64| _ = needed.entry(log).and_modify(|least| *least = offset.min(*least)).or_insert(offset);
@@ -184,8 +179,8 @@ async fn trim(local: &Local, storage: &Storage) -> Result<()> {
 }
 
 /// Takes a last checkpoint, and closes the store.
-pub(super) async fn close(local: &Local, storage: &Storage) -> Result<()> {
-    let metadata = take(local, storage).await?;
+pub(super) async fn close(active: &Active, storage: &Storage) -> Result<()> {
+    let metadata = take(active, storage).await?;
     let manifest = metadata.manifest.clone();
     let mut metadata = metadata.commit(manifest, Vec::new()).await?;
     metadata.is_closed = true;

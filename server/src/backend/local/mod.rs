@@ -42,15 +42,18 @@ const STUCK_CHECK_PERIOD: Duration = Duration::from_secs(5);
 /// A scrape goes without the size of a query that is busy for this long.
 const MEASURING_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// The place of the active snapshot, which each DDL transaction replaces.
+type Active = Mutex<Arc<Snapshot>>;
+
 pub(crate) struct Local {
     resources: Resources,
     /// A namespace that is in memory alone has no storage.
     storage: Option<Arc<Storage>>,
     /// How much of its results a query keeps without a disk.
     result_log_bytes: u64,
-    ddl_lock: Arc<tokio::sync::Mutex<()>>,
-    active: Mutex<Arc<Snapshot>>,
-    checkpoint_loop: Mutex<Option<TaskHandle>>,
+    ddl_lock: tokio::sync::Mutex<()>,
+    active: Arc<Active>,
+    checkpoint_loop: Option<TaskHandle>,
 }
 
 impl Local {
@@ -60,9 +63,9 @@ impl Local {
             resources,
             storage: None,
             result_log_bytes,
-            ddl_lock: Arc::default(),
-            active: Mutex::new(Snapshot::empty().into()),
-            checkpoint_loop: Mutex::default(),
+            ddl_lock: Default::default(),
+            active: Arc::new(Mutex::new(Snapshot::empty().into())),
+            checkpoint_loop: None,
         }
     }
 
@@ -123,7 +126,7 @@ impl Backend for Local {
         &self.resources
     }
 
-    fn ddl_lock(&self) -> &Arc<tokio::sync::Mutex<()>> {
+    fn ddl_lock(&self) -> &tokio::sync::Mutex<()> {
         &self.ddl_lock
     }
 
@@ -215,7 +218,7 @@ impl Backend for Local {
         let queries: Vec<_> = snapshot.definitions.queries().map(|query| self.drain(query)).collect();
         let _ = timeout(DRAIN_TIMEOUT, join_all(queries)).await;
         let Some(storage) = &self.storage else { return Ok(()) };
-        checkpoint::close(self, storage).await
+        checkpoint::close(&self.active, storage).await
     }
 
     fn has_previews(&self) -> bool {
@@ -224,7 +227,8 @@ impl Backend for Local {
 
     async fn preview(&self, results: &Log, seen: &mut Vec<Position>) -> Result<Option<(u64, Preview)>> {
         let query = self.snapshot().definitions.get(results.id).and_then(|entry| entry.state.query().cloned());
-        let Some(query) = query else { return Ok(None) };
+        // A query's dead letters have its id too.
+        let Some(query) = query.filter(|query| std::ptr::eq(&**query.results(), results)) else { return Ok(None) };
         let positions = query.progress().state.positions;
         if positions == *seen {
             return Ok(None);
@@ -239,7 +243,7 @@ impl Backend for Local {
 
     async fn savepoint(&self) -> Result<Savepoint> {
         let storage = self.storage.as_ref().ok_or(Error::InMemory)?;
-        let mut metadata = checkpoint::take(self, storage).await?;
+        let mut metadata = checkpoint::take(&self.active, storage).await?;
         let folder = Arc::clone(&storage.folder);
         let logs: Vec<_> = self.snapshot().writers().filter_map(|writer| writer.segments.clone()).collect();
         blocking(move || Savepoint::gather(&folder, &mut metadata.store, &logs)).await

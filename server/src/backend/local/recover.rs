@@ -29,11 +29,11 @@ const RETURN_OF_PRODUCERS: Duration = Duration::from_secs(3);
 
 impl Local {
     /// Opens a data folder, and goes on from what it has.
-    pub(crate) async fn recover(resources: Resources, config: StorageConfig, log_bytes: u64) -> Result<Arc<Self>> {
+    pub(crate) async fn recover(resources: Resources, config: StorageConfig, log_bytes: u64) -> Result<Self> {
         let storage = Arc::new(blocking(move || Storage::open(config)).await?);
         let manifest = storage.lock().await?.manifest.clone();
         let resources = Resources { history: manifest.history, ..resources };
-        let local = Arc::new(Self { storage: Some(Arc::clone(&storage)), ..Self::new(resources, log_bytes) });
+        let mut local = Self { storage: Some(Arc::clone(&storage)), ..Self::new(resources, log_bytes) };
         let recovery = Recovery { local: &local, storage: &storage, manifest: &manifest };
         let workers = &local.resources.workers;
 
@@ -64,7 +64,7 @@ impl Local {
         *local.active.lock() = Arc::new(snapshot);
         local.commit(&changes, &[]).await?;
         local.start_sources();
-        *local.checkpoint_loop.lock() = Some(checkpoint::start_loop(&local, storage));
+        local.checkpoint_loop = Some(checkpoint::start_loop(Arc::clone(&local.active), storage));
         Ok(local)
     }
 }

@@ -1,7 +1,5 @@
 //! What only a bug can cause, and so no test of the binary can reach.
 
-#![allow(clippy::unwrap_used)]
-
 use std::num::NonZeroUsize;
 
 use weir_engine::{Command, Script};
@@ -30,7 +28,9 @@ async fn a_panic_in_a_task_faults_its_query_and_those_that_read_it() {
     )
     .await;
     let queries: Vec<_> = local.snapshot().queries().cloned().collect();
-    let _task = queries[0].writer.supervise(tracing::Span::none(), async { panic!("on purpose") });
+    let _task = queries[0]
+        .writer
+        .supervise(&local.snapshot().definitions.query("q").unwrap().definition, async { panic!("on purpose") });
     queries[1].results().ended().await;
 
     let statuses = local.queries(None, Freshness::CaughtUp).await.unwrap();

@@ -21,7 +21,7 @@ use crate::{
 const BATCH_MESSAGES: usize = 4096;
 /// Each batch costs every query a job, so even wide messages must come some thousands at a time.
 const BATCH_BYTES: usize = 4 << 20;
-/// The bound on what a server or a slot prefetches for one source, though each partition gets at least a MiB.
+/// The bound on what is prefetched for one source, though each partition gets at least a MiB.
 const SOURCE_QUEUE_KIB: usize = 32 << 10;
 
 /// A client of librdkafka, which several partitions can share.

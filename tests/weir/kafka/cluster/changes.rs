@@ -1,15 +1,15 @@
 //! Definitions, partitions and backfills that change while a cluster runs lose no row.
 
-use std::sync::mpsc::TryRecvError;
+use std::{sync::mpsc::TryRecvError, time::Duration};
 
 use futures::channel::mpsc::{UnboundedSender, unbounded};
-use weir_client::{Acks, Batch, Client, IngestOptions, Script, Start};
+use weir_client::{Acks, Batch, Client, Code, ConnectOptions, IngestOptions, Script, Start};
 
 use super::{Cluster, ONE_AT_A_TIME, sorted};
 use crate::{
     kafka::{broker::Topic, message, until_rows},
     site::until,
-    support::{COUNTS, receive, select, send_csv},
+    support::{COUNTS, Server, assert_status, receive, select, send_csv},
 };
 
 #[tokio::test]
@@ -69,7 +69,10 @@ async fn no_row_falls_between_a_query_and_its_replacement() {
 }
 
 /// Opens a backfill without a producer id, and sends one row.
-async fn begin_backfill(client: &Client, time: i64) -> (UnboundedSender<Batch>, Acks) {
+async fn begin_backfill(node: &Server, time: i64) -> (UnboundedSender<Batch>, Acks) {
+    // A client that retries makes up an id.
+    let client =
+        Client::connect_with(&node.url, ConnectOptions::default().retry_timeout(Duration::ZERO)).await.unwrap();
     let (batches, waiting) = unbounded();
     let mut acks = client.ingest("e", IngestOptions::default().backfill(true), waiting).await.unwrap();
     batches.unbounded_send(Batch::csv(format!("ts,v\n{time},1\n"))).unwrap();
@@ -81,10 +84,10 @@ async fn begin_backfill(client: &Client, time: i64) -> (UnboundedSender<Batch>, 
 #[ignore = "needs Kafka"]
 async fn each_backfill_has_a_hold_of_its_own() {
     let _turn = ONE_AT_A_TIME.lock().await;
-    let (_nodes, [a, b]) = Cluster::new().start(&[]).await;
+    let (nodes, [a, b]) = Cluster::new().start(&[]).await;
     a.execute(COUNTS).await.unwrap();
-    let first = begin_backfill(&a, 45).await;
-    let second = begin_backfill(&b, 46).await;
+    let first = begin_backfill(&nodes[0], 45).await;
+    let second = begin_backfill(&nodes[1], 46).await;
     for ((batches, mut acks), time) in [(first, 15), (second, 5)] {
         batches.unbounded_send(Batch::csv(format!("{time},1\n"))).unwrap();
         drop(batches);
@@ -94,8 +97,9 @@ async fn each_backfill_has_a_hold_of_its_own() {
     assert_eq!(a.query("q").await.unwrap().late, 0);
 
     // A backfill that breaks off ends its hold, and its rows do not move the watermark.
-    let (_batches, acks) = begin_backfill(&a, 500).await;
-    drop(acks);
+    let (batches, mut acks) = begin_backfill(&nodes[0], 500).await;
+    batches.unbounded_send(Batch::csv("v\n1\n").source("other", true)).unwrap();
+    assert_status(acks.next().await, Code::InvalidArgument, "no column ts");
     until(async || !b.query("q").await.unwrap().detail.contains("backfill")).await;
     send_csv(&b, 0, "ts,v\n55,1\n").await;
     assert_eq!(b.stream("e").await.unwrap().watermark, Some(55_000_000));

@@ -349,7 +349,7 @@ impl Slot {
             version: self.definitions.manifest.version,
             shuffle_offset: self.inbox.offset(),
             delivered: self.inbox.delivered.clone(),
-            splits: self.splits.values().map(Split::snapshot).collect(),
+            splits: self.splits.values_mut().map(Split::snapshot).collect(),
             tasks: self.tasks.values().map(|task| task.state.clone()).collect(),
             logs: self.logs.states(),
             sent_bytes: self.outbox.sent_bytes.clone(),

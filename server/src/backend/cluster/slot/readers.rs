@@ -16,6 +16,8 @@ use crate::{
 
 /// A new reader that has had nothing to read counts as working after this long. Before, it has only not tried.
 const PROBATION: Duration = Duration::from_secs(1);
+/// A partition of the cluster's own topics prefetches no more than one of a source with this many partitions.
+const OWN_TOPIC_SHARING: usize = 8;
 const REPORT_PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
@@ -85,8 +87,8 @@ impl SplitReader {
     fn open(split: &Split, kafka: &Kafka, resources: &Resources) -> Result<Self> {
         let Split { source, state, .. } = split;
         let mut connection = kafka.connect(source, resources)?;
-        let in_this_slot = source.partitions().div_ceil(kafka.slots);
-        let readers = connection.read(&[(state.id.partition as usize, state.offset)], in_this_slot)?;
+        let sharing = source.partitions().max(if source.state.source.is_some() { 1 } else { OWN_TOPIC_SHARING });
+        let readers = connection.read(&[(state.id.partition as usize, state.offset)], sharing)?;
         let reader = readers.into_iter().next().ok_or_else(|| Error::Panicked("a source made no reader".into()))?;
         let opened = Instant::now();
         let reported = (state.id.is_shared() && source.state.source.is_some()).then_some(opened);

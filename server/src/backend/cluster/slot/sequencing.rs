@@ -48,10 +48,12 @@ impl PartitionSequencer {
         Ok(Self { sequencer, partition, decoder })
     }
 
-    pub(super) fn store_in(&self, state: &mut SplitState) {
+    pub(super) fn store_in(&mut self, state: &mut SplitState) {
+        // A producer that is missing from the status starts over, so the sequencer must not know it either.
+        self.sequencer.producers.forget_oldest();
         let all = self.sequencer.state();
         let partitions = vec![all.partitions[self.partition]];
-        state.writer = WriterState { partitions, producers: self.sequencer.producers.most_recent(), ..all };
+        state.writer = WriterState { partitions, producers: self.sequencer.producers.all(), ..all };
         state.far_ahead_row = self.sequencer.far_ahead_rows().pop().map(|(_, description)| description);
     }
 
@@ -108,5 +110,28 @@ impl PartitionSequencer {
         if (*ends_backfill || *abandons_backfill) && state.backfills.remove(producer).is_some() {
             self.sequencer.end_backfill(self.partition, *ends_backfill);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A producer that the status lacks begins again at 1, and none of those batches may count as a repeat.
+    #[test]
+    fn the_sequencer_knows_exactly_the_producers_in_the_status() {
+        let script = weir_engine::Script { name: "", sql: "CREATE STREAM e (v INT)" };
+        let (catalog, _) = weir_engine::Catalog::default().plan(&[script], &[], &mut |_| unreachable!()).unwrap();
+        let weir_engine::Body::Stream(stream) = &catalog.get("e").unwrap().body else { panic!() };
+        let mut partition = PartitionSequencer { sequencer: Sequencer::new(stream, 10), partition: 0, decoder: None };
+        for id in 0..15 {
+            let producer = crate::storage::format::ProducerState { id: id.to_string(), ..Default::default() };
+            partition.sequencer.producers.record(producer);
+        }
+        let mut state = SplitState::default();
+        partition.store_in(&mut state);
+        let known = (0..15).map(|id| id.to_string()).filter(|id| partition.sequencer.producers.get(id, 0).is_some());
+        assert_eq!(Vec::from_iter(known), Vec::from_iter(state.writer.producers.iter().map(|it| it.id.clone())));
+        assert_eq!(state.writer.producers.len(), 10);
     }
 }

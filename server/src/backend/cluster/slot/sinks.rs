@@ -28,10 +28,16 @@ impl Sinks {
             {
                 let stored = SinkOffset { offset: state.delivered, file_length: None };
                 // Another node may have delivered any of the results, and they never change.
-                let delivery =
-                    Arc::new(Delivery::new(sink, Arc::clone(&logs.rows), state.first.rows, stored, u64::MAX));
+                let delivery = Arc::new(Delivery::new(
+                    query.name(),
+                    sink,
+                    Arc::clone(&logs.rows),
+                    state.first.rows,
+                    stored,
+                    u64::MAX,
+                ));
                 let work = delivery.run(Arc::clone(&query.meters), resources.clone(), None);
-                let span = tracing::info_span!("query", name = query.name());
+                let span = tracing::debug_span!("run", definition = query.definition.title());
                 let task = TaskHandle::spawn(span, work, async |error| tracing::error!("a sink stopped: {error}"));
                 self.0.insert(query.id, (delivery, task));
             }

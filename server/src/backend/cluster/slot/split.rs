@@ -146,9 +146,9 @@ impl Split {
         })
     }
 
-    pub(super) fn snapshot(&self) -> SplitState {
+    pub(super) fn snapshot(&mut self) -> SplitState {
         let mut state = self.state.clone();
-        if let Kind::Stream(partition) = &self.kind {
+        if let Kind::Stream(partition) = &mut self.kind {
             partition.store_in(&mut state);
         }
         state

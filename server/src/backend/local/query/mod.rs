@@ -91,8 +91,9 @@ impl Query {
         let next_offset = results.head().offset;
         let first_offset = next_offset - state.rows;
         let stored = sink_offset.unwrap_or(SinkOffset { offset: first_offset, file_length: None });
-        let delivery = sink_of(plan.options().sink.as_ref())?
-            .map(|sink| Arc::new(Delivery::new(sink, Arc::clone(results), first_offset, stored, next_offset)));
+        let delivery = sink_of(plan.options().sink.as_ref())?.map(|sink| {
+            Arc::new(Delivery::new(new.definition.name(), sink, Arc::clone(results), first_offset, stored, next_offset))
+        });
         let (requests, waiting_requests) = mpsc::channel(1);
         let query = Arc::new(Self {
             writer: Arc::clone(&writer),
@@ -110,18 +111,17 @@ impl Query {
             activated: Notify::new(),
         });
 
-        let span = tracing::info_span!(parent: None, "query", name = query.name());
         let driver = Driver::new(Arc::clone(&query), local, waiting_requests);
         let log = Arc::clone(&writer);
         let mut tasks = vec![
-            writer.supervise(span.clone(), async move { log.run(|failed: FailedWrite| failed.retry()).await }),
-            writer.supervise(span.clone(), driver.run(restored, readers)),
+            writer.supervise(&new.definition, async move { log.run(|failed: FailedWrite| failed.retry()).await }),
+            writer.supervise(&new.definition, driver.run(restored, readers)),
         ];
         if let Some(delivery) = &query.delivery {
             let store = local.storage.clone().map(|storage| checkpoint::offset_store(storage, new.id));
             let deliver = delivery.run(Arc::clone(&new.meters), local.resources.clone(), store);
             let query = Arc::clone(&query);
-            tasks.push(writer.supervise(span, async move {
+            tasks.push(writer.supervise(&new.definition, async move {
                 query.activated.notified().await;
                 deliver.await
             }));

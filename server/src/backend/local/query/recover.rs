@@ -59,8 +59,8 @@ impl Restored {
 
 /// Brings the tasks up to the `stored` state, and discards what they emit on the way.
 ///
-/// Those are the stored results, because what a query has emitted depends only on how far it has read. They need not
-/// come in the same order, nor with the same roundings, so nothing is compared or counted off.
+/// The discarded rows equal the stored results, because what a query has emitted depends only on how far it has read.
+/// They need not come in the same order, nor with the same roundings, so nothing is compared or counted off.
 pub(super) async fn replay(
     execution: &OnWorkers<Execution>,
     readers: &mut [Reader],

@@ -124,7 +124,7 @@ impl Driver {
         let Some(storage) = &self.storage else {
             return Err(Error::Limit(format!("{cause}, and it has no data folder to resume from")));
         };
-        tracing::warn!("a query is suspended: {cause}");
+        tracing::warn!(query = self.query.name(), "a query is suspended: {cause}");
         self.set_phase(Phase::Suspended(cause));
         let query = &self.query;
         let workers = &self.resources.workers;

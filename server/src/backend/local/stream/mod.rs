@@ -61,7 +61,7 @@ impl Stream {
         let stream = Arc::new(Self {
             state: Mutex::new(State::new(spec, writer.logs.rows.head().watermark, stored)),
             writer,
-            source: source_of(spec.options())?.map(SourceDriver::new),
+            source: source_of(spec.options())?.map(|source| SourceDriver::new(definition.name(), source)),
             definition: Arc::clone(definition),
             spec: Arc::clone(spec),
             received_bytes: AtomicU64::default(),
@@ -69,10 +69,9 @@ impl Stream {
             has_open_batch: Notify::new(),
             is_stopping: AtomicBool::default(),
         });
-        let span = tracing::info_span!(parent: None, "stream", name = stream.name());
         let tasks = vec![
-            stream.writer.supervise(span.clone(), Arc::clone(&stream).write_log()),
-            stream.writer.supervise(span, Arc::clone(&stream).keep_time(resources.clone())),
+            stream.writer.supervise(definition, Arc::clone(&stream).write_log()),
+            stream.writer.supervise(definition, Arc::clone(&stream).keep_time(resources.clone())),
         ];
         Ok(Instance::of_stream(stream, tasks))
     }

@@ -50,9 +50,9 @@ enum Decoded {
 }
 
 impl SourceDriver {
-    pub(super) fn new(source: Arc<dyn Source>) -> Self {
+    pub(super) fn new(stream_name: &str, source: Arc<dyn Source>) -> Self {
         let desired = watch::Sender::new(DesiredState::Waiting);
-        Self { health: Health::default(), source, desired, ends: Mutex::default(), warning: Mutex::default() }
+        Self { health: Health::new(stream_name), source, desired, ends: Mutex::default(), warning: Mutex::default() }
     }
 
     pub(in crate::backend::local) fn set_has_query(&self, has_query: bool) {

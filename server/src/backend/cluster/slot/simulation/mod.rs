@@ -3,8 +3,6 @@
 //!
 //! Whatever happens, the committed logs must have what a single server's tasks compute from the same partitions.
 
-#![allow(clippy::unwrap_used)]
-
 mod world;
 
 use std::sync::Arc;
@@ -115,7 +113,7 @@ fn simulate(seed: u64) -> i64 {
         world.send_to_topic(rng.usize(..partitions), row(number, &mut rng));
         if number % 3 == 2 {
             let rows = Vec::from_iter((number - 2..=number).map(|number| row(number, &mut rng)));
-            world.produce(rng.usize(..2), &rows);
+            world.produce(rng.usize(..2), "producer", &rows);
         }
         for _ in 0..rng.u8(..8) {
             world.act(true);

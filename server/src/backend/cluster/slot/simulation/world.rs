@@ -153,7 +153,7 @@ impl World {
     }
 
     /// Sends a batch to the stream `p`, as a producer would whose calls break off and who sends it again.
-    pub(super) fn produce(&mut self, partition: usize, rows: &[String]) {
+    pub(super) fn produce(&mut self, partition: usize, producer: &str, rows: &[String]) {
         let mut messages = Messages::new(partition as i32);
         for (offset, row) in (0..).zip(rows) {
             messages.push(offset, None, None, Some(row.as_bytes()));
@@ -161,8 +161,8 @@ impl World {
         let request = self.decode(&messages);
         let sent = self.produced.entry(partition).or_default();
         sent.push(request.clone());
-        let request = AppendRequest { producer: Some(("producer".into(), sent.len() as u64)), ..request };
-        let header = ProducerMessage { producer: "producer".into(), ..ProducerMessage::default() };
+        let request = AppendRequest { producer: Some((producer.into(), sent.len() as u64)), ..request };
+        let header = ProducerMessage { producer: producer.into(), ..ProducerMessage::default() };
         let topic = (self.entry("p").rows_topic().to_owned(), partition as i32);
         let whole = request.units(0..request.row_count());
         let broken_off = 0..self.rng.usize(..whole.end);
