@@ -31,6 +31,7 @@ async fn wrong_options_are_refused_with_the_way_out() {
         ("CREATE STREAM s (v INT METADATA FROM 'key')".into(), "needs connector = 'kafka'"),
         (stream("v INT METADATA FROM 'offset'", ""), "of the type BIGINT"),
         (stream("v INT", ", format = 'avro', avro_schema = '{'"), "cannot use the avro_schema"),
+        (stream("v INT", "").replace("brokers = '", "brokers = '127.0.0.1:70000, "), "must be at most 65535"),
         (stream("v INT", ", start = 5"), "'latest' or a TIMESTAMP"),
         (stream("v INT", ", 'properties.plugin.library.paths' = 'x'"), "cannot be set"),
         (stream("v INT", ", 'properties.security.protocol' = 'x'"), "security.protocol is wrong"),

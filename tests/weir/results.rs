@@ -184,8 +184,8 @@ async fn the_debug_log_has_spans_and_the_counters_of_operators() {
     let client = server.client(COUNTS).await;
     send_csv(&client, 0, "1,1\n2,1\n").await;
     client.execute("FINISH STREAM e").await.unwrap();
-    until(async || server.has_logged(r#"name: "window", rows_in: 2, rows_out: 1"#)).await;
-    assert!(server.has_logged(r#"run{definition="query q"}: a query runs"#));
+    until(async || server.has_logged(r#"operator="window" rows_in=2 rows_out=1"#)).await;
+    assert!(server.has_logged(r#"run{definition="query q"}: an operator stopped"#));
     assert!(server.has_logged(r#"ingest{stream="e" partition=0}"#));
 }
 

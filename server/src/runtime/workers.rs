@@ -75,7 +75,8 @@ impl<T: Send + 'static> OnWorkers<T> {
 impl<T: Send + 'static> Drop for OnWorkers<T> {
     fn drop(&mut self) {
         let value = self.value.take();
-        if let Err(refused) = self.workers.jobs.try_send(Box::new(move || drop(value))) {
+        let span = Span::current();
+        if let Err(refused) = self.workers.jobs.try_send(Box::new(move || span.in_scope(|| drop(value)))) {
             // A drop cannot wait for room in the queue.
             let _ = thread::Builder::new().spawn(refused.into_inner());
         }

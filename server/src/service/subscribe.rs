@@ -54,6 +54,7 @@ pub(super) async fn open(backend: Arc<dyn Backend>, request: SubscribeRequest) -
         seen: Vec::new(),
     });
     let encoding = Encoding::of(request.format)?;
+    tracing::debug!(offset = reader.position().offset, "a subscriber has begun");
     let name = request.query;
     Ok(respond(|responder| Subscription { backend, name, reader, follower: None, encoding, live, responder }.run()))
 }

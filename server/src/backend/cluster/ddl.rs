@@ -45,8 +45,12 @@ impl Cluster {
         let limit = if affected.replaced.is_empty() { CONNECTOR_TIMEOUT } else { TIMEOUT };
         let _ = timeout(limit, self.catch_up(&affected.ending)).await;
 
-        let pause =
-            if affected.replaced.is_empty() { Pause::default() } else { self.pause_and_drain(ddl.changes).await? };
+        // Another node may have replaced the same queries while this one waited for its pause.
+        let (pause, affected) = if affected.replaced.is_empty() {
+            (Pause::default(), affected)
+        } else {
+            self.pause_and_drain(ddl.changes).await?
+        };
         let has_delivered = |view: &View| affected.ending.iter().all(|query| view.undelivered(query).unwrap_or(0) == 0);
         let _ = timeout(CONNECTOR_TIMEOUT, self.wait_for("deliver", has_delivered)).await;
 

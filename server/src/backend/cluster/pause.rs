@@ -6,8 +6,9 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 use weir_engine::Change;
 
-use super::{Cluster, format::Manifest, view::View};
+use super::{Cluster, definitions::Placement, format::Manifest, view::View};
 use crate::{
+    backend::snapshot::Affected,
     base::{now, retry::Backoff},
     error::Result,
 };
@@ -41,7 +42,8 @@ impl Pause {
 
 impl Cluster {
     /// Pauses the streams of the queries that `changes` replace, and waits until no row is on its way through those.
-    pub(super) async fn pause_and_drain(&self, changes: &[Change]) -> Result<Pause> {
+    /// Returns the pause, and what the changes affect while it lasts.
+    pub(super) async fn pause_and_drain(&self, changes: &[Change]) -> Result<(Pause, Affected<Placement>)> {
         // A pause works as a lock, so another node's must end first. That node may replace the same queries, so they
         // are looked up in the very view on which the pause builds.
         let try_to_pause = |view: View, until: i64| async move {
@@ -74,7 +76,7 @@ impl Cluster {
         if let Ok(Ok(())) = timeout(DRAIN_TIMEOUT, drain).await {
             pause.drained = affected.replaced.iter().map(|query| query.id).collect();
         }
-        Ok(pause)
+        Ok((pause, affected))
     }
 
     /// Ends the pause of a transaction that has failed. If this fails too, the pause expires.

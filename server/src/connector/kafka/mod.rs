@@ -98,6 +98,13 @@ pub(crate) fn client_config(
     properties: &BTreeMap<String, String>,
     allowed_folder: Option<&Path>,
 ) -> Result<ClientConfig> {
+    // librdkafka would take such a port modulo 65536, and connect to one that nobody has named.
+    let is_too_large = |port: &str| port.parse::<u128>().is_ok_and(|port| port > u16::MAX.into());
+    if let Some(broker) =
+        brokers.split(',').find(|broker| broker.trim().rsplit_once(':').is_some_and(|(_, port)| is_too_large(port)))
+    {
+        return Err(Error::BadRequest(format!("the port of the broker {} must be at most 65535", broker.trim())));
+    }
     let mut config = ClientConfig::new();
     config.set("bootstrap.servers", brokers).set("client.id", "weir").set("socket.nagle.disable", "true");
     // Brokers may not ask this client for metrics.

@@ -2,8 +2,11 @@
 
 use std::{sync::mpsc::TryRecvError, time::Duration};
 
-use futures::channel::mpsc::{UnboundedSender, unbounded};
-use weir_client::{Acks, Batch, Client, Code, ConnectOptions, IngestOptions, Script, Start};
+use futures::{
+    channel::mpsc::{UnboundedSender, unbounded},
+    future::join_all,
+};
+use weir_client::{Acks, Batch, Client, Code, ConnectOptions, IngestOptions, QueryState, Script, Start};
 
 use super::{Cluster, ONE_AT_A_TIME, sorted};
 use crate::{
@@ -43,7 +46,9 @@ async fn no_row_falls_between_a_query_and_its_replacement() {
     let _turn = ONE_AT_A_TIME.lock().await;
     let topic = Topic::new(3).await;
     let (_nodes, [a, b]) = Cluster::new().start(&[]).await;
-    let query = |round: usize| format!("CREATE OR REPLACE QUERY q AS SELECT v FROM e WHERE v <> -1 - {round}");
+    let sink = Topic::new(1).await;
+    let with = format!("WITH ({}, format = 'csv')", sink.options());
+    let query = |round: usize| format!("CREATE OR REPLACE QUERY q {with} AS SELECT v FROM e WHERE v <> -1 - {round}");
     a.execute(format!("CREATE STREAM e (v INT) WITH ({}); {}", topic.options(), query(0)).as_str()).await.unwrap();
     let mut subscription = b.subscribe("q", Start::Earliest).await.unwrap();
 
@@ -57,8 +62,10 @@ async fn no_row_falls_between_a_query_and_its_replacement() {
         }
         count
     });
-    for (round, client) in (1..6).zip([&a, &b].into_iter().cycle()) {
-        assert_eq!(message(client, &query(round)).await, "replaced query q");
+    for round in 1..4 {
+        // Both nodes replace it at once.
+        let [first, second] = [2 * round, 2 * round + 1].map(query);
+        assert_eq!(join_all([message(&a, &first), message(&b, &second)]).await, ["replaced query q"; 2]);
     }
     drop(keep_sending);
     let count = producer.join().unwrap();
@@ -66,6 +73,8 @@ async fn no_row_falls_between_a_query_and_its_replacement() {
     let expected = sorted((0..count).map(|value| value.to_string()).collect());
     let results = sorted(receive(&mut subscription, usize::MAX).await);
     assert!(results == expected, "{} of {count} rows came out", results.len());
+    until(async || b.query("q").await.unwrap().state() == QueryState::Finished).await;
+    assert!(sorted(sink.read()) == expected);
 }
 
 /// Opens a backfill without a producer id, and sends one row.

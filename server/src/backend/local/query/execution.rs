@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use weir_engine::{END_OF_TIME, Time};
+use weir_engine::{END_OF_TIME, OperatorMetrics, Time};
 
 use crate::{
     error::Result,
@@ -86,8 +86,9 @@ impl Execution {
 impl Drop for Execution {
     fn drop(&mut self) {
         if tracing::enabled!(tracing::Level::DEBUG) {
-            for operator in self.tasks.metrics() {
-                tracing::debug!(?operator, "an operator has stopped");
+            for OperatorMetrics { id, name, rows_in, rows_out, cpu_time, state_bytes, .. } in self.tasks.metrics() {
+                let cpu_seconds = cpu_time.as_secs_f64();
+                tracing::debug!(%id, operator = name, rows_in, rows_out, cpu_seconds, state_bytes, "an operator stopped");
             }
         }
     }
