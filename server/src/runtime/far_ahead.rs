@@ -31,22 +31,26 @@ impl Default for FarAhead {
 impl FarAhead {
     /// Takes the partition's next rows, which `watermarks` has stamped.
     pub(super) fn observe(&mut self, watermarks: &WatermarkGenerator, stamped: &RecordBatch) {
-        let delay = watermarks.delay();
-        for (&time, &watermark) in watermarks.times(stamped).iter().zip(stamps(stamped).1) {
-            self.observe_row(time, watermark, delay);
-        }
+        self.observe_times(watermarks.times(stamped), stamps(stamped).1, watermarks.delay());
     }
 
-    fn observe_row(&mut self, time: Time, watermark: Time, delay: i64) {
-        if time > self.greatest {
-            *self = Self { greatest: time, second: self.greatest, ..Self::default() };
+    /// All rows pass through here under the stream's lock, so the usual case is one loop without a branch.
+    fn observe_times(&mut self, times: &[Time], watermarks: &[Time], delay: i64) {
+        let two_greatest = |(first, second): (Time, Time), &time: &Time| (first.max(time), second.max(first.min(time)));
+        let (greatest, second) = times.iter().fold((self.greatest, self.second), two_greatest);
+        if greatest > self.greatest {
+            *self = Self { greatest, ..Self::default() };
+        }
+        self.second = second;
+        if greatest.saturating_sub(second) <= MIN_LEAD {
             return;
         }
-        self.second = self.second.max(time);
-        // Under a backfill, or after ADVANCE, the watermark is not that row's doing.
-        if watermark == self.greatest - delay {
-            self.rows_after += 1;
-            self.least_after = self.least_after.min(time);
+        for (&time, &watermark) in times.iter().zip(watermarks) {
+            // Under a backfill, or after ADVANCE, the watermark is not that row's doing.
+            if time < greatest && watermark == greatest - delay {
+                self.rows_after += 1;
+                self.least_after = self.least_after.min(time);
+            }
         }
     }
 
@@ -73,15 +77,23 @@ mod tests {
 
     const SECOND: i64 = 1_000_000;
 
-    /// Returns whether a far-ahead row is found among these times. They and the delay are in seconds.
+    /// Returns whether a far-ahead row is found among these times, however they are cut into batches. They and the delay
+    /// are in seconds.
     fn is_found(times: &[i64], delay: i64) -> bool {
-        let mut far_ahead = FarAhead::default();
-        let mut watermark = NO_WATERMARK;
-        for time in times {
-            watermark = watermark.max((time - delay) * SECOND);
-            far_ahead.observe_row(time * SECOND, watermark, delay * SECOND);
+        let delay = delay * SECOND;
+        let times: Vec<Time> = times.iter().map(|time| time * SECOND).collect();
+        let watermarks: Vec<Time> = (0..times.len()).map(|row| times[..=row].iter().max().unwrap() - delay).collect();
+        let describe = |batch_rows: usize| {
+            let mut far_ahead = FarAhead::default();
+            for (times, watermarks) in times.chunks(batch_rows).zip(watermarks.chunks(batch_rows)) {
+                far_ahead.observe_times(times, watermarks, delay);
+            }
+            far_ahead.describe(delay)
+        };
+        for batch_rows in 2..=times.len() {
+            assert_eq!(describe(batch_rows), describe(1), "in batches of {batch_rows}");
         }
-        far_ahead.describe(delay * SECOND).is_some()
+        describe(1).is_some()
     }
 
     #[test]
