@@ -36,7 +36,7 @@ enum Weir {
     /// Write the example queries into a folder
     Init(packs::Init),
     /// Start a server
-    Serve(serve::Serve),
+    Serve(Box<serve::Serve>),
     #[command(flatten)]
     Client(weir_cli::Command),
     /// Print the script that completes these commands in a shell
@@ -52,7 +52,15 @@ fn main() -> ExitCode {
     // The I/O threads do little computing, and more of them would compete with the workers for cores.
     let io_threads = Config::default().workers.get().div_ceil(4);
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(io_threads).enable_all().build();
-    let outcome = runtime.map_err(Failure::from).and_then(|runtime| runtime.block_on(command.execute()));
+    let outcome = runtime.map_err(Failure::from).and_then(|runtime| {
+        let is_server = matches!(command, Weir::Serve(_));
+        let outcome = runtime.block_on(command.execute());
+        // A server has stored all that it acknowledged, and must not wait for a disk or a broker that hangs.
+        if is_server {
+            runtime.shutdown_background();
+        }
+        outcome
+    });
     outcome.map_or_else(|failure| failure.report(), |()| ExitCode::SUCCESS)
 }
 

@@ -17,6 +17,9 @@ use weir_cli::{Failure, Result, Variables, execute_with_warnings, load_scripts, 
 use weir_client::{Client, Outcome};
 use weir_server::{Access, ClusterConfig, Config, Service, StorageConfig, parse_duration, parse_size};
 
+/// A small `--memory-limit` does not take the default of `--select-memory` below this.
+const MIN_SELECT_MEMORY: u64 = 256 << 20;
+
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   weir serve --in-memory
@@ -38,6 +41,12 @@ pub(crate) struct Serve {
     /// Suspend the query with most state when all together have more than this, such as 4GiB
     #[arg(long, value_name = "SIZE", value_parser = size, env = "WEIR_MEMORY_LIMIT")]
     memory_limit: Option<u64>,
+    /// The most memory for all plain SELECTs together [default: 2GiB, or --memory-limit but at least 256MiB]
+    #[arg(long, value_name = "SIZE", value_parser = size, env = "WEIR_SELECT_MEMORY")]
+    select_memory: Option<u64>,
+    /// How long a plain SELECT may run [default: 5min]
+    #[arg(long, value_name = "DURATION", value_parser = duration, env = "WEIR_SELECT_TIMEOUT")]
+    select_timeout: Option<Duration>,
     /// Let SQL name files in this folder: those of sinks, and certificates for Kafka
     #[arg(long, value_name = "DIR", env = "WEIR_ALLOW_DIR")]
     allow_dir: Option<PathBuf>,
@@ -76,6 +85,9 @@ struct AccessArgs {
     /// Its private key in PEM
     #[arg(long, value_name = "FILE", requires = "tls_cert", env = "WEIR_TLS_KEY")]
     tls_key: Option<PathBuf>,
+    /// Answer /healthz, /readyz and gRPC health checks without a token, with the status alone
+    #[arg(long, env = "WEIR_OPEN_PROBES", value_parser = BoolishValueParser::new())]
+    open_probes: bool,
     /// Allow an address other than loopback without tokens, though anyone who can reach it has full access
     #[arg(long, env = "WEIR_INSECURE", value_parser = BoolishValueParser::new())]
     insecure: bool,
@@ -89,6 +101,7 @@ impl AccessArgs {
             None => env::var_os("WEIR_TOKENS").map(|text| ("WEIR_TOKENS".into(), text.to_string_lossy().into_owned())),
         };
         let mut access = Access::default();
+        access.open_probes = self.open_probes;
         access.tokens = tokens
             .map(|(place, text)| text.parse().map_err(|error| Failure::Error(format!("{place}: {error}"))))
             .transpose()?;
@@ -154,6 +167,9 @@ struct Cluster {
     /// The most nodes that can share the work; the cluster's first node fixes it for good [default: 6]
     #[arg(long, value_name = "N", requires = "cluster", env = "WEIR_SLOTS")]
     slots: Option<NonZeroU8>,
+    /// How many replicas each topic gets that this node creates [default: the brokers' own]
+    #[arg(long, value_name = "N", requires = "cluster", env = "WEIR_REPLICATION_FACTOR")]
+    replication_factor: Option<NonZeroU8>,
 }
 
 impl Cluster {
@@ -168,6 +184,7 @@ impl Cluster {
         }
         config.node = address.to_string();
         config.slots = self.slots.unwrap_or(config.slots);
+        config.replication_factor = self.replication_factor;
         config.retention = storage.retention;
         config.retention_bytes = storage.retention_bytes;
         Ok(Some(config))
@@ -209,6 +226,10 @@ impl Serve {
 
     pub(crate) async fn execute(self) -> Result {
         self.start_logging();
+        // Each client and each log takes a file descriptor, and the usual soft limit is 1,024.
+        if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
+            tracing::warn!("cannot raise the limit on open files: {error}");
+        }
         let cannot_listen = |error| {
             Failure::Error(format!("cannot listen on {}: {error}; choose another address with --listen", self.listen))
         };
@@ -220,6 +241,9 @@ impl Serve {
         let mut config = Config::default();
         config.workers = self.workers.unwrap_or(config.workers);
         config.memory_limit = self.memory_limit;
+        let as_for_state = self.memory_limit.map(|limit| limit.max(MIN_SELECT_MEMORY));
+        config.select_memory = self.select_memory.or(as_for_state).unwrap_or(config.select_memory);
+        config.select_timeout = self.select_timeout.unwrap_or(config.select_timeout);
         let real = |folder: PathBuf| folder.canonicalize().map_err(|error| Failure::file(&folder, error));
         config.allowed_folder = self.allow_dir.map(real).transpose()?;
         let script = load_scripts(self.variables.script(), &self.sql)?;

@@ -69,6 +69,7 @@ pub struct Subscription {
     events: BoxStream<'static, Result<(Event, Position)>>,
     schema: SchemaRef,
     position: Position,
+    earliest_offset: u64,
     has_failed: bool,
 }
 
@@ -81,6 +82,13 @@ impl Subscription {
     /// The offset of the next result.
     pub fn offset(&self) -> u64 {
         self.position.offset
+    }
+
+    /// Returns the oldest offset that was retained when the subscription began, with those of earlier definitions.
+    // For weir-cli only; not stable.
+    #[doc(hidden)]
+    pub fn earliest_offset(&self) -> u64 {
+        self.earliest_offset
     }
 
     /// Returns the position from which [`Client::subscribe_after`] can resume.
@@ -218,6 +226,7 @@ impl Client {
             live_interval_ms,
         };
         let (start, responses) = self.retry.call(|| call(self, request.clone(), after)).await?;
+        let earliest_offset = start.earliest_offset.unwrap_or(start.offset);
         let schema = ipc::decode(start.arrow_schema.clone()).map_err(Error::encoding)?.schema();
         let position =
             after.unwrap_or(Position { history: start.history, definition: start.definition, offset: start.offset });
@@ -228,6 +237,7 @@ impl Client {
             events: stream::try_unfold(reader, EventReader::next).fuse().boxed(),
             schema,
             position,
+            earliest_offset,
             has_failed: false,
         })
     }

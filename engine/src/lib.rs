@@ -14,7 +14,7 @@
 //! is why batch sizes and the interleaving of partitions change no result.
 //!
 //! A module uses only those after it in this list: `catalog`, `plan`, `sql`, `distributed`, `pipeline`, `operator`,
-//! `aggregate`, `batch`, `session` with its `function`s, `time`, `arrival`, `rows`, `floats`, `error`, `types`.
+//! `aggregate`, `batch`, `session` with its `function`s, `time`, `arrival`, `rows`, `floats`, `interrupt`, `error`, `types`.
 
 mod aggregate;
 mod arrival;
@@ -24,6 +24,7 @@ mod distributed;
 mod error;
 mod floats;
 mod function;
+mod interrupt;
 mod operator;
 mod pipeline;
 mod plan;
@@ -36,11 +37,13 @@ mod types;
 pub use batch::{stamps, with_stamps, without_stamps};
 pub use catalog::{
     Action, Body, Catalog, Change, Command, ConnectorOptions, Connectors, DROPPED_PREFIX, Definition, Direction,
-    Loader, MAX_PARTITIONS, Query, QueryOptions, Rejection, Retention, Select, StoredStatement, Stream, StreamOptions,
-    View, dropped_columns, must_be, parse_duration, parse_size,
+    Loader, MAX_PARTITIONS, Query, QueryOptions, Rejection, Retention, RunningSelect, Select, SelectMemory,
+    SelectReservation, SelectSource, StoredStatement, Stream, StreamOptions, Unplannable, View, dropped_columns,
+    must_be, parse_duration, parse_size, running_selects,
 };
 pub use distributed::{Deployment, DistributedPlan, Exchange, Fragment, Parallelism};
 pub use error::{Error, ErrorKind, Result};
+pub use interrupt::Interrupt;
 pub use operator::{Cause, Dropped};
 pub use pipeline::{Collector, OperatorId, OperatorMetrics, OperatorState, Pipeline, PipelineState, Preview};
 pub use rows::bytes as batch_bytes;

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use arrow::error::ArrowError;
+use rdkafka::error::RDKafkaErrorCode;
 use tonic::{Code, Status};
 use weir_engine::ErrorKind;
 
@@ -35,10 +36,14 @@ pub(crate) enum Error {
     /// A connector cannot use its topic or its file.
     #[error("{0}")]
     Connector(String),
+    /// A topic does not take a message as it is.
+    #[error("{text}")]
+    Refused { text: String, code: RDKafkaErrorCode, bytes: usize },
     #[error("Kafka has no topic {0}; create it")]
     NoTopic(String),
     #[error(
-        "the topic {0} ends before what has been read of it, as when it is deleted and made again; replace the stream"
+        "the topic {0} ends before what has been read of it, or has other records there: a broker has lost the end of its \
+         log, or the topic was made again; replace the stream, with a start at the time of the loss"
     )]
     TopicRewound(String),
     /// Kafka or the other nodes are unavailable. The call can be tried again.
@@ -46,6 +51,8 @@ pub(crate) enum Error {
     Cluster(String),
     #[error("{0}")]
     Limit(String),
+    #[error("the SELECT was ended by CANCEL {0}")]
+    Cancelled(u64),
     #[error("{0}; the CLI takes it from WEIR_TOKEN or --token-file")]
     Unauthenticated(&'static str),
     #[error("this needs a token with the role {needed}, and this one has {given}")]
@@ -77,6 +84,7 @@ impl Error {
                 ErrorKind::AlreadyExists => Code::AlreadyExists,
                 ErrorKind::InUse => Code::FailedPrecondition,
                 ErrorKind::Limit => Code::ResourceExhausted,
+                ErrorKind::Interrupted => Code::Cancelled,
                 ErrorKind::Internal => Code::Internal,
             },
             Error::Format(_) | Error::BadRequest(_) => Code::InvalidArgument,
@@ -86,11 +94,13 @@ impl Error {
             | Error::InMemory
             | Error::InCluster
             | Error::Connector(_)
+            | Error::Refused { .. }
             | Error::NoTopic(_)
             | Error::TopicRewound(_) => Code::FailedPrecondition,
             Error::OutOfRange { .. } => Code::OutOfRange,
             Error::Faulted(_) => Code::Aborted,
             Error::Disk(_) | Error::Limit(_) => Code::ResourceExhausted,
+            Error::Cancelled(_) => Code::Cancelled,
             Error::Unauthenticated(_) => Code::Unauthenticated,
             Error::Forbidden { .. } => Code::PermissionDenied,
             Error::Damaged { .. } => Code::DataLoss,

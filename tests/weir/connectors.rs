@@ -35,6 +35,7 @@ async fn wrong_options_are_refused_with_the_way_out() {
         (stream("v INT", ", start = 5"), "'latest' or a TIMESTAMP"),
         (stream("v INT", ", 'properties.plugin.library.paths' = 'x'"), "cannot be set"),
         (stream("v INT", ", 'properties.security.protocol' = 'x'"), "security.protocol is wrong"),
+        (stream("v INT", ", 'properties.security.protocol' = 'sasl_ssl'"), "needs the Kafka property sasl.mechanism"),
         (stream("v INT", ", 'properties.ssl.ca.location' = 'ca.pem'"), "--allow-dir"),
         (format!("CREATE QUERY q WITH ({kafka}, topic = 't', key = 'w') AS SELECT v FROM e"), "not a column"),
         (to_file("q", "out.csv"), "--allow-dir"),

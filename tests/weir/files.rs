@@ -139,3 +139,16 @@ fn dropped_rows_are_subscribed_to_like_results() {
         "{others}"
     );
 }
+
+#[test]
+fn a_subscriber_from_the_earliest_is_told_of_earlier_definitions() {
+    let folder = folder(&[]);
+    let server = Server::start(&[]);
+    let replace = "CREATE OR REPLACE QUERY q AS SELECT note, -n AS n FROM e";
+    let script =
+        format!("{COPY}; INSERT INTO e VALUES ('a', 1); {replace}; INSERT INTO e VALUES ('b', 2); FINISH STREAM e");
+    server.run(folder.path(), &["sql", &script]).ok();
+    let subscribe = |from| server.run(folder.path(), &["subscribe", "q", "--format", "csv", "--from", from]);
+    assert_eq!(subscribe("earliest").says(0, "still have 1 result; --from 0 includes").ok(), "note,n\nb,-2\n");
+    assert_eq!(subscribe("0").ok(), "note,n\na,1\nb,-2\n");
+}

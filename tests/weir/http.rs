@@ -10,18 +10,19 @@ use serde_json::{Value, json};
 use crate::support::{COUNTS, ROOT, Server, weir};
 
 /// Returns the status, and a reader of the body. The request is HTTP/1.0, so that the body is not chunked.
-fn open(server: &Server, request: &str, headers: &[&str], body: &str) -> (u16, BufReader<TcpStream>) {
+fn open(server: &Server, request: &str, headers: &[&str], body: impl AsRef<[u8]>) -> (u16, BufReader<TcpStream>) {
     let address = server.url.trim_start_matches("http://");
     let host = (!headers.iter().any(|header| header.starts_with("Host"))).then(|| format!("Host: {address}"));
     let headers: String = host.as_deref().iter().chain(headers).map(|header| format!("{header}\r\n")).collect();
     let mut socket = TcpStream::connect(address).unwrap();
-    write!(socket, "{request} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len()).unwrap();
+    let head = format!("{request} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n", body.as_ref().len());
+    socket.write_all(&[head.as_bytes(), body.as_ref()].concat()).unwrap();
     let mut response = BufReader::new(socket);
     let head: Vec<String> = (&mut response).lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
     (head[0][9..12].parse().unwrap(), response)
 }
 
-fn call(server: &Server, request: &str, headers: &[&str], body: &str) -> (u16, String) {
+fn call(server: &Server, request: &str, headers: &[&str], body: impl AsRef<[u8]>) -> (u16, String) {
     let (status, mut response) = open(server, request, headers, body);
     let mut text = String::new();
     response.read_to_string(&mut text).unwrap();
@@ -174,4 +175,39 @@ fn only_the_console_s_files_need_no_token() {
     }
     assert_eq!(call(&server, "POST /v1/sql", &token, COUNTS).0, 403);
     assert_eq!(call(&server, "POST /v1/streams/e", &token, "1,1").0, 403);
+}
+
+#[test]
+fn a_subscriber_that_is_cut_off_before_the_first_row_misses_none() {
+    let server = counting();
+    let (_, events) = open(&server, "GET /v1/queries/q/results?from=latest", &[], "");
+    let id = events.lines().find_map(|line| Some(line.unwrap().strip_prefix("id: ")?.to_owned())).unwrap();
+    post(&server, "/v1/sql", "INSERT INTO e VALUES (1, 0); FINISH STREAM e; SELECT * FROM q");
+    let (_, text) = call(&server, "GET /v1/queries/q/results?from=latest", &[&format!("Last-Event-ID: {id}")], "");
+    assert!(text.contains(r#"{"start":0,"n":1}"#), "{text}");
+}
+
+#[test]
+fn a_body_may_be_gzip_within_the_limit() {
+    let server = counting();
+    let post = |body: &[u8]| {
+        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+        encoder.write_all(body).unwrap();
+        call(&server, "POST /v1/sql", &["Content-Encoding: gzip"], encoder.finish().unwrap())
+    };
+    assert!(post(b"SELECT 7 AS n").1.contains(r#""rows":[{"n":7}]"#));
+    assert_eq!(post(&vec![b' '; (64 << 20) + 1]).0, 413);
+    assert_eq!(call(&server, "POST /v1/sql", &["Content-Encoding: gzip"], "SELECT 7").0, 400);
+}
+
+#[test]
+fn open_probes_need_no_token_and_open_nothing_else() {
+    for (flags, expected) in [(&[][..], 401), (&["--open-probes"], 200)] {
+        let mut serve = weir(ROOT.as_ref(), &[&["serve", "--in-memory", "--listen", "127.0.0.1:0"], flags].concat());
+        serve.env("WEIR_TOKENS", "admin:0123456789abcdef");
+        let server = Server::of(serve);
+        let statuses = ["/healthz", "/readyz", "/metrics", "/v1/queries"]
+            .map(|path| call(&server, &format!("GET {path}"), &[], "").0);
+        assert_eq!(statuses, [expected, expected, 401, 401]);
+    }
 }

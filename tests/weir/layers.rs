@@ -31,7 +31,7 @@ const ENGINE: &[&[&str]] = &[
     &["time"],
     &["arrival"],
     &["rows"],
-    &["floats"],
+    &["floats", "interrupt"],
     &["error"],
     &["types"],
 ];

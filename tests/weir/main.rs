@@ -19,6 +19,7 @@ mod layers;
 mod limits;
 mod messages;
 mod ordered_equivalence;
+mod outages;
 mod pattern_model;
 mod random_input;
 mod results;

@@ -1,9 +1,10 @@
 //! Servers, commands and rows for the tests.
 
 use std::{
+    fs,
     io::{BufRead, BufReader, Write},
     net::TcpListener,
-    path::Path,
+    path::{Path, PathBuf},
     process::{Child, Command, Stdio},
     sync::{
         Arc,
@@ -15,6 +16,8 @@ use std::{
 use arrow::array::RecordBatch;
 use futures::stream;
 use parking_lot::Mutex;
+use tonic::transport::Channel;
+use tonic_health::pb::{HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient};
 use weir_client::{Ack, Batch, Client, Code, Error, Event, IngestOptions, Outcome, Subscription};
 use weir_server::{Config, Service};
 
@@ -34,6 +37,20 @@ pub(crate) fn weir(folder: &Path, arguments: &[&str]) -> Command {
     }
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     command
+}
+
+/// Writes a copy of the binary that calls `tdigest_quantile` `mdigest_quantile`, like a build with an aggregate of its own.
+pub(crate) fn own_build(folder: &Path) -> PathBuf {
+    let stock = env!("CARGO_BIN_EXE_weir");
+    let mut bytes = fs::read(stock).unwrap();
+    for at in Vec::from_iter(memchr::memmem::find_iter(&bytes, "tdigest_quantile")) {
+        bytes[at] = b'm';
+    }
+    // A file that this process had open for writing could be busy in a child that another test is starting.
+    let [patched, path] = ["patched", "own"].map(|name| folder.join(name));
+    fs::write(&patched, bytes).unwrap();
+    assert!(Command::new("install").arg(&patched).arg(&path).status().unwrap().success());
+    path
 }
 
 #[derive(Debug)]
@@ -114,6 +131,22 @@ impl Server {
             }
         });
         server
+    }
+
+    /// Returns what the gRPC health service says, which follows `/readyz`.
+    pub(crate) async fn is_serving(&self) -> bool {
+        let channel = Channel::from_shared(self.url.clone()).unwrap().connect().await.unwrap();
+        let answer = HealthClient::new(channel).check(HealthCheckRequest::default()).await.unwrap();
+        answer.into_inner().status() == ServingStatus::Serving
+    }
+
+    /// Counts the server's threads with this name.
+    #[cfg(target_os = "linux")]
+    pub(crate) fn threads(&self, name: &str) -> usize {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.process.id())).unwrap().flatten();
+        threads
+            .filter(|thread| fs::read_to_string(thread.path().join("comm")).is_ok_and(|it| it.trim() == name))
+            .count()
     }
 
     pub(crate) fn has_logged(&self, part: &str) -> bool {

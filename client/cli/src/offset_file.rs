@@ -9,7 +9,7 @@ use std::{
 use serde_json::{Value, json};
 use weir_client::Position;
 
-use crate::{Failure, Result};
+use crate::{Failure, Result, output::sync_parent};
 
 pub(crate) struct OffsetFile {
     path: PathBuf,
@@ -66,7 +66,11 @@ impl OffsetFile {
     /// Empties the output and removes any stale offset file, before the first checkpoint.
     pub(crate) fn clear(&mut self) -> Result {
         let removed = if self.path.exists() { fs::remove_file(&self.path) } else { Ok(()) };
-        removed.and_then(|()| self.truncate(0)).map_err(|error| Failure::file(&self.path, error))
+        // A stale offset file that came back after a power loss would describe the new output.
+        removed
+            .and_then(|()| sync_parent(&self.path))
+            .and_then(|()| self.truncate(0))
+            .map_err(|error| Failure::file(&self.path, error))
     }
 
     fn truncate(&mut self, bytes: u64) -> io::Result<()> {
@@ -85,7 +89,8 @@ impl OffsetFile {
             });
             let mut file = File::create(&unfinished)?;
             file.write_all(format!("{stored}\n").as_bytes()).and_then(|()| file.sync_data())?;
-            fs::rename(&unfinished, &self.path)
+            fs::rename(&unfinished, &self.path)?;
+            sync_parent(&self.path)
         };
         tokio::task::block_in_place(save).map_err(|error| Failure::file(&self.path, error))
     }

@@ -117,3 +117,11 @@ pub(crate) fn labelled(name: &str, label: ArrayRef, rows: &RecordBatch) -> Resul
     let columns = [label].into_iter().chain(rows.columns().iter().cloned()).collect();
     Ok(RecordBatch::try_new(Arc::new(schema), columns).map_err(weir_formats::Error::from)?)
 }
+
+/// Makes the name of `path` durable, by a sync of its folder. This is possible, and necessary, only on Unix.
+pub(crate) fn sync_parent(path: &Path) -> io::Result<()> {
+    match std::path::absolute(path)?.parent() {
+        Some(folder) if cfg!(unix) => File::open(folder)?.sync_all(),
+        _ => Ok(()),
+    }
+}

@@ -10,7 +10,7 @@ use futures::TryStreamExt;
 use indicatif::HumanBytes;
 use weir_client::Error;
 
-use crate::{BRIEF_WAIT, Failure, Result, Server, say};
+use crate::{BRIEF_WAIT, Failure, Result, Server, output::sync_parent, say};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:
@@ -31,10 +31,13 @@ impl Savepoint {
             io::ErrorKind::AlreadyExists => Failure::file(&self.folder, "it exists already; name a new folder"),
             _ => Failure::file(&self.folder, error),
         };
+        let is_new = |folder: &&Path| !folder.as_os_str().is_empty() && !folder.exists();
+        let new_folders: Vec<&Path> = self.folder.ancestors().take_while(is_new).collect();
         self.folder
             .parent()
             .map_or(Ok(()), fs::create_dir_all)
             .and_then(|()| create_private(&self.folder))
+            .and_then(|()| new_folders.into_iter().try_for_each(sync_parent))
             .map_err(failed)?;
         let receive = async {
             let mut chunks = client.savepoint().await?;
@@ -80,8 +83,7 @@ impl Files<'_> {
     fn finish(&mut self) -> io::Result<()> {
         let Some((path, file)) = self.current.take() else { return Ok(()) };
         file.sync_all()?;
-        let folders = path.ancestors().skip(1).take_while(|folder| cfg!(unix) && folder.starts_with(self.folder));
-        folders.into_iter().try_for_each(|folder| File::open(folder)?.sync_all())
+        path.ancestors().take_while(|name| name.starts_with(self.folder)).try_for_each(sync_parent)
     }
 }
 

@@ -19,8 +19,19 @@ Statements end with a semicolon, and may span lines.
   SHOW CREATE name;  DESCRIBE name;  EXPLAIN name;
   INSERT INTO stream VALUES (…);                 SELECT … FROM query;
   ADVANCE STREAM stream TO TIMESTAMP '…';        FINISH STREAM stream;
+  SELECT * FROM system.selects;                  CANCEL id;
   SET VARIABLE name = literal;                   SOURCE 'file or folder';
 Ctrl-C drops what you are typing. Ctrl-D or quit leaves.";
+
+/// A statement with one of these words stays out of the history.
+const SECRET_WORDS: [&str; 8] = ["password", "passwd", "secret", "token", "jaas", "credential", "api_key", "key.pem"];
+
+/// Returns whether `sql` has an option whose name suggests a secret, or sets a variable, which may go into one.
+fn may_hold_secret(sql: &str) -> bool {
+    let sql = sql.to_lowercase();
+    let has_word = |word| sql.split(|character: char| !character.is_alphanumeric()).any(|part| part == word);
+    has_word("variable") || (sql.contains('=') && SECRET_WORDS.iter().any(|word| sql.contains(word)))
+}
 
 pub(crate) async fn open(client: Client, style: Style) -> Result {
     let failed = |error: ReadlineError| Failure::Error(format!("cannot read from the terminal: {error}"));
@@ -50,9 +61,11 @@ pub(crate) async fn open(client: Client, style: Style) -> Result {
             }
             (_, (statements, _)) if statements.is_empty() => {}
             _ => {
-                let _ = editor.add_history_entry(&typed);
-                if let Some(path) = &history {
-                    let _ = editor.append_history(path);
+                if !may_hold_secret(&typed) {
+                    let _ = editor.add_history_entry(&typed);
+                    if let Some(path) = &history {
+                        let _ = editor.append_history(path);
+                    }
                 }
                 let outcome = tokio::select! {
                     outcome = session.execute(&typed) => outcome,
@@ -65,5 +78,18 @@ pub(crate) async fn open(client: Client, style: Style) -> Result {
             }
         }
         typed.clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn statements_that_may_hold_a_secret_are_told_from_others() {
+        assert!(may_hold_secret("CREATE STREAM k (x INT) WITH ('properties.SASL.Password' = 'word');"));
+        assert!(may_hold_secret("set variable pw = 'word';"));
+        assert!(!may_hold_secret("SELECT token FROM q;"));
+        assert!(!may_hold_secret("SELECT variables FROM q WHERE n = 1;"));
     }
 }

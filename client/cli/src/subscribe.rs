@@ -81,6 +81,14 @@ impl Subscribe {
         let mut subscription = client
             .subscribe_after(&self.query, self.from, interval, checkpoint.map(|checkpoint| checkpoint.position))
             .await?;
+        let earliest = subscription.earliest_offset();
+        if matches!(self.from, Start::Earliest) && checkpoint.is_none() && earliest < subscription.offset() {
+            let retained = count(subscription.offset() - earliest, "result");
+            say(format_args!(
+                "earlier definitions of {} still have {retained}; --from {earliest} includes them",
+                self.query
+            ));
+        }
         let snapshots = match self.live {
             false => Snapshots::None,
             true if format == Format::Table && self.out.is_none() && io::stdout().is_terminal() => {

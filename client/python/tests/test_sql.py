@@ -1,3 +1,4 @@
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, date, datetime, timedelta, timezone
 from decimal import Decimal
 
@@ -112,3 +113,14 @@ def test_a_watermark_before_the_year_1_is_the_earliest_datetime(client):
     client.execute("CREATE STREAM s (ts TIMESTAMP, WATERMARK FOR ts AS ts - INTERVAL '1' DAY)")
     client.ingest("s", {"ts": datetime.min})
     assert client.stream("s").watermark == datetime.min.replace(tzinfo=UTC)
+
+
+def test_a_cancelled_select_is_not_taken_for_a_broken_connection(client):
+    numbers = "(SELECT unnest(range(1000000)) AS n)"
+    with ThreadPoolExecutor() as pool:
+        endless = pool.submit(client.select, f"SELECT count(*) FROM {numbers} a, {numbers} b WHERE a.n * b.n % 7 = 3")
+        while not (ids := client.select("SELECT id FROM system.selects WHERE sql NOT LIKE '%system%'")["id"]):
+            assert not endless.done()
+        client.execute(f"CANCEL {ids[0]}")
+        with pytest.raises(errors.Cancelled):
+            endless.result()

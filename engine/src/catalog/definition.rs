@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
-use arrow::{array::RecordBatch, datatypes::SchemaRef};
+use arrow::{
+    array::RecordBatch,
+    datatypes::{Schema, SchemaRef},
+};
 
-use super::{Catalog, Loader, QueryOptions, Retention, Stream};
+use super::{Catalog, Loader, QueryOptions, Retention, StoredStatement, Stream};
 use crate::{
     Deployment, DistributedPlan, Error, Pipeline, PipelineState, Preview, Result, SqlVersion,
     pipeline::Plan,
@@ -41,6 +44,16 @@ pub enum Body {
     View(View),
     /// A query runs on its own, and has results.
     Query(Query),
+    /// A stored definition that no longer plans does not run. It can be dropped or replaced.
+    Unplannable(Unplannable),
+}
+
+/// What is known of a stored definition that no longer plans.
+pub struct Unplannable {
+    kind: Kind,
+    is_table: bool,
+    /// Why the definition does not run, and what to do about it.
+    fault: String,
 }
 
 /// A named SELECT.
@@ -146,6 +159,29 @@ impl Definition {
         })
     }
 
+    /// Returns the stand-in for a `stored` statement, whose planning failed for this `reason`.
+    pub(super) fn unplannable(create: Create, text: Text, stored: &StoredStatement, reason: &str) -> Self {
+        let kind = create.body.kind();
+        let name = create.name.value;
+        let way_out = "start the Weir that created it, or drop or replace it";
+        let fault = format!("the stored {kind} {name} cannot be planned: {reason}; {way_out}");
+        Self {
+            relation: Arc::new(Relation::new(name, Schema::empty().into(), RelationKind::Unplannable(fault.clone()))),
+            sql: text.whole,
+            shown_sql: text.shown,
+            sql_version: stored.sql_version,
+            warnings: Vec::new(),
+            fingerprint: create.fingerprint,
+            uses: Vec::new(),
+            body: Body::Unplannable(Unplannable { kind, is_table: stored.table_rows.is_some(), fault }),
+        }
+    }
+
+    /// Returns why the definition does not run, if it no longer plans.
+    pub fn fault(&self) -> Option<&str> {
+        if let Body::Unplannable(unplannable) = &self.body { Some(&unplannable.fault) } else { None }
+    }
+
     /// Returns the name, as spelled in the statement.
     pub fn name(&self) -> &str {
         &self.relation.name
@@ -158,7 +194,7 @@ impl Definition {
 
     /// Returns the kind and the name, such as `stream disks`.
     pub fn title(&self) -> String {
-        if matches!(self.body, Body::Table(..)) {
+        if matches!(self.body, Body::Table(..) | Body::Unplannable(Unplannable { is_table: true, .. })) {
             format!("table {}", self.name())
         } else {
             format!("{} {}", self.kind(), self.name())
@@ -170,7 +206,7 @@ impl Definition {
         match &self.body {
             Body::Stream(stream) => stream.options().retention,
             Body::Query(query) => query.options().retention,
-            Body::Table(..) | Body::View(_) => Retention::default(),
+            Body::Table(..) | Body::View(_) | Body::Unplannable(_) => Retention::default(),
         }
     }
 
@@ -188,6 +224,7 @@ impl Definition {
             Body::Stream(_) | Body::Table(..) => Kind::Stream,
             Body::View(_) => Kind::View,
             Body::Query(_) => Kind::Query,
+            Body::Unplannable(Unplannable { kind, .. }) => kind,
         }
     }
 
@@ -198,6 +235,7 @@ impl Definition {
             }
             Body::View(View(bound)) => Ok(catalog.explain(&bound.streaming(None)?.plan)),
             Body::Query(Query(plan, _)) => Ok(catalog.explain(plan)),
+            Body::Unplannable(unplannable) => Err(Error::invalid(&unplannable.fault)),
         }
     }
 }

@@ -6,21 +6,25 @@ mod dropped;
 mod options;
 mod script;
 mod stream;
+mod system;
 mod types;
 
 use std::{fmt, sync::Arc};
 
 use arrow::array::RecordBatch;
 pub use connector::{ConnectorOptions, Connectors, Direction};
-pub use definition::{Body, Definition, Query, View};
+pub use definition::{Body, Definition, Query, Unplannable, View};
 pub use dropped::{DROPPED_PREFIX, dropped_columns};
 pub use options::{MAX_PARTITIONS, QueryOptions, Retention, StreamOptions, must_be, parse_duration, parse_size};
 pub use stream::{Rejection, Stream};
+pub use system::{RunningSelect, running_selects};
 
-pub use crate::plan::Select;
+pub use crate::plan::{Select, SelectMemory, SelectReservation, SelectSource};
 use crate::{
-    Deployment, DistributedPlan, Error, ErrorKind, Result, Script, SqlVersion, Time, pipeline::Plan, plan::Relation,
-    sql::Variables,
+    Deployment, DistributedPlan, Error, ErrorKind, Result, Script, SqlVersion, Time,
+    pipeline::Plan,
+    plan::Relation,
+    sql::{self, Statement, Variables},
 };
 
 /// The bound on a script, with its variables. A token takes some hundred bytes while it is planned.
@@ -99,6 +103,8 @@ pub enum Action {
     Advance(String, Time),
     /// End a stream.
     Finish(String),
+    /// End the running SELECT with this id.
+    Cancel(u64),
 }
 
 impl Change {
@@ -192,6 +198,26 @@ impl Catalog {
             Command::Action(_) => Err(Error::invalid("a stored statement is neither CREATE nor DROP")),
         };
         commands.into_iter().map(change).collect()
+    }
+
+    /// Plans one stored CREATE. If that fails, as when a function is missing, the result is a [`Body::Unplannable`].
+    pub fn restore(&self, statement: &StoredStatement) -> Result<Arc<Definition>> {
+        let error = match self.plan_stored(std::slice::from_ref(statement)) {
+            Ok(changes) => {
+                let made = changes.first().and_then(Change::made).cloned();
+                return made.ok_or_else(|| Error::internal("a stored definition defines nothing"));
+            }
+            Err(error) => error,
+        };
+        let mut unplannable = None;
+        let script = Script { name: "", sql: &statement.sql };
+        sql::for_each_statement(script, statement.sql_version, &mut Variables::new(&[])?, |parsed, text| {
+            if let Statement::Create(create) = parsed {
+                unplannable = Some(Definition::unplannable(create, text, statement, error.message()));
+            }
+            Ok(())
+        })?;
+        unplannable.map(Arc::new).ok_or(error)
     }
 
     /// Returns the definition of `name`, in any letter case.

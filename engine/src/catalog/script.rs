@@ -7,7 +7,7 @@ use datafusion::common::ScalarValue;
 
 use super::{
     Action, Body, Catalog, Change, Command, Definition, Loader, QueryOptions, Select, Stream, dropped,
-    stream::column_named,
+    stream::column_named, system,
 };
 use crate::{
     error::{Error, ErrorKind, Result, suggestion},
@@ -54,13 +54,13 @@ impl Planner {
                 Command::Change(Change::Nothing(format!("there is no {name}")))
             }
             Statement::Drop { kind, name, .. } => Command::Change(self.drop(kind, &name)?),
-            Statement::Request(request) => Command::Action(self.action(request)?),
+            Statement::Request(request) => Command::Action(self.action(request, text.shown)?),
         };
         self.commands.push(command);
         Ok(())
     }
 
-    fn action(&self, request: Request) -> Result<Action> {
+    fn action(&self, request: Request, sql: String) -> Result<Action> {
         self.check_nothing_is_stale()?;
         Ok(match request {
             Request::Show(Kind::Stream) => Action::ShowStreams,
@@ -82,10 +82,11 @@ impl Planner {
                 let options = QueryOptions::new(options, self.catalog.connectors)?;
                 texts([("plan", self.catalog.explain(&bound.streaming(options.state_ttl)?.plan))])?
             }
-            Request::Select(query) => Action::Select(self.select(query)?),
+            Request::Select(query) => Action::Select(self.select(query, sql)?),
             Request::Insert { stream, columns, rows } => self.insert(&stream, &columns, rows)?,
             Request::Advance { stream, to } => self.advance(&stream, *to)?,
             Request::Finish(stream) => Action::Finish(self.stream(&stream)?.0),
+            Request::Cancel(id) => Action::Cancel(id),
         })
     }
 
@@ -103,6 +104,7 @@ impl Planner {
         let definition = self.find(name)?;
         match &definition.body {
             Body::Stream(stream) => Ok((definition.name().into(), stream)),
+            _ if let Some(fault) = definition.fault() => Err(Error::invalid(fault).at(name.span.start)),
             _ => Err(Error::invalid(format!("the {} is not a stream", definition.title())).at(name.span.start)),
         }
     }
@@ -177,10 +179,11 @@ impl Planner {
         Ok(Change::Drop(definition))
     }
 
-    fn select(&self, query: Box<ast::Query>) -> Result<Select> {
+    fn select(&self, query: Box<ast::Query>, sql: String) -> Result<Select> {
         let mut relations = self.catalog.relations();
         relations.extend(self.catalog.definitions.iter().filter_map(|definition| dropped::relation(definition)));
-        Select::new(&plan::bind(query, &relations, SqlVersion::CURRENT)?)
+        relations.extend(system::relations()?);
+        Select::new(&plan::bind(query, &relations, SqlVersion::CURRENT)?, sql)
     }
 
     fn insert(&self, stream: &Ident, columns: &[Ident], mut rows: Box<ast::Query>) -> Result<Action> {
@@ -201,7 +204,8 @@ impl Planner {
                 sql::keep_inserted_digits(&mut rows, index);
             }
         }
-        let rows = self.select(rows)?;
+        // Any reader can see the statement in `system.selects`, but not every stream's rows.
+        let rows = self.select(rows, format!("INSERT INTO {name} …"))?;
         if rows.width() != columns.len() {
             return Err(Error::invalid(format!(
                 "the rows have {} values, for the columns {}",

@@ -6,7 +6,7 @@ use datafusion::{
     sql::sqlparser::{parser::ParserError, tokenizer::Location},
 };
 
-use super::{Error, suggestion, wording::in_sql_terms};
+use super::{Error, ErrorKind, OUT_OF_MEMORY, suggestion, wording::in_sql_terms};
 
 /// The most columns that the error for an unknown column lists.
 const MAX_LISTED_COLUMNS: usize = 20;
@@ -17,6 +17,7 @@ impl Error {
     pub(crate) fn of_run(error: DataFusionError) -> Self {
         match error.find_root() {
             DataFusionError::Internal(message) => Self::internal(message),
+            DataFusionError::ResourcesExhausted(_) => Self::new(ErrorKind::Limit, OUT_OF_MEMORY),
             _ => error.into(),
         }
     }

@@ -8,6 +8,9 @@ use std::fmt;
 use datafusion::sql::sqlparser::tokenizer::Location;
 pub(crate) use wording::NUMBER_FUNCTION;
 
+/// The message of a plan that has exhausted its memory pool. The owner of the pool replaces it with a better one.
+pub(crate) const OUT_OF_MEMORY: &str = "out of memory";
+
 /// The result of anything the engine does.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -26,6 +29,8 @@ pub enum ErrorKind {
     InUse,
     /// Ask for less.
     Limit,
+    /// Do nothing, since the work was stopped on purpose.
+    Interrupted,
     /// Report a bug.
     Internal,
 }
@@ -59,9 +64,9 @@ impl Error {
         Self::new(ErrorKind::Internal, format!("a bug in Weir: {message}"))
     }
 
-    /// Returns `Ok` with an error that a row or a window can be blamed for, and `Err` with an internal error.
-    pub(crate) fn unless_bug(self) -> Result<Self> {
-        if self.kind == ErrorKind::Internal { Err(self) } else { Ok(self) }
+    /// Returns `Ok` with an error that a row or a window can be blamed for, and `Err` with one that must stop the query.
+    pub(crate) fn unless_fatal(self) -> Result<Self> {
+        if matches!(self.kind, ErrorKind::Internal | ErrorKind::Interrupted) { Err(self) } else { Ok(self) }
     }
 
     /// Returns what the caller should do about the error.
@@ -85,6 +90,11 @@ impl Error {
     pub(crate) fn at(mut self, location: Location) -> Self {
         self.location = self.location.or((location.line > 0).then_some(location));
         self
+    }
+
+    /// Returns the message without the place in the SQL.
+    pub(crate) fn message(&self) -> &str {
+        &self.message
     }
 
     /// Hides each of `secrets` in the message.

@@ -1,5 +1,6 @@
 //! The functions that Weir adds to DataFusion's, or puts in their place.
 
+mod bounded;
 mod calendar;
 mod casts;
 mod checked;
@@ -45,6 +46,7 @@ pub(crate) fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
     for function in percentile::functions() {
         registry.register_udaf(Arc::new(function))?;
     }
+    bounded::register(registry)?;
     weir_udafs::register(registry)
 }
 

@@ -11,7 +11,7 @@ use datafusion::{
     catalog::streaming::StreamingTable,
     common::tree_node::{TreeNode, TreeNodeRecursion},
     datasource::provider_as_source,
-    execution::{SendableRecordBatchStream, TaskContext},
+    execution::{SendableRecordBatchStream, TaskContext, memory_pool::MemoryConsumer, runtime_env::RuntimeEnv},
     logical_expr::{DistinctHandling, LogicalPlan, LogicalPlanBuilder},
     physical_plan::{
         ExecutionPlan, aggregates::AggregateExec, execute_stream, execution_plan::reset_plan_states,
@@ -21,8 +21,8 @@ use datafusion::{
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 
-use super::guard::Failures;
-use crate::{Error, ErrorKind, Result, rows, session};
+use super::{guard::Failures, interruptible};
+use crate::{Error, ErrorKind, Interrupt, Result, rows, session};
 
 /// The most that one run may produce. A join of modest inputs can produce more than any memory holds.
 const MAX_OUTPUT_MIB: usize = 1024;
@@ -51,7 +51,7 @@ impl PartitionStream for Input {
     }
 
     fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
-        let batches = self.batches.lock().clone().into_iter().map(Ok);
+        let batches = self.batches.lock().clone().into_iter().map(Ok).map(interruptible::polled);
         Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), futures::stream::iter(batches)))
     }
 }
@@ -76,25 +76,37 @@ impl BatchPlan {
         state.mark_start_execution();
         let plan = session::block_on(state.create_physical_plan(plan))??;
         plan.apply(check_aggregates)?;
-        // The plan holds its functions, so its context needs none.
-        let context = TaskContext::default().with_session_config(state.config().clone());
-        let planned = Self { inputs: Mutex::new(inputs), plan, context: Arc::new(context) };
-        // Some operators only say what they do not support when they are started.
-        planned.collect(Arc::clone(&planned.plan))?;
-        Ok(planned)
+        let planned = Self { inputs: Mutex::new(inputs), plan: interruptible::plan(plan)?, context: context().into() };
+        // Some operators only say what they do not support when they are started. The interrupt ends this trial at the
+        // first join or list, since a plan can make any amount of work of constants alone.
+        let interrupt = Interrupt::default();
+        interrupt.raise();
+        match interrupt.scope(|| planned.collect(Arc::clone(&planned.plan), &planned.context)) {
+            Err(error) if error.kind() != ErrorKind::Interrupted => Err(error),
+            _ => Ok(planned),
+        }
     }
 
     /// Runs the plan on these batches of each input. Columns beyond those that the input declares are ignored.
     pub(crate) fn run(&self, batches: &[Vec<RecordBatch>]) -> Result<Outcome> {
+        self.run_with(batches, &self.context)
+    }
+
+    /// Runs the plan like [`Self::run`], within the memory pool of `runtime`.
+    pub(crate) fn run_within(&self, batches: &[Vec<RecordBatch>], runtime: &Arc<RuntimeEnv>) -> Result<Outcome> {
+        self.run_with(batches, &context().with_runtime(Arc::clone(runtime)).into())
+    }
+
+    fn run_with(&self, batches: &[Vec<RecordBatch>], context: &Arc<TaskContext>) -> Result<Outcome> {
         let inputs = self.inputs.lock();
         for (input, batches) in inputs.iter().zip(batches) {
             *input.batches.lock() =
                 batches.iter().map(|batch| rows::named(batch, &input.schema)).collect::<Result<_>>()?;
         }
         let failures = Failures::default();
-        let rows = self.collect(Arc::clone(&self.plan)).or_else(|error| match error.kind() {
-            ErrorKind::Limit | ErrorKind::Internal => Err(error),
-            _ => self.collect(failures.guard(Arc::clone(&self.plan))?),
+        let rows = self.collect(Arc::clone(&self.plan), context).or_else(|error| match error.kind() {
+            ErrorKind::Limit | ErrorKind::Interrupted | ErrorKind::Internal => Err(error),
+            _ => self.collect(failures.guard(Arc::clone(&self.plan))?, context),
         });
         for input in inputs.iter() {
             input.batches.lock().clear();
@@ -102,14 +114,14 @@ impl BatchPlan {
         Ok(Outcome { rows: rows?, failures: failures.take() })
     }
 
-    fn collect(&self, plan: Arc<dyn ExecutionPlan>) -> Result<RecordBatch> {
+    fn collect(&self, plan: Arc<dyn ExecutionPlan>, context: &Arc<TaskContext>) -> Result<RecordBatch> {
+        let reservation = MemoryConsumer::new("result").register(context.memory_pool());
         let collect = async {
-            let mut stream = execute_stream(reset_plan_states(plan)?, Arc::clone(&self.context))?;
+            let mut stream = execute_stream(reset_plan_states(plan)?, Arc::clone(context))?;
             let mut batches = Vec::new();
-            let mut bytes = 0;
             while let Some(batch) = stream.try_next().await? {
-                bytes += rows::bytes(&batch);
-                if bytes > MAX_OUTPUT_MIB << 20 {
+                reservation.try_grow(rows::bytes(&batch))?;
+                if reservation.size() > MAX_OUTPUT_MIB << 20 {
                     let message =
                         format!("the result is larger than {MAX_OUTPUT_MIB} MiB; narrow it with WHERE or LIMIT");
                     return Err(Error::new(ErrorKind::Limit, message).into());
@@ -121,6 +133,11 @@ impl BatchPlan {
         let batches = session::block_on(collect)?.map_err(Error::of_run)?;
         Ok(concat_batches(&self.plan.schema(), &batches)?)
     }
+}
+
+/// A plan holds its functions, so its context needs none.
+fn context() -> TaskContext {
+    TaskContext::default().with_session_config(session::state().config().clone())
 }
 
 /// Finds now what DataFusion would only refuse at the first group, or would get wrong.

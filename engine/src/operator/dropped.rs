@@ -66,7 +66,7 @@ impl Dropped {
 
     /// Describes a window that failed. A bug is no fault of the window, so it is returned and faults the query instead.
     pub(super) fn failed_window(error: Error, end: Time) -> Result<Self> {
-        Ok(Self::failed(None, format!("{}, in the window that ends at {}", error.unless_bug()?, show_time(end))))
+        Ok(Self::failed(None, format!("{}, in the window that ends at {}", error.unless_fatal()?, show_time(end))))
     }
 }
 

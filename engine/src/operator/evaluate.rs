@@ -91,7 +91,7 @@ pub(super) fn pieces(
     batch: &RecordBatch,
     fail: &mut dyn FnMut(usize, Error),
 ) -> Result<Vec<Piece>> {
-    bisect(exprs, batch, &mut |row, error| error.unless_bug().map(|error| fail(row, error)))
+    bisect(exprs, batch, &mut |row, error| error.unless_fatal().map(|error| fail(row, error)))
 }
 
 /// One bad row fails a whole batch, so this halves the batch until each stands alone. The good pieces cannot be

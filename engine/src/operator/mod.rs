@@ -12,6 +12,7 @@ mod dropped;
 mod evaluate;
 mod exchange;
 mod guard;
+mod interruptible;
 mod join;
 mod keyed;
 mod keyed_rows;
@@ -116,6 +117,17 @@ pub(crate) trait Operator: Send {
     /// Returns the watermark at which the operator next has something to emit, which tells users what a query awaits.
     fn next_close(&self) -> Option<Time> {
         None
+    }
+
+    /// Returns the most rows that the operator could emit at once for one more row of `input`. Batches are cut by this
+    /// answer, so one that is too low lets the output of one call outgrow the memory.
+    fn fan_out(&self, _input: usize) -> usize {
+        1
+    }
+
+    /// Returns whether each window that closes can emit all of the state again. Watermarks are then cut at each window.
+    fn has_overlapping_windows(&self) -> bool {
+        false
     }
 }
 

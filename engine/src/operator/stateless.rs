@@ -109,6 +109,10 @@ impl Operator for Arc<Stateless> {
         false
     }
 
+    fn fan_out(&self, _: usize) -> usize {
+        if let Stateless::AssignWindows { assigner, .. } = self.as_ref() { assigner.windows_per_row() } else { 1 }
+    }
+
     fn push(&mut self, _: usize, input: Batch, out: &mut dyn Output) -> Result<()> {
         let output = match self.as_ref() {
             Stateless::Filter { predicate, .. } => filter(predicate, input, out)?,

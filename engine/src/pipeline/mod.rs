@@ -4,6 +4,7 @@
 //! `RecordBatch`es enter and leave a pipeline. Only inside it are they the [`Batch`]es that operators work on.
 
 mod node;
+mod outlook;
 mod physical;
 mod preview;
 
@@ -113,9 +114,9 @@ impl Pipeline {
 
     /// Returns the counters of each operator, in post-order. It costs as much as [`Self::state_bytes`].
     pub fn metrics(&self) -> Vec<OperatorMetrics> {
-        let mut metrics = Vec::new();
-        self.root.collect_metrics(&mut metrics);
-        metrics
+        let mut operators = Vec::new();
+        self.root.collect_all(&mut operators);
+        operators.into_iter().map(OperatorInstance::metrics).collect()
     }
 
     /// Copies the state out.

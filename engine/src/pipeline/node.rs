@@ -12,6 +12,7 @@ use super::{OperatorId, OperatorState, PhysicalNode};
 use crate::{
     batch::Batch,
     error::Result,
+    interrupt,
     operator::{Discard, Dropped, Operator, Output},
     time::{NO_WATERMARK, Time},
 };
@@ -90,20 +91,13 @@ impl Node {
         }
     }
 
-    /// Adds the metrics of all operators to `metrics`, in post-order.
-    pub(super) fn collect_metrics(&self, metrics: &mut Vec<OperatorMetrics>) {
+    /// Adds all operators to `all`, in post-order.
+    pub(super) fn collect_all<'a>(&'a self, all: &mut Vec<&'a OperatorInstance>) {
         let Self::Operator(instance, inputs) = self else { return };
         for input in inputs {
-            input.collect_metrics(metrics);
+            input.collect_all(all);
         }
-        metrics.push(OperatorMetrics {
-            id: instance.id,
-            name: instance.name,
-            rows_in: instance.rows_in,
-            rows_out: instance.rows_out,
-            cpu_time: instance.cpu_time,
-            state_bytes: instance.operator.state_bytes(),
-        });
+        all.push(instance);
     }
 
     pub(super) fn state_bytes(&self) -> usize {
@@ -121,7 +115,7 @@ impl Node {
 pub(super) struct OperatorInstance {
     pub(super) id: OperatorId,
     name: &'static str,
-    operator: Box<dyn Operator>,
+    pub(super) operator: Box<dyn Operator>,
     watermarks: Vec<Time>,
     rows_in: u64,
     rows_out: u64,
@@ -131,6 +125,11 @@ pub(super) struct OperatorInstance {
 impl OperatorInstance {
     pub(super) fn input_count(&self) -> usize {
         self.watermarks.len()
+    }
+
+    pub(super) fn metrics(&self) -> OperatorMetrics {
+        let Self { id, name, rows_in, rows_out, cpu_time, .. } = *self;
+        OperatorMetrics { id, name, rows_in, rows_out, cpu_time, state_bytes: self.operator.state_bytes() }
     }
 
     pub(super) fn export(&mut self) -> Result<OperatorState> {
@@ -149,7 +148,7 @@ impl OperatorInstance {
     }
 
     /// Returns the least watermark of the operator's inputs.
-    fn watermark(&self) -> Time {
+    pub(super) fn watermark(&self) -> Time {
         self.watermarks.iter().copied().min().unwrap_or(NO_WATERMARK)
     }
 
@@ -159,6 +158,7 @@ impl OperatorInstance {
         out: &mut dyn Output,
         call: impl FnOnce(&mut dyn Operator, &mut dyn Output) -> Result<()>,
     ) -> Result<()> {
+        interrupt::check()?;
         let mut metered = MeteredOutput { out, rows: 0, downstream_time: Duration::ZERO };
         let start = Instant::now();
         let outcome = call(self.operator.as_mut(), &mut metered);
@@ -215,6 +215,7 @@ struct MeteredOutput<'a> {
 
 impl Output for MeteredOutput<'_> {
     fn rows(&mut self, rows: Batch) -> Result<()> {
+        interrupt::check()?;
         self.rows += rows.num_rows() as u64;
         timed(&mut self.downstream_time, || self.out.rows(rows))
     }

@@ -24,6 +24,8 @@ use crate::{
     time::TIMESTAMP,
 };
 
+pub(crate) const SELECTS: &str = "system.selects";
+
 /// Something that FROM can name.
 pub(crate) struct Relation {
     pub(crate) name: String,
@@ -42,6 +44,10 @@ pub(crate) enum RelationKind {
     /// Its plan takes its place in each query that reads it.
     View(Box<LogicalPlan>),
     Query,
+    /// The table `system.selects`.
+    Selects,
+    /// A stored definition that no longer plans, for this reason.
+    Unplannable(String),
 }
 
 impl Relation {
@@ -64,7 +70,9 @@ impl Relation {
     }
 
     pub(crate) fn not_found<'a>(name: &str, known: impl Iterator<Item = &'a Arc<Self>> + Clone) -> Error {
-        if name.starts_with("dropped.") && !known.clone().any(|relation| relation.name.starts_with("dropped.")) {
+        if name == SELECTS {
+            return Error::unsupported(format!("{name} can be read only by a plain SELECT"));
+        } else if name.starts_with("dropped.") && !known.clone().any(|relation| relation.name.starts_with("dropped.")) {
             return Error::unsupported(format!("{name} can be read only by a plain SELECT or a subscriber"));
         }
         let hint = suggestion(name, known.map(|relation| relation.name.as_str()));
@@ -76,7 +84,7 @@ impl TableSource for Relation {
     fn schema(&self) -> SchemaRef {
         match &self.kind {
             RelationKind::View(plan) => Arc::clone(plan.schema().inner()),
-            RelationKind::Stream | RelationKind::Query => Arc::new(names::folded(&self.columns)),
+            _ => Arc::new(names::folded(&self.columns)),
         }
     }
 }
@@ -120,6 +128,9 @@ impl ContextProvider for Context<'_> {
         let name = name.to_vec().join(".");
         let relation = self.relations.iter().find(|relation| relation.name.to_lowercase() == name);
         let relation = relation.ok_or_else(|| Relation::not_found(&name, self.relations.iter()))?;
+        if let RelationKind::Unplannable(reason) = &relation.kind {
+            return Err(Error::invalid(reason).into());
+        }
         self.uses.borrow_mut().push(relation.name.clone());
         Ok(relation.clone())
     }

@@ -25,6 +25,7 @@ mod per_window;
 mod rewrite;
 mod scalar_subqueries;
 mod select;
+mod select_memory;
 mod stream_join;
 mod time_attribute;
 mod top_n;
@@ -36,7 +37,7 @@ mod window_node;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
-pub(crate) use context::{Relation, RelationKind};
+pub(crate) use context::{Relation, RelationKind, SELECTS};
 use datafusion::{
     common::{
         ScalarValue,
@@ -53,7 +54,8 @@ use datafusion::{
     sql::planner::PlannerContext,
 };
 pub(crate) use names::has_twins;
-pub use select::Select;
+pub use select::{Select, SelectSource};
+pub use select_memory::{SelectMemory, SelectReservation};
 
 use self::{annotate::StreamKind, context::Context, time_attribute::TimeAttribute, typing::Typing};
 use crate::{

@@ -8,19 +8,30 @@ use arrow::{
 };
 use datafusion::{common::tree_node::Transformed, logical_expr::LogicalPlan};
 
-use super::{Bound, Relation, RelationKind, batch, exact, per_window::scan_like};
+use super::{Bound, Relation, RelationKind, SelectMemory, batch, exact, per_window::scan_like};
 use crate::{Error, Result, operator::BatchPlan, rows};
 
 /// A SELECT that runs once.
 pub struct Select {
     plan: BatchPlan,
-    reads: Vec<String>,
+    reads: Vec<SelectSource>,
+    sql: String,
     columns: SchemaRef,
     warnings: Vec<String>,
 }
 
+/// What a plain SELECT can read.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum SelectSource {
+    /// The retained results of the query with this name, or the dead letters that the name stands for.
+    Log(String),
+    /// The table `system.selects`.
+    Selects,
+}
+
 impl Select {
-    pub(crate) fn new(bound: &Bound) -> Result<Self> {
+    /// `sql` is the statement, as `system.selects` shows it.
+    pub(crate) fn new(bound: &Bound, sql: String) -> Result<Self> {
         let mut inputs = Vec::new();
         let mut reads = Vec::new();
         let mut with_input = |node: LogicalPlan| -> Result<Transformed<LogicalPlan>> {
@@ -32,17 +43,22 @@ impl Select {
             let LogicalPlan::TableScan(scan) = &node else { return Ok(Transformed::no(node)) };
             // A static table has its rows already.
             let Ok(Relation { name, kind, .. }) = Relation::of(scan) else { return Ok(Transformed::no(node)) };
-            if !matches!(kind, RelationKind::Query) {
-                let way_out = "write CREATE QUERY name AS SELECT …, and then SELECT from that name or subscribe to it";
-                return Err(Error::unsupported(format!("the stream {name} keeps no rows to select; {way_out}")));
-            }
+            reads.push(match kind {
+                RelationKind::Query => SelectSource::Log(name.clone()),
+                RelationKind::Selects => SelectSource::Selects,
+                _ => {
+                    let way_out =
+                        "write CREATE QUERY name AS SELECT …, and then SELECT from that name or subscribe to it";
+                    return Err(Error::unsupported(format!("the stream {name} keeps no rows to select; {way_out}")));
+                }
+            });
             let (input, scan) = scan_like(node.schema(), inputs.len(), None)?;
             inputs.push(input);
-            reads.push(name.clone());
             Ok(Transformed::yes(scan))
         };
         let plan = exact::plan(bound.analyzed()?)?.transform_up_with_subqueries(|node| Ok(with_input(node)?))?.data;
-        Ok(Self { columns: bound.columns(&plan), plan: batch::plan(plan, inputs)?, reads, warnings: bound.warnings()? })
+        let columns = bound.columns(&plan);
+        Ok(Self { columns, plan: batch::plan(plan, inputs)?, reads, sql, warnings: bound.warnings()? })
     }
 
     /// Renames the columns of the result.
@@ -56,8 +72,13 @@ impl Select {
         self.columns.fields().len()
     }
 
-    /// The queries whose results it needs. One may be named more than once.
-    pub fn reads(&self) -> &[String] {
+    /// Returns the statement, without its secrets.
+    pub fn sql(&self) -> &str {
+        &self.sql
+    }
+
+    /// Returns what the statement reads. One source may be named more than once.
+    pub fn reads(&self) -> &[SelectSource] {
         &self.reads
     }
 
@@ -66,9 +87,9 @@ impl Select {
         &self.warnings
     }
 
-    /// Runs it on the results of each of [`Self::reads`].
-    pub fn run(&self, results: &[Vec<RecordBatch>]) -> Result<RecordBatch> {
-        let outcome = self.plan.run(results)?;
+    /// Runs the statement on the rows of each of [`Self::reads`], within `memory`.
+    pub fn run(&self, rows: &[Vec<RecordBatch>], memory: &SelectMemory) -> Result<RecordBatch> {
+        let outcome = self.plan.run_within(rows, &memory.runtime).map_err(|error| memory.explain(error))?;
         match outcome.failures.into_iter().next() {
             Some(failure) => Err(Error::invalid(failure)),
             None => rows::named(&outcome.rows, &self.columns),

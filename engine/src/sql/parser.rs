@@ -89,11 +89,14 @@ impl StatementParser {
         } else if self.eat("finish") {
             self.expect("stream")?;
             Request::Finish(self.name()?)
+        } else if self.eat("cancel") {
+            Request::Cancel(self.parser.parse_literal_uint()?)
         } else if self.is_at_query() {
             Request::Select(self.parser.parse_query()?)
         } else {
-            return self
-                .expected("CREATE, DROP, SET VARIABLE, SHOW, DESCRIBE, EXPLAIN, INSERT, ADVANCE, FINISH or SELECT");
+            return self.expected(
+                "CREATE, DROP, SET VARIABLE, SHOW, DESCRIBE, EXPLAIN, INSERT, ADVANCE, FINISH, CANCEL or SELECT",
+            );
         })
     }
 

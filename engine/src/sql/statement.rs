@@ -26,6 +26,7 @@ pub(crate) enum Request {
     Insert { stream: Ident, columns: Vec<Ident>, rows: Box<Query> },
     Advance { stream: Ident, to: Box<Expr> },
     Finish(Ident),
+    Cancel(u64),
     Select(Box<Query>),
 }
 

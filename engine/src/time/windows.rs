@@ -46,6 +46,16 @@ pub(crate) struct Slice {
 }
 
 impl WindowAssigner {
+    /// Returns about how many windows a row can be in. The months of a calendar differ, so this is not exact.
+    pub(crate) fn windows_per_row(&self) -> usize {
+        // The first instant of a period is in all of its windows.
+        let slice = match self {
+            Self::SinceStart { .. } => return usize::MAX,
+            Self::Sliding { .. } | Self::Growing { .. } => self.slice(self.start(0)),
+        };
+        (slice.last - slice.first + 1).max(1) as usize
+    }
+
     fn ends(&self) -> &Grid {
         let (Self::Sliding { ends, .. } | Self::Growing { ends, .. } | Self::SinceStart { ends }) = self;
         ends

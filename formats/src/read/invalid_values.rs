@@ -33,7 +33,13 @@ impl InvalidValues {
         let invalid = match array.data_type() {
             DataType::Float32 if is_exact => rounded(array, f32::MANTISSA_DIGITS)?,
             DataType::Float64 if is_exact => rounded(array, f64::MANTISSA_DIGITS)?,
-            other if let Some(range) = counts_in_range(other) => out_of_range(array, range)?,
+            other if let Some(range) = counts_in_range(other) => {
+                let numbers = cast(array, &DataType::Int64)?;
+                if is_surely_within(numbers.as_primitive::<Int64Type>().values(), &range) {
+                    return Ok(None);
+                }
+                out_of_range(numbers, range)
+            }
             _ => return Ok(None),
         };
         Ok((invalid.rows.true_count() > 0).then_some(invalid))
@@ -66,10 +72,16 @@ fn rounded(floats: &dyn Array, mantissa_digits: u32) -> Result<InvalidValues> {
     })
 }
 
-fn out_of_range(times: &dyn Array, range: RangeInclusive<i64>) -> Result<InvalidValues> {
-    let numbers = cast(times, &DataType::Int64)?;
+/// Tests all counts by the signs of their distances from the ends of `range`, which must contain 0. Unlike a comparison,
+/// this is vectorized on any processor. A distance that overflows only gives a false alarm.
+fn is_surely_within(counts: &[i64], range: &RangeInclusive<i64>) -> bool {
+    let signs = |count: &i64| count.wrapping_sub(*range.start()) | range.end().wrapping_sub(*count);
+    counts.iter().map(signs).fold(0, |all, signs| all | signs) >= 0
+}
+
+fn out_of_range(numbers: ArrayRef, range: RangeInclusive<i64>) -> InvalidValues {
     let rows = BooleanArray::from_unary(numbers.as_primitive::<Int64Type>(), |count| !range.contains(&count));
-    Ok(InvalidValues { rows, reason: OUT_OF_RANGE, numbers })
+    InvalidValues { rows, reason: OUT_OF_RANGE, numbers }
 }
 
 /// Returns the range of raw values of a temporal type that can be shown, and so computed with.

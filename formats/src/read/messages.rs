@@ -91,6 +91,12 @@ impl Messages {
         self.entries.first().zip(self.entries.last()).map_or(0..0, |(first, last)| first.offset..last.offset + 1)
     }
 
+    /// Returns what `read` makes of the offset, the timestamp, and the key and the value of the last message.
+    pub fn with_last<T>(&self, read: impl FnOnce(i64, Option<i64>, [Option<&[u8]>; 2]) -> T) -> Option<T> {
+        let last = self.entries.last()?;
+        Some(read(last.offset, last.millis, [self.get(&last.key), self.get(&last.value)]))
+    }
+
     /// Returns the number of messages.
     pub fn count(&self) -> usize {
         self.entries.len()

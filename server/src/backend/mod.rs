@@ -55,7 +55,10 @@ pub(crate) trait Backend: Send + Sync {
     async fn partition_writer(self: Arc<Self>, start: &IngestStart) -> Result<Box<dyn PartitionWriter>>;
 
     /// Returns the results of the query `name` or, for `dropped.NAME`, the dead letters of a query or a stream.
-    async fn logs(&self, name: &str, freshness: Freshness) -> Result<LogVersions>;
+    async fn logs(&self, name: &str) -> Result<LogVersions>;
+
+    /// Waits until those logs have all that follows from the rows acknowledged so far. If they cannot, this returns why.
+    async fn wait_for_log(&self, name: &str) -> Result<Option<String>>;
 
     /// Returns where this server counts what it sends of the results of `query`.
     fn meters(&self, query: &str) -> Option<Arc<Meters>>;
@@ -79,9 +82,8 @@ pub(crate) trait Backend: Send + Sync {
         false
     }
 
-    /// Returns what the open windows of the query with these `results` hold, and the offset of its next final result.
-    /// Returns `None` if the query is still at the positions `seen`, which are otherwise updated.
-    async fn preview(&self, _results: &Log, _seen: &mut Vec<Position>) -> Result<Option<(u64, Preview)>> {
+    /// Returns what the open windows of the query with these `results` hold, or held a moment ago.
+    async fn preview(&self, _results: &Log) -> Result<Option<Arc<LivePreview>>> {
         Ok(None)
     }
 
@@ -113,6 +115,15 @@ pub(crate) struct Ddl<'a> {
     pub(crate) later: &'a [&'a Change],
     /// Whether the script has made changes before these.
     pub(crate) follows_others: bool,
+}
+
+/// What the open windows of a query held at one moment.
+pub(crate) struct LivePreview {
+    pub(crate) rows: Preview,
+    /// The offset of the query's next final result.
+    pub(crate) next_offset: u64,
+    /// How far the query had processed each source.
+    pub(crate) positions: Vec<Position>,
 }
 
 /// How up to date an answer must be.

@@ -104,9 +104,12 @@ impl<T> CatalogSnapshot<T> {
         Ok(streams)
     }
 
-    /// Returns the query `name`, or all queries.
+    /// Returns the query `name`, or all queries. A definition of any kind that no longer plans counts as a query here,
+    /// so that its fault shows where users look for faults.
     pub(super) fn select_queries(&self, name: Option<&str>) -> Result<Vec<&Arc<CatalogEntry<T>>>> {
-        name.map_or_else(|| Ok(self.queries().collect()), |name| Ok(vec![self.query(name)?]))
+        let is_listed = |entry: &&Arc<CatalogEntry<T>>| entry.query().is_some() || entry.definition.fault().is_some();
+        let Some(name) = name else { return Ok(self.entries.iter().filter(is_listed).collect()) };
+        Ok(vec![Some(self.named(name)?).filter(is_listed).map_or_else(|| self.query(name), Ok)?])
     }
 
     /// Returns the log that `name` stands for: the results of a query, or the dead letters of a query or a stream.
@@ -175,10 +178,12 @@ impl<T> CatalogSnapshot<T> {
 }
 
 /// Plans one stored CREATE against the definitions that were stored before it. This is work for a worker.
-pub(super) fn plan_stored(catalog: &Catalog, statement: StoredStatement) -> Result<Arc<Definition>> {
-    let changes = catalog.plan_stored(&[statement])?;
-    let made = changes.first().and_then(Change::made).cloned();
-    made.ok_or_else(|| Error::Panicked("a stored definition defines nothing".into()))
+pub(super) fn plan_stored(catalog: &Catalog, statement: &StoredStatement) -> Result<Arc<Definition>> {
+    let definition = catalog.restore(statement)?;
+    if let Some(fault) = definition.fault() {
+        tracing::error!("{fault}");
+    }
+    Ok(definition)
 }
 
 /// Returns the message for `change`, which ended a query with results that its sink had yet to deliver, if any.
@@ -234,6 +239,9 @@ impl<T> CatalogEntry<T> {
     }
 
     fn is_no(&self, kind: &str, name: &str) -> Error {
+        if let Some(fault) = self.definition.fault() {
+            return Error::Faulted(fault.into());
+        }
         Error::NotFound(format!("there is no {kind} named {name}, only the {}", self.definition.title()))
     }
 }

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use weir_engine::{Definition, Time, WatermarkGenerator};
+use weir_engine::{Definition, NO_WATERMARK, Time, WatermarkGenerator};
 
 use crate::{connector::Source, runtime::Meters, storage::format::WriterState};
 
@@ -59,12 +59,35 @@ pub(crate) struct QueryStatus {
     pub(crate) meters: Arc<Meters>,
 }
 
+impl QueryStatus {
+    /// Returns the status of `definition` if it no longer plans.
+    pub(super) fn of_unplannable(definition: &Arc<Definition>, meters: &Arc<Meters>) -> Option<Self> {
+        Some(Self {
+            phase: Phase::Faulted(definition.fault()?.into()),
+            definition: Arc::clone(definition),
+            streams: Vec::new(),
+            counts: WriterState::default(),
+            watermark: NO_WATERMARK,
+            next_close: None,
+            has_read: false,
+            earliest_offset: 0,
+            next_offset: 0,
+            sink: None,
+            is_behind: false,
+            input_rows: 0,
+            backlog: None,
+            state_bytes: None,
+            meters: Arc::clone(meters),
+        })
+    }
+}
+
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) enum Phase {
     /// The query replays its input after its last checkpoint.
     Recovering,
     Running,
-    /// The query's results cannot be stored, for this reason.
+    /// The query's results cannot be stored, or its input cannot be read, for this reason.
     WaitingForDisk(String),
     /// The query has dropped its state to free memory, for this reason.
     Suspended(String),

@@ -13,6 +13,7 @@ mod file;
 mod health;
 pub(crate) mod kafka;
 mod paths;
+mod refusals;
 mod registry;
 mod remote;
 mod sink;
@@ -20,12 +21,12 @@ mod source;
 
 pub(crate) use self::{
     decoder::Decoder,
-    delivery::{Delivery, OffsetStore},
+    delivery::{DeadLetterStore, Delivery, OffsetStore, Stores},
     health::Health,
     registry::{REGISTRY, check, sink_of, source_of},
     remote::Remote,
-    sink::{Sink, SinkContext, SinkWriter},
-    source::{Bound, Connection, PartitionReader, Resumption, Source, count_partitions},
+    sink::{OnError, Sink, SinkContext, SinkWriter},
+    source::{Bound, Connection, PartitionReader, ReadFrom, Resumption, Source, count_partitions},
 };
 
 /// Each connector is listed here, and nowhere else outside its folder.

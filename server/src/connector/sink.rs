@@ -6,6 +6,7 @@ use arrow::{
     array::RecordBatch,
     datatypes::{Schema, SchemaRef},
 };
+use weir_engine::ConnectorOptions;
 
 use crate::{error::Result, storage::format::SinkOffset};
 
@@ -19,9 +20,26 @@ pub(crate) trait Sink: Send + Sync {
         false
     }
 
+    fn on_error(&self) -> OnError;
+
     /// Opens a writer, and returns the offset at which it goes on. That is `context.stored` or later: after a crash,
     /// the outside can have more than is stored, and must not get those results again.
     fn open(&self, context: SinkContext) -> Result<(Box<dyn SinkWriter>, SinkOffset)>;
+}
+
+/// What becomes of a result that a sink cannot take as it is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OnError {
+    /// The sink tries the result again and again, and delivers none after it.
+    Wait,
+    /// The result goes to its query's dead letters.
+    Drop,
+}
+
+impl OnError {
+    pub(super) fn parse(options: &mut ConnectorOptions) -> weir_engine::Result<Self> {
+        Ok(options.choice("on_error", &[("wait", Self::Wait), ("drop", Self::Drop)])?.unwrap_or(Self::Wait))
+    }
 }
 
 pub(crate) struct SinkContext {
@@ -38,4 +56,7 @@ pub(crate) struct SinkContext {
 pub(crate) trait SinkWriter {
     /// Writes the results before `offset`. Returns once they are durable, with the number of bytes that they took.
     fn write(&mut self, batches: &[RecordBatch], offset: u64) -> Result<(SinkOffset, usize)>;
+
+    /// After a write has failed, this fails if that was because of any of `rows`. It must write nothing.
+    fn blame(&mut self, rows: &RecordBatch) -> Result<()>;
 }

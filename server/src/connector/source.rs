@@ -5,11 +5,13 @@ use std::{ops::Range, path::Path, sync::Arc};
 use arrow::datatypes::DataType;
 use weir_engine::{MAX_PARTITIONS, Stream};
 use weir_formats::Messages;
+use xxhash_rust::xxh3::Xxh3;
 
 use super::Decoder;
 use crate::{
     error::{Error, Result},
     runtime::Resources,
+    storage::format::LastRecord,
 };
 
 /// A partitioned log of messages, as a stream's options describe it. Partitions can be added, but never removed, and
@@ -45,6 +47,31 @@ pub(crate) enum Bound {
     Written,
 }
 
+/// Where a reader begins.
+#[derive(Clone, Copy)]
+pub(crate) struct ReadFrom {
+    pub(crate) partition: usize,
+    pub(crate) offset: i64,
+    /// The reader fails with [`Error::TopicRewound`] if the partition now has another record in the place of this one.
+    /// Offsets alone cannot tell, since a log that has lost its end soon grows past them again.
+    pub(crate) after: Option<LastRecord>,
+}
+
+impl LastRecord {
+    pub(crate) fn new(offset: i64, millis: Option<i64>, key_and_value: [Option<&[u8]>; 2]) -> Self {
+        let mut hash = Xxh3::new();
+        hash.update(&millis.unwrap_or(-1).to_le_bytes());
+        for bytes in key_and_value {
+            hash.update(bytes.unwrap_or_default());
+        }
+        Self { offset, hash: hash.digest() }
+    }
+
+    pub(crate) fn of(messages: &Messages) -> Option<Self> {
+        messages.with_last(Self::new)
+    }
+}
+
 pub(crate) trait Connection {
     fn partition_count(&mut self) -> Result<usize>;
 
@@ -53,7 +80,7 @@ pub(crate) trait Connection {
 
     /// Begins to read each partition at its offset. The readers unpark this thread when messages come.
     /// `sharing` is the number of partitions, these included, that share the bound on prefetched messages.
-    fn read(&mut self, starts: &[(usize, i64)], sharing: usize) -> Result<Vec<Box<dyn PartitionReader>>>;
+    fn read(&mut self, starts: &[ReadFrom], sharing: usize) -> Result<Vec<Box<dyn PartitionReader>>>;
 
     /// Tells the system how far these partitions have been stored, for its lag tools. It may fail in silence.
     fn report_positions(&mut self, positions: &[(usize, i64)]);
@@ -71,6 +98,10 @@ pub(crate) trait PartitionReader {
 
     /// Moves the position past offsets before `end` that hold no message. Call it only after an empty poll.
     fn skip_gaps(&mut self, end: i64) -> Result<()>;
+
+    /// Learns that the partition can be read up to `end`, so that the position must get there even if the last offsets
+    /// hold no message. Call it only after an empty poll.
+    fn expect(&mut self, end: i64) -> Result<()>;
 }
 
 /// Returns how many partitions `topic` has, unless that is too many for a stream, or fewer than were `known`.

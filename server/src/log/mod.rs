@@ -14,7 +14,7 @@ use std::{
     time::Instant,
 };
 
-use arrow::{array::RecordBatch, datatypes::SchemaRef};
+use arrow::datatypes::SchemaRef;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use weir_engine::{END_OF_TIME, NO_WATERMARK, Time, batch_bytes};
@@ -34,7 +34,6 @@ use crate::{
 const MAX_BACKLOG_BYTES: u64 = 4 << 20;
 /// The backlog limit of a log with an archive, where one sync publishes many batches at once.
 const MAX_STORED_BACKLOG_BYTES: u64 = 32 << 20;
-const MAX_SELECTED_MIB: u64 = 2048;
 
 pub(crate) struct Log {
     /// The id of the definition that writes the log.
@@ -107,6 +106,8 @@ struct State {
     end: Option<End>,
     /// The offset of each pinning reader.
     pins: HashMap<u64, u64>,
+    /// Why the archive has failed each pinning reader that is trying it again.
+    read_errors: HashMap<u64, String>,
     next_pin: u64,
 }
 
@@ -167,6 +168,7 @@ impl Log {
             written_bytes: 0,
             end,
             pins: HashMap::new(),
+            read_errors: HashMap::new(),
             next_pin: 0,
         };
         let state = Mutex::new(state);
@@ -202,10 +204,11 @@ impl Log {
         self.advance(head.watermark, None);
     }
 
-    /// Applies `change` unless the log has ended, since a job of a dropped query may still be running.
+    /// Applies `change` unless the log was closed, since a job of a dropped query may still be running. A log that has
+    /// finished can still get the dead letters of a sink.
     fn write(&self, change: impl FnOnce(&mut State)) {
         let mut state = self.state.lock();
-        if state.end.is_none() {
+        if matches!(state.end, None | Some(End::Finished)) {
             change(&mut state);
             self.written.send_replace(());
         }
@@ -221,18 +224,20 @@ impl Log {
         self.released.send_replace(());
     }
 
-    /// Waits until the pinning readers are near enough, or the log has ended.
-    pub(crate) async fn room(&self) {
+    /// Returns whether the pinning readers are near enough for more rows, or the log has ended.
+    pub(crate) fn has_room(&self) -> bool {
+        let state = self.state.lock();
         let max_backlog = if self.backing.archive.is_some() { MAX_STORED_BACKLOG_BYTES } else { MAX_BACKLOG_BYTES };
-        let is_past_retention = |state: &State| {
+        let is_past_retention = || {
             let least = state.pins.values().min().filter(|&&pin| pin < state.first_in_memory());
             self.backing.archive.as_ref().zip(least).is_some_and(|(archive, &pin)| archive.is_past_retention(pin))
         };
-        let has_room = |state: &State| {
-            state.end.is_some() || (state.bytes_from(state.least_pin()) < max_backlog && !is_past_retention(state))
-        };
+        state.end.is_some() || (state.bytes_from(state.least_pin()) < max_backlog && !is_past_retention())
+    }
+
+    pub(crate) async fn room(&self) {
         let mut released = self.released.subscribe();
-        while !has_room(&self.state.lock()) {
+        while !self.has_room() {
             let _ = released.changed().await;
         }
     }
@@ -270,29 +275,9 @@ impl Log {
         self.state.lock().bytes_from(0)
     }
 
-    /// Returns all rows that the log retains now.
-    pub(crate) async fn retained(self: &Arc<Self>) -> Result<Vec<RecordBatch>> {
-        let mut reader = self.reader(Start::Earliest, true);
-        let end = self.head().offset;
-        let mut batches = Vec::new();
-        let mut bytes = 0;
-        while reader.position().offset < end {
-            match reader.next(usize::MAX).await? {
-                Item::Rows { .. } if bytes > MAX_SELECTED_MIB << 20 => {
-                    let way_out = "subscribe to them instead, or give the query a smaller retention_size";
-                    return Err(Error::Limit(format!(
-                        "a plain SELECT reads {MAX_SELECTED_MIB} MiB of results at most; {way_out}"
-                    )));
-                }
-                Item::Rows { batch, .. } => {
-                    bytes += batch_bytes(&batch.rows) as u64;
-                    batches.push(batch.rows);
-                }
-                Item::Watermark(_) => {}
-                Item::End(_) => break,
-            }
-        }
-        Ok(batches)
+    /// Returns why a pinning reader cannot read the archive now, if one cannot.
+    pub(crate) fn read_error(&self) -> Option<String> {
+        self.state.lock().read_errors.values().next().cloned()
     }
 
     /// Creates a reader. If the log does not have the offset, the first read fails, and so does [`Reader::check`].

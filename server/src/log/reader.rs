@@ -3,11 +3,12 @@
 use std::{collections::VecDeque, sync::Arc, time::Instant};
 
 use tokio::{sync::watch, task::JoinHandle};
-use weir_engine::Time;
+use weir_engine::{Time, batch_bytes};
 
 use super::{End, Entry, Item, Log, Position};
 use crate::{
-    error::Result,
+    base::retry::Backoff,
+    error::{Error, Result},
     storage::{Cursor, LogBatch},
 };
 
@@ -23,6 +24,8 @@ pub(crate) struct Reader {
     /// The running read of the archive. It is kept here so that it survives a cancelled wait.
     loading: Option<JoinHandle<Result<Loaded>>>,
     cursor: Cursor,
+    /// Where the read of the loaded entries began.
+    loaded_from: Cursor,
 }
 
 type Loaded = (Vec<(Position, LogBatch)>, Cursor);
@@ -38,6 +41,7 @@ impl Reader {
             loaded: VecDeque::new(),
             loading: None,
             cursor: Cursor::default(),
+            loaded_from: Cursor::default(),
         }
     }
 
@@ -60,6 +64,11 @@ impl Reader {
 
     /// Returns the next item, with at most `max_rows`, or `None` if none is ready. At the end, every call returns that.
     pub(crate) fn try_next(&mut self, max_rows: usize) -> Result<Option<Item>> {
+        self.try_next_within(max_rows, None)
+    }
+
+    /// Works like [`Self::try_next`], and returns about `max_bytes` of rows at most, but at least one row.
+    pub(crate) fn try_next_within(&mut self, max_rows: usize, max_bytes: Option<usize>) -> Result<Option<Item>> {
         self.written.mark_unchanged();
         let mut state = self.log.state.lock();
         let offset = self.position.offset;
@@ -78,6 +87,8 @@ impl Reader {
         }
         let Some(Entry { at, batch, arrived, .. }) = entry else { return Ok(state.end.clone().map(Item::End)) };
         self.arrived = *arrived;
+        let fitting = |bytes: usize| (bytes * batch.rows.num_rows() / batch_bytes(&batch.rows).max(1)).max(1);
+        let max_rows = max_rows.min(max_bytes.map_or(usize::MAX, fitting));
         let skipped = (offset - at.offset) as usize;
         let batch = LogBatch {
             rows: batch.rows.slice(skipped, max_rows.min(batch.rows.num_rows() - skipped)),
@@ -95,17 +106,64 @@ impl Reader {
     /// Waits until `try_next` is worth another try. This is cancel safe.
     pub(crate) async fn wait(&mut self) -> Result<()> {
         if !self.load().await? {
-            let _ = self.written.changed().await;
+            self.written().await;
         }
         Ok(())
     }
 
+    /// Waits until the log has changed since the last `try_next`. This is cancel safe.
+    pub(crate) async fn written(&mut self) {
+        let _ = self.written.changed().await;
+    }
+
+    /// Returns whether the next rows are only in the archive, and have not been loaded.
+    pub(crate) fn must_load(&self) -> bool {
+        let offset = self.position.offset;
+        self.log.backing.archive.is_some()
+            && offset < self.log.state.lock().first_in_memory()
+            && self.loaded.back().is_none_or(|last| last.next_offset() <= offset)
+    }
+
+    /// Returns whether the reader holds rows from the archive that it has yet to return.
+    pub(crate) fn has_loaded(&self) -> bool {
+        self.loaded.back().is_some_and(|last| last.next_offset() > self.position.offset)
+    }
+
+    /// Frees the rows that were loaded from the archive. Those that are still needed will be read again.
+    pub(crate) fn unload(&mut self) {
+        if self.has_loaded() {
+            self.cursor = self.loaded_from;
+        }
+        self.loaded = VecDeque::new();
+    }
+
     /// Reads the archive if the next rows are only there, and returns whether they were. This is cancel safe.
+    ///
+    /// A pinning reader waits out a failure of the disk, such as a moment without file descriptors: a query has no
+    /// client that could try again.
     pub(crate) async fn load(&mut self) -> Result<bool> {
+        let mut backoff = Backoff::default();
+        loop {
+            match (self.load_once().await, self.pin) {
+                (Err(Error::Disk(cause)), Some(pin)) => {
+                    if self.log.state.lock().read_errors.insert(pin, cause.clone()).is_none() {
+                        tracing::error!("cannot read stored rows, and will keep trying: {cause}");
+                    }
+                    tokio::time::sleep(backoff.next_delay()).await;
+                }
+                (Ok(true), Some(pin)) => {
+                    self.log.state.lock().read_errors.remove(&pin);
+                    return Ok(true);
+                }
+                (outcome, _) => return outcome,
+            }
+        }
+    }
+
+    async fn load_once(&mut self) -> Result<bool> {
+        let Some(archive) = self.log.backing.archive.clone().filter(|_| self.must_load()) else { return Ok(false) };
         let offset = self.position.offset;
         let first_in_memory = self.log.state.lock().first_in_memory();
-        let is_needed = offset < first_in_memory && self.loaded.back().is_none_or(|last| last.next_offset() <= offset);
-        let Some(archive) = self.log.backing.archive.clone().filter(|_| is_needed) else { return Ok(false) };
         let mut cursor = self.cursor;
         let read = move || Ok((archive.read(offset..first_in_memory, &mut cursor)?, cursor));
         let outcome = self.loading.get_or_insert_with(|| tokio::task::spawn_blocking(read)).await;
@@ -113,6 +171,7 @@ impl Reader {
         match outcome? {
             Ok((batches, cursor)) => {
                 let count = batches.len();
+                self.loaded_from = self.cursor;
                 // Later batches may not have been published yet.
                 let older = batches.into_iter().take_while(|(at, _)| at.offset < first_in_memory);
                 self.loaded = older
@@ -144,6 +203,7 @@ impl Drop for Reader {
         if let Some(pin) = self.pin {
             let mut state = self.log.state.lock();
             state.pins.remove(&pin);
+            state.read_errors.remove(&pin);
             state.evict(self.log.backing.memory_bytes);
             self.log.released.send_replace(());
         }

@@ -3,11 +3,14 @@
 //! No row can be read before it is durable. The writer uses group commit: all that is queued during one sync shares
 //! the next.
 
-use std::{mem, sync::Arc};
+use std::{mem, sync::Arc, time::Duration};
 
 use arrow::datatypes::SchemaRef;
 use futures::{FutureExt, future::Shared};
-use tokio::sync::{Mutex, Notify, OwnedMutexGuard, oneshot, watch};
+use tokio::{
+    sync::{Mutex, Notify, OwnedMutexGuard, oneshot, watch},
+    time::{Instant, timeout_at},
+};
 use weir_engine::{Body, Definition, NO_WATERMARK, batch_bytes};
 
 use super::{Backing, End, LogPair};
@@ -15,7 +18,7 @@ use crate::{
     base::{TaskHandle, blocking, retry::Backoff},
     error::{Error, Result},
     storage::{
-        Channel, Record, Segments, WriteAheadLog,
+        Channel, Folder, Record, Segments, WriteAheadLog,
         format::{EndOffsets, WriterState},
     },
 };
@@ -28,6 +31,8 @@ const RECORD_BYTES: u64 = 1 << 10;
 const DEAD_LETTER_BYTES: u64 = 64 << 20;
 /// With a disk, this much of a log stays in memory for the subscribers that keep up.
 const CACHED_BYTES: u64 = 1 << 20;
+/// A disk that has refused rows is tried this often.
+const PROBE_PERIOD: Duration = Duration::from_secs(1);
 
 pub(crate) struct LogWriter {
     pub(crate) logs: LogPair,
@@ -188,13 +193,32 @@ impl LogWriter {
     /// Writes the submitted records, for as long as the future lasts.
     pub(crate) async fn run(&self, on_failure: impl Fn(FailedWrite)) -> Result<()> {
         let mut backoff = Backoff::default();
+        let mut next_probe = Instant::now();
         loop {
-            self.has_work.notified().await;
+            // A steady flow of empty records must not put the probe off.
+            if self.last_error().is_none() {
+                self.has_work.notified().await;
+            } else if timeout_at(next_probe, self.has_work.notified()).await.is_err() || Instant::now() >= next_probe {
+                self.probe().await?;
+            }
             while !self.write_queued(&on_failure).await? {
                 tokio::time::sleep(backoff.next_delay()).await;
             }
             backoff.reset();
+            if self.last_error().is_none() || Instant::now() >= next_probe {
+                next_probe = Instant::now() + PROBE_PERIOD;
+            }
         }
+    }
+
+    /// Finds out whether a disk that has refused rows works again. A load balancer sends none until it does.
+    async fn probe(&self) -> Result<()> {
+        let mut wal = Arc::clone(&self.wal).lock_owned().await;
+        if blocking(move || Ok(wal.as_mut().is_none_or(|wal| wal.probe().is_ok()))).await? {
+            self.queue.send_modify(|queue| queue.last_error = None);
+            tracing::info!("the disk takes rows again");
+        }
+        Ok(())
     }
 
     /// Waits until the disk and the pinning readers are near enough.
@@ -248,9 +272,9 @@ impl LogWriter {
     }
 
     /// Removes the rows that have expired and are before the offset `needed`.
-    pub(crate) async fn trim(&self, needed: u64) -> Result<()> {
+    pub(crate) async fn trim(&self, needed: u64, folder: Arc<Folder>) -> Result<()> {
         let mut wal = Arc::clone(&self.wal).lock_owned().await;
-        blocking(move || wal.as_mut().map_or(Ok(()), |wal| wal.trim(needed))).await
+        blocking(move || wal.as_mut().map_or(Ok(()), |wal| folder.with_reserve(|| wal.trim(needed)))).await
     }
 
     /// Writes what is queued. Returns false if a failed write is queued to be tried again.

@@ -8,7 +8,7 @@ use weir_engine::{
     Collector, Deployment, DistributedPlan, Dropped, OperatorMetrics, Pipeline, PipelineState, Query, Time,
 };
 
-use super::{Input, Output, Task};
+use super::{Consumer, Input, Output, Task};
 use crate::error::Result;
 
 pub(crate) struct TaskGraph {
@@ -29,12 +29,15 @@ impl TaskGraph {
         Ok(Self { plan, tasks: tasks.collect() })
     }
 
-    /// Passes `input` of the source with this index through all tasks.
-    pub(crate) fn process(&mut self, source: usize, input: &Input, output: &mut Output) -> Result<()> {
-        output.collect(source, input, |output| {
-            let (task, mut exchange) = MemoryExchange::split(&self.plan, &mut self.tasks[source..], output);
-            task.read(input, &mut exchange)
-        })
+    /// Returns how many results one row on this `input` of the task of `fragment` could lead to.
+    fn fan_out_from(&self, fragment: usize, input: usize) -> usize {
+        let exchanges = self.plan.exchanges.iter().filter(|exchange| exchange.from == fragment);
+        // The task's own figure is the sum over all of its exchanges, so the greatest one downstream bounds the rest.
+        let downstream = exchanges.map(|exchange| self.fan_out_from(exchange.to, exchange.input)).max();
+        match self.tasks[fragment].pipeline.fan_out(input) {
+            0 => 0,
+            own => own.saturating_mul(downstream.unwrap_or(1)),
+        }
     }
 
     pub(crate) fn export(&mut self) -> Result<PipelineState> {
@@ -52,6 +55,28 @@ impl TaskGraph {
 
     pub(crate) fn metrics(&self) -> impl Iterator<Item = OperatorMetrics> {
         self.tasks.iter().flat_map(|task| task.pipeline.metrics())
+    }
+}
+
+/// The inputs of the graph are the query's sources.
+impl Consumer for TaskGraph {
+    fn fan_out(&self, source: usize) -> usize {
+        self.fan_out_from(source, source)
+    }
+
+    fn watermark(&self, source: usize) -> Time {
+        self.tasks[source].pipeline.watermark(source)
+    }
+
+    fn next_stop(&self, now: Time) -> Option<Time> {
+        Pipeline::next_stop(self.tasks.iter().map(|task| &task.pipeline), now)
+    }
+
+    fn process(&mut self, source: usize, data: &Input, output: &mut Output) -> Result<()> {
+        output.collect(source, data, |output| {
+            let (task, mut exchange) = MemoryExchange::split(&self.plan, &mut self.tasks[source..], output);
+            task.process(source, data, &mut exchange)
+        })
     }
 }
 
@@ -86,9 +111,9 @@ impl Collector for MemoryExchange<'_> {
     }
 
     fn send(&mut self, exchange: usize, rows: RecordBatch) -> weir_engine::Result<()> {
-        let from = &self.plan.exchanges[exchange];
+        let input = self.plan.exchanges[exchange].input;
         let (receiver, mut out) = self.receiver(exchange);
-        receiver.receive_rows(from, &rows, &mut out)
+        receiver.pipeline.push(input, &rows, &mut out)
     }
 
     fn watermark(&mut self, watermark: Time) -> weir_engine::Result<()> {
@@ -98,7 +123,7 @@ impl Collector for MemoryExchange<'_> {
         for (index, exchange) in self.plan.exchanges.iter().enumerate() {
             if exchange.from == self.sender {
                 let (receiver, mut out) = self.receiver(index);
-                receiver.receive_watermark((index, exchange), (0, 1), watermark, &mut out)?;
+                receiver.pipeline.advance(exchange.input, watermark, &mut out)?;
             }
         }
         Ok(())

@@ -29,12 +29,21 @@ impl Default for FarAhead {
 }
 
 impl FarAhead {
-    /// Takes the partition's next rows, which `watermarks` has stamped.
-    pub(super) fn observe(&mut self, watermarks: &WatermarkGenerator, stamped: &RecordBatch) {
-        self.observe_times(watermarks.times(stamped), stamps(stamped).1, watermarks.delay());
+    /// Takes the next rows of `partition`, which `watermarks` has stamped.
+    pub(super) fn observe(&mut self, watermarks: &WatermarkGenerator, partition: usize, stamped: &RecordBatch) {
+        let times = watermarks.times(stamped);
+        let delay = watermarks.delay();
+        // All rows pass through here under the stream's lock. Two near the top show that the greatest is not alone,
+        // and the generator knows that time already.
+        let greatest = watermarks.unheld(partition).saturating_add(delay);
+        match times {
+            &[.., earlier, later] if greatest.saturating_sub(earlier.min(later)) <= MIN_LEAD => {
+                *self = Self { greatest, second: earlier.min(later), ..Self::default() };
+            }
+            _ => self.observe_times(times, stamps(stamped).1, delay),
+        }
     }
 
-    /// All rows pass through here under the stream's lock, so the usual case is one loop without a branch.
     fn observe_times(&mut self, times: &[Time], watermarks: &[Time], delay: i64) {
         let two_greatest = |(first, second): (Time, Time), &time: &Time| (first.max(time), second.max(first.min(time)));
         let (greatest, second) = times.iter().fold((self.greatest, self.second), two_greatest);

@@ -1,16 +1,19 @@
 //! The parts that a single server and a cluster both run. None of them knows where logs live or how a step commits.
 //!
 //! Rows pass through `admission`, are handed over in an `append` request, and get their order and their stamps from the
-//! `sequencer`. A query is a set of `task`s, which pass batches on through an `exchange`; its results and its
-//! `dead_letters` collect in an `output`. `idleness` and `alignment` decide how a stream's partitions wait for each
-//! other. All heavy work runs on the `workers`, and state is accounted for in the `memory_pool`.
+//! `sequencer`. A query is a set of `task`s, which take their input in pieces from a `backlog`, and pass batches on
+//! through an `exchange`; its results and its `dead_letters` collect in an `output`. `idleness` and `alignment` decide
+//! how a stream's partitions wait for each other, and the `heartbeat` how often an idle stream writes.
+//! All heavy work runs on the `workers`, and state is accounted for in the `memory_pool`.
 
 pub(crate) mod admission;
 mod alignment;
 mod append;
+mod backlog;
 pub(crate) mod dead_letters;
 mod exchange;
 mod far_ahead;
+mod heartbeat;
 mod idleness;
 mod memory_pool;
 mod meters;
@@ -24,14 +27,16 @@ use std::path::PathBuf;
 pub(crate) use self::{
     alignment::{Lead, horizon},
     append::{AppendRequest, BatchSlice, MAX_LINE_RUNS},
+    backlog::{Backlog, Consumer, Item},
     exchange::TaskGraph,
+    heartbeat::Heartbeat,
     idleness::IdleTracker,
     memory_pool::{MemoryPool, Reservation},
     meters::{Follower, Meters},
     output::{DESCRIBED_DROPS, Output},
     sequencer::{Sequencer, repeated_units},
     task::{Input, Task},
-    workers::{OnWorkers, Workers},
+    workers::{OnWorkers, Purpose, Workers},
 };
 
 /// What the streams and the queries of a namespace share.

@@ -11,7 +11,7 @@ use arrow::{
     compute::{concat_batches, take_arrays},
     datatypes::SchemaRef,
 };
-use weir_engine::{Cause, Collector, Dropped, Time, stamps, without_stamps};
+use weir_engine::{Cause, Collector, Dropped, Time, batch_bytes, stamps, without_stamps};
 use weir_formats::{Style, Writer};
 
 use super::{
@@ -39,6 +39,10 @@ pub(crate) struct Output {
     pub(crate) watermark: Time,
     /// Rows for other tasks, each with the index of its exchange. They are kept here only in a cluster.
     pub(crate) sent: Vec<(usize, RecordBatch)>,
+    /// The size past which more output is an error, if there is one.
+    pub(super) max_bytes: Option<usize>,
+    /// The size of all since the last call of [`Self::take_batches`].
+    bytes: usize,
     results: Vec<RecordBatch>,
     /// The rows that the present input has dropped.
     dropped: Vec<Dropped>,
@@ -59,6 +63,8 @@ impl Output {
             counts,
             watermark,
             sent: Vec::new(),
+            max_bytes: None,
+            bytes: 0,
             results: Vec::new(),
             dropped: Vec::new(),
             dead_letters: Vec::new(),
@@ -68,6 +74,19 @@ impl Output {
 
     pub(crate) fn has_results(&self) -> bool {
         !self.results.is_empty()
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    fn grow(&mut self, rows: &RecordBatch) -> weir_engine::Result<()> {
+        self.bytes += batch_bytes(rows);
+        if self.max_bytes.is_some_and(|max| self.bytes > max) {
+            let message = "a few rows made more than 1 GiB of results; give its joins more selective conditions";
+            return Err(weir_engine::Error::invalid(message));
+        }
+        Ok(())
     }
 
     /// Collects what `process` makes of `input` from `source`, and turns the rows that it drops into dead letters.
@@ -122,7 +141,10 @@ impl Output {
         for (row, letter) in dropped.iter().zip(&letters) {
             self.count(&row.cause, letter);
         }
-        self.dead_letters.extend(dead_letters::batch(&letters)?);
+        if let Some(batch) = dead_letters::batch(&letters)? {
+            self.bytes += batch_bytes(&batch);
+            self.dead_letters.push(batch);
+        }
         Ok(())
     }
 
@@ -166,6 +188,7 @@ impl Output {
 
     /// Takes the dead letters and the results since the last call.
     pub(crate) fn take_batches(&mut self) -> Result<Vec<LogBatch>> {
+        self.bytes = 0;
         let mut batches = coalesce(Channel::DeadLetters, mem::take(&mut self.dead_letters))?;
         batches.extend(coalesce(Channel::Rows, mem::take(&mut self.results))?);
         Ok(batches)
@@ -188,12 +211,14 @@ fn coalesce(channel: Channel, batches: Vec<RecordBatch>) -> Result<Vec<LogBatch>
 
 impl Collector for Output {
     fn rows(&mut self, rows: RecordBatch) -> weir_engine::Result<()> {
+        self.grow(&rows)?;
         self.counts.rows += rows.num_rows() as u64;
         self.results.push(rows);
         Ok(())
     }
 
     fn send(&mut self, exchange: usize, rows: RecordBatch) -> weir_engine::Result<()> {
+        self.grow(&rows)?;
         self.sent.push((exchange, rows));
         Ok(())
     }

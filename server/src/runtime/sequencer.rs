@@ -143,7 +143,7 @@ impl Sequencer {
     /// Stamps `rows`. Their `lines` also cover the `skipped` rows before them.
     fn stamp(&mut self, partition: usize, rows: &RecordBatch, skipped: usize, lines: Vec<LineRun>) -> Result<LogBatch> {
         let rows = self.watermarks.stamp(partition, rows)?;
-        self.far_ahead[partition].observe(&self.watermarks, &rows);
+        self.far_ahead[partition].observe(&self.watermarks, partition, &rows);
         self.accepted += rows.num_rows() as u64;
         let first = stamps(&rows).0[0].saturating_sub(skipped as u64);
         let lines = lines.into_iter().map(|run| LineRun { first_arrival: first + run.first_arrival, ..run }).collect();

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use arrow::array::RecordBatch;
-use weir_engine::{Collector, Exchange, NO_WATERMARK, Pipeline, Result, Time};
+use weir_engine::{Collector, NO_WATERMARK, Pipeline, Result, Time};
 
 use crate::storage::{LogBatch, format::cluster::Watermarks};
 
 /// What a source hands to the tasks that read it.
+#[derive(Clone)]
 pub(crate) enum Input {
     Rows(LogBatch),
     Watermark(Time),
@@ -27,31 +27,27 @@ impl Task {
         Self { fragment, pipeline, senders: BTreeMap::new() }
     }
 
-    /// Processes input from the task's source. The first fragments of a plan each read the source with their index.
-    pub(crate) fn read(&mut self, input: &Input, out: &mut dyn Collector) -> Result<()> {
-        match input {
-            Input::Rows(batch) => self.pipeline.push(self.fragment, &batch.rows, out),
-            Input::Watermark(watermark) => self.pipeline.advance(self.fragment, *watermark, out),
+    /// Processes `data` from the source or the exchange that the pipeline knows as `input`. The first fragments of a
+    /// plan each read the source with their own index.
+    pub(crate) fn process(&mut self, input: usize, data: &Input, out: &mut dyn Collector) -> Result<()> {
+        match data {
+            Input::Rows(batch) => self.pipeline.push(input, &batch.rows, out),
+            Input::Watermark(watermark) => self.pipeline.advance(input, *watermark, out),
         }
     }
 
-    pub(crate) fn receive_rows(&mut self, from: &Exchange, rows: &RecordBatch, out: &mut dyn Collector) -> Result<()> {
-        self.pipeline.push(from.input, rows, out)
-    }
-
-    /// Records the watermark of one `sender` among `sender_count`, and advances to the least of them all. `index` is
-    /// the place of the exchange `from` in the plan.
-    pub(crate) fn receive_watermark(
+    /// Records the watermark of one `sender` among `sender_count` on `exchange`, and returns the least of them all.
+    pub(crate) fn merge_watermark(
         &mut self,
-        (index, from): (usize, &Exchange),
-        (sender, sender_count): (usize, usize),
+        exchange: usize,
+        sender: usize,
+        sender_count: usize,
         watermark: Time,
-        out: &mut dyn Collector,
-    ) -> Result<()> {
-        let senders = &mut self.senders.entry(index as u32).or_default().each;
+    ) -> Time {
+        let senders = &mut self.senders.entry(exchange as u32).or_default().each;
         // A partition that was added holds the watermark back until it has sent its own.
         senders.resize(sender_count, NO_WATERMARK);
         senders[sender] = watermark;
-        self.pipeline.advance(from.input, senders.iter().copied().fold(watermark, Time::min), out)
+        senders.iter().copied().fold(watermark, Time::min)
     }
 }

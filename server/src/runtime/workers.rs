@@ -1,10 +1,17 @@
 //! The threads that decode, plan and run queries. Jobs start in the order in which they come.
+//!
+//! A job that runs long keeps its thread to itself, and another thread takes its place, so that it cannot hold up the
+//! rest. A job whose caller has gone is interrupted.
 
-use std::{io, num::NonZeroUsize, sync::Arc, thread};
+use std::{io, num::NonZeroUsize, sync::Arc, thread, time::Duration};
 
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, oneshot};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot},
+    time::timeout,
+};
 use tracing::Span;
+use weir_engine::Interrupt;
 
 use crate::{
     base::catch_panic,
@@ -12,29 +19,64 @@ use crate::{
 };
 
 const WAITING_JOBS: usize = 256;
-/// Planning recurses over the SQL. Pages that it does not reach cost nothing.
-const STACK_BYTES: usize = 128 << 20;
+/// At most this many long jobs have a thread to themselves. Further ones occupy the regular threads.
+const MAX_LONG_JOBS: usize = 16;
 
-type Job = Box<dyn FnOnce() + Send>;
+/// What the threads of a pool are for.
+#[derive(Clone, Copy)]
+pub(crate) struct Purpose {
+    name: &'static str,
+    /// Pages of the stack that no job reaches cost nothing.
+    stack_bytes: usize,
+    /// A job counts as long after about this time.
+    long_job: Duration,
+}
+
+impl Purpose {
+    /// Planning recurses over the SQL, and so needs a deep stack.
+    pub(crate) const STREAMING: Self =
+        Self { name: "weir-worker", stack_bytes: 128 << 20, long_job: Duration::from_secs(1) };
+    pub(crate) const SELECTS: Self =
+        Self { name: "weir-select", stack_bytes: 32 << 20, long_job: Duration::from_millis(100) };
+}
+
+/// A job returns whether its thread is still one of the regular ones.
+type Job = Box<dyn FnOnce() -> bool + Send>;
+
+enum Stage {
+    Queued,
+    Running,
+    /// Another thread has taken the place of the job's. The permit counts the job among the long ones.
+    Replaced {
+        _permit: OwnedSemaphorePermit,
+    },
+    Done,
+}
 
 /// The threads end when the last clone is dropped.
 #[derive(Clone)]
 pub(crate) struct Workers {
     jobs: mpsc::Sender<Job>,
+    queue: Arc<Mutex<mpsc::Receiver<Job>>>,
+    long_jobs: Arc<Semaphore>,
+    purpose: Purpose,
     count: usize,
 }
 
 impl Workers {
-    pub(crate) fn start(count: NonZeroUsize) -> io::Result<Self> {
-        let (jobs, queue) = mpsc::channel::<Job>(WAITING_JOBS);
-        let queue = Arc::new(Mutex::new(queue));
-        for index in 0..count.get() {
-            let queue = Arc::clone(&queue);
-            let jobs = std::iter::from_fn(move || queue.lock().blocking_recv());
-            let builder = thread::Builder::new().name(format!("weir-worker-{index}")).stack_size(STACK_BYTES);
-            builder.spawn(move || jobs.for_each(|job| job()))?;
-        }
-        Ok(Self { jobs, count: count.get() })
+    pub(crate) fn start(count: NonZeroUsize, purpose: Purpose) -> io::Result<Self> {
+        let (jobs, queue) = mpsc::channel(WAITING_JOBS);
+        let long_jobs = Arc::new(Semaphore::new(MAX_LONG_JOBS));
+        let workers = Self { jobs, queue: Arc::new(queue.into()), long_jobs, purpose, count: count.get() };
+        (0..count.get()).try_for_each(|_| workers.spawn())?;
+        Ok(workers)
+    }
+
+    fn spawn(&self) -> io::Result<()> {
+        let queue = Arc::clone(&self.queue);
+        let mut jobs = std::iter::from_fn(move || queue.lock().blocking_recv());
+        let builder = thread::Builder::new().name(self.purpose.name.into()).stack_size(self.purpose.stack_bytes);
+        builder.spawn(move || jobs.all(|job| job())).map(drop)
     }
 
     pub(crate) fn count(&self) -> usize {
@@ -43,10 +85,46 @@ impl Workers {
 
     /// Runs `work` in the caller's span. A panic in it becomes its error, and costs no thread.
     pub(crate) async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-        let (sender, outcome) = oneshot::channel();
-        let span = Span::current();
-        let _ = self.jobs.send(Box::new(move || _ = sender.send(span.in_scope(|| catch_panic(work))))).await;
-        outcome.await.unwrap_or_else(|_| Err(Error::Panicked("the workers have stopped".into())))
+        let (sender, mut outcome) = oneshot::channel();
+        let stage = Arc::new(Mutex::new(Stage::Queued));
+        let caller = Caller(Interrupt::default());
+        let job = {
+            let stage = Arc::clone(&stage);
+            let interrupt = caller.0.clone();
+            let span = Span::current();
+            move || {
+                *stage.lock() = Stage::Running;
+                if !sender.is_closed() {
+                    let _ = sender.send(span.in_scope(|| interrupt.scope(|| catch_panic(work))));
+                }
+                matches!(std::mem::replace(&mut *stage.lock(), Stage::Done), Stage::Running)
+            }
+        };
+        let _ = self.jobs.send(Box::new(job)).await;
+        let mut has_run_before = false;
+        loop {
+            if let Ok(outcome) = timeout(self.purpose.long_job / 2, &mut outcome).await {
+                return outcome.unwrap_or_else(|_| Err(Error::Panicked("the workers have stopped".into())));
+            }
+            // A job is long once it has been seen running twice, since the first period may have passed in the queue.
+            let mut stage = stage.lock();
+            if matches!(*stage, Stage::Running)
+                && std::mem::replace(&mut has_run_before, true)
+                && let Ok(_permit) = Arc::clone(&self.long_jobs).try_acquire_owned()
+                && self.spawn().is_ok()
+            {
+                *stage = Stage::Replaced { _permit };
+            }
+        }
+    }
+}
+
+/// Interrupts a job when nobody waits for it any more.
+struct Caller(Interrupt);
+
+impl Drop for Caller {
+    fn drop(&mut self) {
+        self.0.raise();
     }
 }
 
@@ -63,6 +141,7 @@ impl<T: Send + 'static> OnWorkers<T> {
         Self { value: Some(Arc::new(Mutex::new(value))), workers: workers.clone() }
     }
 
+    /// Cancelling this interrupts `work`, after which the value is good only to be dropped.
     pub(crate) async fn run<R: Send + 'static>(
         &self,
         work: impl FnOnce(&mut T) -> Result<R> + Send + 'static,
@@ -76,7 +155,11 @@ impl<T: Send + 'static> Drop for OnWorkers<T> {
     fn drop(&mut self) {
         let value = self.value.take();
         let span = Span::current();
-        if let Err(refused) = self.workers.jobs.try_send(Box::new(move || span.in_scope(|| drop(value)))) {
+        let free = move || {
+            span.in_scope(|| drop(value));
+            true
+        };
+        if let Err(refused) = self.workers.jobs.try_send(Box::new(free)) {
             // A drop cannot wait for room in the queue.
             let _ = thread::Builder::new().spawn(refused.into_inner());
         }

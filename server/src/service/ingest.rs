@@ -26,6 +26,7 @@ use crate::{
 const MAX_SOURCE_BYTES: usize = 4096;
 /// How many batches of one call may wait for a commit.
 const WAITING_ACKS: usize = 1024;
+const WAITING_RESPONSES: usize = 8;
 const MAX_REJECTED_ROWS_IN_ACK: usize = 100;
 
 pub(super) async fn open(
@@ -37,7 +38,7 @@ pub(super) async fn open(
     let writer = backend.partition_writer(&start).await?;
     tracing::debug!(last_sequence = writer.last_sequence(), "a producer has begun");
     let call = Call { target: admission::target(writer.stream()), writer, start, workers };
-    Ok(respond(|responder| call.run(requests, responder)))
+    Ok(respond(WAITING_RESPONSES, |responder| call.run(requests, responder)))
 }
 
 struct Call {

@@ -1,14 +1,17 @@
 //! The calls of the API, on whichever backend the server has. Transports use nothing but the [`Service`].
 
+mod buffers;
 mod execute;
 mod ingest;
 mod metrics;
 mod pace;
+mod parts;
 mod quota;
 mod report;
 mod responses;
 mod role;
 mod savepoint;
+mod select;
 mod show;
 mod subscribe;
 mod waiting;
@@ -21,21 +24,22 @@ use std::{
     num::NonZeroUsize,
     path::PathBuf,
     sync::Arc,
-    time::SystemTime,
+    time::{Duration, SystemTime},
 };
 
 use futures::StreamExt;
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use tracing::{Instrument, debug_span};
 use weir_proto::{Api, Messages, v1::*};
 
-use self::{quota::Quota, responses::respond};
+use self::{buffers::Buffers, execute::Executor, quota::Quota, responses::respond, select::Selects};
 pub(crate) use self::{report::state_name, role::Role};
 use crate::{
     backend::{Backend, Cluster, ClusterConfig, Freshness, Local},
     base::run_to_completion,
     error::{Error, Result},
-    runtime::{MemoryPool, Resources, Workers},
+    runtime::{MemoryPool, Purpose, Resources, Workers},
     storage::StorageConfig,
 };
 
@@ -53,6 +57,10 @@ pub struct Config {
     pub result_log_bytes: u64,
     /// The most memory for the state of all queries. Past it, the largest is suspended.
     pub memory_limit: Option<u64>,
+    /// The most memory for all plain SELECTs together.
+    pub select_memory: u64,
+    /// How long a plain SELECT may run. It waits as long again for the queries that it reads.
+    pub select_timeout: Duration,
     /// The only folder in which SQL may name files of the server: those of sinks, and certificates for Kafka.
     pub allowed_folder: Option<PathBuf>,
 }
@@ -63,6 +71,8 @@ impl Default for Config {
             workers: std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN),
             result_log_bytes: 64 << 20,
             memory_limit: None,
+            select_memory: 2 << 30,
+            select_timeout: Duration::from_mins(5),
             allowed_folder: None,
         }
     }
@@ -71,7 +81,7 @@ impl Default for Config {
 impl Config {
     fn resources(&self) -> io::Result<Resources> {
         Ok(Resources {
-            workers: Workers::start(self.workers)?,
+            workers: Workers::start(self.workers, Purpose::STREAMING)?,
             memory_pool: MemoryPool::new(self.memory_limit),
             allowed_folder: self.allowed_folder.clone(),
             history: fastrand::u64(..),
@@ -89,6 +99,8 @@ pub struct Service {
     private: PrivateNamespaces,
     /// The role of whoever calls this clone.
     role: Role,
+    selects: Arc<Selects>,
+    buffers: Buffers,
     subscribers: Quota,
     producers: Quota,
     namespaces: Quota,
@@ -99,23 +111,25 @@ type PrivateNamespaces = Arc<Mutex<HashMap<String, Arc<Local>>>>;
 impl Service {
     /// Returns a service that keeps everything in memory.
     pub fn new(config: Config) -> io::Result<Self> {
-        Ok(Self::with_backend(Arc::new(Local::new(config.resources()?, config.result_log_bytes)), config))
+        Self::with_backend(Arc::new(Local::new(config.resources()?, config.result_log_bytes)), config)
     }
 
     /// Returns a service that goes on from what its data folder has.
     pub async fn open(config: Config, storage: StorageConfig) -> io::Result<Self> {
         let local = Local::recover(config.resources()?, storage, config.result_log_bytes).await;
-        Ok(Self::with_backend(Arc::new(local.map_err(io::Error::other)?), config))
+        Self::with_backend(Arc::new(local.map_err(io::Error::other)?), config)
     }
 
     /// Returns a node of a cluster, which keeps everything in Kafka.
     pub async fn join(config: Config, cluster: ClusterConfig) -> io::Result<Self> {
         let cluster = Cluster::join(cluster, config.resources()?).await;
-        Ok(Self::with_backend(cluster.map_err(io::Error::other)?, config))
+        Self::with_backend(cluster.map_err(io::Error::other)?, config)
     }
 
-    fn with_backend(shared: Arc<dyn Backend>, config: Config) -> Self {
-        Self {
+    fn with_backend(shared: Arc<dyn Backend>, config: Config) -> io::Result<Self> {
+        Ok(Self {
+            selects: Selects::new(config.workers, config.select_memory, config.select_timeout)?.into(),
+            buffers: Buffers::default(),
             config,
             started: SystemTime::now(),
             shared,
@@ -124,7 +138,7 @@ impl Service {
             subscribers: Quota::new(MAX_SUBSCRIBERS, "subscribers"),
             producers: Quota::new(MAX_PRODUCERS, "open Ingest calls"),
             namespaces: Quota::new(MAX_PRIVATE_NAMESPACES, "private namespaces"),
-        }
+        })
     }
 
     /// Takes no more rows, lets the queries catch up with those that it has, and takes a last checkpoint. A node of
@@ -147,6 +161,16 @@ impl Service {
         self.query_infos("", None, Freshness::Current).await
     }
 
+    /// Runs a script like [`Api::execute`], and cuts its rows into messages that any client accepts.
+    pub(crate) async fn execute_streaming(
+        &self,
+        request: ExecuteRequest,
+    ) -> Result<Messages<ExecuteStreamingResponse>> {
+        let encoding = wire::Encoding::of(request.format)?;
+        let response = self.execute(ExecuteRequest { format: Format::ArrowIpc.into(), ..request }).await?;
+        Ok(respond(1, |responder| parts::send(response, encoding, self.selects.workers.clone(), responder)))
+    }
+
     /// Returns the history within which the offsets of the shared namespace hold.
     pub(crate) fn history(&self) -> u64 {
         self.shared.resources().history
@@ -162,12 +186,12 @@ impl Service {
         metrics::encode(self.shared.figures().await, self.shared.checkpoints(), self.started)
     }
 
-    /// Runs a transport's own encoding on the workers.
+    /// Runs a transport's own work on a request or an answer, apart from the continuous queries.
     pub(crate) async fn compute<T: Send + 'static>(
         &self,
         job: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.shared.resources().workers.run(job).await
+        self.selects.workers.run(job).await
     }
 
     fn backend(&self, namespace: &str) -> Result<Arc<dyn Backend>> {
@@ -197,7 +221,7 @@ impl Service {
         let resources = Resources { history: fastrand::u64(..), is_private: true, ..self.shared.resources().clone() };
         self.private.lock().insert(id.clone(), Local::new(resources, self.config.result_log_bytes).into());
         let lease = Lease { namespaces: Arc::clone(&self.private), id };
-        respond(|responder| async move {
+        respond(1, |responder| async move {
             responder.send(OpenNamespaceResponse { namespace: lease.id.clone() }).await;
             let _lease = lease;
             std::future::pending().await
@@ -208,8 +232,11 @@ impl Service {
 #[tonic::async_trait]
 impl Api for Service {
     async fn execute(&self, request: ExecuteRequest) -> tonic::Result<ExecuteResponse> {
-        let script = execute::execute(self.backend(&request.namespace)?, request, self.role);
-        // A client that goes away must not leave the definitions half applied.
+        // A client that goes away must not leave the definitions half applied, but its SELECTs end.
+        let (_client, departure) = watch::channel(());
+        let executor =
+            Executor::new(self.backend(&request.namespace)?, Arc::clone(&self.selects), &request, departure)?;
+        let script = executor.run(request, self.role);
         Ok(run_to_completion(script).instrument(debug_span!("execute")).await?)
     }
 
@@ -243,13 +270,13 @@ impl Api for Service {
 
     async fn subscribe(&self, request: SubscribeRequest) -> tonic::Result<Messages<SubscribeResponse>> {
         let span = debug_span!("subscribe", query = request.query);
-        let open = subscribe::open(self.backend(&request.namespace)?, request);
+        let open = subscribe::open(self.backend(&request.namespace)?, self.buffers.clone(), request);
         Ok(self.subscribers.admit(open).instrument(span).await?)
     }
 
     async fn savepoint(&self, _: SavepointRequest) -> tonic::Result<Messages<SavepointResponse>> {
         self.role.check(Role::Admin)?;
-        Ok(respond(|responder| savepoint::send(Arc::clone(&self.shared), responder)))
+        Ok(respond(1, |responder| savepoint::send(Arc::clone(&self.shared), responder)))
     }
 
     async fn open_namespace(&self, _: OpenNamespaceRequest) -> tonic::Result<Messages<OpenNamespaceResponse>> {

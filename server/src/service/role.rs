@@ -25,7 +25,7 @@ impl Role {
 
     pub(super) fn needed_for(command: &Command) -> Self {
         match command {
-            Command::Change(_) => Self::Admin,
+            Command::Change(_) | Command::Action(Action::Cancel(_)) => Self::Admin,
             Command::Action(Action::Insert(..) | Action::Advance(..) | Action::Finish(_)) => Self::Write,
             Command::Action(
                 Action::Answer(_)

@@ -2,8 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use arrow::array::RecordBatch;
-use tokio::time::{Instant, sleep_until};
+use tokio::{
+    sync::OwnedSemaphorePermit,
+    time::{Instant, sleep_until, timeout},
+};
 use weir_engine::without_stamps;
 use weir_proto::{
     Messages,
@@ -14,24 +16,27 @@ use weir_proto::{
 };
 
 use super::{
+    buffers::{Buffers, LARGE_MESSAGE_BYTES, SMALL_MESSAGE_BYTES, STALL_TIMEOUT},
     responses::{Responder, respond},
     wire::{self, Encoding},
 };
 use crate::{
-    backend::{Backend, Freshness},
+    backend::{Backend, LivePreview},
     error::{Error, Result},
     log::{End, Item, Position, Reader, Start},
     runtime::Follower,
     storage::encode_columns,
 };
 
-const MAX_MESSAGE_ROWS: usize = 8192;
-/// This is well under the 4 MiB that gRPC clients accept by default.
-const MAX_MESSAGE_BYTES: usize = 1 << 20;
+const MAX_MESSAGE_ROWS: u64 = 8192;
 const MIN_LIVE_INTERVAL: Duration = Duration::from_millis(20);
 
-pub(super) async fn open(backend: Arc<dyn Backend>, request: SubscribeRequest) -> Result<Messages<SubscribeResponse>> {
-    let versions = backend.logs(&request.query, Freshness::Current).await?;
+pub(super) async fn open(
+    backend: Arc<dyn Backend>,
+    buffers: Buffers,
+    request: SubscribeRequest,
+) -> Result<Messages<SubscribeResponse>> {
+    let versions = backend.logs(&request.query).await?;
     let (previous, start) = match request.from {
         // At the very end of an earlier log, the subscriber has yet to hear of the replacement.
         Some(From::Offset(offset)) => {
@@ -52,17 +57,38 @@ pub(super) async fn open(backend: Arc<dyn Backend>, request: SubscribeRequest) -
         interval: interval.max(MIN_LIVE_INTERVAL),
         due: Instant::now(),
         seen: Vec::new(),
+        waiting: None,
     });
     let encoding = Encoding::of(request.format)?;
     tracing::debug!(offset = reader.position().offset, "a subscriber has begun");
     let name = request.query;
-    Ok(respond(|responder| Subscription { backend, name, reader, follower: None, encoding, live, responder }.run()))
+    let earliest_offset = versions.earliest();
+    Ok(respond(1, |responder| {
+        Subscription {
+            backend,
+            buffers,
+            name,
+            reader,
+            read_slot: None,
+            earliest_offset,
+            follower: None,
+            encoding,
+            live,
+            responder,
+        }
+        .run()
+    }))
 }
 
 struct Subscription {
     backend: Arc<dyn Backend>,
+    buffers: Buffers,
     name: String,
     reader: Reader,
+    /// The subscriber has a slot for as long as its reader holds rows from the archive.
+    read_slot: Option<OwnedSemaphorePermit>,
+    /// The oldest offset that was retained under the name when the call began.
+    earliest_offset: u64,
     /// The subscription's metrics. Dead letters have none.
     follower: Option<Follower>,
     encoding: Encoding,
@@ -75,6 +101,8 @@ struct Live {
     due: Instant,
     /// How far the query had read at the last snapshot.
     seen: Vec<Position>,
+    /// A preview that waits for the final results before it.
+    waiting: Option<Arc<LivePreview>>,
 }
 
 impl Subscription {
@@ -82,36 +110,88 @@ impl Subscription {
         self.follow();
         self.send(Message::Start(self.schema()?)).await;
         loop {
-            match self.reader.try_next(MAX_MESSAGE_ROWS)? {
+            // Rows are taken from the log only when they can be sent, since a stalled subscriber would keep them.
+            if timeout(STALL_TIMEOUT, self.responder.ready()).await.is_err() {
+                self.unload();
+                self.responder.ready().await;
+            }
+            let large_slot = self.buffers.large_message_slot();
+            // Text takes more room than Arrow, and encoding must seldom have to split a message.
+            let max_bytes = if large_slot.is_some() { LARGE_MESSAGE_BYTES / 2 } else { SMALL_MESSAGE_BYTES };
+            let item = self.reader.try_next_within(self.max_rows(), Some(max_bytes))?;
+            if !self.reader.has_loaded() {
+                self.unload();
+            }
+            match item {
                 Some(Item::End(End::Finished)) => {
                     self.send(Message::End(EndOfStream { next_offset: self.reader.position().offset })).await;
                     return Ok(());
                 }
-                Some(item) => self.forward(item).await?,
-                None => match self.live.as_ref().map(|live| live.due) {
-                    None => self.reader.wait().await?,
-                    Some(due) => tokio::select! {
-                        waited = self.reader.wait() => waited?,
-                        () = sleep_until(due) => self.send_snapshot().await?,
-                    },
-                },
+                Some(item) => self.forward(item, large_slot).await?,
+                None => {
+                    drop(large_slot);
+                    self.wait().await?;
+                }
+            }
+            self.send_snapshot_in_place().await?;
+        }
+    }
+
+    /// Waits until there may be more to send.
+    async fn wait(&mut self) -> Result<()> {
+        if self.reader.must_load() {
+            self.read_slot = self.buffers.read_slot().await;
+            return self.reader.load().await.map(drop);
+        }
+        let Some(live) = self.live.as_mut().filter(|live| live.waiting.is_none()) else {
+            self.reader.written().await;
+            return Ok(());
+        };
+        tokio::select! {
+            () = self.reader.written() => {}
+            () = sleep_until(live.due) => {
+                let preview = self.backend.preview(self.reader.log()).await?;
+                live.due = Instant::now() + live.interval;
+                live.waiting = preview.filter(|preview| preview.positions != live.seen);
             }
         }
+        Ok(())
+    }
+
+    fn unload(&mut self) {
+        self.reader.unload();
+        self.read_slot = None;
+    }
+
+    /// Returns the most rows for the next message, which must not pass the place of a snapshot that waits.
+    fn max_rows(&self) -> usize {
+        let waiting = self.live.as_ref().and_then(|live| live.waiting.as_ref());
+        let before = waiting.map_or(u64::MAX, |preview| preview.next_offset - self.reader.position().offset);
+        before.min(MAX_MESSAGE_ROWS) as usize
     }
 
     fn follow(&mut self) {
         self.follower = self.backend.meters(&self.name).map(|meters| meters.subscribe(self.reader.position().offset));
     }
 
-    async fn forward(&mut self, item: Item) -> Result<()> {
+    async fn forward(&mut self, item: Item, mut large_slot: Option<OwnedSemaphorePermit>) -> Result<()> {
         match item {
-            Item::Rows { offset, batch } => {
+            Item::Rows { mut offset, batch } => {
                 let encoding = self.encoding;
-                let encode = move || to_messages(offset, &without_stamps(&batch.rows)?, encoding);
-                let messages = self.backend.resources().workers.run(encode).await?;
-                let bytes = messages.iter().map(|message| message.data.len()).sum();
-                for message in messages {
-                    self.send(Message::Rows(message)).await;
+                let encode = move || encoding.encode_in_parts(&without_stamps(&batch.rows)?, LARGE_MESSAGE_BYTES);
+                let parts = self.backend.resources().workers.run(encode).await?;
+                let bytes = parts.iter().map(|(_, data)| data.len()).sum();
+                large_slot.take_if(|_| bytes <= SMALL_MESSAGE_BYTES);
+                // Only the first part is sure to be sent at once.
+                if parts.len() > 1 {
+                    self.unload();
+                }
+                let end = self.reader.position().offset;
+                for (count, data) in parts {
+                    let rows = ResultRows { offset, count: count as u64, data };
+                    offset += rows.count;
+                    let response = SubscribeResponse { message: Some(Message::Rows(rows)) };
+                    self.responder.send_with(response, large_slot.take_if(|_| offset == end)).await;
                 }
                 if let Some(follower) = &self.follower {
                     follower.delivered(self.reader.position().offset, bytes, self.reader.arrived);
@@ -126,6 +206,7 @@ impl Subscription {
                     next.reader(Start::Offset(self.reader.position().offset), self.backend.resources().is_private);
                 if let Some(live) = &mut self.live {
                     live.seen.clear();
+                    live.waiting = None;
                 }
                 self.follow();
                 self.send(Message::Replaced(self.schema()?)).await;
@@ -136,25 +217,20 @@ impl Subscription {
         Ok(())
     }
 
-    /// Sends a snapshot if the query has read anything since the last, after the final results that came before it.
-    async fn send_snapshot(&mut self) -> Result<()> {
+    /// Sends the snapshot that waits, once the final results before it have been sent.
+    async fn send_snapshot_in_place(&mut self) -> Result<()> {
+        let offset = self.reader.position().offset;
         let Some(live) = &mut self.live else { return Ok(()) };
-        let began = Instant::now();
-        let preview = self.backend.preview(self.reader.log(), &mut live.seen).await?;
-        // The query stands still during a snapshot, so a large state gets fewer snapshots.
-        live.due = Instant::now() + live.interval.max(4 * began.elapsed());
-        let Some((offset, preview)) = preview else { return Ok(()) };
-
-        while self.reader.position().offset < offset {
-            match self.reader.next(MAX_MESSAGE_ROWS).await? {
-                Item::End(_) => return Ok(()),
-                item => self.forward(item).await?,
-            }
+        let Some(preview) = live.waiting.take_if(|preview| preview.next_offset <= offset) else { return Ok(()) };
+        // An older preview has rows that this subscriber has already had as final.
+        if preview.next_offset == offset {
+            live.seen.clone_from(&preview.positions);
+            let encoding = self.encoding;
+            let truncated = preview.rows.truncated;
+            let data = self.backend.resources().workers.run(move || encoding.encode(&preview.rows.rows)).await?;
+            self.unload();
+            self.send(Message::Snapshot(Snapshot { data, truncated })).await;
         }
-        let encoding = self.encoding;
-        let truncated = preview.truncated;
-        let data = self.backend.resources().workers.run(move || encoding.encode(&preview.rows)).await?;
-        self.send(Message::Snapshot(Snapshot { data, truncated })).await;
         Ok(())
     }
 
@@ -165,6 +241,7 @@ impl Subscription {
             columns: wire::columns(columns),
             arrow_schema: encode_columns(columns)?,
             definition: self.reader.log().id,
+            earliest_offset: Some(self.earliest_offset),
             history: self.backend.resources().history,
         })
     }
@@ -172,19 +249,4 @@ impl Subscription {
     async fn send(&self, message: Message) {
         self.responder.send(SubscribeResponse { message: Some(message) }).await;
     }
-}
-
-/// Encodes `rows` as messages of at most [`MAX_MESSAGE_BYTES`], unless a single row is larger.
-fn to_messages(offset: u64, rows: &RecordBatch, encoding: Encoding) -> Result<Vec<ResultRows>> {
-    let data = encoding.encode(rows)?;
-    let count = rows.num_rows();
-    if data.len() <= MAX_MESSAGE_BYTES || count == 1 {
-        return Ok(vec![ResultRows { offset, count: count as u64, data }]);
-    }
-    let half = count / 2;
-    Ok([
-        to_messages(offset, &rows.slice(0, half), encoding)?,
-        to_messages(offset + half as u64, &rows.slice(half, count - half), encoding)?,
-    ]
-    .concat())
 }

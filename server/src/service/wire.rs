@@ -2,7 +2,7 @@
 
 use arrow::{array::RecordBatch, datatypes::Schema};
 use bytes::Bytes;
-use weir_engine::{END_OF_TIME, NO_WATERMARK, Time, type_name};
+use weir_engine::{END_OF_TIME, NO_WATERMARK, Time, batch_bytes, type_name};
 use weir_formats::{Style, Writer, ipc};
 use weir_proto::v1::{Column, Format};
 
@@ -38,6 +38,20 @@ impl Encoding {
         let mut text = Vec::new();
         Writer::new(Style::Json, rows.schema())?.write(rows, &mut text)?;
         Ok(text.into())
+    }
+
+    /// Encodes `rows` in parts of at most `max_bytes`, unless a single row is larger. Each comes with its count of rows.
+    pub(crate) fn encode_in_parts(self, rows: &RecordBatch, max_bytes: usize) -> Result<Vec<(usize, Bytes)>> {
+        let count = rows.num_rows();
+        // Rows that are plainly too large are not encoded just to find that out.
+        if count <= 1 || batch_bytes(rows) / 4 <= max_bytes {
+            let data = self.encode(rows)?;
+            if count <= 1 || data.len() <= max_bytes {
+                return Ok(vec![(count, data)]);
+            }
+        }
+        let halves = [rows.slice(0, count / 2), rows.slice(count / 2, count - count / 2)];
+        Ok(halves.iter().map(|half| self.encode_in_parts(half, max_bytes)).collect::<Result<Vec<_>>>()?.concat())
     }
 }
 

@@ -13,6 +13,9 @@ pub(crate) const FORMAT_FILE: &str = "format";
 pub(crate) const STORE_FILE: &str = "store.redb";
 const LOGS: &str = "logs";
 const SAVEPOINTS: &str = "savepoints";
+const RESERVE: &str = "reserve";
+/// This is room for a commit of the manifest, and for the first record of some new segments.
+const RESERVE_BYTES: u64 = 4 << 20;
 const FORMAT_PREFIX: &str = "weir ";
 const VERSION: u32 = 1;
 
@@ -44,6 +47,31 @@ impl Folder {
         }
         remove_folder(&path.join(SAVEPOINTS))?;
         Ok(folder)
+    }
+
+    /// Runs `work`, which must write a little before it can free the disk. If that fails, it gets the room that the
+    /// reserve file has kept, and one more try.
+    pub(crate) fn with_reserve<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
+        match work() {
+            Err(Error::Disk(_)) if fs::remove_file(self.path.join(RESERVE)).is_ok() => {
+                let outcome = work();
+                self.fill_reserve();
+                outcome
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Brings the reserve file up to its size, or as near as the disk allows.
+    pub(crate) fn fill_reserve(&self) {
+        let fill = || {
+            let mut file = OpenOptions::new().append(true).create(true).open(self.path.join(RESERVE))?;
+            // A file system that compresses would keep no room for zeros.
+            let mut filler = vec![0; RESERVE_BYTES.saturating_sub(file.metadata()?.len()) as usize];
+            fastrand::fill(&mut filler);
+            file.write_all(&filler)
+        };
+        let _ = fill();
     }
 
     fn lock(path: &Path) -> Result<Self> {

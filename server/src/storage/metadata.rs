@@ -58,11 +58,14 @@ pub(crate) struct Storage {
     pub(crate) folder: Arc<Folder>,
     /// A copy of the manifest's list, which can be read while a checkpoint is being written.
     pub(crate) checkpoints: watch::Sender<Vec<Checkpoint>>,
+    /// Checkpoints take turns, so that none is stored after a later one.
+    pub(crate) checkpoint_turn: Mutex<()>,
     metadata: Arc<Mutex<MetadataStore>>,
 }
 
 /// Definitions, checkpoints, retention and savepoints take turns on the metadata store.
 pub(crate) struct MetadataStore {
+    folder: Arc<Folder>,
     pub(crate) store: Store,
     pub(crate) manifest: Manifest,
     /// The chain of each query that has a checkpoint, by the query's id.
@@ -80,11 +83,19 @@ impl Storage {
         let new = Manifest { history: fastrand::u64(..), ..Manifest::default() };
         let folder = Arc::new(Folder::open(&config.folder, config.restore.as_deref(), &new)?);
         let mut store = Store::new(folder.store());
-        let manifest = store.manifest()?;
+        let manifest = folder.with_reserve(|| store.manifest())?;
         folder.remove_unused_logs(&manifest)?;
+        folder.fill_reserve();
         let checkpoints = watch::Sender::new(manifest.checkpoints.clone());
-        let metadata = MetadataStore { store, manifest, chains: HashMap::new(), is_closed: false, is_in_doubt: false };
-        Ok(Self { config, folder, checkpoints, metadata: Arc::new(metadata.into()) })
+        let metadata = MetadataStore {
+            folder: Arc::clone(&folder),
+            store,
+            manifest,
+            chains: HashMap::new(),
+            is_closed: false,
+            is_in_doubt: false,
+        };
+        Ok(Self { config, folder, checkpoints, checkpoint_turn: Mutex::default(), metadata: Arc::new(metadata.into()) })
     }
 
     pub(crate) async fn lock(&self) -> Result<MetadataGuard> {
@@ -131,9 +142,11 @@ impl DerefMut for MetadataGuard {
 impl MetadataGuard {
     pub(crate) async fn commit(mut self, manifest: Manifest, edits: Vec<Edit>) -> Result<Self> {
         blocking(move || {
-            let MetadataStore { store, manifest: before, chains, is_in_doubt, .. } = &mut *self;
+            let MetadataStore { folder, store, manifest: before, chains, is_in_doubt, .. } = &mut *self;
             *is_in_doubt = false;
-            if let Err(error) = store.commit(before, &manifest, &edits) {
+            let mut commit = || store.commit(before, &manifest, &edits);
+            // A checkpoint or a static table would only use the reserve up.
+            if let Err(error) = if edits.is_empty() { folder.with_reserve(commit) } else { commit() } {
                 // A commit that failed may yet be on the disk, so nothing may build on what is thought to be there.
                 chains.values_mut().for_each(Chain::force_full_checkpoint);
                 *is_in_doubt = store.commit(before, before, &[]).is_err();

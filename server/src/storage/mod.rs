@@ -4,6 +4,7 @@
 //! format            the version of all the rest; locked by the server that uses the folder
 //! store.redb        the manifest, the rows of static tables, and the checkpoints
 //! logs/ID/N.log     the write-ahead log of a stream or a query, in segments
+//! reserve           room that is given up when the disk is full, so that DROP and retention can still free it
 //! savepoints/       copies on their way to a client
 //! ```
 //!

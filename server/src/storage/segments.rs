@@ -5,7 +5,7 @@
 use std::{
     collections::VecDeque,
     fs::{self, File},
-    io::{BufReader, Seek, SeekFrom},
+    io::{BufReader, ErrorKind, Seek, SeekFrom},
     path::{Path, PathBuf},
 };
 
@@ -145,7 +145,10 @@ pub(super) struct Records<'a> {
 
 impl<'a> Records<'a> {
     pub(super) fn new(path: &'a Path, position: u64, length: u64) -> Result<Self> {
-        let mut file = File::open(path).at(path)?;
+        let mut file = match File::open(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Err(damaged(path, "it is missing")),
+            opened => opened.at(path)?,
+        };
         file.seek(SeekFrom::Start(position)).at(path)?;
         Ok(Self { path, file: BufReader::new(file), position, length })
     }

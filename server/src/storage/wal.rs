@@ -22,6 +22,8 @@ const SEGMENTS: u32 = 8;
 const SEGMENT_BYTES: std::ops::RangeInclusive<u64> = 4 << 10..=64 << 20;
 /// A larger buffer is not kept from one append to the next.
 const KEPT_BUFFER_BYTES: usize = 4 << 20;
+/// A disk with less room than this still counts as full.
+const PROBE_BYTES: usize = 1 << 20;
 
 /// Rows expire once they are past either bound.
 #[derive(Debug, Clone, Copy)]
@@ -170,6 +172,14 @@ impl WriteAheadLog {
         self.has_records = true;
         self.set_length(length + if self.has_torn_tail { 0 } else { frame::HEADER_BYTES as u64 });
         Ok(())
+    }
+
+    /// Fails unless the disk takes some more bytes now. They are cut off again, and count as a torn tail until then.
+    pub(crate) fn probe(&mut self) -> Result<()> {
+        self.truncate_torn_tail()?;
+        self.has_torn_tail = true;
+        let written = self.file.write_all(&vec![0; PROBE_BYTES]).and_then(|()| self.file.sync_data());
+        self.truncate_torn_tail().and(written.at(&self.segments.folder))
     }
 
     fn roll(&mut self) -> Result<()> {

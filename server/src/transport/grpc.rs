@@ -1,13 +1,14 @@
 //! gRPC as a thin adapter on the service, with health checks and reflection.
 
-use std::io;
+use std::{convert::Infallible, io, time::Duration};
 
-use axum::{Router, body::Body, http, middleware::map_request};
-use futures::TryStreamExt;
-use tonic::{Request, Response, Result, Status, Streaming, service::Routes};
+use axum::Router;
+use tonic::{Request, Response, Result, Streaming, codec::CompressionEncoding::Gzip, service::Routes};
+use tonic_health::{ServingStatus, server::HealthReporter};
 use weir_proto::{
     Api, DESCRIPTORS, Messages,
     v1::{
+        statements_server::{Statements, StatementsServer},
         weir_server::{Weir, WeirServer},
         *,
     },
@@ -16,25 +17,39 @@ use weir_proto::{
 use super::MAX_REQUEST_BYTES;
 use crate::service::{Role, Service};
 
-pub(crate) async fn routes(service: Service) -> io::Result<Router> {
+/// The health service learns of a change in readiness within this time.
+const HEALTH_PERIOD: Duration = Duration::from_millis(250);
+
+/// Returns the routes, and a future that keeps their health service in step with `/readyz`.
+pub(crate) fn routes(service: Service) -> io::Result<(Router, impl Future<Output = Infallible>)> {
     let (reporter, health) = tonic_health::server::health_reporter();
-    reporter.set_serving::<WeirServer<Grpc>>().await;
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let routes = Routes::new(WeirServer::new(Grpc(service)).max_decoding_message_size(MAX_REQUEST_BYTES))
+    let weir = WeirServer::new(Grpc(service.clone())).accept_compressed(Gzip);
+    let statements = StatementsServer::new(Grpc(service.clone())).accept_compressed(Gzip);
+    let routes = Routes::new(weir.max_decoding_message_size(MAX_REQUEST_BYTES))
+        .add_service(statements.max_decoding_message_size(MAX_REQUEST_BYTES))
         .add_service(health)
         .add_service(reflection().build_v1().map_err(io::Error::other)?)
         .add_service(reflection().build_v1alpha().map_err(io::Error::other)?);
-    Ok(routes.into_axum_router().layer(map_request(fail_when_cancelled)))
+    Ok((routes.into_axum_router(), report_health(service, reporter)))
 }
 
-/// Makes a cancelled call fail. Tonic treats it as the end of the requests, which would end a backfill as if complete.
-async fn fail_when_cancelled(request: http::Request<Body>) -> http::Request<Body> {
-    let broken = |error| Status::aborted(format!("the call broke off: {error}"));
-    request.map(|body| Body::from_stream(body.into_data_stream().map_err(broken)))
+async fn report_health(service: Service, reporter: HealthReporter) -> Infallible {
+    let mut reported = None;
+    loop {
+        let status = if service.unreadiness().is_none() { ServingStatus::Serving } else { ServingStatus::NotServing };
+        if reported.replace(status) != Some(status) {
+            // The empty name stands for the whole server.
+            for name in ["", weir_server::SERVICE_NAME, statements_server::SERVICE_NAME] {
+                reporter.set_service_status(name, status).await;
+            }
+        }
+        tokio::time::sleep(HEALTH_PERIOD).await;
+    }
 }
 
 struct Grpc(Service);
@@ -42,6 +57,18 @@ struct Grpc(Service);
 impl Grpc {
     fn for_caller<T>(&self, request: &Request<T>) -> Service {
         self.0.for_role(request.extensions().get().copied().unwrap_or(Role::Read))
+    }
+}
+
+#[tonic::async_trait]
+impl Statements for Grpc {
+    type ExecuteStreamingStream = Messages<ExecuteStreamingResponse>;
+
+    async fn execute_streaming(
+        &self,
+        request: Request<ExecuteRequest>,
+    ) -> Result<Response<Self::ExecuteStreamingStream>> {
+        Ok(Response::new(self.for_caller(&request).execute_streaming(request.into_inner()).await?))
     }
 }
 

@@ -4,6 +4,7 @@ mod auth;
 mod grpc;
 mod http;
 mod socket;
+mod uploads;
 
 pub use auth::Tokens;
 pub use socket::{Access, serve};

@@ -18,6 +18,7 @@ use tonic::transport::{Server, server::TcpIncoming};
 use super::{
     Tokens, grpc,
     http::{self, Guard},
+    uploads::Uploads,
 };
 use crate::service::Service;
 
@@ -27,6 +28,9 @@ const STREAM_WINDOW_BYTES: u32 = 4 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 256 << 20;
 /// Keep-alive pings find clients that vanished, whose namespaces and backfill holds would otherwise stay.
 const KEEP_ALIVE: Duration = Duration::from_secs(60);
+/// A connection is closed when its client has read nothing of what waits for it for this long.
+#[cfg(target_os = "linux")]
+const UNREAD_TIMEOUT: Duration = Duration::from_mins(10);
 const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_TLS_HANDSHAKES: usize = 10_000;
 /// The pause after a connection could not be accepted, as when no file descriptor is left.
@@ -38,6 +42,8 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 pub struct Access {
     /// The tokens of which every call needs one.
     pub tokens: Option<Tokens>,
+    /// Whether probes of health and readiness need no token. Without one, they learn only the status.
+    pub open_probes: bool,
     /// A chain of certificates and its private key, both in PEM.
     pub tls: Option<(Vec<u8>, Vec<u8>)>,
 }
@@ -55,10 +61,13 @@ pub fn serve(
     };
     let tls = access.tls.map(|(certificates, key)| acceptor(&certificates, &key)).transpose().map_err(unusable)?;
     let trusts_loopback = listener.local_addr()?.ip().is_loopback() && access.tokens.is_none() && tls.is_none();
-    let guard = Arc::new(Guard { tokens: access.tokens, trusts_loopback });
+    let guard = Arc::new(Guard { tokens: access.tokens, open_probes: access.open_probes, trusts_loopback });
     Ok(async move {
-        let routes = grpc::routes(service.clone()).await?.merge(http::routes(service));
-        let routes = routes.fallback(http::no_route).layer(middleware::from_fn_with_state(guard, Guard::admit));
+        let (routes, health) = grpc::routes(service.clone())?;
+        let routes = routes.merge(http::routes(service)).fallback(http::no_route);
+        let routes = routes
+            .layer(middleware::map_request_with_state(Uploads::default(), Uploads::limit))
+            .layer(middleware::from_fn_with_state(guard, Guard::admit));
         let server = Server::builder()
             .accept_http1(true)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
@@ -72,13 +81,20 @@ pub fn serve(
             if accepted.is_err() {
                 tokio::time::sleep(ACCEPT_PAUSE).await;
             }
+            #[cfg(target_os = "linux")]
+            if let Ok(connection) = &accepted {
+                let _ = socket2::SockRef::from(connection).set_tcp_user_timeout(Some(UNREAD_TIMEOUT));
+            }
             accepted.ok()
         });
-        match tls {
-            None => server.serve_with_incoming(connections.map(io::Result::Ok)).await,
-            Some(tls) => server.serve_with_incoming(secured(connections, tls)).await,
-        }
-        .map_err(io::Error::other)
+        let serving = async {
+            match tls {
+                None => server.serve_with_incoming(connections.map(io::Result::Ok)).await,
+                Some(tls) => server.serve_with_incoming(secured(connections, tls)).await,
+            }
+        };
+        // The health service has its first status before the first call.
+        tokio::select! { biased; never = health => match never {}, outcome = serving => outcome.map_err(io::Error::other) }
     })
 }
 

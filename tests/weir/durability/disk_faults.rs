@@ -20,7 +20,8 @@ impl Site {
     }
 
     fn fail(&self, call: &str, files: &str) {
-        fs::write(self.path("fault"), format!("{call} {files}")).unwrap();
+        fs::write(self.path("next fault"), format!("{call} {files}")).unwrap();
+        fs::rename(self.path("next fault"), self.path("fault")).unwrap();
     }
 
     fn fix(&self) {
@@ -100,4 +101,64 @@ async fn a_store_that_fails_changes_no_definition_and_takes_checkpoints_later() 
         assert_eq!(select(&client, "FINISH STREAM e; SELECT * FROM q").await, ["0 2", "10 1"]);
         assert!(select(&client, "SHOW VIEWS").await.is_empty());
     }
+}
+
+#[tokio::test]
+async fn readiness_comes_back_without_a_row() {
+    let site = Site::new();
+    let server = site.start_on_failing_disk(&OFTEN);
+    let client = server.client(COUNTS).await;
+    site.fail("write", "/logs/");
+    assert_status(client.execute("INSERT INTO e VALUES (1, 1)").await, Code::ResourceExhausted, "make room");
+    until(async || !server.is_serving().await).await;
+    site.fix();
+    until(async || server.is_serving().await).await;
+    assert_eq!(select(&client, "INSERT INTO e VALUES (2, 1); FINISH STREAM e; SELECT * FROM q").await, ["0 1"]);
+}
+
+#[tokio::test]
+async fn a_query_waits_out_a_lack_of_file_descriptors() {
+    let site = Site::new();
+    let server = site.start_on_failing_disk(&NEVER);
+    let rows = "INSERT INTO e SELECT repeat('x', 1000) FROM (SELECT unnest(range(2000)));";
+    let client = server.client(&format!("CREATE STREAM e (t TEXT); {rows} {rows}")).await;
+    site.fail("open", "/logs/1/");
+    let sql = "CREATE QUERY q WITH (start = 'earliest') AS SELECT * FROM e; SELECT count(*) FROM q";
+    let (_, warnings) = client.execute_with_warnings(sql).await.unwrap();
+    assert!(warnings[0].contains("the query q waits for the disk"), "{warnings:?}");
+    site.fix();
+    until(async || client.query("q").await.unwrap().rows == 4000).await;
+}
+
+#[tokio::test]
+async fn retention_and_drop_free_a_full_disk() {
+    let site = Site::new();
+    let server = site.start_on_failing_disk(&NEVER);
+    let client = server.client("CREATE STREAM e (v INT); INSERT INTO e VALUES (1)").await;
+    drop(server);
+    site.fail("full", "/data/");
+    let _server = site.start_on_failing_disk(&[&OFTEN[..], &["--retention", "1ms"]].concat());
+    client.streams().await.unwrap();
+    until(async || !site.segments(1)[0].ends_with("0000000001.log")).await;
+    client.execute("DROP STREAM e").await.unwrap();
+    assert!(!site.path("data/logs/1").exists());
+}
+
+/// The file looks complete after a sync has failed, so a failing write shows that the sink does not rely on that.
+#[tokio::test]
+async fn a_file_sink_writes_again_after_a_failed_sync() {
+    let site = Site::new();
+    let server = site.start_on_failing_disk(&["--allow-dir", "."]);
+    let sql = "CREATE STREAM e (v INT); CREATE QUERY q WITH (connector = 'file', path = 'out.csv') AS SELECT * FROM e";
+    let client = server.client(sql).await;
+    let until_it_fails_with =
+        async |cause| until(async || client.query("q").await.unwrap().detail.contains(cause)).await;
+    site.fail("sync", "out.csv");
+    client.execute("INSERT INTO e VALUES (1)").await.unwrap();
+    until_it_fails_with("Input/output error").await;
+    site.fail("write", "out.csv");
+    until_it_fails_with("No space left").await;
+    site.fix();
+    until(async || !client.query("q").await.unwrap().connector_fails).await;
+    assert_eq!(fs::read_to_string(site.path("out.csv")).unwrap(), "v\n1\n");
 }

@@ -1,8 +1,10 @@
-/* Preloaded into a server, this makes its writes or syncs fail. While the file $WEIR_FAULT has "write TEXT" or
-   "sync TEXT", those calls fail on each file whose path has TEXT. */
+/* Preloaded into a server, this makes some calls fail. While the file $WEIR_FAULT has "write TEXT", "sync TEXT" or
+   "open TEXT", those calls fail on each file whose path has TEXT. With "full TEXT", those writes fail only while the
+   reserve file is in the data folder. */
 #define _GNU_SOURCE
 #include <errno.h>
 #include <fcntl.h>
+#include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -11,7 +13,7 @@
 
 static int fails(const char *call, int file) {
     char rule[256] = {0}, link[64], path[4096] = {0};
-    int control = open(getenv("WEIR_FAULT"), O_RDONLY);
+    int control = syscall(SYS_openat, AT_FDCWD, getenv("WEIR_FAULT"), O_RDONLY);
     if (control < 0) return 0;
     ssize_t length = read(control, rule, sizeof rule - 1);
     close(control);
@@ -25,15 +27,29 @@ static int failure(int code) {
     return -1;
 }
 
+static int is_full(int file) {
+    return fails("write", file) || (fails("full", file) && access("data/reserve", F_OK) == 0);
+}
+
+int open64(const char *path, int flags, ...) {
+    va_list rest;
+    va_start(rest, flags);
+    int file = syscall(SYS_openat, AT_FDCWD, path, flags, va_arg(rest, int));
+    va_end(rest);
+    if (file < 0 || !fails("open", file)) return file;
+    close(file);
+    return failure(EMFILE);
+}
+
 /* A disk that fills takes a part of a write. */
 ssize_t write(int file, const void *data, size_t length) {
-    if (!fails("write", file)) return syscall(SYS_write, file, data, length);
+    if (!is_full(file)) return syscall(SYS_write, file, data, length);
     syscall(SYS_write, file, data, length / 2);
     return failure(ENOSPC);
 }
 
 ssize_t pwrite64(int file, const void *data, size_t length, off64_t place) {
-    return fails("write", file) ? failure(ENOSPC) : syscall(SYS_pwrite64, file, data, length, place);
+    return is_full(file) ? failure(ENOSPC) : syscall(SYS_pwrite64, file, data, length, place);
 }
 
 int fsync(int file) { return fails("sync", file) ? failure(EIO) : syscall(SYS_fsync, file); }

@@ -50,6 +50,8 @@ const SEVERAL_STREAMS: &str = "
 /// A query whose values depend on the batches and on each restore, so they are compared only with themselves.
 const SKETCH: &str = "CREATE QUERY sketch AS SELECT window_end, tdigest_quantile(v, 0.3, 10), welford_stddev(v)
                       FROM CUMULATE(e, ts, INTERVAL '2' SECOND) GROUP BY window_end";
+/// A query that each round replaces. Its definitions together must have had each row once.
+const COPY: &str = "CREATE QUERY IF NOT EXISTS copy AS SELECT v FROM e;";
 const QUERIES: [&str; 10] = [
     "hops",
     "sessions",
@@ -172,7 +174,7 @@ impl Producer {
 /// Each round starts the server, sends rows and kills it, and then kills a subscriber.
 async fn kill_repeatedly(site: &Site, producers: &mut [Producer], subscribers: &mut [Running]) {
     let mut rng = Rng::with_seed(setting("WEIR_SEED", 1));
-    for _ in 0..setting("WEIR_KILLS", 20) {
+    for round in 0..setting("WEIR_KILLS", 20) {
         let workers = rng.u8(1..4).to_string();
         let interval = format!("{}ms", 1 << rng.u8(..10));
         let arguments = ["queries.sql", "--workers", &workers, "--checkpoint-interval", &interval];
@@ -195,6 +197,13 @@ async fn kill_repeatedly(site: &Site, producers: &mut [Producer], subscribers: &
             count += producers[producer].send(&mut rng);
             sleep(Duration::from_micros(rng.u64(..5000))).await;
         }
+        // The kill can fall before, between or after the definitions of this script.
+        let script = format!(
+            "CREATE OR REPLACE VIEW round AS SELECT {round}; SELECT count(*) FROM hops;
+             CREATE OR REPLACE QUERY copy AS SELECT v, {round} AS round FROM e"
+        );
+        tokio::spawn(async move { client.without_retry().execute(script).await });
+        sleep(Duration::from_micros(1 << rng.u8(..19))).await;
         drop(server);
         let victim = rng.usize(..QUERIES.len());
         subscribers[victim].kill();
@@ -224,6 +233,7 @@ async fn check_every_row_is_accounted_for(client: &Client, producers: &[Producer
         assert_eq!((stream.accepted, stream.rejected), (sent - rejected, rejected), "the rows of {}", stream.name);
         assert_eq!(number(client, &format!("SELECT count(*) FROM dropped.{}", stream.name)).await, rejected);
     }
+    assert_eq!(client.query("copy").await.unwrap().next_offset, client.stream("e").await.unwrap().accepted);
     for (query, used) in USED_ROWS {
         let streams = client.query(query).await.unwrap().streams;
         let read = || producers.iter().filter(|producer| streams.iter().any(|stream| stream == producer.stream));
@@ -246,7 +256,7 @@ fn sorted_lines(text: &str) -> Vec<&str> {
 async fn kills_change_no_result() {
     const FINISH: &str = "FINISH STREAM e; FINISH STREAM a; FINISH STREAM b";
     let site = Site::new();
-    let sql = format!("{ONE_STREAM}{SEVERAL_STREAMS}{SKETCH}");
+    let sql = format!("{ONE_STREAM}{SEVERAL_STREAMS}{COPY}{SKETCH}");
     let folder = site.folder.path();
     fs::write(site.path("queries.sql"), &sql).unwrap();
     let mut subscribers = QUERIES.map(|query| Running::subscriber(&site, query));

@@ -19,14 +19,15 @@ async fn suspended(client: &Client) -> Vec<String> {
 #[tokio::test]
 async fn the_largest_is_suspended_and_resumes_when_another_goes() {
     let site = Site::new();
-    let server = site.start(&[&OFTEN[..], &["--memory-limit", "3500kB"]].concat());
+    // Depending on the batches, 20,000 values take 0.5 or 0.75 MiB, and 70,000 take 2 or 3 MiB.
+    let server = site.start(&[&OFTEN[..], &["--memory-limit", "4100kB"]].concat());
     let smaller: String = (0..4).map(|number| holder(&format!("small{number}"), "v < 20000")).collect();
     let client = server.client(&format!("{COUNTS}{}{smaller}", holder("big", "true"))).await;
     client.execute("INSERT INTO e SELECT 1, unnest(range(20000)); SHOW QUERIES").await.unwrap();
     assert!(suspended(&client).await.is_empty());
     client.execute("INSERT INTO e SELECT 2, 20000 + unnest(range(50000))").await.unwrap();
     until(async || suspended(&client).await == ["big"]).await;
-    assert!(select(&client, "SHOW QUERIES").await[1].contains("the memory limit of 3.3 MiB"));
+    assert!(select(&client, "SHOW QUERIES").await[1].contains("the memory limit of 3.9 MiB"));
 
     assert_eq!(select(&client, "INSERT INTO e VALUES (11, 70000); SELECT n FROM q").await, ["70000"]);
     client.execute((0..4).map(|number| format!("DROP QUERY small{number};")).collect::<String>()).await.unwrap();

@@ -1,6 +1,7 @@
 //! The data folder: restarts, kills, disks that fail and files that are damaged.
 
 mod damage;
+mod definitions;
 #[cfg(target_os = "linux")]
 mod disk_faults;
 mod kills;

@@ -3,7 +3,7 @@
 use weir_client::{Client, Code, Start};
 
 use super::{NEVER, OFTEN, Site, until};
-use crate::support::{assert_status, receive, select, send_csv};
+use crate::support::{COUNTS, assert_status, receive, select, send_csv};
 
 /// Sends 100 rows in about 10 kB, `batches` times.
 async fn fill(client: &Client, batches: usize) {
@@ -63,4 +63,18 @@ async fn age_empties_a_quiet_log_and_costs_no_state() {
     let _server = site.start_for(&client, &[]).await;
     assert_eq!(select(&client, "FINISH STREAM e; SELECT * FROM q").await, ["300"]);
     assert_eq!(client.stream("e").await.unwrap().accepted, 300);
+}
+
+#[tokio::test]
+async fn an_idle_stream_does_not_push_its_rows_out() {
+    let site = Site::new();
+    let server = site.start(&OFTEN);
+    let options = "partitions = 1024, idle_timeout = '20 milliseconds', partition_idle_timeout = '20 milliseconds'";
+    let sql = COUNTS.replace("'s')", &format!("'s', {options}, retention_size = '500 kB')")).replace("'10'", "'3'");
+    let client = server.client(&format!("{sql} INSERT INTO e VALUES (0, 1)")).await;
+    // The clock raises the watermark some hundred times before the window closes, and each record has 15 kB.
+    let mut subscription = client.subscribe("q", Start::Earliest).await.unwrap();
+    assert_eq!(receive(&mut subscription, 1).await, ["0 1"]);
+    let sql = "CREATE QUERY again WITH (start = 'earliest') AS SELECT v FROM e; SELECT * FROM again";
+    assert_eq!(select(&client, sql).await, ["1"]);
 }

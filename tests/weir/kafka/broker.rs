@@ -28,17 +28,34 @@ pub(super) const WAIT: Duration = Duration::from_secs(60);
 /// A broker that belongs to one test, which may kill it. Its SASL and TLS listener is two ports above the plain one.
 pub(super) struct Broker {
     pub(super) port: u16,
+    /// The variable that tells `scripts/kafka` what kind of broker this is.
+    mode: (&'static str, String),
     folder: TempDir,
     process: Option<Child>,
 }
 
 impl Broker {
     pub(super) fn new() -> Self {
-        let ports = std::iter::repeat_with(|| [(); 3].map(|()| unused_address()[10..].parse::<u16>().unwrap()));
-        let port = ports.into_iter().find(|ports| ports[2] == ports[0] + 2).unwrap()[0];
-        let mut broker = Self { port, folder: TempDir::new().unwrap(), process: None };
+        let mut broker = Self::stopped(unused_ports(), ("KAFKA_SASL", "1".into()));
         broker.start();
         broker
+    }
+
+    /// Starts three brokers that keep three replicas of each topic. See `scripts/kafka` for their ports.
+    pub(super) fn three() -> [Self; 3] {
+        let ports = [(); 3].map(|()| unused_ports());
+        let peers = ports.map(|port| port.to_string()).join(" ");
+        let mut brokers = ports.map(|port| Self::stopped(port, ("KAFKA_PEERS", peers.clone())));
+        std::thread::scope(|scope| {
+            for broker in &mut brokers {
+                scope.spawn(|| broker.start());
+            }
+        });
+        brokers
+    }
+
+    fn stopped(port: u16, mode: (&'static str, String)) -> Self {
+        Self { port, mode, folder: TempDir::new().unwrap(), process: None }
     }
 
     pub(super) fn address(&self) -> String {
@@ -51,7 +68,11 @@ impl Broker {
 
     pub(super) fn start(&mut self) {
         let mut command = Command::new(format!("{ROOT}/scripts/kafka"));
-        command.arg(self.port.to_string()).arg(self.folder.path()).env("KAFKA_SASL", "1").stdout(Stdio::piped());
+        command
+            .arg(self.port.to_string())
+            .arg(self.folder.path())
+            .env(self.mode.0, &self.mode.1)
+            .stdout(Stdio::piped());
         let process = self.process.insert(command.spawn().unwrap());
         let mut lines = BufReader::new(process.stdout.take().unwrap()).lines().map(Result::unwrap);
         lines.find(|line| line.contains("Kafka is ready")).expect("the broker did not start");
@@ -64,6 +85,12 @@ impl Broker {
             process.wait().unwrap();
         }
     }
+}
+
+/// Returns the first of the four ports that a broker can use.
+pub(super) fn unused_ports() -> u16 {
+    let ports = std::iter::repeat_with(|| [(); 4].map(|()| unused_address()[10..].parse::<u16>().unwrap()));
+    ports.into_iter().find(|ports| ports[3] == ports[0] + 3).unwrap()[0]
 }
 
 impl Drop for Broker {
@@ -104,12 +131,20 @@ impl Topic {
         metadata.topics().iter().map(|topic| (topic.name().into(), topic.partitions().len() as i32)).collect()
     }
 
+    /// Returns the leader of the first partition as an index into [`Broker::three`], if all its replicas are in sync.
+    pub(super) fn settled_leader(&self) -> Option<usize> {
+        let metadata = self.consumer("none").fetch_metadata(Some(&self.name), WAIT).unwrap();
+        let partition = metadata.topics()[0].partitions().first()?;
+        (partition.isr().len() == 3).then(|| partition.leader() as usize - 1)
+    }
+
     fn admin(&self) -> AdminClient<DefaultClientContext> {
         self.config().create().unwrap()
     }
 
     pub(super) async fn make(&self, partitions: i32) {
-        let topic = NewTopic::new(&self.name, partitions, TopicReplication::Fixed(1));
+        // A factor of -1 is the brokers' default.
+        let topic = NewTopic::new(&self.name, partitions, TopicReplication::Fixed(-1));
         self.admin().create_topics([&topic], &AdminOptions::new()).await.unwrap().remove(0).unwrap();
         self.until_it_has(partitions).await;
     }

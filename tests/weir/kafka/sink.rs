@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     site::{NEVER, OFTEN, Site, until},
-    support::service,
+    support::{select, service},
 };
 
 fn copying(topic: &Topic, more: &str) -> String {
@@ -128,4 +128,36 @@ async fn an_older_copy_of_the_data_folder_skips_no_result() {
         let _ = fs::rename(site.path("copy"), site.path("data"));
     }
     assert_eq!(topic.read(), ["k,first", "k,second"]);
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn batches_shrink_until_the_topic_takes_them() {
+    let topic = Topic::new(1).await;
+    topic.set("max.message.bytes", "20000").await;
+    let client = service(&copying(&topic, ", format = 'csv'"), |_| {}).await;
+    client.execute("INSERT INTO e SELECT 'k', unnest(range(50000))").await.unwrap();
+    finish(&client).await;
+    assert!(topic.read().into_iter().eq((0..50_000).map(|number| format!("k,{number}"))));
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn a_result_that_the_topic_refuses_is_named_or_dropped() {
+    let rows = "INSERT INTO e VALUES ('a', '1'), (NULL, '2'), ('c', repeat('x', 2000000)), ('d', '4'); FINISH STREAM e";
+    let topic = Topic::new(1).await;
+    topic.set("cleanup.policy", "compact").await;
+    let client = service(&format!("{}{rows}", copying(&topic, ", key = 'k'")), |_| {}).await;
+    until_shown(&client, "SHOW QUERIES", "the result at offset 1: its key is NULL").await;
+
+    let site = Site::new();
+    let server = site.start(&OFTEN);
+    let client =
+        server.client(&format!("{}{rows}", copying(&topic, ", key = 'k', format = 'csv', on_error = 'drop'"))).await;
+    finish(&client).await;
+    server.terminate();
+    let _server = site.start_for(&client, &[]).await;
+    assert_eq!(topic.read(), ["a=a,1", "d=d,4"]);
+    let dropped = select(&client, "SELECT kind, line, left(data, 10) FROM dropped.q ORDER BY line").await;
+    assert_eq!(dropped, [r#"undelivered 1 {"k":null,"#, r#"undelivered 2 {"k":"c",""#]);
 }

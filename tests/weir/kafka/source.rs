@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     site::{NEVER, Site, until},
-    support::{COUNTS, ROOT, assert_status, run, select, service},
+    support::{COUNTS, ROOT, Server, assert_status, run, select, service},
 };
 
 /// The usual counts, from CSV in `topic`.
@@ -242,4 +242,65 @@ async fn a_stream_stops_without_a_query_and_at_a_topic_that_was_made_again() {
     until_shown(&client, "SHOW STREAMS", "ends before what has been read").await;
     topic.send(at(0, 20..30));
     assert_status(client.execute("FINISH STREAM e").await, Code::FailedPrecondition, "replace the stream");
+}
+
+/// A topic that is made again stands in for a broker that has lost the end of its log: both have new records at old offsets.
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn a_log_that_has_grown_past_its_loss_is_reported() {
+    let topic = Topic::new(1).await;
+    let site = Site::new();
+    let server = site.start(&NEVER);
+    let client = server.client(&counts(&topic, "")).await;
+    topic.send(at(0, 0..15));
+    until_rows(&client, "SELECT * FROM q", &["0 10"]).await;
+    server.terminate();
+
+    topic.delete().await;
+    until(async || topic.all().iter().all(|(name, _)| *name != topic.name)).await;
+    topic.make(1).await;
+    topic.send(at(0, (0..10).chain(20..40)));
+    let _server = site.start_for(&client, &NEVER).await;
+    until_shown(&client, "SHOW STREAMS", "a broker has lost the end of its log").await;
+    assert_eq!(client.stream("e").await.unwrap().accepted, 15);
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn an_aborted_transaction_before_an_open_one_blocks_nothing() {
+    let topic = Topic::new(2).await;
+    let aborted = topic.transactional_producer();
+    let open = Topic::unmade().transactional_producer();
+    topic.send(at(0, [1]));
+    for producer in [&aborted, &open] {
+        producer.begin_transaction().unwrap();
+        topic.send_with(producer, at(0, [2]));
+    }
+    aborted.abort_transaction(WAIT).unwrap();
+    topic.send(at(1, 10..20));
+    let client = service(&counts(&topic, ""), |_| {}).await;
+    assert_eq!(select(&client, "FINISH STREAM e; SELECT * FROM q").await, ["0 1", "10 10"]);
+    // FINISH must not merely have waited for the open transaction to time out.
+    open.commit_transaction(WAIT).unwrap();
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn a_highly_compressed_topic_gets_small_fetches_and_loses_no_row_to_the_change() {
+    const ROWS: i64 = 30_000;
+    let topic = Topic::new(3).await;
+    let producer: BaseProducer = topic.config().set("compression.type", "zstd").create().unwrap();
+    let padding = " ".repeat(2000);
+    let send = |rows: std::ops::Range<i64>| {
+        topic.send_with(&producer, rows.map(|v| (v as i32 % 3, format!("{{\"v\": {v}}}{padding}"))));
+    };
+    send(0..ROWS);
+    let server = Server::start(&["--log-level", "debug"]);
+    let sql = format!("CREATE STREAM e (v BIGINT) WITH ({}); CREATE QUERY q AS SELECT v FROM e", topic.options());
+    let client = server.client(&sql).await;
+    until(async || server.has_logged("are now limited to")).await;
+    assert!(!server.has_logged("fetches grow 1 times"));
+    send(ROWS..2 * ROWS);
+    let counts = select(&client, "FINISH STREAM e; SELECT count(*), count(DISTINCT v) FROM q").await;
+    assert_eq!(counts, [format!("{0} {0}", 2 * ROWS)]);
 }

@@ -22,10 +22,14 @@ _BY_CODE: dict[StatusCode, type[errors.WeirError]] = {
     StatusCode.INTERNAL: errors.InternalError,
 }
 
+# The server answers DEADLINE_EXCEEDED to a message that stalled on its way, as on a connection that is breaking.
+_WORTH_A_RETRY = (StatusCode.UNAVAILABLE, StatusCode.CANCELLED, StatusCode.DEADLINE_EXCEEDED)
+
 # gRPC tells these failures apart only by their text. Unknown text becomes Unavailable, which assumes the least.
 _NOT_CONNECTED = re.compile("failed to connect to all addresses|DNS resolution failed|errors resolving")
 _TLS_REFUSED = re.compile("CERTIFICATE_VERIFY_FAILED|WRONG_VERSION_NUMBER|not in peer certificate|Verification Check")
 _CALL_CUT_OFF = re.compile("Stream removed|Received RST_STREAM")
+_ENDED_BY_CANCEL = re.compile("the SELECT was ended by CANCEL")
 
 
 def error_of(failure: grpc.RpcError, url: str) -> errors.WeirError:
@@ -35,6 +39,8 @@ def error_of(failure: grpc.RpcError, url: str) -> errors.WeirError:
         if _TLS_REFUSED.search(cause):
             return errors.TlsError(f"cannot speak TLS with {url}: {cause}; check the address and tls_ca")
         return errors.Unreachable(f"cannot reach a server at {url}: {cause}")
-    if code in (StatusCode.UNAVAILABLE, StatusCode.CANCELLED) or _CALL_CUT_OFF.match(message):
+    if code == StatusCode.CANCELLED and _ENDED_BY_CANCEL.match(message):
+        return errors.Cancelled(message)
+    if code in _WORTH_A_RETRY or _CALL_CUT_OFF.match(message):
         return errors.Unavailable(f"the connection to {url} broke: {message}")
     return _BY_CODE.get(code, errors.WeirError)(message)

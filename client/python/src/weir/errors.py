@@ -41,6 +41,10 @@ class ResourceExhausted(WeirError):
     """A limit is reached, or the server's disk is full. What was not acknowledged was not taken."""
 
 
+class Cancelled(WeirError):
+    """The SELECT was ended with CANCEL."""
+
+
 class DataLoss(WeirError):
     """A file of the server is damaged."""
 

@@ -41,6 +41,8 @@ pub(super) struct JoinBuffer {
     /// The rows that an outer join emits if nothing matches them.
     pub(super) unmatched: BTreeSet<Row>,
     count: usize,
+    /// No key has more rows than this.
+    pub(super) most_rows_of_key: usize,
     /// The number of rows when they were last surveyed, and a time that most of those do not pass.
     surveyed: Option<(usize, Time)>,
 }
@@ -54,6 +56,7 @@ impl JoinBuffer {
             by_key: HashMap::new(),
             unmatched: BTreeSet::new(),
             count: 0,
+            most_rows_of_key: 1,
             surveyed: None,
         }
     }
@@ -74,6 +77,7 @@ impl JoinBuffer {
                         disordered.entry(key).or_insert(rows.len());
                     }
                     rows.push(row);
+                    self.most_rows_of_key = self.most_rows_of_key.max(rows.len());
                 }
             }
         }

@@ -25,6 +25,8 @@ use crate::{
     time::{END_OF_TIME, NO_WATERMARK, Time},
 };
 
+const SELF_JOIN_MARGIN: usize = 512;
+
 /// Plans an interval join. Each input is timed, with the keys of the join. The output has the columns of both sides.
 pub(crate) struct IntervalJoinFactory {
     pub(crate) sides: [JoinSide; 2],
@@ -177,6 +179,11 @@ impl IntervalJoinOperator {
 impl Operator for IntervalJoinOperator {
     fn state_bytes(&self) -> usize {
         self.sides.iter().map(JoinBuffer::bytes).sum()
+    }
+
+    /// In a self-join, a row also meets those of its own batch. The margin keeps that batch small.
+    fn fan_out(&self, side: usize) -> usize {
+        self.sides[1 - side].most_rows_of_key + SELF_JOIN_MARGIN
     }
 
     fn push(&mut self, side: usize, input: Batch, out: &mut dyn Output) -> Result<()> {

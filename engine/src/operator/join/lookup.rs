@@ -46,8 +46,8 @@ pub(crate) struct LookupJoin {
 pub(crate) struct LookupIndex {
     table: RecordBatch,
     encoder: KeyEncoder,
-
     rows: HashMap<EncodedKey, Vec<u32>>,
+    most_rows_of_key: usize,
 }
 
 impl LookupIndex {
@@ -60,7 +60,8 @@ impl LookupIndex {
         for row in (0..table.num_rows()).filter(|&row| nulls.iter().all(|nulls| nulls.is_valid(row))) {
             rows.entry(encoded.of(row).into()).or_default().push(row as u32);
         }
-        Ok(Self { table, encoder, rows })
+        let most_rows_of_key = rows.values().map(Vec::len).max().unwrap_or(1);
+        Ok(Self { table, encoder, rows, most_rows_of_key })
     }
 }
 
@@ -134,6 +135,10 @@ impl Operator for Arc<LookupJoin> {
 
     fn has_state(&self) -> bool {
         false
+    }
+
+    fn fan_out(&self, _: usize) -> usize {
+        self.index.most_rows_of_key
     }
 
     fn push(&mut self, _: usize, input: Batch, out: &mut dyn Output) -> Result<()> {

@@ -276,4 +276,8 @@ impl Operator for WindowOperator {
     fn next_close(&self) -> Option<Time> {
         self.next_window().map(|window| self.factory.assigner.end(window))
     }
+
+    fn has_overlapping_windows(&self) -> bool {
+        self.factory.assigner.windows_per_row() > 1
+    }
 }

@@ -38,11 +38,17 @@ pub(super) struct MetadataCache {
     pub(super) views: watch::Sender<View>,
     /// The definitions that this node last tried to publish. If they come back, they need not be planned again.
     pub(super) drafted: Mutex<Option<Arc<Definitions>>>,
+    /// Why this node is not in the consumer group, if it has been kept out for long.
+    pub(super) group_error: Mutex<Option<String>>,
 }
 
 impl MetadataCache {
     pub(super) fn start(kafka: Arc<Kafka>, resources: Resources) -> Result<(Arc<Self>, Daemon)> {
-        let cache = Arc::new(Self { views: watch::Sender::new(View::new(kafka.slots)), drafted: Mutex::default() });
+        let cache = Arc::new(Self {
+            views: watch::Sender::new(View::new(kafka.slots)),
+            drafted: Mutex::default(),
+            group_error: Mutex::default(),
+        });
         let this = Arc::clone(&cache);
         let mut pollers = Pollers::default();
         let session = move |stop: &Stop| {

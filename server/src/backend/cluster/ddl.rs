@@ -142,7 +142,7 @@ impl Cluster {
         let sql_version = definition.sql_version.number();
         let mut entry = format::Entry { id: new.id, sql: definition.sql.clone(), sql_version, ..Default::default() };
         let row_partitions = match &definition.body {
-            Body::View(_) => return Ok(entry),
+            Body::View(_) | Body::Unplannable(_) => return Ok(entry),
             Body::Table(rows) => {
                 let rows = rows.clone();
                 entry.table = self.resources.workers.run(move || Ok(ipc::encode(&rows)?)).await?;

@@ -83,7 +83,7 @@ impl Definitions {
                     )?
                 }
                 None => {
-                    let definition = plan_stored(&snapshot.catalog, statement(stored)?)?;
+                    let definition = plan_stored(&snapshot.catalog, &statement(stored)?)?;
                     place(snapshot.prepare(stored.id, &definition)?, stored.clone(), slots)?
                 }
             };
@@ -127,7 +127,7 @@ pub(super) fn place(new: NewEntry<Placement>, stored: format::Entry, slots: usiz
     match &definition.body {
         Body::Stream(stream) => placement.source = source_of(stream.options())?,
         Body::Query(query) => placement.plan = Some(query.distributed_plan(Deployment::Cluster)),
-        Body::Table(_) | Body::View(_) => {}
+        Body::Table(_) | Body::View(_) | Body::Unplannable(_) => {}
     }
     Ok(new.with_state(placement))
 }

@@ -2,7 +2,11 @@
 //!
 //! The group only decides who tries. What keeps two nodes from both committing is the slot's transactional id.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use futures::{executor::block_on, future::join_all};
 use rdkafka::consumer::{BaseConsumer, Consumer};
@@ -22,6 +26,10 @@ use crate::{
 /// This is the shortest session timeout that brokers allow by default.
 const SESSION_TIMEOUT_MS: &str = "6000";
 const POLL: Duration = Duration::from_millis(50);
+/// A node without slots asks this often whether it is in the group. It may only be standing by.
+const MEMBERSHIP_PERIOD: Duration = Duration::from_secs(2);
+/// A rebalance can wait for the session of a dead node, so a node counts as kept out only after this long.
+const JOIN_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub(super) fn join(kafka: Arc<Kafka>, cache: Arc<MetadataCache>, resources: Resources) -> Result<Daemon> {
     Daemon::spawn("group".into(), move |stop| session(&kafka, &cache, &resources, stop))
@@ -38,10 +46,15 @@ fn session(kafka: &Arc<Kafka>, cache: &Arc<MetadataCache>, resources: &Resources
     consumer.subscribe(&[&kafka.topics.slots()]).map_err(failed("join the group"))?;
 
     let mut running = BTreeMap::new();
+    let mut membership = Membership { confirmed_at: Instant::now(), asked_at: Instant::now(), refusal: None };
     while !stop.is_due() {
-        if let (Some(Err(_)), Some((_, why))) = (consumer.poll(POLL), consumer.client().fatal_error()) {
-            return Err(Error::Cluster(format!("cannot stay in the group {}: {why}", kafka.topics.prefix)));
+        if let Some(Err(error)) = consumer.poll(POLL) {
+            if let Some((_, why)) = consumer.client().fatal_error() {
+                return Err(Error::Cluster(format!("cannot stay in the group {}: {why}", kafka.topics.prefix)));
+            }
+            membership.refusal = Some(error.to_string());
         }
+        membership.check(!running.is_empty(), kafka, cache);
         let assignment = consumer.assignment().map_err(failed("get the slots"))?;
         let assigned: Vec<usize> = assignment.elements().iter().map(|element| element.partition() as usize).collect();
         let before: Vec<usize> = running.keys().copied().collect();
@@ -55,6 +68,35 @@ fn session(kafka: &Arc<Kafka>, cache: &Arc<MetadataCache>, resources: &Resources
     }
     block_on(join_all(running.into_values().map(Daemon::stop)));
     Ok(())
+}
+
+/// What a node knows of its place in the group.
+struct Membership {
+    confirmed_at: Instant,
+    asked_at: Instant,
+    /// The last error of the node's consumer.
+    refusal: Option<String>,
+}
+
+impl Membership {
+    /// Keeps [`MetadataCache::group_error`] up to date.
+    fn check(&mut self, has_slots: bool, kafka: &Kafka, cache: &MetadataCache) {
+        if !has_slots && self.asked_at.elapsed() < MEMBERSHIP_PERIOD {
+            return;
+        }
+        self.asked_at = Instant::now();
+        if has_slots || members(kafka).is_ok_and(|members| members.iter().any(|(name, _)| *name == kafka.node)) {
+            self.confirmed_at = Instant::now();
+            self.refusal = None;
+            *cache.group_error.lock() = None;
+        } else if self.refusal.is_some() || self.confirmed_at.elapsed() >= JOIN_TIMEOUT {
+            let why = self.refusal.as_deref().unwrap_or("the group's coordinator does not answer");
+            let error = format!("this node cannot join the group {}, and so runs no slots: {why}", kafka.topics.prefix);
+            if cache.group_error.lock().replace(error.clone()).as_ref() != Some(&error) {
+                tracing::error!("{error}");
+            }
+        }
+    }
 }
 
 /// Returns the name and the host of each node, as the broker knows them.

@@ -7,7 +7,7 @@ use super::{
     Cluster,
     chunks::TopicMessage,
     format::{FORMAT, Manifest},
-    kafka::commit,
+    kafka::{Kafka, commit},
     view::View,
     waits::TIMEOUT,
 };
@@ -27,10 +27,21 @@ impl Cluster {
     /// Writes the first manifest if there is none, and returns the cluster's history.
     pub(super) async fn bootstrap(&self) -> Result<u64> {
         self.wait_for("answer", |view| !view.positions.is_empty()).await?;
+        // A manifest comes before any status or topic, so the view below would have it.
+        let has_status = self.fresh_view().await?.statuses.iter().any(|status| status.version > 0);
+        let has_run = has_status || self.with_kafka(Kafka::has_rows_topics).await?;
         self.update_manifest(|view| async move {
             let manifest = &view.definitions.manifest;
             if manifest.version > 0 {
                 return Ok((None, manifest.history));
+            } else if has_run {
+                // An empty manifest would make the next CREATE delete the topics of all streams and queries.
+                let (catalog, _) = self.kafka.topics.catalog();
+                return Err(Error::BadRequest(format!(
+                    "the topic {catalog} has lost the definitions of a cluster that has run; restore it, or delete all \
+                     topics that begin with {}. to start afresh",
+                    self.kafka.topics.prefix
+                )));
             }
             let history = fastrand::u64(..);
             Ok((Some(Manifest { format: FORMAT, history, ..manifest.next() }), history))

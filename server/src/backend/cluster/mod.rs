@@ -66,6 +66,8 @@ pub struct ClusterConfig {
     pub node: String,
     /// The most nodes that can have work. The first node fixes the number for good.
     pub slots: NonZeroU8,
+    /// How many replicas each new topic gets. Without a number, the brokers decide.
+    pub replication_factor: Option<NonZeroU8>,
     /// How long a new stream or query keeps its rows, unless its definition says otherwise.
     pub retention: Duration,
     /// How many bytes of rows a new stream or query keeps in each partition, unless its definition says otherwise.
@@ -83,6 +85,7 @@ impl ClusterConfig {
             properties: BTreeMap::new(),
             node: "weir".into(),
             slots: SLOTS,
+            replication_factor: None,
             retention,
             retention_bytes,
         }
@@ -155,8 +158,15 @@ impl Backend for Cluster {
         Ok(Box::new(TopicWriter::open(self, start).await?))
     }
 
-    async fn logs(&self, name: &str, freshness: Freshness) -> Result<LogVersions> {
-        self.open_logs(name, freshness).await
+    async fn logs(&self, name: &str) -> Result<LogVersions> {
+        self.open_logs(name).await
+    }
+
+    async fn wait_for_log(&self, name: &str) -> Result<Option<String>> {
+        let entry = Arc::clone(self.fresh_view().await?.definitions.log_named(name)?.0);
+        self.catch_up(std::slice::from_ref(&entry)).await?;
+        let fault = self.cache.view().fault(&entry);
+        Ok(fault.map(|fault| format!("the query {} has stopped on a fault: {fault}", entry.name())))
     }
 
     fn meters(&self, query: &str) -> Option<Arc<Meters>> {
@@ -182,7 +192,11 @@ impl Backend for Cluster {
     }
 
     fn unreadiness(&self) -> Option<String> {
-        self.check_is_member().err().map(|error| error.to_string()).or_else(|| self.cache.view().last_error)
+        self.check_is_member()
+            .err()
+            .map(|error| error.to_string())
+            .or_else(|| self.cache.view().last_error)
+            .or_else(|| self.cache.group_error.lock().clone())
     }
 
     /// Hands the node's slots over at once, and not only when the group misses it.

@@ -7,7 +7,6 @@ use arrow::datatypes::SchemaRef;
 
 use super::{Cluster, archive::TopicArchive, definitions::Entry, format::LogState, kafka::Kafka, view::View};
 use crate::{
-    backend::Freshness,
     connector::kafka::TopicPartition,
     error::{Error, Result},
     log::{Backing, End, LogPair, LogVersions, Position},
@@ -92,12 +91,9 @@ impl Logs {
 }
 
 impl Cluster {
-    pub(super) async fn open_logs(&self, name: &str, freshness: Freshness) -> Result<LogVersions> {
+    pub(super) async fn open_logs(&self, name: &str) -> Result<LogVersions> {
         let definitions = self.fresh_view().await?.definitions;
         let (entry, channel) = definitions.log_named(name)?;
-        if freshness == Freshness::CaughtUp {
-            self.catch_up(std::slice::from_ref(entry)).await?;
-        }
         let view = self.wait_for("start it", |view| view.logs.of(entry.id).is_some() || view.is_gone(entry)).await?;
         let versions: Vec<TopicLogs> = entry.version_ids().filter_map(|id| view.logs.0.get(&id).cloned()).collect();
         let refresh = move |topic: &TopicLogs| {

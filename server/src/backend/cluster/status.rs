@@ -52,6 +52,9 @@ impl View {
     }
 
     pub(super) fn query_status(&self, query: &Arc<Entry>) -> QueryStatus {
+        if let Some(status) = QueryStatus::of_unplannable(&query.definition, &query.meters) {
+            return status;
+        }
         let log = self.log(query, query.id).cloned().unwrap_or_default();
         let tasks = || query.tasks().filter_map(|task| self.task(task));
         let described = tasks().flat_map(|task| task.counts.first_dropped.clone());
@@ -89,9 +92,10 @@ impl View {
     }
 
     pub(super) fn figures(&self, this_node: &str) -> Figures {
+        let queries = self.definitions.select_queries(None).unwrap_or_default();
         Figures {
             streams: self.definitions.streams().filter_map(|stream| self.stream_status(stream)).collect(),
-            queries: self.definitions.queries().map(|query| self.query_status(query)).collect(),
+            queries: queries.into_iter().map(|query| self.query_status(query)).collect(),
             slots: Some(self.statuses.iter().filter(|status| status.node == this_node).count()),
             shuffled_bytes: Some(self.statuses.iter().flat_map(|status| status.sent_bytes.values()).sum()),
         }

@@ -98,7 +98,11 @@ impl Cluster {
             let asked = partitions.clone();
             let ends = self.with_kafka(move |kafka| kafka.written.bounds_of(&asked, Offset::End)).await?;
             let end_of = |goal: &Goal| partitions.binary_search(&goal.partition).map_or(0, |index| ends[index]);
-            let has_read = |view: &View| goals.iter().all(|goal| goal.position(view) >= end_of(goal));
+            let has_read = |view: &View| {
+                let mut tasks = view.statuses.iter().flat_map(|status| &status.tasks);
+                goals.iter().all(|goal| goal.position(view) >= end_of(goal))
+                    && !tasks.any(|task| involved.contains(&task.id.query) && !task.backlog.is_empty())
+            };
             if has_read(&view) {
                 break;
             }

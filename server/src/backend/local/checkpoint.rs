@@ -3,7 +3,11 @@
 //! A query stops only while it copies its state out. No barrier is needed, as each query has the logs of its own sources
 //! to go on from.
 
-use std::{collections::HashMap, sync::Arc, time::Instant};
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use futures::future::join_all;
 use tracing::Instrument;
@@ -23,6 +27,8 @@ use crate::{
 };
 
 const SHOWN_CHECKPOINTS: usize = 20;
+/// A query that stays in one step for this long keeps its last checkpoint, and does not hold up those of the others.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Takes checkpoints and applies retention, until the handle is dropped or the store is closed.
 pub(super) fn start_loop(active: Arc<Active>, storage: Arc<Storage>) -> TaskHandle {
@@ -58,18 +64,27 @@ async fn run_loop(active: Arc<Active>, storage: Arc<Storage>) -> Result<()> {
 
 /// Stores the state of every query that has moved since its last checkpoint, and the sinks' offsets, in one commit.
 pub(super) async fn take(active: &Active, storage: &Storage) -> Result<MetadataGuard> {
-    let metadata = storage.lock().await?;
+    // The store stays free while the queries are asked, so that a busy one cannot hold up a DROP.
+    let _turn = storage.checkpoint_turn.lock().await;
     let began = Instant::now();
     let taken_at = now();
     let queries: Vec<Arc<Query>> = active.lock().queries().cloned().collect();
+    let snapshots = join_all(queries.iter().map(|query| snapshot(query)).collect::<Vec<_>>()).await;
+
+    let metadata = storage.lock().await?;
+    let current = Arc::clone(&active.lock());
     let mut manifest = metadata.manifest.clone();
-    for query in &queries {
+    for query in current.queries() {
         if let Some(delivery) = &query.delivery {
             record_sink_offset(&mut manifest, query.results().id, delivery.offset());
         }
     }
-    let snapshots = join_all(queries.iter().map(|query| snapshot(query)).collect::<Vec<_>>()).await;
-    let moved: Vec<_> = queries.into_iter().zip(snapshots).filter_map(|(query, state)| Some((query, state?))).collect();
+    let mut moved: Vec<_> =
+        queries.into_iter().zip(snapshots).filter_map(|(query, state)| Some((query, state?))).collect();
+    // A query that was suspended meanwhile may be loading the checkpoint before, by that one's positions.
+    moved.retain(|(query, _)| {
+        current.definitions.get(query.results().id).is_some() && query.progress().phase == Phase::Running
+    });
     if moved.is_empty() {
         let is_stale = metadata.is_in_doubt || manifest != metadata.manifest;
         return if is_stale { metadata.commit(manifest, Vec::new()).await } else { Ok(metadata) };
@@ -125,7 +140,7 @@ async fn snapshot(query: &Query) -> Option<Snapshot> {
     if progress.phase != Phase::Running || progress.state.positions == *query.checkpointed.lock() {
         return None;
     }
-    let snapshot = query.snapshot().await?;
+    let snapshot = query.snapshot(BUSY_TIMEOUT).await?;
     let snapshot =
         snapshot.inspect_err(|error| tracing::error!(query = query.name(), %error, "cannot copy the state")).ok()?;
     // Results must be durable before the checkpoint: recovery starts after them.
@@ -172,9 +187,18 @@ async fn trim(active: &Active, storage: &Storage) -> Result<()> {
         }
     }
     let mut outcome = Ok(());
-    for writer in snapshot.writers().collect::<Vec<_>>() {
-        outcome = outcome.and(writer.trim(needed.get(&writer.logs.rows.id).copied().unwrap_or(u64::MAX)).await);
+    // The retention of a definition that no longer plans is not known.
+    for writer in snapshot.writers().filter(|writer| !snapshot.is_unplannable(writer.logs.rows.id)).collect::<Vec<_>>()
+    {
+        let needed = needed.get(&writer.logs.rows.id).copied().unwrap_or(u64::MAX);
+        outcome = outcome.and(writer.trim(needed, Arc::clone(&storage.folder)).await);
     }
+    let folder = Arc::clone(&storage.folder);
+    blocking(move || {
+        folder.fill_reserve();
+        Ok(())
+    })
+    .await?;
     outcome
 }
 

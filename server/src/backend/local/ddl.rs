@@ -1,11 +1,11 @@
 //! A DDL transaction on a single server: the changes are prepared on a copy of the snapshot, stored, and only then
 //! activated.
 
-use std::{mem, sync::Arc};
+use std::{mem, sync::Arc, time::Duration};
 
 use backon::Retryable;
 use futures::future::join_all;
-use tokio::time::timeout;
+use tokio::{sync::OwnedRwLockWriteGuard, time::timeout};
 use weir_engine::{Body, Change, Definition};
 use weir_formats::ipc;
 
@@ -29,20 +29,12 @@ use crate::{
     },
 };
 
+/// A query that never catches up must not hold the DDL lock for ever. The message of a REPLACE counts what it skips.
+const CATCH_UP_TIMEOUT: Duration = Duration::from_mins(5);
+
 impl Local {
     pub(super) async fn run_ddl(&self, ddl: Ddl<'_>) -> Result<Vec<String>> {
-        let affected = self.snapshot().definitions.affected_by(ddl.changes);
-        let mut pauses = Vec::new();
-        for stream in affected.paused.iter().filter_map(|entry| entry.state.stream()) {
-            pauses.push(stream.pause().await);
-        }
-        for entry in affected.read.iter().chain(&affected.replaced) {
-            self.catch_up(entry).await;
-        }
-        let has_sink = |entry: &&Arc<Entry>| entry.state.query().is_some_and(|query| query.delivery.is_some());
-        let drains: Vec<_> = affected.ending.iter().filter(has_sink).map(|entry| self.drain(entry)).collect();
-        let _ = timeout(CONNECTOR_TIMEOUT, join_all(drains)).await;
-
+        let pauses = self.prepare_for(ddl.changes).await;
         // Once a script has changed something the rest must follow, so it waits for a disk that refuses them.
         let commit = || self.commit(ddl.changes, ddl.later);
         let must_wait = |error: &Error| ddl.follows_others && matches!(error, Error::Disk(_));
@@ -56,6 +48,21 @@ impl Local {
             self.start_sources();
         }
         Ok(messages)
+    }
+
+    /// Waits until each row so far has reached the query that it belongs to. No more come while the result lasts.
+    pub(super) async fn prepare_for(&self, changes: &[Change]) -> Vec<OwnedRwLockWriteGuard<()>> {
+        let affected = self.snapshot().definitions.affected_by(changes);
+        let mut pauses = Vec::new();
+        for stream in affected.paused.iter().filter_map(|entry| entry.state.stream()) {
+            pauses.push(stream.pause().await);
+        }
+        let waits: Vec<_> = affected.read.iter().chain(&affected.replaced).map(|entry| self.catch_up(entry)).collect();
+        let _ = timeout(CATCH_UP_TIMEOUT, join_all(waits)).await;
+        let has_sink = |entry: &&Arc<Entry>| entry.state.query().is_some_and(|query| query.delivery.is_some());
+        let drains: Vec<_> = affected.ending.iter().filter(has_sink).map(|entry| self.drain(entry)).collect();
+        let _ = timeout(CONNECTOR_TIMEOUT, join_all(drains)).await;
+        pauses
     }
 
     /// Makes `changes`, and returns a message for each. After a crash, recovery makes the `later` ones too.
@@ -84,7 +91,8 @@ impl Local {
         transaction.activate();
         if let Some((metadata, storage)) = metadata.zip(self.storage.as_ref()) {
             let folder = Arc::clone(&storage.folder);
-            if let Err(error) = blocking(move || folder.remove_unused_logs(&metadata.manifest)).await {
+            let remove = move || folder.remove_unused_logs(&metadata.manifest).inspect(|()| folder.fill_reserve());
+            if let Err(error) = blocking(remove).await {
                 tracing::warn!("cannot remove the files of what was dropped: {error}");
             }
         }
@@ -209,7 +217,7 @@ impl Transaction<'_> {
                     QueryParts { writer, previous_versions, starts, restored, readers, state, sink_offset: None };
                 Query::start(new, plan, parts, self.local)
             }
-            Body::Table(_) | Body::View(_) => Ok(Instance::default()),
+            Body::Table(_) | Body::View(_) | Body::Unplannable(_) => Ok(Instance::default()),
         }
     }
 
@@ -299,6 +307,9 @@ impl Transaction<'_> {
 }
 
 fn stored(entry: &Entry) -> Result<format::Definition> {
+    if let Some(stored) = entry.state.unplannable() {
+        return Ok(stored.clone());
+    }
     let sql_version = entry.definition.sql_version.number();
     let mut stored =
         format::Definition { id: entry.id, sql: entry.definition.sql.clone(), sql_version, ..Default::default() };

@@ -11,7 +11,10 @@ use crate::{
     base::TaskHandle,
     error::{Error, Result},
     log::{LogVersions, LogWriter},
-    storage::{Channel, format::EndOffsets},
+    storage::{
+        Channel,
+        format::{self, EndOffsets},
+    },
 };
 
 pub(super) type Entry = CatalogEntry<Instance>;
@@ -34,6 +37,9 @@ pub(super) struct Instance {
 enum Kind {
     Stream(Arc<Stream>),
     Query(Arc<Query>),
+    /// A definition that no longer plans keeps all that it has stored, for a Weir that can plan it. Its logs, oldest first,
+    /// are open only for savepoints, and so that a replacement can go on from their offsets.
+    Unplannable(format::Definition, Vec<Arc<LogWriter>>),
     /// A view or a static table runs only as a part of the queries that read it.
     #[default]
     Passive,
@@ -57,10 +63,16 @@ impl Snapshot {
         self.definitions.entries().iter().filter_map(|entry| entry.state.query())
     }
 
+    /// Returns whether the log `id` belongs to a definition that no longer plans.
+    pub(super) fn is_unplannable(&self, id: u64) -> bool {
+        let mut stored = self.definitions.entries().iter().filter_map(|entry| entry.state.unplannable());
+        stored.any(|stored| stored.id == id || stored.previous_versions.iter().any(|version| version.id == id))
+    }
+
     /// Returns all log writers, with those of replaced definitions. Each comes after those that its query reads.
     pub(super) fn writers(&self) -> impl Iterator<Item = &Arc<LogWriter>> {
-        let current = self.definitions.entries().iter().filter_map(|entry| entry.state.writer());
-        self.queries().flat_map(|query| &query.previous_versions).chain(current)
+        let instances = || self.definitions.entries().iter().map(|entry| &entry.state);
+        instances().flat_map(Instance::previous_versions).chain(instances().filter_map(Instance::writer))
     }
 }
 
@@ -82,13 +94,34 @@ impl Instance {
     }
 
     pub(super) fn writer(&self) -> Option<&Arc<LogWriter>> {
-        self.stream().map(|stream| &stream.writer).or(self.query().map(|query| &query.writer))
+        match &self.kind {
+            Kind::Stream(stream) => Some(&stream.writer),
+            Kind::Query(query) => Some(&query.writer),
+            Kind::Unplannable(_, versions) => versions.last(),
+            Kind::Passive => None,
+        }
+    }
+
+    pub(super) fn of_unplannable(stored: format::Definition, versions: Vec<Arc<LogWriter>>) -> Self {
+        Self { kind: Kind::Unplannable(stored, versions), tasks: Mutex::default() }
+    }
+
+    /// Returns how a definition that no longer plans was stored.
+    pub(super) fn unplannable(&self) -> Option<&format::Definition> {
+        if let Kind::Unplannable(stored, _) = &self.kind { Some(stored) } else { None }
     }
 
     pub(super) fn versions(&self, channel: Channel) -> Option<LogVersions> {
         let log = |writer: &Arc<LogWriter>| Arc::clone(writer.logs.get(channel));
-        let previous = self.query().map_or(&[][..], |query| &query.previous_versions);
-        Some(LogVersions { current: log(self.writer()?), previous: previous.iter().map(log).collect() })
+        Some(LogVersions { current: log(self.writer()?), previous: self.previous_versions().iter().map(log).collect() })
+    }
+
+    fn previous_versions(&self) -> &[Arc<LogWriter>] {
+        match &self.kind {
+            Kind::Query(query) => &query.previous_versions,
+            Kind::Unplannable(_, versions) => &versions[..versions.len().saturating_sub(1)],
+            Kind::Stream(_) | Kind::Passive => &[],
+        }
     }
 
     /// Stops the tasks now, though a call may still hold an older snapshot.

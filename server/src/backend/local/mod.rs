@@ -4,6 +4,7 @@
 //! `checkpoint` stores the state of the queries now and then. To `recover`, a query restores its checkpoint and replays
 //! its input up to its stored results. `ddl` changes the definitions. Without a data folder, all stays in memory.
 
+mod catch_up;
 mod checkpoint;
 mod ddl;
 mod entry;
@@ -16,29 +17,28 @@ mod tests;
 
 use std::{sync::Arc, time::Duration};
 
-use futures::future::join_all;
+use futures::{FutureExt, future::join_all};
 use parking_lot::Mutex;
-use tokio::time::{sleep, timeout};
-use weir_engine::{Catalog, END_OF_TIME, Preview, Time};
+use tokio::time::timeout;
+use weir_engine::{Catalog, END_OF_TIME, Time};
 use weir_proto::v1::IngestStart;
 
-use self::{
-    entry::{Entry, Snapshot},
-    stream::LocalWriter,
+use self::{entry::Snapshot, stream::LocalWriter};
+use super::{
+    Backend, Ddl, Figures, Freshness, LivePreview, PartitionWriter, QueryStatus, STATUS_TIMEOUT, StreamStatus,
 };
-use super::{Backend, Ddl, Figures, Freshness, PartitionWriter, Phase, QueryStatus, STATUS_TIMEOUT, StreamStatus};
 use crate::{
     base::{TaskHandle, blocking},
     error::{Error, Result},
-    log::{End, Log, LogVersions, Position},
+    log::{End, Log, LogVersions},
     runtime::{Meters, Resources},
     storage::{Savepoint, Storage, format::Checkpoint},
 };
 
 /// A server that stops waits this long for its queries to catch up. They do the rest at the next start.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
-/// A wait for a query looks this often whether a failing sink holds it up.
-const STUCK_CHECK_PERIOD: Duration = Duration::from_secs(5);
+/// With the drain, this stays under the 30 seconds after which most supervisors kill a process.
+const LAST_CHECKPOINT_TIMEOUT: Duration = Duration::from_secs(15);
 /// A scrape goes without the size of a query that is busy for this long.
 const MEASURING_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -83,41 +83,6 @@ impl Local {
     fn snapshot(&self) -> Arc<Snapshot> {
         Arc::clone(&self.active.lock())
     }
-
-    /// Waits until `entry` has processed every row that was acknowledged before, or until it cannot.
-    async fn catch_up(&self, entry: &Arc<Entry>) {
-        let upstream = entry.upstream();
-        for stream in upstream.iter().filter_map(|entry| entry.state.stream()) {
-            // What cannot be stored was not acknowledged.
-            let _ = stream.flush().await;
-        }
-        let caught_up = async {
-            for query in upstream.iter().filter_map(|entry| entry.state.query()) {
-                query.catch_up().await;
-            }
-        };
-        // A failing sink pushes back on all that is before it, for as long as it fails.
-        let has_failing_sink = || {
-            let snapshot = self.snapshot();
-            let mut sinks = snapshot.queries().filter_map(|query| query.delivery.as_ref());
-            sinks.any(|delivery| delivery.health.last_error().is_some())
-        };
-        let stuck = async {
-            sleep(STUCK_CHECK_PERIOD).await;
-            while !has_failing_sink() {
-                sleep(STUCK_CHECK_PERIOD).await;
-            }
-        };
-        tokio::select! { () = caught_up => {}, () = stuck => {} }
-    }
-
-    /// Waits until the query `entry` has caught up and its sink has too, or until they cannot.
-    async fn drain(&self, entry: &Arc<Entry>) {
-        self.catch_up(entry).await;
-        if let Some(delivery) = entry.state.query().and_then(|query| query.delivery.as_ref()) {
-            delivery.catch_up().await;
-        }
-    }
 }
 
 #[tonic::async_trait]
@@ -152,13 +117,15 @@ impl Backend for Local {
         Ok(Box::new(LocalWriter::open(stream, start).await?))
     }
 
-    async fn logs(&self, name: &str, freshness: Freshness) -> Result<LogVersions> {
+    async fn logs(&self, name: &str) -> Result<LogVersions> {
         let snapshot = self.snapshot();
         let (entry, channel) = snapshot.definitions.log_named(name)?;
-        if freshness == Freshness::CaughtUp {
-            self.catch_up(entry).await;
-        }
         entry.state.versions(channel).ok_or_else(|| Error::Panicked(format!("{name} has no log")))
+    }
+
+    async fn wait_for_log(&self, name: &str) -> Result<Option<String>> {
+        let entry = Arc::clone(self.snapshot().definitions.log_named(name)?.0);
+        Ok(self.catch_up(&entry).await)
     }
 
     fn meters(&self, query: &str) -> Option<Arc<Meters>> {
@@ -191,9 +158,11 @@ impl Backend for Local {
         }
         let sizes = join_all(measurements).await.into_iter().map(Result::ok);
         let status = |(entry, state_bytes)| Some(QueryStatus { state_bytes, ..status::of_query(entry)? });
+        let entries = snapshot.definitions.entries().iter();
+        let unplannable = entries.filter_map(|entry| QueryStatus::of_unplannable(&entry.definition, &entry.meters));
         Figures {
             streams: snapshot.definitions.streams().filter_map(status::of_stream).collect(),
-            queries: snapshot.definitions.queries().zip(sizes).filter_map(status).collect(),
+            queries: snapshot.definitions.queries().zip(sizes).filter_map(status).chain(unplannable).collect(),
             slots: None,
             shuffled_bytes: None,
         }
@@ -207,34 +176,31 @@ impl Backend for Local {
         if let Some(cause) = snapshot.writers().find_map(|writer| writer.last_error()) {
             return Some(Error::Disk(cause).to_string());
         }
-        let recovering = snapshot.queries().find(|query| query.phase() == Phase::Recovering)?;
+        let recovering = snapshot.queries().find(|query| query.is_recovering())?;
         Some(format!("the query {} replays its log", recovering.name()))
     }
 
     async fn shut_down(&self) -> Result<()> {
         let snapshot = self.snapshot();
         let streams: Vec<_> = snapshot.streams().map(|stream| stream.stop()).collect();
-        join_all(streams).await;
         let queries: Vec<_> = snapshot.definitions.queries().map(|query| self.drain(query)).collect();
-        let _ = timeout(DRAIN_TIMEOUT, join_all(queries)).await;
+        let _ = timeout(DRAIN_TIMEOUT, join_all(streams).then(|_| join_all(queries))).await;
         let Some(storage) = &self.storage else { return Ok(()) };
-        checkpoint::close(&self.active, storage).await
+        timeout(LAST_CHECKPOINT_TIMEOUT, checkpoint::close(&self.active, storage)).await.unwrap_or_else(|_| {
+            tracing::warn!("stopping without a last checkpoint, which takes too long; the next start replays more");
+            Ok(())
+        })
     }
 
     fn has_previews(&self) -> bool {
         true
     }
 
-    async fn preview(&self, results: &Log, seen: &mut Vec<Position>) -> Result<Option<(u64, Preview)>> {
+    async fn preview(&self, results: &Log) -> Result<Option<Arc<LivePreview>>> {
         let query = self.snapshot().definitions.get(results.id).and_then(|entry| entry.state.query().cloned());
         // A query's dead letters have its id too.
         let Some(query) = query.filter(|query| std::ptr::eq(&**query.results(), results)) else { return Ok(None) };
-        let positions = query.progress().state.positions;
-        if positions == *seen {
-            return Ok(None);
-        }
-        *seen = positions;
-        query.preview().await.transpose()
+        query.preview().await
     }
 
     fn checkpoints(&self) -> Option<Vec<Checkpoint>> {

@@ -43,7 +43,7 @@ impl Local {
         for stored in &manifest.definitions {
             let statement = recovery.statement(stored).await?;
             let catalog = snapshot.definitions.catalog.clone();
-            let definition = workers.run(move || plan_stored(&catalog, statement)).await?;
+            let definition = workers.run(move || plan_stored(&catalog, &statement)).await?;
             let new = snapshot.definitions.prepare(stored.id, &definition)?;
             let instance = recovery.start(&new, stored).await?;
             awaited_producers.extend(instance.stream().map(Stream::keep_all_busy));
@@ -60,9 +60,22 @@ impl Local {
             unfinished.push(recovery.statement(stored).await?);
         }
         let catalog = snapshot.definitions.catalog.clone();
-        let changes = workers.run(move || Ok(catalog.plan_stored(&unfinished)?)).await?;
+        let changes = workers.run(move || Ok(catalog.plan_stored(&unfinished)?)).await.unwrap_or_else(|error| {
+            tracing::error!(
+                "a script was cut short, and its other definitions cannot be planned; run it again: {error}"
+            );
+            Vec::new()
+        });
+        for query in snapshot.queries() {
+            query.activate();
+        }
         *local.active.lock() = Arc::new(snapshot);
-        local.commit(&changes, &[]).await?;
+        // A query that the script replaces must first catch up, as it would have without the crash.
+        let pauses = local.prepare_for(&changes).await;
+        for message in local.commit(&changes, &[]).await? {
+            tracing::info!("finished a script that was cut short: {message}");
+        }
+        drop(pauses);
         local.start_sources();
         local.checkpoint_loop = Some(checkpoint::start_loop(Arc::clone(&local.active), storage));
         Ok(local)
@@ -100,6 +113,15 @@ impl Recovery<'_> {
             }
             Body::Query(plan) => Query::start(new, plan, self.query_parts(new, plan, stored).await?, self.local),
             Body::Table(_) | Body::View(_) => Ok(Instance::default()),
+            Body::Unplannable(_) => {
+                let mut versions = Vec::new();
+                for id in stored.previous_versions.iter().map(|version| version.id).chain([stored.id]) {
+                    if self.storage.folder.wal(id).exists() {
+                        versions.push(self.open_writer(id, Arc::clone(definition.columns()), definition).await?.0);
+                    }
+                }
+                Ok(Instance::of_unplannable(stored.clone(), versions))
+            }
         }
     }
 

@@ -13,7 +13,7 @@ pub(super) fn of_stream(entry: &Arc<Entry>) -> Option<StreamStatus> {
 }
 
 pub(super) fn of_query(entry: &Arc<Entry>) -> Option<QueryStatus> {
-    let query = entry.state.query()?;
+    let Some(query) = entry.state.query() else { return QueryStatus::of_unplannable(&entry.definition, &entry.meters) };
     // A query that has ended shows its last counts, so they are read after its phase.
     let phase = query.phase();
     let progress = query.progress();

@@ -5,10 +5,13 @@ use std::num::NonZeroUsize;
 use weir_engine::{Command, Script};
 
 use super::*;
-use crate::runtime::{MemoryPool, Workers};
+use crate::{
+    backend::Phase,
+    runtime::{MemoryPool, Purpose, Workers},
+};
 
 async fn define(sql: &str) -> Local {
-    let workers = Workers::start(NonZeroUsize::MIN).unwrap();
+    let workers = Workers::start(NonZeroUsize::MIN, Purpose::STREAMING).unwrap();
     let memory_pool = MemoryPool::new(None);
     let local =
         Local::new(Resources { workers, memory_pool, allowed_folder: None, history: 1, is_private: false }, 1000);

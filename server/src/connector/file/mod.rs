@@ -9,14 +9,14 @@ use weir_engine::{ConnectorOptions, must_be};
 use weir_formats::Style;
 
 use self::writer::FileWriter;
-use super::{Sink, SinkContext, SinkWriter, paths, registry::Connector};
+use super::{OnError, Sink, SinkContext, SinkWriter, paths, registry::Connector};
 use crate::{error::Result, storage::format::SinkOffset};
 
 pub(super) const CONNECTOR: Connector = Connector {
     names: &["file", "filesystem"],
     source_options: &[],
     source: None,
-    sink_options: &["format", "path", "exact_text"],
+    sink_options: &["format", "path", "exact_text", "on_error"],
     sink: Some(parse),
 };
 
@@ -24,6 +24,7 @@ struct FileSink {
     /// The path as the statement has it.
     path: String,
     style: Style,
+    on_error: OnError,
 }
 
 fn parse(mut options: ConnectorOptions) -> weir_engine::Result<Arc<dyn Sink>> {
@@ -39,7 +40,8 @@ fn parse(mut options: ConnectorOptions) -> weir_engine::Result<Arc<dyn Sink>> {
         (Style::Csv, Some(true)) => Style::ExactCsv,
         _ => style,
     };
-    options.finish(Arc::new(FileSink { path, style }) as _)
+    let on_error = OnError::parse(&mut options)?;
+    options.finish(Arc::new(FileSink { path, style, on_error }) as _)
 }
 
 impl Sink for FileSink {
@@ -49,6 +51,10 @@ impl Sink for FileSink {
 
     fn is_local(&self) -> bool {
         true
+    }
+
+    fn on_error(&self) -> OnError {
+        self.on_error
     }
 
     fn open(&self, context: SinkContext) -> Result<(Box<dyn SinkWriter>, SinkOffset)> {

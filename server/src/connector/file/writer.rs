@@ -1,7 +1,7 @@
 //! Appends results to a file, exactly once.
 //!
 //! After a crash, the file can be longer than its sink offset says. Equal results encode to equal bytes, so the bytes
-//! that are already there are compared and skipped. Nothing that a reader has seen is taken back.
+//! that are already there are compared, and then written over. Nothing that a reader has seen is taken back.
 
 use std::{
     fmt::Display,
@@ -35,7 +35,7 @@ impl FileWriter {
         stored: SinkOffset,
     ) -> Result<(Self, SinkOffset)> {
         let is_new = stored.file_length.is_none_or(|length| length == 0);
-        let file = OpenOptions::new().read(true).append(true).create(is_new).open(&path);
+        let file = OpenOptions::new().read(true).write(true).create(is_new).open(&path);
         let file = file.map_err(|error| refusal(&path, error))?;
         sync_folder(path.parent().unwrap_or(&path))?;
         let is_locked = file.try_lock().is_ok();
@@ -89,8 +89,18 @@ impl SinkWriter for FileWriter {
         } else if same < present.len() || self.file.metadata().at(&self.path)?.len() < end {
             return Err(refusal(&self.path, "something else has changed it"));
         }
-        self.file.write_all(&bytes[same..]).and_then(|()| self.file.sync_data()).at(&self.path)?;
+        // After a failed sync the system may call its pages clean, though they never reached the disk. So the bytes that
+        // seem to be there are written again.
+        self.file
+            .seek(SeekFrom::Start(self.length))
+            .and_then(|_| self.file.write_all(&bytes))
+            .and_then(|()| self.file.sync_data())
+            .at(&self.path)?;
         self.length += bytes.len() as u64;
         Ok((SinkOffset { offset, file_length: Some(self.length) }, bytes.len()))
+    }
+
+    fn blame(&mut self, rows: &RecordBatch) -> Result<()> {
+        Ok(self.writer.write(rows, &mut io::sink())?)
     }
 }

@@ -1,9 +1,11 @@
 //! Kafka as a source and a sink, and the clients of librdkafka that a cluster uses too. All of this blocks.
 
 mod consumer;
+mod fetch_meter;
 mod metadata;
 mod sink;
 mod source;
+mod source_client;
 mod transactions;
 
 use std::{collections::BTreeMap, path::Path, time::Duration};
@@ -24,7 +26,7 @@ pub(super) const CONNECTOR: Connector = Connector {
     names: &["kafka"],
     source_options: &["brokers", "topic", "format", "avro_schema", "avro_schema_ids", "start", "group_id"],
     source: Some(source::parse),
-    sink_options: &["brokers", "topic", "format", "key"],
+    sink_options: &["brokers", "topic", "format", "key", "on_error"],
     sink: Some(sink::parse),
 };
 
@@ -104,6 +106,13 @@ pub(crate) fn client_config(
         brokers.split(',').find(|broker| broker.trim().rsplit_once(':').is_some_and(|(_, port)| is_too_large(port)))
     {
         return Err(Error::BadRequest(format!("the port of the broker {} must be at most 65535", broker.trim())));
+    }
+    // The default mechanism is Kerberos, which the binary lacks.
+    let uses_sasl =
+        properties.get("security.protocol").is_some_and(|protocol| protocol.to_lowercase().starts_with("sasl"));
+    if uses_sasl && !properties.keys().any(|name| name.starts_with("sasl.mechanism")) {
+        let way_out = "set it to PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512";
+        return Err(Error::BadRequest(format!("SASL needs the Kafka property sasl.mechanism; {way_out}")));
     }
     let mut config = ClientConfig::new();
     config.set("bootstrap.servers", brokers).set("client.id", "weir").set("socket.nagle.disable", "true");

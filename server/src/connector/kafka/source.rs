@@ -7,9 +7,9 @@ use rdkafka::{ClientConfig, Offset};
 use weir_engine::{ConnectorOptions, Stream, StreamOptions, Time, must_be};
 use weir_formats::{Avro, Codec, MessagePart};
 
-use super::{MetadataClient, Topic, consumer::SharedConsumer};
+use super::{MetadataClient, PartitionConsumer, Topic, source_client::SourceClient};
 use crate::{
-    connector::{Bound, Connection, Decoder, PartitionReader, Source},
+    connector::{Bound, Connection, Decoder, PartitionReader, ReadFrom, Source},
     error::Result,
     runtime::Resources,
 };
@@ -140,7 +140,7 @@ pub(crate) struct TopicConnection {
     start: Start,
     committed: Option<MetadataClient>,
     uncommitted: Option<MetadataClient>,
-    consumer: Option<SharedConsumer>,
+    consumer: Option<Arc<SourceClient>>,
     reported: Vec<(usize, i64)>,
 }
 
@@ -192,9 +192,22 @@ impl Connection for TopicConnection {
         }
     }
 
-    fn read(&mut self, starts: &[(usize, i64)], sharing: usize) -> Result<Vec<Box<dyn PartitionReader>>> {
-        let consumer = self.consumer.insert(SharedConsumer::for_source(self.config.clone(), starts.len(), sharing)?);
-        Ok(consumer.read(&self.topic, starts)?.into_iter().map(|reader| Box::new(reader) as _).collect())
+    fn read(&mut self, starts: &[ReadFrom], sharing: usize) -> Result<Vec<Box<dyn PartitionReader>>> {
+        let mut starts = starts.to_vec();
+        // A record can be verified only while the partition has its offset.
+        if starts.iter().any(|start| start.after.is_some()) {
+            let partitions = Vec::from_iter(starts.iter().map(|start| (self.topic.clone(), start.partition as i32)));
+            let firsts = self.committed()?.bounds_of(&partitions, Offset::Beginning)?;
+            let ends = self.committed()?.bounds_of(&partitions, Offset::End)?;
+            for (start, (first, end)) in starts.iter_mut().zip(firsts.into_iter().zip(ends)) {
+                start.after.take_if(|record| !(first..end).contains(&record.offset));
+            }
+        }
+        let client = self.consumer.insert(SourceClient::new(self.config.clone(), starts.len(), sharing)?.into());
+        starts
+            .iter()
+            .map(|start| Ok(Box::new(PartitionConsumer::of_source(client, &self.topic, start)?) as _))
+            .collect()
     }
 
     fn report_positions(&mut self, positions: &[(usize, i64)]) {

@@ -19,6 +19,7 @@ use crate::error::{Error, Result};
 
 /// Consumers wait this long for a transaction whose server died and does not come back.
 const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(30);
+pub(super) const BATCH_BYTES: usize = 256 << 10;
 const POLL: Duration = Duration::from_millis(1);
 
 pub(crate) struct Transactions(BaseProducer<FirstFailure>);
@@ -50,20 +51,31 @@ impl ProducerContext for FirstFailure {
 }
 
 fn refusal(error: KafkaError, topic: &str, bytes: usize) -> Error {
-    if error.rdkafka_error_code() != Some(RDKafkaErrorCode::MessageSizeTooLarge) {
-        return failed(&format!("write to the topic {topic}"))(error);
-    }
-    let way_out = "raise the topic's max.message.bytes, and it goes on by itself";
-    Error::Connector(format!(
-        "the topic {topic} refuses a batch with a result of {bytes} bytes as too large; {way_out}"
-    ))
+    use RDKafkaErrorCode::*;
+    let (code, text) = match error.rdkafka_error_code() {
+        Some(code @ MessageSizeTooLarge) => (code, too_large(topic, bytes)),
+        Some(code @ (InvalidRecord | InvalidDifferentRecord)) => {
+            (code, failed(&format!("write to the topic {topic}"))(error).to_string())
+        }
+        _ => return failed(&format!("write to the topic {topic}"))(error),
+    };
+    Error::Refused { text, code, bytes }
+}
+
+pub(super) fn too_large(topic: &str, bytes: usize) -> String {
+    format!("the topic {topic} refuses a message of {bytes} bytes as too large; raise the topic's max.message.bytes")
 }
 
 impl Transactions {
     pub(crate) fn open(mut config: ClientConfig, id: &str) -> Result<Self> {
         config.set("transactional.id", id).set("transaction.timeout.ms", TRANSACTION_TIMEOUT.as_millis().to_string());
         // The topic's own limit decides what is too large, so raising that is enough.
-        config.set("message.max.bytes", "100000000").set("batch.size", "262144").set("linger.ms", "2");
+        config.set("message.max.bytes", "100000000").set("linger.ms", "2");
+        if config.get("batch.size").is_none() {
+            config.set("batch.size", BATCH_BYTES.to_string());
+        }
+        // A producer that starts over at the bootstrap brokers loses its open requests. The next session does that.
+        config.set("metadata.recovery.strategy", "none");
         // Keys go to the same partitions as from Java's producer.
         config.set("partitioner", "murmur2_random");
         let producer: BaseProducer<_> =

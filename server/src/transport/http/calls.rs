@@ -1,12 +1,18 @@
 //! The HTTP routes that have a single response.
 
+use std::io::Read;
+
 use axum::{
     Json,
     body::{Body, Bytes},
     extract::{Path, Query, rejection::QueryRejection},
-    http::{HeaderMap, StatusCode, header::CONTENT_TYPE},
+    http::{
+        HeaderMap, StatusCode,
+        header::{CONTENT_ENCODING, CONTENT_TYPE},
+    },
     response::IntoResponse,
 };
+use flate2::read::MultiGzDecoder;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -19,7 +25,11 @@ use weir_proto::{
 
 use super::{Caller, Failure, Result, json};
 use crate::{
-    service::wire::{self, Encoding},
+    error::Error,
+    service::{
+        Service,
+        wire::{self, Encoding},
+    },
     transport::MAX_REQUEST_BYTES,
 };
 
@@ -33,9 +43,9 @@ pub(super) async fn queries(Caller(service): Caller) -> Result<Json<Value>> {
     Ok(Json(json!({"queries": queries.iter().map(json::query).collect::<Value>()})))
 }
 
-pub(super) async fn sql(Caller(service): Caller, body: Body) -> Result<impl IntoResponse> {
-    let sql =
-        String::from_utf8(read_body(body).await?.into()).map_err(|_| Status::invalid_argument("SQL must be UTF-8"))?;
+pub(super) async fn sql(Caller(service): Caller, headers: HeaderMap, body: Body) -> Result<impl IntoResponse> {
+    let sql = String::from_utf8(read_body(&service, &headers, body).await?.into())
+        .map_err(|_| Status::invalid_argument("SQL must be UTF-8"))?;
     let scripts = vec![Script { name: String::new(), sql }];
     let response = service.execute(ExecuteRequest { scripts, ..ExecuteRequest::default() }).await?;
     if let Some(path) = response.missing_files.first() {
@@ -78,7 +88,7 @@ pub(super) async fn ingest(
 ) -> Result<Json<Value>> {
     service.check_may_ingest()?;
     let Query(Producer { partition, producer, sequence }) = producer?;
-    let data = read_body(body).await?;
+    let data = read_body(&service, &headers, body).await?;
     if sequence > 0 && producer.is_empty() {
         return Err(Status::invalid_argument("a sequence number needs a producer").into());
     }
@@ -104,9 +114,24 @@ fn format(headers: &HeaderMap, data: &[u8]) -> Format {
     }
 }
 
-async fn read_body(body: Body) -> Result<Bytes> {
-    axum::body::to_bytes(body, MAX_REQUEST_BYTES).await.map_err(|error| {
-        let message = format!("cannot read the body, which may have {} MiB: {error}", MAX_REQUEST_BYTES >> 20);
+async fn read_body(service: &Service, headers: &HeaderMap, body: Body) -> Result<Bytes> {
+    let too_large = || {
+        let message = format!("cannot read the body, which may have {} MiB", MAX_REQUEST_BYTES >> 20);
         Failure::from(Status::invalid_argument(message)).with_status(StatusCode::PAYLOAD_TOO_LARGE)
-    })
+    };
+    let data = axum::body::to_bytes(body, MAX_REQUEST_BYTES).await.map_err(|error| {
+        // All errors but that of the length come from the limit on uploads, and have a status.
+        Status::try_from_error(error.into()).map_or_else(|_| too_large(), Failure::from)
+    })?;
+    if !headers.get(CONTENT_ENCODING).is_some_and(|encoding| encoding.as_bytes().eq_ignore_ascii_case(b"gzip")) {
+        return Ok(data);
+    }
+    let decompress = move || {
+        let mut plain = Vec::new();
+        let read = MultiGzDecoder::new(&data[..]).take(MAX_REQUEST_BYTES as u64 + 1).read_to_end(&mut plain);
+        read.map_err(|error| Error::BadRequest(format!("the body is not gzip, as Content-Encoding says: {error}")))?;
+        Ok(plain)
+    };
+    let plain = service.compute(decompress).await?;
+    if plain.len() > MAX_REQUEST_BYTES { Err(too_large()) } else { Ok(plain.into()) }
 }

@@ -38,6 +38,8 @@ impl From<Status> for Failure {
             Code::AlreadyExists => (StatusCode::CONFLICT, "ALREADY_EXISTS"),
             Code::FailedPrecondition => (StatusCode::CONFLICT, "FAILED_PRECONDITION"),
             Code::Aborted => (StatusCode::CONFLICT, "ABORTED"),
+            Code::Cancelled => (StatusCode::CONFLICT, "CANCELLED"),
+            Code::DeadlineExceeded => (StatusCode::REQUEST_TIMEOUT, "DEADLINE_EXCEEDED"),
             Code::OutOfRange => (StatusCode::RANGE_NOT_SATISFIABLE, "OUT_OF_RANGE"),
             Code::ResourceExhausted => (StatusCode::TOO_MANY_REQUESTS, "RESOURCE_EXHAUSTED"),
             Code::Unimplemented => (StatusCode::NOT_IMPLEMENTED, "UNIMPLEMENTED"),

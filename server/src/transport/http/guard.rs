@@ -18,9 +18,11 @@ use super::{Failure, console, is_grpc};
 use crate::{service::Role, transport::Tokens};
 
 const POLICY: &str = "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'";
+const PROBES: [&str; 3] = ["/healthz", "/readyz", "/grpc.health.v1.Health/Check"];
 
 pub(crate) struct Guard {
     pub(crate) tokens: Option<Tokens>,
+    pub(crate) open_probes: bool,
     /// Whether being on this machine is enough to be let in. The host name is then checked, since a foreign page could
     /// point its own name at loopback (DNS rebinding).
     pub(crate) trusts_loopback: bool,
@@ -31,7 +33,9 @@ impl Guard {
         let is_grpc = is_grpc(request.headers());
         let mut response = match guard.check_site(&request).and_then(|()| guard.role(&request)) {
             Ok(role) => {
-                request.extensions_mut().insert(role);
+                if let Some(role) = role {
+                    request.extensions_mut().insert(role);
+                }
                 next.run(request).await
             }
             Err(status) if is_grpc => status.into_http(),
@@ -44,12 +48,16 @@ impl Guard {
         response
     }
 
-    fn role(&self, request: &Request) -> tonic::Result<Role> {
+    /// Returns the caller's role, or `None` for a probe that is let in without a token.
+    fn role(&self, request: &Request) -> tonic::Result<Option<Role>> {
+        let path = request.uri().path();
+        let token = request.headers().get(AUTHORIZATION).map(HeaderValue::as_bytes);
         match &self.tokens {
-            None => Ok(Role::Admin),
+            None => Ok(Some(Role::Admin)),
             // A browser cannot send a token for the console's files, and they hold no data.
-            Some(_) if console::has(request.uri().path()) => Ok(Role::Read),
-            Some(tokens) => Ok(tokens.role(request.headers().get(AUTHORIZATION).map(HeaderValue::as_bytes))?),
+            Some(_) if console::has(path) => Ok(Some(Role::Read)),
+            Some(_) if self.open_probes && token.is_none() && PROBES.contains(&path) => Ok(None),
+            Some(tokens) => Ok(Some(tokens.role(token)?)),
         }
     }
 

@@ -8,7 +8,7 @@ mod guard;
 mod json;
 
 use axum::{
-    Router,
+    Extension, Router,
     extract::{FromRequestParts, State},
     http::{HeaderMap, Uri, header::CONTENT_TYPE, request::Parts},
     response::{IntoResponse, Response},
@@ -46,12 +46,14 @@ pub(crate) async fn no_route(uri: Uri, headers: HeaderMap) -> Response {
     }
 }
 
-fn is_grpc(headers: &HeaderMap) -> bool {
+pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
     headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
 }
 
-async fn readiness(State(service): State<Service>) -> Result<&'static str> {
-    service.unreadiness().map_or(Ok("ok\n"), |why| Err(Status::unavailable(why).into()))
+async fn readiness(State(service): State<Service>, role: Option<Extension<Role>>) -> Result<&'static str> {
+    let Some(why) = service.unreadiness() else { return Ok("ok\n") };
+    // The reason can name queries and files, so a probe without a token does not get it.
+    Err(Status::unavailable(if role.is_some() { why } else { "not ready".into() }).into())
 }
 
 async fn scrape(State(service): State<Service>) -> Result<impl IntoResponse> {

@@ -15,7 +15,7 @@ use weir_client::{Client, QueryState, Start};
 use super::{Cluster, ONE_AT_A_TIME, sorted, until_shared};
 use crate::{
     kafka::{
-        broker::{Broker, Topic, WAIT},
+        broker::{Broker, Topic, WAIT, unused_ports},
         until_shown,
     },
     site::until,
@@ -69,7 +69,7 @@ fn produce(topic: &Topic, is_done: Arc<AtomicBool>) -> JoinHandle<u64> {
     })
 }
 
-async fn until_more_results(client: &Client) {
+pub(super) async fn until_more_results(client: &Client) {
     let results = async || client.query("sums").await.map_or(0, |query| query.rows);
     let before = results().await;
     until(async || results().await > before + 50).await;
@@ -92,7 +92,7 @@ async fn until_finished(client: &Client) {
 }
 
 /// `disturb` gets a client of the first node, which stays, and the others.
-async fn survive(brokers: String, disturb: impl AsyncFnOnce(&Cluster, &Client, &mut Vec<Server>)) {
+pub(super) async fn survive(brokers: String, disturb: impl AsyncFnOnce(&Cluster, &Client, &mut Vec<Server>)) {
     let topic = || Topic { brokers: brokers.clone(), ..Topic::unmade() };
     let cluster = Cluster(topic());
     let input = topic();
@@ -200,6 +200,24 @@ async fn the_broker_restarts() {
         }
     })
     .await;
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn a_node_finds_a_broker_that_has_moved() {
+    let _turn = ONE_AT_A_TIME.lock().await;
+    let mut broker = Broker::new();
+    let new_port = unused_ports();
+    let cluster = Cluster(Topic { brokers: format!("{},127.0.0.1:{new_port}", broker.address()), ..Topic::unmade() });
+    let (_nodes, [client]) = cluster.start(&[]).await;
+    client.execute(format!("{COUNTS} INSERT INTO e VALUES (1, 1)")).await.unwrap();
+    broker.kill();
+    until_shown(&client, "SHOW STREAMS", "keeps trying").await;
+    broker.port = new_port;
+    broker.start();
+    until(async || client.execute("FINISH STREAM e").await.is_ok()).await;
+    until_finished(&client).await;
+    assert_eq!(select(&client, "SELECT * FROM q").await, ["0 1"]);
 }
 
 #[tokio::test]

@@ -2,9 +2,11 @@
 
 mod changes;
 mod failures;
+mod outages;
 mod service;
 mod sql_files;
 mod stored_topics;
+mod three_brokers;
 
 use std::process::Command;
 
@@ -42,6 +44,11 @@ impl Cluster {
         let clients = futures::future::join_all(nodes.iter().map(|node| node.client(""))).await;
         until_shared(&clients[0], N).await;
         (nodes, clients.try_into().ok().unwrap())
+    }
+
+    /// One of the cluster's own topics.
+    fn topic(&self, suffix: &str) -> Topic {
+        Topic { brokers: self.0.brokers.clone(), name: format!("weir.{}.{suffix}", self.0.name) }
     }
 
     /// The names of the streams and the queries that have a topic.

@@ -1,7 +1,7 @@
-//! Creates, trims and deletes topics. New topics get the broker's default replication.
+//! Creates, checks, trims and deletes topics.
 
 use rdkafka::{
-    admin::{AdminOptions, NewTopic, TopicReplication},
+    admin::{AdminOptions, NewTopic, ResourceSpecifier, TopicReplication},
     error::RDKafkaErrorCode,
 };
 use weir_engine::Definition;
@@ -14,9 +14,16 @@ use crate::{
     error::{Error, Result},
 };
 
-/// Small segments are compacted soon, which keeps a restore short.
-const COMPACTED: [(&str, &str); 3] =
-    [("cleanup.policy", "compact"), ("segment.bytes", "33554432"), ("segment.ms", "600000")];
+/// Confluent Cloud refuses smaller segments.
+const MIN_SEGMENT_BYTES: u64 = 50 << 20;
+/// Small segments are compacted soon, which keeps a restore short. A restore also reads the marker of every commit,
+/// and compaction keeps those for as long as tombstones: by default a day. A restore must end within that time.
+const COMPACTED: [(&str, &str); 4] = [
+    ("cleanup.policy", "compact"),
+    ("segment.bytes", "52428800"),
+    ("segment.ms", "600000"),
+    ("delete.retention.ms", "3600000"),
+];
 /// Shuffle batches that have been read are deleted long before these seven days.
 const SHUFFLE: [(&str, &str); 3] =
     [("cleanup.policy", "delete"), ("retention.ms", "604800000"), ("retention.bytes", "-1")];
@@ -24,6 +31,10 @@ const NAME_CHARS_IN_TOPIC: usize = 100;
 
 fn options() -> AdminOptions {
     AdminOptions::new().request_timeout(Some(2 * TIMEOUT)).operation_timeout(Some(TIMEOUT))
+}
+
+fn unfit(topic: &str, why: &str) -> Error {
+    Error::BadRequest(format!("the topic {topic} {why}; change that, or delete the topic if it is new"))
 }
 
 impl Kafka {
@@ -34,14 +45,64 @@ impl Kafka {
         self.slots =
             retry::within(TIMEOUT, || self.committed.partitions(), |error| matches!(error, Error::NoTopic(_)))?;
         for ((topic, _), partitions, settings) in [
-            (self.topics.catalog(), 1, COMPACTED),
-            (self.topics.status(0), self.slots, COMPACTED),
-            (self.topics.state(0), self.slots, COMPACTED),
-            (self.topics.shuffle(0), self.slots, SHUFFLE),
+            (self.topics.catalog(), 1, &COMPACTED[..]),
+            (self.topics.status(0), self.slots, &COMPACTED),
+            (self.topics.state(0), self.slots, &COMPACTED),
+            (self.topics.shuffle(0), self.slots, &SHUFFLE),
         ] {
-            self.create(&topic, partitions, &settings).await?;
+            self.create(&topic, partitions, settings).await?;
+            self.check_partitions(&topic, partitions)?;
+            self.check_settings(&topic, settings).await?;
         }
         Ok(())
+    }
+
+    /// Refuses a topic that was made by hand with too few or too many partitions, and warns of a single replica.
+    fn check_partitions(&self, topic: &str, needed: usize) -> Result<()> {
+        let replicas = || {
+            let metadata =
+                self.admin.inner().fetch_metadata(Some(topic), TIMEOUT).map_err(failed("look up a topic"))?;
+            let partitions = metadata.topics().iter().flat_map(|topic| topic.partitions());
+            let counts: Vec<usize> = partitions.map(|partition| partition.replicas().len()).collect();
+            if counts.is_empty() { Err(Error::NoTopic(topic.into())) } else { Ok(counts) }
+        };
+        let replicas = retry::within(TIMEOUT, replicas, |error| matches!(error, Error::NoTopic(_)))?;
+        if replicas.len() != needed {
+            let found = replicas.len();
+            return Err(unfit(topic, &format!("has {found} partitions, and needs {needed}")));
+        } else if replicas.contains(&1) {
+            tracing::warn!(
+                "the topic {topic} has one replica, so the loss of one broker loses data; see --replication-factor"
+            );
+        }
+        Ok(())
+    }
+
+    /// Refuses a topic that would lose messages which the cluster still needs.
+    async fn check_settings(&self, topic: &str, settings: &[(&str, &str)]) -> Result<()> {
+        let described = self.admin.describe_configs([&ResourceSpecifier::Topic(topic)], &options()).await;
+        let config = described.map_err(failed("read the settings of a topic"))?.pop().and_then(Result::ok);
+        // An ACL may hide the settings.
+        let Some(config) = config.filter(|config| !config.entries.is_empty()) else {
+            tracing::warn!("cannot read the settings of the topic {topic}, which go unchecked");
+            return Ok(());
+        };
+        for &(name, needed) in settings.iter().filter(|(name, _)| matches!(*name, "cleanup.policy" | "retention.bytes"))
+        {
+            if let Some(found) =
+                config.get(name).and_then(|entry| entry.value.as_deref()).filter(|&found| found != needed)
+            {
+                return Err(unfit(topic, &format!("has {name}={found}, and needs {name}={needed}")));
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns whether any topic of a stream or a query exists.
+    pub(in crate::backend::cluster) fn has_rows_topics(&self) -> Result<bool> {
+        let metadata = self.admin.inner().fetch_metadata(None, TIMEOUT).map_err(failed("list the topics"))?;
+        let prefix = format!("{}.rows.", self.topics.prefix);
+        Ok(metadata.topics().iter().any(|topic| topic.name().starts_with(&prefix)))
     }
 
     /// Creates a topic for a definition that becomes active with the manifest `version`, and returns its name.
@@ -61,7 +122,7 @@ impl Kafka {
         let bytes = retention.bytes.unwrap_or(default_bytes).min(i64::MAX as u64);
         // Only whole segments expire.
         let segment_age = (age / 8).max(60_000);
-        let segment_bytes = (bytes / 8).clamp(4 << 20, 1 << 30);
+        let segment_bytes = (bytes / 8).clamp(MIN_SEGMENT_BYTES, 1 << 30);
         let values = [age.to_string(), bytes.to_string(), segment_age.to_string(), segment_bytes.to_string()];
         let names = ["retention.ms", "retention.bytes", "segment.ms", "segment.bytes"];
         let settings = names.into_iter().zip(values.iter().map(String::as_str)).chain([("cleanup.policy", "delete")]);
@@ -72,7 +133,11 @@ impl Kafka {
     async fn create(&self, name: &str, partitions: usize, settings: &[(&str, &str)]) -> Result<()> {
         let topic = NewTopic {
             config: settings.to_vec(),
-            ..NewTopic::new(name, partitions as i32, TopicReplication::Fixed(-1))
+            ..NewTopic::new(
+                name,
+                partitions as i32,
+                TopicReplication::Fixed(self.replication_factor.map_or(-1, |factor| factor.get().into())),
+            )
         };
         let made = self.admin.create_topics([&topic], &options());
         match made.await.map_err(failed("make a topic"))?.pop() {

@@ -4,7 +4,7 @@ mod admin;
 mod producer;
 mod reading;
 
-use std::{path::Path, time::Duration};
+use std::{num::NonZeroU8, path::Path, time::Duration};
 
 use futures::executor::block_on;
 use parking_lot::Mutex;
@@ -33,6 +33,7 @@ pub(super) struct Kafka {
     pub(super) slots: usize,
     pub(super) config: ClientConfig,
     retention: (Duration, u64),
+    replication_factor: Option<NonZeroU8>,
     admin: AdminClient<LastError>,
     /// The metadata client whose end offsets stop at the first open transaction.
     pub(super) committed: MetadataClient,
@@ -54,6 +55,8 @@ impl Kafka {
         }
         let mut config = client_config(&cluster.brokers, &cluster.properties, allowed_folder)?;
         config.set("allow.auto.create.topics", "false");
+        // These clients last as long as the node, so they must find brokers that have moved.
+        config.set("metadata.recovery.strategy", "rebootstrap");
         if config.get("compression.type").is_none() {
             config.set("compression.type", "zstd");
         }
@@ -63,6 +66,7 @@ impl Kafka {
             node: format!("{}/{:04x}", cluster.node, fastrand::u16(..)),
             slots: cluster.slots.get().into(),
             retention: (cluster.retention, cluster.retention_bytes),
+            replication_factor: cluster.replication_factor,
             admin: config.create_with_context(LastError::default()).map_err(failed("make a Kafka client"))?,
             committed: MetadataClient::new(&config, topics.slots())?,
             written: MetadataClient::of_uncommitted(&config, topics.slots())?,

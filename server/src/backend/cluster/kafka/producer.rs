@@ -44,7 +44,7 @@ impl ProducerContext for DeliveryReports {
 impl SharedProducer {
     pub(super) fn new(mut config: ClientConfig) -> Self {
         config.set("enable.idempotence", "true").set("linger.ms", "0").set("message.timeout.ms", "30000");
-        config.set("queue.buffering.max.kbytes", "65536");
+        config.set("queue.buffering.max.kbytes", "65536").set("metadata.recovery.strategy", "none");
         Self { config, producer: Mutex::default() }
     }
 

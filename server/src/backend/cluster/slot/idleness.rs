@@ -6,6 +6,7 @@
 use std::{
     collections::{BTreeMap, HashMap},
     mem,
+    sync::Arc,
     time::Instant,
 };
 
@@ -19,7 +20,7 @@ use crate::{
         poller::Ends,
         view::{View, set_watermarks},
     },
-    runtime::IdleTracker,
+    runtime::{Heartbeat, IdleTracker},
 };
 
 /// The clock of each stream that has a timeout and a partition in the slot, by the stream's id.
@@ -29,6 +30,9 @@ pub(super) struct Idleness(HashMap<u64, StreamClock>);
 struct StreamClock {
     watermarks: WatermarkGenerator,
     tracker: IdleTracker,
+    heartbeat: Heartbeat,
+    /// The watermark to which the slot raises its splits.
+    published: Time,
     /// Each partition at the last look, unless it has not begun or has ended.
     seen: Vec<Option<PartitionProgress>>,
     seen_at: Instant,
@@ -75,12 +79,24 @@ impl Idleness {
             }
             // Only FINISH ends a partition, once that has been read.
             let watermark = clock.watermarks.watermark();
-            if watermark > split.state.watermark && watermark != END_OF_TIME {
-                events.push(Event::Timeout(id, watermark));
+            if watermark != END_OF_TIME
+                && clock.heartbeat.beat(clock.published, watermark, awaited(entry, view), now.instant)
+            {
+                clock.published = watermark;
+            }
+            if clock.published > split.state.watermark {
+                events.push(Event::Timeout(id, clock.published));
             }
         }
         events
     }
+}
+
+/// Returns the watermark at which each task that depends on `stream` next emits.
+fn awaited(stream: &Entry, view: &View) -> impl Iterator<Item = Time> {
+    let reads = |query: &&Arc<Entry>| query.upstream().iter().any(|source| source.id == stream.id);
+    let tasks = view.definitions.queries().filter(reads).flat_map(|query| query.tasks());
+    tasks.filter_map(|task| view.task(task)?.next_close)
 }
 
 fn look(stream: &Entry, view: &View) -> Vec<Option<PartitionProgress>> {
@@ -100,6 +116,8 @@ impl StreamClock {
         Self {
             watermarks: stream.watermark_generator(),
             tracker: IdleTracker::new(entry.partitions(), now),
+            heartbeat: Heartbeat::new(now),
+            published: NO_WATERMARK,
             seen: look(entry, view),
             seen_at: now,
             offsets: vec![-1; entry.partitions()],
@@ -121,6 +139,7 @@ impl StreamClock {
         }
         // While all is idle the other slots count the same time, which must not count twice.
         if has_moved {
+            self.heartbeat = Heartbeat::new(ends.asked);
             set_watermarks(&mut self.watermarks, self.seen.iter().map(|seen| seen.map(|seen| seen.watermark)));
         }
         self.tracker.apply_timeouts(stream.options(), &mut self.watermarks, ends.asked);

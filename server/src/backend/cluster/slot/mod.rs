@@ -48,6 +48,7 @@ use crate::{
 
 /// A partition waits once it has read this much past the watermark of a slower one.
 const MAX_LEAD_BYTES: usize = 32 << 20;
+const MAX_BACKLOG_BYTES: usize = 4 << 20;
 
 enum Event {
     Shuffle(Vec<ShuffleBatch>),
@@ -70,6 +71,10 @@ enum Event {
         delivered: u64,
         error: Option<String>,
     },
+    /// The sink of the query with this id has dropped results.
+    SinkDeadLetters(u64, LogBatch),
+    /// Some task has a backlog to go on with.
+    Resume,
     /// The tasks of one query must stop, or those of all.
     Fault(Option<u64>, String),
 }
@@ -119,7 +124,7 @@ impl Slot {
         for state in status.tasks {
             if let Some(query) = definitions.get(state.id.query) {
                 let chain = chains.remove(&state.id).unwrap_or_default();
-                tasks.insert(state.id, SlotTask::restore(query, state, chain)?);
+                tasks.insert(state.id, SlotTask::restore(query, state, chain));
             }
         }
         let mut slot = Self {
@@ -166,13 +171,18 @@ impl Slot {
                 }
             }
         }
+        // This node cannot tell which tasks such a query has, so a stand-in reports the fault to those of other nodes.
+        for entry in definitions.running().filter(|entry| entry.definition.fault().is_some()) {
+            let id = TaskId::first_of(entry.id, u32::MAX);
+            self.tasks.entry(id).or_insert_with(|| SlotTask::new(entry, id));
+        }
         // A query's own split must hand its task over before the shared split moves.
         let ids: Vec<SplitId> = self.splits.keys().rev().copied().collect();
         ids.into_iter().try_for_each(|id| self.dispatch(id, Vec::new()))
     }
 
     fn start_task(&mut self, query: &Arc<Entry>, id: TaskId) -> Result<()> {
-        let mut task = SlotTask::new(query, id)?;
+        let mut task = SlotTask::new(query, id);
         if let Some(own) = task.own_split() {
             let source = &query.sources[id.fragment as usize];
             let from_earliest = query.query().is_some_and(|query| query.options().starts_at_earliest);
@@ -207,6 +217,7 @@ impl Slot {
                 events.push(Event::Fault(Some(query.id), fault));
             }
         }
+        events.extend(self.tasks.values().any(|task| task.backlog_bytes() > 0).then_some(Event::Resume));
         events.extend(self.added_splits(view));
         events.extend(self.schema_id_events(view));
         events.extend(self.idleness.timeouts(&self.definitions, &self.splits, view, now));
@@ -217,10 +228,12 @@ impl Slot {
         for event in events {
             self.apply(event)?;
         }
-        for task in self.tasks.values_mut() {
-            task.flush(&mut self.outbox, &mut self.logs);
-        }
-        Ok(())
+        self.tasks.values_mut().try_for_each(|task| task.step(&mut self.outbox, &mut self.logs))
+    }
+
+    /// Returns whether a task has so much input waiting that the slot must take no more.
+    fn is_backed_up(&self) -> bool {
+        self.tasks.values().any(|task| task.backlog_bytes() >= MAX_BACKLOG_BYTES)
     }
 
     fn apply(&mut self, event: Event) -> Result<()> {
@@ -252,6 +265,12 @@ impl Slot {
             Event::ProposedSchemaId(stream, schema_id) => self.logs.choose_schema_id(stream, schema_id),
             Event::ChosenSchemaId(id, schema_id) => self.move_split(id, |split| split.adopt_schema_id(schema_id))?,
             Event::SinkProgress { query, delivered, error } => self.logs.record_sink(query, delivered, error),
+            Event::SinkDeadLetters(query, letters) => {
+                if let Some(query) = self.definitions.get(query) {
+                    self.logs.append(query, &letters)?;
+                }
+            }
+            Event::Resume => {}
             Event::Fault(query, fault) => {
                 for (_, task) in self.tasks.iter_mut().filter(|(id, _)| query.is_none_or(|query| query == id.query)) {
                     task.stop(fault.clone());
@@ -264,12 +283,13 @@ impl Slot {
     fn receive(&mut self, message: ShuffleMessage) -> Result<()> {
         // A message can outlast its definition.
         let Some(entry) = self.definitions.get(message.definition) else { return Ok(()) };
-        if let Some((index, plan)) = message.exchange.zip(entry.state.plan.as_ref()) {
+        if let Some(index) = message.exchange {
+            let Some(plan) = &entry.state.plan else { return Ok(()) };
             let to = plan.exchanges[index as usize].to as u32;
             let mut receivers =
                 self.tasks.range_mut(TaskId::first_of(entry.id, to)..TaskId::first_of(entry.id, to + 1));
             if let Some((_, task)) = receivers.next() {
-                task.receive(index as usize, &message);
+                task.receive(index as usize, &message)?;
             }
         } else if let Some(dead_letters) = LogBatch::from_bytes(message.rows)? {
             self.logs.append(entry, &dead_letters)?;
@@ -287,7 +307,7 @@ impl Slot {
     /// Hands what a split has emitted to its tasks, with the watermark that follows from where it is now.
     fn dispatch(&mut self, id: SplitId, mut emitted: Vec<Emitted>) -> Result<()> {
         let goal = self.goal_of(id);
-        let Some(split) = self.splits.get_mut(&id) else { return Ok(()) };
+        let Some(split) = self.splits.get_mut(&id).filter(|split| split.is_planned()) else { return Ok(()) };
         let reached = goal.filter(|&(_, offset)| split.state.offset >= offset);
         emitted.extend(reached.and_then(|(watermark, _)| split.raise(watermark)));
 
@@ -335,9 +355,9 @@ impl Slot {
     }
 
     /// Returns the messages of the next commit, in the name of `node`. The slot cannot go on unless that succeeds.
-    fn transaction(&mut self, node: String) -> Vec<TopicMessage> {
+    fn transaction(&mut self, node: String) -> Result<Vec<TopicMessage>> {
         for task in self.tasks.values_mut() {
-            task.checkpoint(&mut self.outbox, &mut self.logs, &mut self.checkpoints);
+            task.checkpoint(&mut self.outbox, &mut self.logs, &mut self.checkpoints)?;
         }
         self.checkpoints.retain(|id| self.tasks.get(&id).is_some_and(SlotTask::is_running));
         let mut messages = self.outbox.take_messages();
@@ -356,6 +376,6 @@ impl Slot {
             received_bytes: self.inbox.received_bytes,
         };
         messages.extend(TopicMessage::replacing(&self.topics.status(self.index), &status, self.index));
-        messages
+        Ok(messages)
     }
 }

@@ -20,6 +20,7 @@ impl Slot {
     /// Returns the splits to read. A query's own split comes before the shared one, at whose offset it must stop.
     pub(super) fn demands(&mut self, view: &View, now: Now) -> Vec<Demand> {
         let mut demands = Vec::new();
+        let is_congested = view.is_congested || self.is_backed_up();
         for id in Vec::from_iter(self.splits.keys().rev().copied()) {
             let goal = self.goal_of(id).filter(|&(watermark, _)| !id.is_shared() || watermark == END_OF_TIME);
             let Some(split) = self.splits.get_mut(&id).filter(|split| split.is_open()) else { continue };
@@ -27,7 +28,7 @@ impl Slot {
             if stream.state.source.is_some() && !self.definitions.is_wanted(id.source) {
                 continue;
             }
-            let must_wait = view.is_congested
+            let must_wait = is_congested
                 || (id.is_shared() && self.definitions.is_paused(id.source, now.wall))
                 || split.lead.exceeds(self.max_lead_bytes, || horizon_of(id, stream, view));
             demands.push(Demand { split: id, end: (!must_wait).then_some(goal.map_or(i64::MAX, |(_, end)| end)) });

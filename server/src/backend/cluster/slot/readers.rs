@@ -7,9 +7,9 @@ use std::{
 
 use super::{Event, Slot, partitions::Demand, split::Split};
 use crate::{
-    backend::cluster::{format::SplitId, kafka::Kafka},
+    backend::cluster::{format::SplitId, kafka::Kafka, view::View},
     base::retry::Backoff,
-    connector::{Bound, Connection, PartitionReader},
+    connector::{Bound, Connection, PartitionReader, ReadFrom},
     error::{Error, Result},
     runtime::Resources,
 };
@@ -41,7 +41,14 @@ struct SplitReader {
 
 impl Readers {
     /// Reads a batch for each of `demands`, and closes all other readers.
-    pub(super) fn poll(&mut self, slot: &Slot, demands: &[Demand], kafka: &Kafka, resources: &Resources) -> Vec<Event> {
+    pub(super) fn poll(
+        &mut self,
+        slot: &Slot,
+        demands: &[Demand],
+        view: &View,
+        kafka: &Kafka,
+        resources: &Resources,
+    ) -> Vec<Event> {
         let mut before = std::mem::take(&mut self.0);
         let mut events = Vec::new();
         for &Demand { split: id, end } in demands {
@@ -51,7 +58,7 @@ impl Readers {
                 continue;
             }
             let open = supervised.open.take().map_or_else(|| SplitReader::open(split, kafka, resources), Ok);
-            match open.and_then(|mut open| Ok((open.poll(split, end)?, open))) {
+            match open.and_then(|mut open| Ok((open.poll(split, end, view)?, open))) {
                 Ok((event, open)) => {
                     if split.state.last_error.is_some() && (event.is_some() || open.opened.elapsed() >= PROBATION) {
                         events.push(Event::ReadError(id, None));
@@ -88,14 +95,17 @@ impl SplitReader {
         let Split { source, state, .. } = split;
         let mut connection = kafka.connect(source, resources)?;
         let sharing = source.partitions().max(if source.state.source.is_some() { 1 } else { OWN_TOPIC_SHARING });
-        let readers = connection.read(&[(state.id.partition as usize, state.offset)], sharing)?;
+        let readers = connection.read(
+            &[ReadFrom { partition: state.id.partition as usize, offset: state.offset, after: state.last_record }],
+            sharing,
+        )?;
         let reader = readers.into_iter().next().ok_or_else(|| Error::Panicked("a source made no reader".into()))?;
         let opened = Instant::now();
         let reported = (state.id.is_shared() && source.state.source.is_some()).then_some(opened);
         Ok(Self { reader, connection, opened, reported })
     }
 
-    fn poll(&mut self, split: &Split, end: i64) -> Result<Option<Event>> {
+    fn poll(&mut self, split: &Split, end: i64, view: &View) -> Result<Option<Event>> {
         let id = split.state.id;
         let before = self.reader.position();
         if self.reader.is_lost() {
@@ -108,6 +118,9 @@ impl SplitReader {
         let messages = self.reader.poll(end)?;
         if messages.count() == 0 {
             self.reader.skip_gaps(end)?;
+            if let Some(ends) = view.ends(&split.source) {
+                self.reader.expect(ends.committed[id.partition as usize].min(end))?;
+            }
         }
         let position = self.reader.position();
         Ok((position != before).then_some(Event::Messages(id, messages, position)))

@@ -40,6 +40,8 @@ const WORK_PER_CHECKPOINT: u32 = 4;
 const MAX_UNCOMMITTED_BYTES: usize = 32 << 20;
 /// By this time after a commit the view shows it, unless another node has had the slot since.
 const RECLAIM_TIME: Duration = Duration::from_secs(2);
+/// A step that has taken this long can be interrupted.
+const LONG_STEP: Duration = Duration::from_secs(3);
 /// The shuffle batches that a slot has received are deleted this often.
 const TRIM_PERIOD: Duration = Duration::from_secs(60);
 
@@ -49,7 +51,7 @@ pub(in crate::backend::cluster) fn start(
     cache: Arc<MetadataCache>,
     resources: Resources,
 ) -> Result<Daemon> {
-    Daemon::spawn(format!("slot-{slot}"), move |stop| Session::open(slot, &kafka, &cache, &resources)?.run(stop))
+    Daemon::spawn(format!("slot-{slot}"), move |stop| Session::open(slot, &kafka, &cache, &resources, stop)?.run())
 }
 
 struct Session<'a> {
@@ -57,6 +59,7 @@ struct Session<'a> {
     kafka: &'a Kafka,
     cache: &'a MetadataCache,
     resources: &'a Resources,
+    stop: &'a Stop,
     writer: Transactions,
     /// A worker has the slot during a step.
     slot: Arc<Mutex<Slot>>,
@@ -72,7 +75,13 @@ struct Session<'a> {
 }
 
 impl<'a> Session<'a> {
-    fn open(index: usize, kafka: &'a Kafka, cache: &'a MetadataCache, resources: &'a Resources) -> Result<Self> {
+    fn open(
+        index: usize,
+        kafka: &'a Kafka,
+        cache: &'a MetadataCache,
+        resources: &'a Resources,
+        stop: &'a Stop,
+    ) -> Result<Self> {
         let topics = kafka.topics.clone();
         // Only after the fencing is the last commit sure to stay the last.
         let writer = kafka.fence(&format!("slot.{index}"), &[topics.status(index), topics.state(index)])?;
@@ -100,6 +109,7 @@ impl<'a> Session<'a> {
             kafka,
             cache,
             resources,
+            stop,
             writer,
             slot: Arc::new(Mutex::new(slot)),
             shuffle,
@@ -114,8 +124,8 @@ impl<'a> Session<'a> {
         })
     }
 
-    fn run(mut self, stop: &Stop) -> Result<()> {
-        while !stop.is_due() {
+    fn run(mut self) -> Result<()> {
+        while !self.stop.is_due() {
             let is_busy = self.round()?;
             let is_full = self.slot.lock().uncommitted_bytes() >= MAX_UNCOMMITTED_BYTES;
             if self.must_commit && (is_full || Instant::now() >= self.next_commit) {
@@ -145,7 +155,7 @@ impl<'a> Session<'a> {
             let now = Now { instant: Instant::now(), wall: now() };
             let demands = slot.demands(&view, now);
             // A timeout must come after the rows that were read before it was due.
-            events.extend(self.readers.poll(&slot, &demands, self.kafka, self.resources));
+            events.extend(self.readers.poll(&slot, &demands, &view, self.kafka, self.resources));
             events.extend(slot.tick(&view, now));
             events.extend(self.sinks.progress(&slot, &view, self.resources)?);
         }
@@ -160,7 +170,9 @@ impl<'a> Session<'a> {
     }
 
     fn poll_shuffle(&mut self) -> Result<Option<Event>> {
-        if !self.shuffle.is_lost() {
+        if self.slot.lock().is_backed_up() {
+            return Ok(None);
+        } else if !self.shuffle.is_lost() {
             let chunks = self.shuffle.poll_chunks(i64::MAX, Duration::ZERO)?;
             return self.slot.lock().inbox.receive(chunks, self.shuffle.position());
         }
@@ -172,20 +184,35 @@ impl<'a> Session<'a> {
         Ok(Some(Event::Fault(None, fault)))
     }
 
+    /// Has a worker run `job`. A long one is given up, with the session, if the node stops or a query is dropped: the
+    /// next session begins at the last commit, and without that query.
     fn work<T: Send + 'static>(&mut self, job: impl FnOnce(&mut Slot) -> Result<T> + Send + 'static) -> Result<T> {
         let slot = Arc::clone(&self.slot);
         self.must_commit = true;
-        block_on(self.resources.workers.run(move || job(&mut slot.lock())))
+        let definitions = Arc::clone(&slot.lock().definitions);
+        let given_up = async {
+            loop {
+                tokio::time::sleep(LONG_STEP).await;
+                let view = self.cache.view();
+                if self.stop.is_due() || definitions.queries().any(|query| view.is_gone(query)) {
+                    return Err(Error::Cluster("a long step was interrupted".into()));
+                }
+            }
+        };
+        block_on(async {
+            tokio::select! { outcome = self.resources.workers.run(move || job(&mut slot.lock())) => outcome, outcome = given_up => outcome }
+        })
     }
 
     fn commit(&mut self) -> Result<()> {
         let node = self.kafka.node.clone();
         let (messages, took) = self.work(|slot| {
             let began = Instant::now();
-            Ok((slot.transaction(node), began.elapsed()))
+            Ok((slot.transaction(node)?, began.elapsed()))
         })?;
         commit(&self.writer, &messages)?;
         tracing::trace!(messages = messages.len(), "committed");
+        self.sinks.confirm_dead_letters();
         self.must_commit = false;
         self.committed_at = Instant::now();
         self.next_commit = self.committed_at + MIN_COMMIT_INTERVAL.max(WORK_PER_CHECKPOINT * took);

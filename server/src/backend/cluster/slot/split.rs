@@ -14,7 +14,7 @@ use crate::{
     },
     error::Result,
     runtime::{Input, Lead, dead_letters},
-    storage::{Channel, LogBatch},
+    storage::{Channel, LogBatch, format::LastRecord},
 };
 
 pub(super) struct Split {
@@ -60,7 +60,12 @@ impl Split {
 
     /// Returns whether the split has more to read, and can take it now.
     pub(super) fn is_open(&self) -> bool {
-        self.state.watermark != END_OF_TIME && !self.state.is_rewound && self.deferred.is_none()
+        self.is_planned() && self.state.watermark != END_OF_TIME && !self.state.is_rewound && self.deferred.is_none()
+    }
+
+    /// Returns whether this node can plan the split's source. If not, it only keeps the state for a node that can.
+    pub(super) fn is_planned(&self) -> bool {
+        self.source.definition.fault().is_none()
     }
 
     pub(super) fn lacks_schema_id(&self) -> bool {
@@ -83,6 +88,9 @@ impl Split {
                 let watermark = partition.watermark();
                 emitted.extend(self.raise(watermark));
                 self.state.offset = position;
+                if self.source.state.source.is_some() {
+                    self.state.last_record = LastRecord::of(&messages).or(self.state.last_record);
+                }
             }
             Kind::Results { assembler, first } => {
                 for (offset, payload) in messages.values() {

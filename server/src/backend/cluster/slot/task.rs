@@ -1,38 +1,48 @@
 //! A task in a slot, whose exchange is the shuffle topic. A fault stops its query, and nothing else in the slot.
 
-use std::{mem, sync::Arc};
+use std::{
+    mem,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
-use weir_engine::{DistributedPlan, END_OF_TIME, NO_WATERMARK};
+use weir_engine::{DistributedPlan, END_OF_TIME, ErrorKind, NO_WATERMARK, Pipeline, Time};
 
 use super::{checkpoints::Checkpoints, logs::Logs, shuffle::Outbox};
 use crate::{
     backend::cluster::{
         definitions::Entry,
-        format::{ShuffleMessage, SplitId, TaskId, TaskState},
+        format::{PendingInput, ShuffleMessage, SplitId, TaskId, TaskState},
     },
     base::catch_panic,
     error::{Error, Result},
     log::Position,
-    runtime::{Input, Output, Task},
+    runtime::{Backlog, Consumer, Input, Item, Output, Task},
     storage::{
         Channel, LogBatch,
         delta::{self, Snapshot},
     },
 };
 
+/// In one step of its slot, a task works for this long or until it has this much output. The rest of its input goes into
+/// the slot's status, which every node reads, so the bounds are wide enough for that to be rare.
+const MAX_STEP_TIME: Duration = Duration::from_secs(2);
+const MAX_STEP_BYTES: usize = 16 << 20;
+
 pub(super) struct SlotTask {
     pub(super) query: Arc<Entry>,
     /// Only a checkpoint brings the state up to date.
     pub(super) state: TaskState,
     /// A task that has ended or stopped no longer runs.
-    running: Option<Box<(Task, Output)>>,
+    running: Option<Box<(Task, Backlog, Output)>>,
     has_moved: bool,
 }
 
 /// All that a step of a running task can use.
 struct Running<'a> {
     task: &'a mut Task,
+    backlog: &'a mut Backlog,
     output: &'a mut Output,
     state: &'a mut TaskState,
     query: &'a Entry,
@@ -44,13 +54,30 @@ fn plan_of(query: &Entry) -> Result<&DistributedPlan> {
 }
 
 impl SlotTask {
-    pub(super) fn new(query: &Arc<Entry>, id: TaskId) -> Result<Self> {
+    pub(super) fn new(query: &Arc<Entry>, id: TaskId) -> Self {
         Self::restore(query, TaskState { id, watermark: NO_WATERMARK, ..TaskState::default() }, Vec::new())
     }
 
     /// Goes on from the last of `checkpoints`, if there are any.
-    pub(super) fn restore(query: &Arc<Entry>, state: TaskState, checkpoints: Vec<Bytes>) -> Result<Self> {
+    ///
+    /// A task that cannot, as when this node lacks one of the query's functions, stops with a fault.
+    pub(super) fn restore(query: &Arc<Entry>, state: TaskState, checkpoints: Vec<Bytes>) -> Self {
+        Self::try_to_restore(query, state.clone(), checkpoints).unwrap_or_else(|error| {
+            let fault =
+                query.definition.fault().map_or_else(|| format!("cannot restore its state: {error}"), Into::into);
+            tracing::error!(query = query.name(), "a task stopped: {fault}");
+            let state = TaskState { fault: Some(fault), backlog: Vec::new(), next_close: None, ..state };
+            Self { query: Arc::clone(query), state, running: None, has_moved: false }
+        })
+    }
+
+    fn try_to_restore(query: &Arc<Entry>, state: TaskState, checkpoints: Vec<Bytes>) -> Result<Self> {
         let mut running = None;
+        let mut backlog = Backlog::default();
+        for PendingInput { input, rows, watermark } in state.backlog.iter().cloned() {
+            let data = LogBatch::from_bytes(rows)?.map_or(Input::Watermark(watermark), Input::Rows);
+            backlog.extend([Item { input: input as usize, data, arrived: None }]);
+        }
         if state.watermark != END_OF_TIME && state.fault.is_none() {
             let fragment = state.id.fragment as usize;
             let mut pipeline = plan_of(query)?.fragments[fragment].start()?;
@@ -59,7 +86,7 @@ impl SlotTask {
             }
             let task = Task { senders: state.senders.clone(), ..Task::new(fragment, pipeline) };
             let sources = query.sources.iter().map(|source| Arc::clone(source.definition.columns()));
-            running = Some(Box::new((task, Output::new(state.counts.clone(), state.watermark, sources))));
+            running = Some(Box::new((task, backlog, Output::new(state.counts.clone(), state.watermark, sources))));
         }
         Ok(Self { query: Arc::clone(query), state, running, has_moved: false })
     }
@@ -80,61 +107,112 @@ impl SlotTask {
             self.state.fault = Some(fault);
             self.state.state_bytes = 0;
             self.state.next_close = None;
+            self.state.backlog.clear();
         }
     }
 
-    fn run(&mut self, work: impl FnOnce(Running) -> Result<()>) {
-        let Some((task, output)) = self.running.as_deref_mut() else { return };
+    /// Runs `work`, whose error stops the task. Only an interrupt is returned, since it is no fault of the query.
+    fn run(&mut self, work: impl FnOnce(Running) -> Result<()>) -> Result<()> {
+        let Some((task, backlog, output)) = self.running.as_deref_mut() else { return Ok(()) };
         let query = &self.query;
         let state = &mut self.state;
-        if let Err(error) = catch_panic(|| work(Running { task, output, state, query, plan: plan_of(query)? })) {
-            self.stop(error.to_string());
+        match catch_panic(|| work(Running { task, backlog, output, state, query, plan: plan_of(query)? })) {
+            Err(Error::Engine(error)) if error.kind() == ErrorKind::Interrupted => return Err(error.into()),
+            Err(error) => self.stop(error.to_string()),
+            Ok(()) => {}
         }
+        Ok(())
     }
 
-    pub(super) fn read(&mut self, input: &Input) {
+    /// Returns the size of the input that waits for the task.
+    pub(super) fn backlog_bytes(&self) -> usize {
+        self.running.as_deref().map_or(0, |(_, backlog, _)| backlog.bytes())
+    }
+
+    /// Takes input from the task's source.
+    pub(super) fn read(&mut self, data: &Input) {
+        let Some((task, backlog, _)) = self.running.as_deref_mut() else { return };
+        if let Input::Rows(batch) = data {
+            self.state.input_rows += batch.rows.num_rows() as u64;
+        }
+        backlog.extend([Item { input: task.fragment, data: data.clone(), arrived: None }]);
         self.has_moved = true;
-        self.run(|Running { task, output, state, .. }| {
-            if let Input::Rows(batch) = input {
-                state.input_rows += batch.rows.num_rows() as u64;
-            }
-            output.collect(task.fragment, input, |output| task.read(input, output))
-        });
     }
 
     /// Takes a message from the exchange with this `index`.
-    pub(super) fn receive(&mut self, index: usize, message: &ShuffleMessage) {
+    pub(super) fn receive(&mut self, index: usize, message: &ShuffleMessage) -> Result<()> {
         self.has_moved = true;
-        self.run(|Running { task, output, query, plan, .. }| {
+        self.run(|Running { task, backlog, query, plan, .. }| {
             let exchange = &plan.exchanges[index];
-            if let Some(batch) = LogBatch::from_bytes(message.rows.clone())? {
-                task.receive_rows(exchange, &batch.rows, output)?;
-            }
-            if let Some(watermark) = message.watermark {
-                let sender = (message.sender as usize, query.slots_of(exchange.from).len());
-                task.receive_watermark((index, exchange), sender, watermark, output)?;
-            }
-            output.describe_dropped(None)
-        });
+            let rows = LogBatch::from_bytes(message.rows.clone())?.map(Input::Rows);
+            let merge =
+                |own| task.merge_watermark(index, message.sender as usize, query.slots_of(exchange.from).len(), own);
+            let watermark = message.watermark.map(merge).map(Input::Watermark);
+            backlog.extend([rows, watermark].into_iter().flatten().map(|data| Item {
+                input: exchange.input,
+                data,
+                arrived: None,
+            }));
+            Ok(())
+        })
     }
 
-    /// Passes on the rows that the task has produced so far.
-    pub(super) fn flush(&mut self, outbox: &mut Outbox, logs: &mut Logs) {
-        if self.has_moved {
-            self.run(|mut running| running.flush(outbox, logs));
+    /// Processes as much of the backlog as one step may, and passes on what follows from it.
+    pub(super) fn step(&mut self, outbox: &mut Outbox, logs: &mut Logs) -> Result<()> {
+        if self.backlog_bytes() == 0 {
+            return Ok(());
         }
+        self.has_moved = true;
+        self.run(|mut running| {
+            running.process()?;
+            running.flush(outbox, logs)
+        })
     }
 
-    /// Prepares a commit: the task's last rows go out, then its watermark, and then its state.
-    pub(super) fn checkpoint(&mut self, outbox: &mut Outbox, logs: &mut Logs, checkpoints: &mut Checkpoints) {
+    /// Prepares a commit: the task's watermark goes out after its rows, and then its state.
+    pub(super) fn checkpoint(
+        &mut self,
+        outbox: &mut Outbox,
+        logs: &mut Logs,
+        checkpoints: &mut Checkpoints,
+    ) -> Result<()> {
         if mem::take(&mut self.has_moved) {
             self.run(|mut running| {
-                running.flush(outbox, logs)?;
                 running.send_watermark(outbox, logs);
                 running.store(checkpoints)
-            });
+            })?;
             self.running.take_if(|_| self.state.watermark == END_OF_TIME);
         }
+        Ok(())
+    }
+}
+
+/// A task as its backlog sees it. Its first inputs are the query's `sources`, and the others are exchanges.
+struct Fed<'a> {
+    task: &'a mut Task,
+    sources: usize,
+}
+
+impl Consumer for Fed<'_> {
+    fn fan_out(&self, input: usize) -> usize {
+        self.task.pipeline.fan_out(input)
+    }
+
+    fn watermark(&self, input: usize) -> Time {
+        self.task.pipeline.watermark(input)
+    }
+
+    fn next_stop(&self, now: Time) -> Option<Time> {
+        Pipeline::next_stop([&self.task.pipeline], now)
+    }
+
+    fn process(&mut self, input: usize, data: &Input, output: &mut Output) -> Result<()> {
+        let Self { task, sources } = self;
+        if input < *sources {
+            return output.collect(input, data, |output| task.process(input, data, output));
+        }
+        task.process(input, data, output)?;
+        output.describe_dropped(None)
     }
 }
 
@@ -146,6 +224,17 @@ impl Running<'_> {
     fn empty_message(&self, exchange: usize) -> ShuffleMessage {
         let TaskId { query, partition, .. } = self.state.id;
         ShuffleMessage { definition: query, exchange: Some(exchange as u32), sender: partition, ..Default::default() }
+    }
+
+    fn process(&mut self) -> Result<()> {
+        let began = Instant::now();
+        let mut consumer = Fed { task: self.task, sources: self.query.sources.len() };
+        while self.backlog.process_next(&mut consumer, self.output)?.is_some() {
+            if self.output.bytes() >= MAX_STEP_BYTES || began.elapsed() >= MAX_STEP_TIME {
+                break;
+            }
+        }
+        Ok(())
     }
 
     fn flush(&mut self, outbox: &mut Outbox, logs: &mut Logs) -> Result<()> {
@@ -189,9 +278,17 @@ impl Running<'_> {
         self.state.counts.clone_from(&self.output.counts);
         self.state.senders.clone_from(&self.task.senders);
         self.state.next_close = pipeline.next_close();
+        self.state.backlog.clear();
         if watermark == END_OF_TIME {
             self.state.state_bytes = 0;
             return Ok(());
+        }
+        for Item { input, data, .. } in self.backlog.items() {
+            let input = *input as u32;
+            self.state.backlog.push(match data {
+                Input::Rows(batch) => PendingInput { input, rows: batch.to_bytes()?, watermark: 0 },
+                &Input::Watermark(watermark) => PendingInput { input, rows: Bytes::new(), watermark },
+            });
         }
         self.state.state_bytes = pipeline.state_bytes() as u64;
         let state = pipeline.export()?;

@@ -6,16 +6,20 @@ use weir_engine::{END_OF_TIME, OperatorMetrics, Time};
 
 use crate::{
     error::Result,
-    log::Position,
-    runtime::{Input, Output, TaskGraph},
+    runtime::{Backlog, Input, Item, Output, TaskGraph},
     storage::{Record, delta::Snapshot, format::WriterState},
 };
 
+/// A step ends after this time or with this much output, so that queries take turns and results meet back pressure.
+const MAX_STEP_TIME: Duration = Duration::from_millis(100);
+const MAX_STEP_BYTES: usize = 8 << 20;
 /// Measuring the state may take one part in this many of a query's time.
 const MEASURING_SHARE: u32 = 20;
 
 pub(super) struct Execution {
     pub(super) tasks: TaskGraph,
+    pub(super) backlog: Backlog,
+    /// The positions in the output's counts say how far the tasks have processed each source.
     pub(super) output: Output,
     /// The size is measured only under a memory limit.
     pub(super) size: Option<StateSize>,
@@ -29,40 +33,48 @@ pub(super) struct StateSize {
     pub(super) next_measurement: Instant,
 }
 
-/// One item of a source's log.
-pub(super) struct SourceItem {
-    pub(super) source: usize,
-    pub(super) input: Input,
-    /// When the input that the item follows from came to the server.
-    pub(super) arrived: Option<Instant>,
-}
-
-/// All that follows from some items.
+/// All that follows from some pieces of the backlog.
 pub(super) struct Step {
     pub(super) record: Record,
     pub(super) state: WriterState,
     pub(super) next_close: Option<Time>,
     pub(super) size: Option<StateSize>,
+    pub(super) has_backlog: bool,
 }
 
 impl Execution {
-    /// Processes `items`, after which the sources are at `positions`.
-    pub(super) fn step(&mut self, items: Vec<SourceItem>, positions: Vec<Position>) -> Result<Step> {
+    /// Adds `items` to the backlog, and processes as much of that as one step may.
+    pub(super) fn step(&mut self, items: Vec<Item>) -> Result<Step> {
+        self.backlog.extend(items);
+        let began = Instant::now();
         // Latency counts from the first input that led to a result.
         let mut arrived = None;
-        for item in items {
-            if !self.output.has_results() {
-                arrived = item.arrived;
+        let mut had_results = false;
+        while let Some(piece) = self.backlog.process_next(&mut self.tasks, &mut self.output)? {
+            if !std::mem::replace(&mut had_results, self.output.has_results()) {
+                arrived = piece.arrived;
             }
-            self.tasks.process(item.source, &item.input, &mut self.output)?;
+            let position = &mut self.output.counts.positions[piece.input];
+            match piece.data {
+                Input::Rows(batch) => position.offset += batch.rows.num_rows() as u64,
+                Input::Watermark(watermark) => position.watermark = position.watermark.max(watermark),
+            }
+            if self.output.bytes() >= MAX_STEP_BYTES || began.elapsed() >= MAX_STEP_TIME {
+                break;
+            }
         }
-        self.output.counts.positions = positions;
         let state = self.output.counts.clone();
         let batches = self.output.take_batches()?;
         let watermark = self.output.watermark;
         let must_be_stored = !batches.is_empty() || watermark == END_OF_TIME;
         let record = Record { batches, watermark, state: must_be_stored.then(|| state.clone()), arrived };
-        Ok(Step { record, state, next_close: self.tasks.next_close(), size: self.measure_if_due() })
+        Ok(Step {
+            record,
+            state,
+            next_close: self.tasks.next_close(),
+            size: self.measure_if_due(),
+            has_backlog: !self.backlog.is_empty(),
+        })
     }
 
     /// Measures the state, which has changed since the last time, or else marks its size as stale.

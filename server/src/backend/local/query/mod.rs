@@ -1,30 +1,33 @@
 //! A running query: a Tokio task that reads its sources' logs, and has the workers run its tasks on them.
 
 mod execution;
+mod previews;
 mod recover;
 mod run;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
-use weir_engine::{Definition, NO_WATERMARK, Preview, Time};
+use weir_engine::{Definition, NO_WATERMARK, Time};
 
 pub(super) use self::recover::Restored;
-use self::{execution::Execution, run::Driver};
-use super::{Local, checkpoint, entry::Instance};
+use self::{execution::Execution, previews::Previews, run::Driver};
+use super::{
+    Local, checkpoint,
+    entry::{Entry, Instance},
+};
 use crate::{
     backend::{Phase, snapshot::NewEntry},
-    connector::{Delivery, sink_of},
+    connector::{DeadLetterStore, Delivery, Stores, sink_of},
     error::Result,
-    log::{End, FailedWrite, Log, LogWriter, Position, Reader},
+    log::{End, FailedWrite, Log, LogWriter, Position, Reader, commit_channel},
     storage::{
+        Channel, LogBatch, Record,
         delta::Snapshot,
         format::{SinkOffset, WriterState},
     },
 };
-
-const MAX_PREVIEW_ROWS: usize = 1000;
 
 /// A job that runs between two steps of a query.
 type Request = Box<dyn FnOnce(&mut Execution) -> Result<()> + Send>;
@@ -48,6 +51,7 @@ pub(super) struct Query {
     progress: watch::Sender<Progress>,
     requests: mpsc::Sender<Request>,
     activated: Notify,
+    previews: Previews,
 }
 
 #[derive(Clone)]
@@ -109,7 +113,13 @@ impl Query {
             progress: watch::Sender::new(Progress { state, next_close: None, phase: Phase::Recovering }),
             requests,
             activated: Notify::new(),
+            previews: Previews::default(),
         });
+        for upstream in new.sources.iter().flat_map(Entry::upstream) {
+            if let Some(stream) = upstream.state.stream() {
+                stream.add_reader(new.id, query.progress.subscribe());
+            }
+        }
 
         let driver = Driver::new(Arc::clone(&query), local, waiting_requests);
         let log = Arc::clone(&writer);
@@ -118,8 +128,9 @@ impl Query {
             writer.supervise(&new.definition, driver.run(restored, readers)),
         ];
         if let Some(delivery) = &query.delivery {
-            let store = local.storage.clone().map(|storage| checkpoint::offset_store(storage, new.id));
-            let deliver = delivery.run(Arc::clone(&new.meters), local.resources.clone(), store);
+            let offsets = local.storage.clone().map(|storage| checkpoint::offset_store(storage, new.id));
+            let stores = Stores { offsets, dead_letters: query.dead_letter_store() };
+            let deliver = delivery.run(Arc::clone(&new.meters), local.resources.clone(), stores);
             let query = Arc::clone(&query);
             tasks.push(writer.supervise(&new.definition, async move {
                 query.activated.notified().await;
@@ -127,6 +138,19 @@ impl Query {
             }));
         }
         Ok(Instance::of_query(query, tasks))
+    }
+
+    fn dead_letter_store(self: &Arc<Self>) -> DeadLetterStore {
+        let query = Arc::clone(self);
+        Box::new(move |letters| {
+            let (sender, commit) = commit_channel();
+            // The driver submits under this lock too, so the record has the state of the last record before it.
+            let progress = query.progress.borrow();
+            let batches = vec![LogBatch::of(Channel::DeadLetters, letters)];
+            let state = Some(progress.state.clone());
+            query.writer.submit(Record { batches, state, ..Record::empty(NO_WATERMARK) }, sender);
+            Box::pin(commit.durable())
+        })
     }
 
     /// Lets the sink begin. Until the query's definition is stored, nothing may leave the server in its name.
@@ -146,12 +170,20 @@ impl Query {
         self.progress.borrow().clone()
     }
 
+    pub(super) fn is_recovering(&self) -> bool {
+        self.results().end().is_none() && self.progress.borrow().phase == Phase::Recovering
+    }
+
     pub(super) fn phase(&self) -> Phase {
         let phase = self.progress.borrow().phase.clone();
+        let read_error = || self.sources.iter().find_map(|log| log.read_error());
         match (self.results().end(), phase) {
             (Some(End::Faulted(fault)), _) => Phase::Faulted(fault),
             (Some(_), _) => Phase::Ended,
             (None, Phase::Running) if let Some(cause) = self.writer.last_error() => Phase::WaitingForDisk(cause),
+            (None, Phase::Running | Phase::Recovering) if let Some(cause) = read_error() => {
+                Phase::WaitingForDisk(cause)
+            }
             (None, phase) => phase,
         }
     }
@@ -172,20 +204,18 @@ impl Query {
         }
     }
 
-    /// Returns what the open windows hold, and the offset of the next final result; `None` once the query has stopped.
-    pub(super) async fn preview(&self) -> Option<Result<(u64, Preview)>> {
-        let plan = self.plan.clone();
-        let first_offset = self.first_offset;
-        self.ask(move |execution| {
-            let preview = plan.preview(&execution.tasks.export()?, MAX_PREVIEW_ROWS)?;
-            Ok((first_offset + execution.output.counts.rows, preview))
-        })
-        .await
-    }
-
-    /// Returns the query's state, whose results may not be durable yet; `None` once the query has stopped.
-    pub(super) async fn snapshot(&self) -> Option<Result<Snapshot>> {
-        self.ask(Execution::snapshot).await
+    /// Returns the query's state, whose results may not be durable yet. Returns `None` if the query has stopped, or does
+    /// not begin the copy within `timeout`.
+    pub(super) async fn snapshot(&self, timeout: Duration) -> Option<Result<Snapshot>> {
+        let (began, has_begun) = oneshot::channel();
+        let copy = self.ask(|execution| {
+            let _ = began.send(());
+            execution.snapshot()
+        });
+        tokio::select! {
+            snapshot = copy => snapshot,
+            Err(_) = tokio::time::timeout(timeout, has_begun) => None,
+        }
     }
 
     pub(super) async fn state_bytes(&self) -> u64 {
@@ -206,7 +236,9 @@ impl Query {
     async fn ask<T: Send + 'static>(&self, job: impl FnOnce(&mut Execution) -> T + Send + 'static) -> Option<T> {
         let (sender, answer) = oneshot::channel();
         let request = |execution: &mut Execution| {
-            let _ = sender.send(job(execution));
+            if !sender.is_closed() {
+                let _ = sender.send(job(execution));
+            }
             Ok(())
         };
         self.requests.send(Box::new(request)).await.ok()?;

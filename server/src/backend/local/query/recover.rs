@@ -4,11 +4,11 @@ use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
 use weir_engine::NO_WATERMARK;
 
-use super::execution::{Execution, SourceItem, Step};
+use super::execution::{Execution, Step};
 use crate::{
     error::{Error, Result},
-    log::{Item, Position, Reader},
-    runtime::{Input, OnWorkers, Output, TaskGraph, Workers},
+    log::{self, Position, Reader},
+    runtime::{Backlog, Input, Item, OnWorkers, Output, TaskGraph, Workers},
     storage::{Storage, damaged, delta, format::WriterState},
 };
 
@@ -34,9 +34,11 @@ impl Restored {
             let snapshot = delta::decode(checkpoints)?;
             let tasks = TaskGraph::start(&plan, snapshot.as_ref().map(|snapshot| &snapshot.state))?;
             let watermark = snapshot.as_ref().map_or(NO_WATERMARK, |snapshot| snapshot.watermark);
-            let output = Output::new(WriterState::default(), watermark, sources.into_iter());
-            let execution = OnWorkers::new(Execution { tasks, output, size: None }, &own_workers);
-            Ok(Self { execution, positions: snapshot.map_or(starts, |snapshot| snapshot.positions) })
+            let positions = snapshot.map_or(starts, |snapshot| snapshot.positions);
+            let counts = WriterState { positions: positions.clone(), ..WriterState::default() };
+            let output = Output::new(counts, watermark, sources.into_iter());
+            let execution = Execution { tasks, backlog: Backlog::default(), output, size: None };
+            Ok(Self { execution: OnWorkers::new(execution, &own_workers), positions })
         };
         workers.run(restore).await
     }
@@ -73,24 +75,31 @@ pub(super) async fn replay(
         .min_by_key(|&source| readers[source].position().watermark)
     {
         let rows_left = (goals[source].offset - readers[source].position().offset) as usize;
-        let input = match readers[source].next(rows_left).await? {
-            Item::Rows { batch, .. } => Input::Rows(batch),
-            Item::Watermark(watermark) => Input::Watermark(watermark.min(goals[source].watermark)),
-            Item::End(_) => return Err(Error::Faulted("its input ended while it recovered".into())),
+        let data = match readers[source].next(rows_left).await? {
+            log::Item::Rows { batch, .. } => Input::Rows(batch),
+            log::Item::Watermark(watermark) => Input::Watermark(watermark.min(goals[source].watermark)),
+            log::Item::End(_) => return Err(Error::Faulted("its input ended while it recovered".into())),
         };
-        let items = vec![SourceItem { source, input, arrived: None }];
-        execution.run(move |execution| execution.step(items, Vec::new()).map(drop)).await?;
+        discard_results_of(execution, source, data).await?;
     }
-    let mut last_items = Vec::new();
     for (source, (reader, goal)) in readers.iter_mut().zip(goals).enumerate() {
         reader.skip_to(goal.watermark);
-        last_items.push(SourceItem { source, input: Input::Watermark(goal.watermark), arrived: None });
+        discard_results_of(execution, source, Input::Watermark(goal.watermark)).await?;
     }
     let positions = readers.iter().map(Reader::position).collect();
     let finish = move |execution: &mut Execution| {
-        execution.step(last_items, Vec::new())?;
-        execution.output.counts = stored;
-        execution.step(Vec::new(), positions)
+        execution.output.counts = WriterState { positions, ..stored };
+        execution.step(Vec::new())
     };
     execution.run(finish).await
+}
+
+async fn discard_results_of(execution: &OnWorkers<Execution>, source: usize, data: Input) -> Result<()> {
+    let mut items = vec![Item { input: source, data, arrived: None }];
+    loop {
+        let items = std::mem::take(&mut items);
+        if !execution.run(|execution| Ok(execution.step(items)?.has_backlog)).await? {
+            return Ok(());
+        }
+    }
 }

@@ -2,21 +2,22 @@
 
 use std::{sync::Arc, time::Instant};
 
+use backon::Retryable;
 use futures::future::{OptionFuture, select_all};
 use tokio::sync::mpsc;
 use weir_engine::END_OF_TIME;
 
 use super::{
     Progress, Query, Request,
-    execution::{SourceItem, StateSize, Step},
+    execution::{StateSize, Step},
     recover::{Restored, replay},
 };
 use crate::{
     backend::{Phase, local::Local},
-    base::catch_panic_async,
+    base::{catch_panic_async, retry},
     error::{Error, Result},
-    log::{End, Item, LogWriter, Reader, Start, commit_channel},
-    runtime::{Input, Reservation, Resources},
+    log::{self, End, LogWriter, Reader, Start, commit_channel},
+    runtime::{Input, Item, Reservation, Resources},
     storage::Storage,
 };
 
@@ -73,6 +74,7 @@ impl Driver {
             execution.run(move |execution| Ok(execution.size.replace(size))).await?;
         }
         let mut size = self.publish(replay(&execution, &mut readers, self.query.progress().state).await?);
+        let mut has_backlog = false;
         tracing::debug!("a query runs");
         while self.query.progress.borrow().watermark() != END_OF_TIME {
             if let Some((reservation, size)) = reservation.zip(size) {
@@ -87,10 +89,11 @@ impl Driver {
                 biased;
                 Some(suspended) = suspension => return Ok(Some(suspended)),
                 Some(request) = self.requests.recv() => execution.run(request).await?,
-                items = next_items(&self.query.writer, &mut readers) => {
+                items = next_items(&self.query.writer, &mut readers, has_backlog) => {
                     let items = items?;
-                    let positions = readers.iter().map(Reader::position).collect();
-                    size = self.publish(execution.run(|execution| execution.step(items, positions)).await?);
+                    let step = execution.run(|execution| execution.step(items)).await?;
+                    has_backlog = step.has_backlog;
+                    size = self.publish(step);
                 }
                 Some(()) = measurement => size = execution.run(|execution| Ok(execution.measure_if_due())).await?,
             }
@@ -99,7 +102,7 @@ impl Driver {
     }
 
     /// Submits the results of `step`, and shows its progress.
-    fn publish(&self, Step { record, state, next_close, size }: Step) -> Option<StateSize> {
+    fn publish(&self, Step { record, state, next_close, size, .. }: Step) -> Option<StateSize> {
         // Whoever finds the last result in the log must find its counts too, and whoever finds the counts and then
         // flushes must find the results. So both change under one lock.
         self.query.progress.send_modify(|progress| {
@@ -131,19 +134,25 @@ impl Driver {
         let resume = async {
             reservation.resumption().await;
             query.progress.send_modify(|progress| progress.phase = Phase::Recovering);
-            let columns = query.sources.iter().map(|log| Arc::clone(&log.columns)).collect();
-            let starts = query.checkpointed.lock().clone();
-            Restored::load(storage, (query.results().id, query.name()), &query.plan, columns, starts, workers).await
+            let load = || {
+                let columns = query.sources.iter().map(|log| Arc::clone(&log.columns)).collect();
+                let starts = query.checkpointed.lock().clone();
+                Restored::load(storage, (query.results().id, query.name()), &query.plan, columns, starts, workers)
+            };
+            load.retry(retry::POLICY).when(|error| matches!(error, Error::Disk(_))).await
         };
-        // A checkpoint that waits for an answer holds the metadata store, which the load needs.
+        // Whoever asks for the state meanwhile must not wait for the query to resume.
         let refuse_requests = async { while self.requests.recv().await.is_some() {} };
         tokio::select! { restored = resume => restored, () = refuse_requests => Err(Error::Stopping) }
     }
 }
 
 /// Waits for the input of the next step. All items are taken at once, so the wait can be cancelled.
-async fn next_items(writer: &LogWriter, readers: &mut [Reader]) -> Result<Vec<SourceItem>> {
+async fn next_items(writer: &LogWriter, readers: &mut [Reader], has_backlog: bool) -> Result<Vec<Item>> {
     writer.room().await;
+    if has_backlog {
+        return Ok(Vec::new());
+    }
     loop {
         // A source that is on the disk must not wait for a pause of the others.
         for reader in readers.iter_mut() {
@@ -153,15 +162,15 @@ async fn next_items(writer: &LogWriter, readers: &mut [Reader]) -> Result<Vec<So
         for (source, reader) in readers.iter_mut().enumerate() {
             let first = reader.position().offset;
             for _ in 0..MAX_STEP_ITEMS {
-                let input = match reader.try_next(usize::MAX)? {
-                    Some(Item::Rows { batch, .. }) => Input::Rows(batch),
-                    Some(Item::Watermark(watermark)) => Input::Watermark(watermark),
-                    Some(Item::End(End::Faulted(fault))) if items.is_empty() => {
+                let data = match reader.try_next(usize::MAX)? {
+                    Some(log::Item::Rows { batch, .. }) => Input::Rows(batch),
+                    Some(log::Item::Watermark(watermark)) => Input::Watermark(watermark),
+                    Some(log::Item::End(End::Faulted(fault))) if items.is_empty() => {
                         return Err(Error::Faulted(format!("in its input: {fault}")));
                     }
-                    Some(Item::End(_)) | None => break,
+                    Some(log::Item::End(_)) | None => break,
                 };
-                items.push(SourceItem { source, input, arrived: reader.arrived });
+                items.push(Item { input: source, data, arrived: reader.arrived });
                 if reader.position().offset - first >= MAX_STEP_ROWS {
                     break;
                 }

@@ -6,6 +6,7 @@ mod state;
 mod writer;
 
 use std::{
+    collections::HashMap,
     ops::Range,
     sync::{
         Arc,
@@ -15,19 +16,19 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, OwnedRwLockWriteGuard, RwLock};
+use tokio::sync::{Notify, OwnedRwLockWriteGuard, RwLock, watch};
 use weir_engine::{Definition, END_OF_TIME, Time};
 
 pub(super) use self::writer::LocalWriter;
 use self::{source::SourceDriver, state::State};
-use super::entry::Instance;
+use super::{entry::Instance, query::Progress};
 use crate::{
     backend::{InFlight, StreamStatus},
     connector::source_of,
     error::{Error, Result},
     log::{CommitFuture, End, FailedWrite, LogWriter},
     runtime::{AppendRequest, IdleTracker, Resources},
-    storage::format::WriterState,
+    storage::format::{LastRecord, WriterState},
 };
 
 /// A micro-batch closes when it has this many rows, or when the last one closed [`LINGER`] ago.
@@ -45,6 +46,8 @@ pub(super) struct Stream {
     state: Mutex<State>,
     /// Appends share this lock, and a pause takes it for itself.
     append_lock: Arc<RwLock<()>>,
+    /// The progress of each query that reads the stream, directly or not, by its id.
+    readers: Mutex<HashMap<u64, watch::Receiver<Progress>>>,
     has_open_batch: Notify,
     is_stopping: AtomicBool,
 }
@@ -66,6 +69,7 @@ impl Stream {
             spec: Arc::clone(spec),
             received_bytes: AtomicU64::default(),
             append_lock: Arc::default(),
+            readers: Mutex::default(),
             has_open_batch: Notify::new(),
             is_stopping: AtomicBool::default(),
         });
@@ -110,13 +114,30 @@ impl Stream {
         let Some(period) = IdleTracker::check_period(options) else { return };
         // A producer that is being turned away is not idle.
         while !self.is_stopping() {
-            let now = Instant::now();
-            let applied = self.update(|state| state.idle.apply_timeouts(options, &mut state.sequencer.watermarks, now));
-            if let Ok(commit) = applied {
-                let _ = commit.durable().await;
+            let awaited = self.awaited_watermarks();
+            let is_due = {
+                let state = &mut *self.state.lock();
+                state.idle.apply_timeouts(options, &mut state.sequencer.watermarks, Instant::now());
+                state.is_due(awaited.into_iter())
+            };
+            if is_due {
+                let _ = self.flush().await;
             }
             tokio::time::sleep(period).await;
         }
+    }
+
+    pub(super) fn add_reader(&self, query: u64, progress: watch::Receiver<Progress>) {
+        let mut readers = self.readers.lock();
+        readers.retain(|_, progress| progress.has_changed().is_ok());
+        readers.insert(query, progress);
+    }
+
+    /// Returns the watermark at which each query of the stream next emits.
+    fn awaited_watermarks(&self) -> Vec<Time> {
+        let readers = self.readers.lock();
+        let running = readers.values().filter(|progress| progress.has_changed().is_ok());
+        running.filter_map(|progress| progress.borrow().next_close).collect()
     }
 
     fn name(&self) -> &str {
@@ -144,12 +165,12 @@ impl Stream {
     }
 
     /// Appends `rows` of a request once there is room. `previous` is the commit of the caller's rows so far, and the
-    /// result is the commit of these too. A source's `next_offset` is stored with them.
+    /// result is the commit of these too. The `last_record` from a source is stored with them.
     async fn append(
         &self,
         request: &AppendRequest,
         rows: Range<usize>,
-        next_offset: Option<i64>,
+        last_record: Option<LastRecord>,
         previous: Option<CommitFuture>,
     ) -> Result<CommitFuture> {
         self.writer.room().await;
@@ -165,8 +186,9 @@ impl Stream {
             self.check_open_with(&state)?;
             self.add(&mut state, request, repeated.clamp(rows.start, rows.end)..rows.end)?;
         }
-        if let Some(offset) = next_offset {
-            state.source_offsets[request.partition] = offset;
+        if let Some(record) = last_record {
+            state.source_offsets[request.partition] = record.offset + 1;
+            state.last_records.insert(request.partition as u32, record);
             state.idle.touch(request.partition, Instant::now());
         }
         if request.max_batch_rows > 0 || state.open_rows() >= MICRO_BATCH_ROWS {

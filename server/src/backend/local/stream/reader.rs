@@ -1,6 +1,7 @@
 //! Reading all partitions of a source, in step with each other's event time. This runs on the source's own thread.
 
 use std::{
+    collections::BTreeMap,
     thread,
     time::{Duration, Instant},
 };
@@ -9,9 +10,10 @@ use weir_engine::Time;
 use weir_formats::Messages;
 
 use crate::{
-    connector::{Bound, Connection, PartitionReader, Resumption},
+    connector::{Bound, Connection, PartitionReader, ReadFrom, Resumption},
     error::{Error, Result},
     runtime::horizon,
+    storage::format::LastRecord,
 };
 
 const LAG_PERIOD: Duration = Duration::from_millis(250);
@@ -72,9 +74,15 @@ impl AlignedReader {
         mut connection: Box<dyn Connection>,
         topic: &str,
         at: &Resumption,
+        last_records: &BTreeMap<u32, LastRecord>,
         has_timeouts: bool,
     ) -> Result<Self> {
-        let starts: Vec<_> = at.offsets.iter().copied().enumerate().collect();
+        let start = |(partition, &offset)| ReadFrom {
+            partition,
+            offset,
+            after: last_records.get(&(partition as u32)).copied(),
+        };
+        let starts: Vec<_> = at.offsets.iter().enumerate().map(start).collect();
         let partition = |(reader, &end): (Box<dyn PartitionReader>, &i64)| Partition {
             lag: PartitionLag { position: reader.position(), end, written: end, is_done: false },
             reader,
@@ -182,6 +190,7 @@ impl AlignedReader {
                 return Err(Error::Connector(format!("partition {index} of the topic {topic} lacks its next offset")));
             } else if partition.has_unread() {
                 partition.reader.skip_gaps(end)?;
+                partition.reader.expect(partition.goal.unwrap_or(partition.lag.end))?;
                 partition.lag.position = partition.reader.position();
                 if !partition.has_unread() {
                     horizon = self.horizon(watermarks);

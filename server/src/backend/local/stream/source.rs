@@ -20,6 +20,7 @@ use crate::{
     error::{Error, Result},
     log::CommitFuture,
     runtime::{AppendRequest, Resources, dead_letters},
+    storage::format::LastRecord,
 };
 
 const REPORT_PERIOD: Duration = Duration::from_secs(1);
@@ -44,8 +45,8 @@ enum DesiredState {
 
 /// An event of the reader, with its messages decoded.
 enum Decoded {
-    /// The rows, and the offset after their messages.
-    Rows(AppendRequest, i64),
+    /// The rows, and the last of their messages.
+    Rows(AppendRequest, Option<LastRecord>),
     Other(Event),
 }
 
@@ -162,11 +163,12 @@ impl SourceDriver {
         let name = stream.name().to_owned();
         let resources = resources.clone();
         let stored = stream.state.lock().source_offsets.clone();
+        let last_records = stream.state.lock().last_records.clone();
         let has_timeouts = stream.spec.options().has_timeout();
         let (reader, Resumption { offsets, ends, lost }) = Remote::open(move || {
             let mut connection = source.connect(&name, &resources)?;
             let resumption = Resumption::find(&mut *connection, source.topic(), &stored, was_missing)?;
-            Ok((AlignedReader::new(connection, source.topic(), &resumption, has_timeouts)?, resumption))
+            Ok((AlignedReader::new(connection, source.topic(), &resumption, &last_records, has_timeouts)?, resumption))
         })
         .await?;
         tracing::debug!(?offsets, "a source is open");
@@ -213,17 +215,17 @@ impl SourceDriver {
             let arrived = Instant::now();
             async move {
                 let Event::Messages(messages) = event else { return Ok(Decoded::Other(event)) };
-                let next_offset = messages.offsets().end;
+                let last = LastRecord::of(&messages);
                 let request = resources.workers.run(move || decoder.decode(&messages, schema_id)).await?;
-                Ok::<_, Error>(Decoded::Rows(AppendRequest { arrived, ..request }, next_offset))
+                Ok::<_, Error>(Decoded::Rows(AppendRequest { arrived, ..request }, last))
             }
         };
         let events = stream::poll_fn(|context| events.poll_recv(context));
         let mut events = events.map(decode).buffered(resources.workers.count() + 1).boxed();
         while let Some(event) = events.try_next().await? {
             match event {
-                Decoded::Rows(request, next_offset) => {
-                    commit = stream.append(&request, 0..request.row_count(), Some(next_offset), Some(commit)).await?;
+                Decoded::Rows(request, last) => {
+                    commit = stream.append(&request, 0..request.row_count(), last, Some(commit)).await?;
                     *self.warning.lock() = request.decoded.warnings.first().map(|warning| warning.text.clone());
                     self.health.set_working();
                 }
@@ -249,6 +251,7 @@ impl SourceDriver {
 /// Applies the idle timeouts as of `asked`. Only the source can tell that a partition has nothing to read, so the clock
 /// alone never does this. Fails if the `previous` commit has, since the offsets would then skip rows.
 fn apply_lags(stream: &Stream, lags: &[PartitionLag], asked: Instant, previous: &CommitFuture) -> Result<CommitFuture> {
+    let awaited = stream.awaited_watermarks();
     let mut state = stream.state.lock();
     previous.check()?;
     let State { idle, sequencer, source_offsets, .. } = &mut *state;
@@ -263,13 +266,13 @@ fn apply_lags(stream: &Stream, lags: &[PartitionLag], asked: Instant, previous: 
         }
     }
     idle.apply_timeouts(stream.spec.options(), &mut sequencer.watermarks, asked);
-    state.submit(&stream.writer)
+    if state.is_due(awaited.into_iter()) { state.submit(&stream.writer) } else { Ok(previous.clone()) }
 }
 
 /// Tells the source the positions that are durable.
 async fn report_positions(stream: &Stream, reader: &Remote<AlignedReader>) -> Result<()> {
-    let mut positions = Vec::new();
-    stream.update(|state| positions.extend(state.source_offsets.iter().copied().enumerate()))?.durable().await?;
+    let positions: Vec<_> = stream.state.lock().submitted.source_offsets.iter().copied().enumerate().collect();
+    stream.writer.flush().await?;
     let report = move |reader: &mut AlignedReader| {
         reader.connection.report_positions(&positions);
         Ok(())

@@ -1,6 +1,6 @@
 //! What a stream knows. It is ahead of the write-ahead log by the open micro-batch and the records that wait for a sync.
 
-use std::{mem, time::Instant};
+use std::{collections::BTreeMap, mem, time::Instant};
 
 use arrow::{array::RecordBatch, compute::concat_batches};
 use weir_engine::Time;
@@ -8,10 +8,10 @@ use weir_engine::Time;
 use crate::{
     error::Result,
     log::{CommitFuture, CommitSender, LogWriter, commit_channel},
-    runtime::{BatchSlice, IdleTracker, MAX_LINE_RUNS, Sequencer},
+    runtime::{BatchSlice, Heartbeat, IdleTracker, MAX_LINE_RUNS, Sequencer},
     storage::{
         Channel, LogBatch, MAX_PRODUCERS, Record,
-        format::{LineRun, ProducerState, WriterState},
+        format::{LastRecord, LineRun, ProducerState, WriterState},
     },
 };
 
@@ -20,10 +20,13 @@ pub(super) struct State {
     pub(super) idle: IdleTracker,
     /// The next offset to read in each partition of the source. It is empty until the source was first reached.
     pub(super) source_offsets: Vec<i64>,
+    pub(super) last_records: BTreeMap<u32, LastRecord>,
     open: MicroBatch,
     commit: (CommitSender, CommitFuture),
     /// The state that the last record has. Until it changes, no record needs to be written.
-    submitted: WriterState,
+    pub(super) submitted: WriterState,
+    submitted_watermark: Time,
+    heartbeat: Heartbeat,
 }
 
 #[derive(Default)]
@@ -44,9 +47,12 @@ impl State {
             sequencer: Sequencer::new(stream, MAX_PRODUCERS),
             idle: IdleTracker::new(stream.options().partitions, Instant::now()),
             source_offsets: Vec::new(),
+            last_records: BTreeMap::new(),
             open: MicroBatch::default(),
             commit: commit_channel(),
             submitted: WriterState::default(),
+            submitted_watermark: watermark,
+            heartbeat: Heartbeat::new(Instant::now()),
         };
         state.roll_back(watermark, stored, "");
         state
@@ -56,8 +62,10 @@ impl State {
     pub(super) fn roll_back(&mut self, watermark: Time, stored: &WriterState, cause: &str) {
         self.sequencer.restore(watermark, stored);
         self.source_offsets.clone_from(&stored.source_offsets);
+        self.last_records.clone_from(&stored.last_records);
         self.grow(stored.partitions.len());
         self.submitted = self.writer_state();
+        self.submitted_watermark = watermark;
         self.open = MicroBatch::default();
         mem::replace(&mut self.commit, commit_channel()).0.fail(cause);
     }
@@ -103,6 +111,13 @@ impl State {
         self.open.dead_letters.extend(dead_letters);
     }
 
+    /// Returns whether the timeouts have changed anything that must be stored now. `awaited` is as for a [`Heartbeat`].
+    pub(super) fn is_due(&mut self, awaited: impl Iterator<Item = Time>) -> bool {
+        let watermark = self.sequencer.watermarks.watermark();
+        self.source_offsets != self.submitted.source_offsets
+            || self.heartbeat.beat(self.submitted_watermark, watermark, awaited, Instant::now())
+    }
+
     /// Closes the micro-batch. It is stored with the watermarks after it, and with the state of its producers.
     pub(super) fn submit(&mut self, writer: &LogWriter) -> Result<CommitFuture> {
         let MicroBatch { rows, lines, dead_letters, producers, arrived, .. } = mem::take(&mut self.open);
@@ -120,7 +135,11 @@ impl State {
         }
         let state = self.writer_state();
         let has_changed = state != self.submitted || !batches.is_empty() || !producers.is_empty();
+        if !batches.is_empty() {
+            self.heartbeat = Heartbeat::new(Instant::now());
+        }
         self.submitted.clone_from(&state);
+        self.submitted_watermark = self.sequencer.watermarks.watermark();
         let record = Record {
             batches,
             watermark: self.sequencer.watermarks.watermark(),
@@ -132,6 +151,10 @@ impl State {
     }
 
     fn writer_state(&self) -> WriterState {
-        WriterState { source_offsets: self.source_offsets.clone(), ..self.sequencer.state() }
+        WriterState {
+            source_offsets: self.source_offsets.clone(),
+            last_records: self.last_records.clone(),
+            ..self.sequencer.state()
+        }
     }
 }

@@ -17,7 +17,7 @@ use weir_engine::{END_OF_TIME, NO_WATERMARK, without_stamps};
 use self::world::{SLOTS, World};
 use crate::{
     backend::cluster::{definitions::Entry, format::Advance},
-    runtime::{Input, Output, Sequencer, TaskGraph},
+    runtime::{Consumer, Input, Output, Sequencer, TaskGraph},
     storage::{Channel, LogBatch, format::WriterState},
 };
 

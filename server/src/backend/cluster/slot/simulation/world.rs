@@ -286,7 +286,7 @@ impl World {
         let mut transactions = Vec::new();
         let mut slots = Vec::new();
         for mut process in processes {
-            let messages = process.slot.transaction(format!("node {}", process.epoch));
+            let messages = process.slot.transaction(format!("node {}", process.epoch)).unwrap();
             if process.epoch != self.epochs[process.slot.index] {
                 self.fenced_commits += 1;
                 continue;

@@ -1,0 +1,51 @@
+//! Stopping long work from another thread.
+//!
+//! Operators and DataFusion's plans compute without ever returning to their caller, so they poll a flag instead. The
+//! flag belongs to the thread, which spares every function on the way a parameter.
+
+use std::{
+    cell::RefCell,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
+
+use crate::{Error, ErrorKind, Result};
+
+thread_local! {
+    static CURRENT: RefCell<Option<Interrupt>> = const { RefCell::new(None) };
+}
+
+/// A flag that makes the engine's work fail with [`ErrorKind::Interrupted`]. Clones share the flag.
+#[derive(Clone, Default)]
+pub struct Interrupt(Arc<AtomicBool>);
+
+impl Interrupt {
+    /// Makes the work in this flag's scopes stop soon. A pipeline that was stopped cannot go on.
+    pub fn raise(&self) {
+        self.0.store(true, Relaxed);
+    }
+
+    /// Runs `work` on this thread, under this flag.
+    pub fn scope<T>(&self, work: impl FnOnce() -> T) -> T {
+        struct Restore(Option<Interrupt>);
+
+        impl Drop for Restore {
+            fn drop(&mut self) {
+                CURRENT.set(self.0.take());
+            }
+        }
+
+        let _outer = Restore(CURRENT.replace(Some(self.clone())));
+        work()
+    }
+}
+
+/// Fails if this thread's flag has been raised.
+pub(crate) fn check() -> Result<()> {
+    if CURRENT.with_borrow(|flag| flag.as_ref().is_some_and(|flag| flag.0.load(Relaxed))) {
+        return Err(Error::new(ErrorKind::Interrupted, "the work was interrupted"));
+    }
+    Ok(())
+}

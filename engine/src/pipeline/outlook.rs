@@ -1,0 +1,61 @@
+//! How much a pipeline could emit for its next input.
+//!
+//! An operator cannot pause in the middle of a batch or a watermark. A caller bounds the output of one call by cutting
+//! the input instead, which changes no result: fewer rows at a time, and the watermark in smaller steps.
+
+use super::{
+    Pipeline,
+    node::{Node, OperatorInstance},
+};
+use crate::time::{NO_WATERMARK, Time};
+
+/// An operator with a greater fan-out must not get all the rows that a watermark releases at once.
+const HOT: usize = 4096;
+
+impl Pipeline {
+    /// Returns the most rows that one more row from `source` could turn into. It is 0 if that source is not read.
+    pub fn fan_out(&self, source: usize) -> usize {
+        fan_out(&self.root, source)
+    }
+
+    /// Returns the watermark that `source` has reached.
+    pub fn watermark(&self, source: usize) -> Time {
+        self.watermarks[source]
+    }
+
+    /// Returns the watermark up to which a source that is at `now` can advance, so that `pipelines` close only one of
+    /// any windows that overlap, and release only a few rows into a join with a hot key. Returns `None` if there is no
+    /// such risk, and the operators emit about as much as they hold.
+    pub fn next_stop<'a>(pipelines: impl IntoIterator<Item = &'a Self>, now: Time) -> Option<Time> {
+        let mut operators = Vec::new();
+        for pipeline in pipelines {
+            pipeline.root.collect_all(&mut operators);
+        }
+        // An operator upstream can hold the watermark back, so each operator's distance counts from its own.
+        let stop = |instance: &&OperatorInstance| {
+            let close = instance.operator.next_close()?;
+            let own = instance.watermark();
+            let is_unknown = now == NO_WATERMARK || own == NO_WATERMARK;
+            Some(if is_unknown { close } else { now.saturating_add(close.saturating_sub(own)) })
+        };
+        if operators
+            .iter()
+            .any(|instance| (0..instance.input_count()).any(|input| instance.operator.fan_out(input) > HOT))
+        {
+            return operators.iter().filter_map(stop).min();
+        }
+        let overlapping = operators.iter().filter(|instance| instance.operator.has_overlapping_windows());
+        // A window operator that is empty can get its first rows from any operator that holds rows back.
+        overlapping.filter_map(|window| stop(window).or_else(|| operators.iter().filter_map(stop).min())).min()
+    }
+}
+
+fn fan_out(node: &Node, source: usize) -> usize {
+    match node {
+        Node::Source(read) => usize::from(*read == source),
+        Node::Operator(instance, inputs) => {
+            let through = |(input, node)| fan_out(node, source).saturating_mul(instance.operator.fan_out(input));
+            inputs.iter().enumerate().map(through).fold(0, usize::saturating_add)
+        }
+    }
+}
