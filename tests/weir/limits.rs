@@ -37,6 +37,12 @@ async fn a_select_has_a_size() {
     assert_status(service("", |_| {}).await.execute(sql).await, Code::ResourceExhausted, "larger than 1024 MiB");
 }
 
+#[tokio::test]
+async fn values_that_are_too_large_only_together_are_an_error() {
+    let sql = "SELECT concat(repeat('x', 100000000 + n), n) FROM (SELECT unnest(range(8000)) AS n)";
+    assert_status(service("", |_| {}).await.execute(sql).await, Code::ResourceExhausted, "more than 1024 MiB");
+}
+
 /// Opens `limit` calls, is refused another, and gets one after ending one.
 async fn check_quota<T>(limit: usize, what: &str, open: impl AsyncFn() -> weir_client::Result<T>) {
     let mut calls = Vec::new();

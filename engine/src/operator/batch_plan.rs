@@ -21,11 +21,13 @@ use datafusion::{
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 
-use super::{guard::Failures, interruptible};
+use super::{guard::Failures, interruptible, wide_rows};
 use crate::{Error, ErrorKind, Interrupt, Result, rows, session};
 
 /// The most that one run may produce. A join of modest inputs can produce more than any memory holds.
 const MAX_OUTPUT_MIB: usize = 1024;
+/// A run whose rows are too wide is repeated with batches that are this many times smaller.
+const BATCH_SIZE_DIVISOR: usize = 16;
 
 /// A table of a [`BatchPlan`], whose rows are put in before each run.
 #[derive(Debug)]
@@ -76,7 +78,8 @@ impl BatchPlan {
         state.mark_start_execution();
         let plan = session::block_on(state.create_physical_plan(plan))??;
         plan.apply(check_aggregates)?;
-        let planned = Self { inputs: Mutex::new(inputs), plan: interruptible::plan(plan)?, context: context().into() };
+        let plan = wide_rows::with_checks(interruptible::plan(plan)?)?;
+        let planned = Self { inputs: Mutex::new(inputs), plan, context: context().into() };
         // Some operators only say what they do not support when they are started. The interrupt ends this trial at the
         // first join or list, since a plan can make any amount of work of constants alone.
         let interrupt = Interrupt::default();
@@ -114,7 +117,23 @@ impl BatchPlan {
         Ok(Outcome { rows: rows?, failures: failures.take() })
     }
 
+    /// Runs `plan` with the largest batches that the width of its rows allows.
     fn collect(&self, plan: Arc<dyn ExecutionPlan>, context: &Arc<TaskContext>) -> Result<RecordBatch> {
+        match self.collect_once(Arc::clone(&plan), context) {
+            Err(error) if error.message() == wide_rows::TOO_WIDE => {
+                let config = context.session_config().clone();
+                let rows = config.batch_size().div_ceil(BATCH_SIZE_DIVISOR);
+                let smaller = TaskContext::default().with_session_config(config.with_batch_size(rows));
+                self.collect(
+                    wide_rows::with_batch_size(plan, rows)?,
+                    &smaller.with_runtime(context.runtime_env()).into(),
+                )
+            }
+            rows => rows,
+        }
+    }
+
+    fn collect_once(&self, plan: Arc<dyn ExecutionPlan>, context: &Arc<TaskContext>) -> Result<RecordBatch> {
         let reservation = MemoryConsumer::new("result").register(context.memory_pool());
         let collect = async {
             let mut stream = execute_stream(reset_plan_states(plan)?, Arc::clone(context))?;

@@ -3,6 +3,7 @@
 //! A panic or an internal error is no fault of a row. It is returned, and so faults the query.
 
 use std::{
+    cell::LazyCell,
     ops::Range,
     panic::{AssertUnwindSafe, catch_unwind},
 };
@@ -13,7 +14,11 @@ use arrow::{
     util::display::{ArrayFormatter, FormatOptions},
 };
 
-use crate::{Error, Result, batch::Batch, rows, session::Expression};
+use super::wide_rows;
+use crate::{Error, ErrorKind, Result, batch::Batch, interrupt, rows, session::Expression};
+
+/// The most that the pieces of one batch may hold. Each piece is bounded, but a batch can have thousands.
+const MAX_VALUES_MIB: usize = 1024;
 
 /// Returns the rows of `batch` on which all of `exprs` succeed, and their values. Calls `fail` for each other row.
 pub(crate) fn evaluate(
@@ -102,18 +107,30 @@ fn bisect(
     fail: &mut dyn FnMut(usize, Error) -> Result<()>,
 ) -> Result<Vec<Piece>> {
     let mut pieces = Vec::new();
-    let mut suspects = Vec::new();
-    if batch.num_rows() > 0 {
-        suspects.push(0..batch.num_rows());
-    }
+    let mut bytes = 0;
+    let batch_bytes = LazyCell::new(|| rows::bytes(batch));
+    let total = batch.num_rows();
+    let max_rows = wide_rows::max_rows(exprs).min(total).max(1);
+    let mut suspects: Vec<_> =
+        (0..total).step_by(max_rows).rev().map(|start| start..total.min(start + max_rows)).collect();
     while let Some(rows) = suspects.pop() {
-        let outcome = if rows.len() == batch.num_rows() {
+        let outcome = if rows.len() == total {
             values(exprs, batch)
         } else {
+            interrupt::check()?;
             values(exprs, &batch.slice(rows.start, rows.len()))
         };
         match outcome {
-            Ok(values) => pieces.push(Piece { rows, values }),
+            Ok(values) if rows.len() == total => pieces.push(Piece { rows, values }),
+            Ok(values) => {
+                // Values no larger than the batch may only share its memory.
+                bytes += values.iter().map(rows::column_bytes).filter(|&bytes| bytes > *batch_bytes).sum::<usize>();
+                if bytes > MAX_VALUES_MIB << 20 {
+                    let message = format!("the values of {total} rows take more than {MAX_VALUES_MIB} MiB");
+                    return Err(Error::new(ErrorKind::Limit, format!("{message}; compute smaller ones")));
+                }
+                pieces.push(Piece { rows, values });
+            }
             Err(error) if rows.len() == 1 => fail(rows.start, error)?,
             Err(_) => {
                 let middle = rows.start.midpoint(rows.end);

@@ -21,6 +21,7 @@ mod pattern;
 mod session;
 mod stateless;
 mod temporal_sort;
+mod wide_rows;
 mod window;
 
 use std::sync::Arc;

@@ -1,0 +1,196 @@
+//! Keeps a batch small where each of its rows gets a copy of a large value.
+//!
+//! DataFusion bounds a batch by its rows, and its memory pool does not count a batch in flight. A constant or a joined
+//! value of a few megabytes would thus become many gigabytes in one allocation.
+
+use std::{fmt, sync::Arc};
+
+use arrow::{
+    array::{Array, ArrayRef, AsArray, RecordBatch},
+    buffer::OffsetBuffer,
+    datatypes::{ArrowNativeType, DataType},
+};
+use datafusion::{
+    common::tree_node::{Transformed, TreeNode, TreeNodeRecursion},
+    error::Result,
+    execution::{SendableRecordBatchStream, TaskContext},
+    physical_expr::expressions::Literal,
+    physical_plan::{
+        DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, filter::FilterExec,
+        stream::RecordBatchStreamAdapter, unnest::UnnestExec,
+    },
+};
+use futures::{StreamExt, TryStreamExt, stream};
+
+use crate::{
+    Error, ErrorKind,
+    session::{self, Expression},
+};
+
+type Plan = Arc<dyn ExecutionPlan>;
+
+const MAX_BATCH_BYTES: usize = 128 << 20;
+/// The bound on the copies that `unnest` makes of one row, which no batch size can cut.
+const MAX_COPIES_MIB: usize = 1024;
+/// Smaller constants are not counted, so that a long `IN` list does not shrink the batches.
+const LARGE_CONSTANT_BYTES: usize = 1 << 10;
+/// The message of the error that asks for another run, with fewer rows per batch.
+pub(super) const TOO_WIDE: &str = "the rows are too wide for the batch size";
+
+/// Returns the number of rows that may be in a batch on which `exprs` are evaluated.
+pub(super) fn max_rows(exprs: &[Expression]) -> usize {
+    MAX_BATCH_BYTES.checked_div(exprs.iter().map(constant_bytes).sum()).map_or(usize::MAX, |rows| rows.max(1))
+}
+
+fn constant_bytes(expr: &Expression) -> usize {
+    match expr.downcast_ref::<Literal>().map(|literal| literal.value().size()) {
+        Some(bytes) if bytes >= LARGE_CONSTANT_BYTES => bytes,
+        _ => expr.children().into_iter().map(constant_bytes).sum(),
+    }
+}
+
+/// Puts a [`WidthCheckExec`] before each join and `unnest`, and before each operator that has a large constant.
+pub(super) fn with_checks(plan: Plan) -> Result<Plan> {
+    let rewrite = |node: Plan| {
+        let mut added_bytes = 0;
+        node.apply_expressions(&mut |expr| {
+            added_bytes += constant_bytes(expr);
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        let lists = node.downcast_ref::<UnnestExec>().map_or(&[][..], UnnestExec::list_column_indices);
+        let unnested: Vec<usize> = lists.iter().map(|list| list.index_in_input_schema).collect();
+        if node.children().len() < 2 && added_bytes == 0 && unnested.is_empty() {
+            return Ok(Transformed::no(node));
+        }
+        let check = WidthCheck { added_bytes, unnested };
+        node.map_children(|input| {
+            Ok(Transformed::yes(Arc::new(WidthCheckExec { input, check: check.clone() }) as Plan))
+        })
+    };
+    Ok(plan.transform_up(rewrite)?.data)
+}
+
+/// Sets the batch size of the filters, which unlike other operators do not take it from their context.
+pub(super) fn with_batch_size(plan: Plan, rows: usize) -> Result<Plan> {
+    let rewrite = |node: Plan| match node.downcast_ref::<FilterExec>() {
+        Some(filter) => Ok(Transformed::yes(Arc::new(filter.with_batch_size(rows)?) as Plan)),
+        None => Ok(Transformed::no(node)),
+    };
+    Ok(plan.transform_up(rewrite)?.data)
+}
+
+/// Returns an upper bound on the size of one of `values`.
+fn widest(values: &ArrayRef) -> usize {
+    let list = |length: usize, items: &ArrayRef| length.saturating_mul(widest(items).max(1));
+    match values.data_type() {
+        DataType::Utf8 => longest(values.as_string::<i32>().offsets()),
+        DataType::LargeUtf8 => longest(values.as_string::<i64>().offsets()),
+        DataType::Utf8View => values.as_string_view().lengths().max().unwrap_or(0) as usize,
+        DataType::Binary => longest(values.as_binary::<i32>().offsets()),
+        DataType::LargeBinary => longest(values.as_binary::<i64>().offsets()),
+        DataType::List(_) => list(longest(values.as_list::<i32>().offsets()), values.as_list::<i32>().values()),
+        DataType::LargeList(_) => list(longest(values.as_list::<i64>().offsets()), values.as_list::<i64>().values()),
+        DataType::Map(..) => {
+            let map = values.as_map();
+            list(longest(map.offsets()), map.keys()).saturating_add(list(longest(map.offsets()), map.values()))
+        }
+        DataType::Struct(_) => widest_row(values.as_struct().columns()),
+        other => other.primitive_width().unwrap_or(1),
+    }
+}
+
+fn longest<O: ArrowNativeType>(offsets: &OffsetBuffer<O>) -> usize {
+    offsets.lengths().max().unwrap_or(0)
+}
+
+fn widest_row<'a>(columns: impl IntoIterator<Item = &'a ArrayRef>) -> usize {
+    columns.into_iter().map(widest).fold(0, usize::saturating_add)
+}
+
+/// Describes what an operator copies.
+#[derive(Debug, Clone)]
+struct WidthCheck {
+    /// The size of the constants that the operator may add to each row.
+    added_bytes: usize,
+    /// The list columns, for each of whose items the operator copies the other columns.
+    unnested: Vec<usize>,
+}
+
+impl WidthCheck {
+    /// Fails with [`TOO_WIDE`] if the operator would make too large a batch, and smaller ones could help.
+    fn check(&self, batch: &RecordBatch, batch_size: usize) -> crate::Result<()> {
+        let (lists, copied): (Vec<_>, Vec<_>) =
+            batch.columns().iter().enumerate().partition(|(index, _)| self.unnested.contains(index));
+        let row_bytes = widest_row(copied.into_iter().map(|(_, column)| column)).saturating_add(self.added_bytes);
+        let copies = lists.iter().filter_map(|(_, list)| Some(longest(list.as_list_opt::<i32>()?.offsets()))).max();
+        let has_too_many_copies = row_bytes.saturating_mul(copies.unwrap_or(0)) > MAX_COPIES_MIB << 20;
+        if has_too_many_copies && batch.num_rows() == 1 {
+            let message =
+                format!("unnest would copy more than {MAX_COPIES_MIB} MiB of one row; select fewer columns beside it");
+            return Err(Error::new(ErrorKind::Limit, message));
+        }
+        let rows = batch_size.max(batch.num_rows());
+        if has_too_many_copies || (rows > 1 && row_bytes > MAX_BATCH_BYTES / rows) {
+            return Err(Error::new(ErrorKind::Limit, TOO_WIDE));
+        }
+        Ok(())
+    }
+}
+
+/// Checks each batch of its input. Once the batch size has been lowered, it also cuts the batches to that size.
+#[derive(Debug)]
+struct WidthCheckExec {
+    input: Plan,
+    check: WidthCheck,
+}
+
+impl DisplayAs for WidthCheckExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl ExecutionPlan for WidthCheckExec {
+    fn name(&self) -> &str {
+        "WidthCheckExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        self.input.properties()
+    }
+
+    fn children(&self) -> Vec<&Plan> {
+        vec![&self.input]
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Expression) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
+        Ok(Arc::new(Self { input: children.remove(0), check: self.check.clone() }))
+    }
+
+    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let batch_size = context.session_config().batch_size();
+        let is_lowered = batch_size < session::state().config().batch_size();
+        let check = self.check.clone();
+        let cut = move |batch: RecordBatch| {
+            let total = batch.num_rows();
+            let rows = if is_lowered { batch_size } else { total.max(1) };
+            stream::iter(
+                (0..total).step_by(rows).map(move |start| Result::Ok(batch.slice(start, rows.min(total - start)))),
+            )
+        };
+        let checked = move |batch: Result<RecordBatch>| {
+            let batch = batch?;
+            check.check(&batch, batch_size)?;
+            Ok(batch)
+        };
+        let batches = self.input.execute(partition, context)?.map_ok(cut).try_flatten().map(checked);
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+    }
+}
