@@ -137,6 +137,23 @@ async fn a_query_in_one_long_step_holds_up_nothing_and_can_be_dropped() {
     until(async || server.threads("weir-worker") == 1).await;
 }
 
+#[tokio::test]
+async fn a_replacement_that_waits_for_an_endless_query_lets_a_drop_through() {
+    let client = service(&format!("{STREAMS}{ENDLESS_WINDOW}"), |_| {}).await;
+    let start = |sql: &'static str| {
+        let client = client.clone();
+        tokio::spawn(async move { client.execute(sql).await })
+    };
+    // Once the view exists, this script holds the DDL lock.
+    let replace = start("CREATE VIEW w AS SELECT 1; SELECT 1; CREATE OR REPLACE QUERY q AS SELECT v FROM e");
+    until(async || client.execute("SELECT * FROM w").await.is_ok()).await;
+    let drop = start("DROP QUERY q");
+    until(async || drop.is_finished()).await;
+    replace.await.unwrap().unwrap();
+    drop.await.unwrap().unwrap();
+    assert_status(client.query("q").await, Code::NotFound, "q");
+}
+
 async fn answer(client: &Client, sql: &str) -> (RecordBatch, Vec<String>) {
     let (mut outcomes, warnings) = client.execute_with_warnings(sql).await.unwrap();
     let Some(Outcome::Rows(rows)) = outcomes.pop() else { panic!() };

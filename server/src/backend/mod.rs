@@ -5,6 +5,7 @@
 //! logs its results and replays after a crash; a `cluster` commits state and output in one Kafka transaction.
 
 mod cluster;
+mod ddl_lock;
 mod local;
 mod snapshot;
 mod status;
@@ -12,13 +13,13 @@ mod status;
 use std::{ops::Range, sync::Arc, time::Duration};
 
 use futures::future::BoxFuture;
-use tokio::sync::Mutex;
 use weir_engine::{Catalog, Change, Preview, Time};
 use weir_proto::v1::IngestStart;
 
 pub use self::cluster::ClusterConfig;
 pub(crate) use self::{
     cluster::Cluster,
+    ddl_lock::DdlLock,
     local::Local,
     status::{Figures, NodeStatus, Phase, QueryStatus, SinkStatus, SourceStatus, StreamStatus, TaskStatus},
 };
@@ -41,8 +42,7 @@ const MAX_PRODUCER_ID_BYTES: usize = 256;
 pub(crate) trait Backend: Send + Sync {
     fn resources(&self) -> &Resources;
 
-    /// Returns the lock that a script holds from its planning until its last definition is active.
-    fn ddl_lock(&self) -> &Mutex<()>;
+    fn ddl_lock(&self) -> &DdlLock;
 
     async fn catalog(&self) -> Catalog;
 

@@ -80,8 +80,9 @@ impl Executor {
         let mut catalog = backend.catalog().await;
         let (mut steps, mut missing_files) = plan_against(catalog.clone()).await?;
         let mut ddl_lock = None;
-        if missing_files.is_empty() && steps.iter().any(|step| matches!(step, Step::Define(_))) {
-            ddl_lock = Some(backend.ddl_lock().lock().await);
+        let changes: Vec<&Change> = steps.iter().flat_map(Step::changes).collect();
+        if missing_files.is_empty() && !changes.is_empty() {
+            ddl_lock = Some(backend.ddl_lock().lock(&changes).await);
             let latest = backend.catalog().await;
             if !latest.is_same(&catalog) {
                 catalog = latest;

@@ -38,7 +38,7 @@ use weir_proto::v1::IngestStart;
 
 use self::{cache::MetadataCache, daemon::Daemon, kafka::Kafka, view::View, writer::TopicWriter};
 use super::{
-    Backend, Ddl, Figures, Freshness, NodeStatus, PartitionWriter, QueryStatus, STATUS_TIMEOUT, StreamStatus,
+    Backend, Ddl, DdlLock, Figures, Freshness, NodeStatus, PartitionWriter, QueryStatus, STATUS_TIMEOUT, StreamStatus,
     TaskStatus,
 };
 use crate::{
@@ -96,7 +96,7 @@ impl ClusterConfig {
 pub(crate) struct Cluster {
     resources: Resources,
     /// The lock orders only this node's scripts. Those of different nodes meet at the manifest.
-    ddl_lock: tokio::sync::Mutex<()>,
+    ddl_lock: DdlLock,
     kafka: Arc<Kafka>,
     cache: Arc<MetadataCache>,
     /// A node that stops has left the group, and no longer looks for new partitions.
@@ -137,7 +137,7 @@ impl Backend for Cluster {
         &self.resources
     }
 
-    fn ddl_lock(&self) -> &tokio::sync::Mutex<()> {
+    fn ddl_lock(&self) -> &DdlLock {
         &self.ddl_lock
     }
 

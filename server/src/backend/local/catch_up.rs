@@ -26,7 +26,10 @@ impl Local {
         let stuck = async {
             loop {
                 sleep(STUCK_CHECK_PERIOD).await;
-                if let Some(cause) = halt_in(&upstream).or_else(|| self.failing_sink_behind(&upstream)) {
+                let cause = halt_in(&upstream)
+                    .or_else(|| self.failing_sink_behind(&upstream))
+                    .or_else(|| self.waiting_drop_in(&upstream));
+                if let Some(cause) = cause {
                     return cause;
                 }
             }
@@ -40,6 +43,12 @@ impl Local {
         if let Some(delivery) = entry.state.query().and_then(|query| query.delivery.as_ref()) {
             delivery.catch_up().await;
         }
+    }
+
+    /// Describes the first of `entries` for which a DROP waits.
+    fn waiting_drop_in(&self, entries: &[&Arc<Entry>]) -> Option<String> {
+        let entry = entries.iter().find(|entry| self.ddl_lock.has_waiting_drop(entry.name()))?;
+        Some(format!("the {} is about to be dropped", entry.definition.title()))
     }
 
     /// Describes a failing sink whose back pressure has reached one of the queries among `entries`.

@@ -25,7 +25,7 @@ use weir_proto::v1::IngestStart;
 
 use self::{entry::Snapshot, stream::LocalWriter};
 use super::{
-    Backend, Ddl, Figures, Freshness, LivePreview, PartitionWriter, QueryStatus, STATUS_TIMEOUT, StreamStatus,
+    Backend, Ddl, DdlLock, Figures, Freshness, LivePreview, PartitionWriter, QueryStatus, STATUS_TIMEOUT, StreamStatus,
 };
 use crate::{
     base::{TaskHandle, blocking},
@@ -51,7 +51,7 @@ pub(crate) struct Local {
     storage: Option<Arc<Storage>>,
     /// How much of its results a query keeps without a disk.
     result_log_bytes: u64,
-    ddl_lock: tokio::sync::Mutex<()>,
+    ddl_lock: DdlLock,
     active: Arc<Active>,
     checkpoint_loop: Option<TaskHandle>,
 }
@@ -91,7 +91,7 @@ impl Backend for Local {
         &self.resources
     }
 
-    fn ddl_lock(&self) -> &tokio::sync::Mutex<()> {
+    fn ddl_lock(&self) -> &DdlLock {
         &self.ddl_lock
     }
 
