@@ -19,12 +19,18 @@ thread_local! {
 
 /// A flag that makes the engine's work fail with [`ErrorKind::Interrupted`]. Clones share the flag.
 #[derive(Clone, Default)]
-pub struct Interrupt(Arc<AtomicBool>);
+pub struct Interrupt(Arc<Flags>);
+
+#[derive(Default)]
+struct Flags {
+    is_raised: AtomicBool,
+    has_stopped_work: AtomicBool,
+}
 
 impl Interrupt {
     /// Makes the work in this flag's scopes stop soon. A pipeline that was stopped cannot go on.
     pub fn raise(&self) {
-        self.0.store(true, Relaxed);
+        self.0.is_raised.store(true, Relaxed);
     }
 
     /// Runs `work` on this thread, under this flag.
@@ -44,8 +50,19 @@ impl Interrupt {
 
 /// Fails if this thread's flag has been raised.
 pub(crate) fn check() -> Result<()> {
-    if CURRENT.with_borrow(|flag| flag.as_ref().is_some_and(|flag| flag.0.load(Relaxed))) {
-        return Err(Error::new(ErrorKind::Interrupted, "the work was interrupted"));
-    }
-    Ok(())
+    CURRENT.with_borrow(|current| match current {
+        Some(Interrupt(flags)) if flags.is_raised.load(Relaxed) => {
+            flags.has_stopped_work.store(true, Relaxed);
+            Err(Error::new(ErrorKind::Interrupted, "the work was interrupted"))
+        }
+        _ => Ok(()),
+    })
+}
+
+/// Runs `work` under a flag that is already raised. Returns `None` if it came to a point where it could take long.
+pub(crate) fn unless_long<T>(work: impl FnOnce() -> T) -> Option<T> {
+    let interrupt = Interrupt::default();
+    interrupt.raise();
+    let outcome = interrupt.scope(work);
+    (!interrupt.0.has_stopped_work.load(Relaxed)).then_some(outcome)
 }

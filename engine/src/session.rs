@@ -43,6 +43,8 @@ static STATE: LazyLock<SessionState> = LazyLock::new(|| {
     options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
     options.optimizer.enable_join_dynamic_filter_pushdown = false;
     options.optimizer.enable_topk_dynamic_filter_pushdown = false;
+    // This one allocates room for as many groups as the LIMIT allows, outside the memory pool.
+    options.optimizer.enable_topk_aggregation = false;
 
     let mut state = SessionStateBuilder::new()
         .with_config(config)

@@ -71,6 +71,9 @@ async fn a_select_has_a_time_limit_and_a_memory_pool() {
     let client = service("", |config| config.select_timeout = Duration::from_millis(200)).await;
     assert_status(client.execute(ENDLESS_SELECT).await, Code::ResourceExhausted, "--select-timeout");
 
+    let slow_constant = "SELECT levenshtein(repeat('a', 20000), repeat('c', 20000))";
+    assert_status(client.execute(slow_constant).await, Code::ResourceExhausted, "--select-timeout");
+
     let sql = "CREATE STREAM e (v BIGINT); CREATE QUERY small AS SELECT v FROM e WHERE v < 2000;
                CREATE QUERY large AS SELECT v FROM e; INSERT INTO e SELECT unnest(range(100000))";
     let client = service(sql, |config| config.select_memory = 2 << 20).await;
@@ -78,6 +81,13 @@ async fn a_select_has_a_time_limit_and_a_memory_pool() {
         assert_status(client.execute(sql).await, Code::ResourceExhausted, "--select-memory");
     }
     assert_eq!(select(&client, "SELECT count(*) FROM small").await, ["2000"]);
+}
+
+#[tokio::test]
+async fn a_join_counts_only_the_memory_that_it_holds() {
+    let client = service("", |config| config.select_memory = 32 << 20).await;
+    let sql = "SELECT max(a + b) FROM (SELECT unnest(range(500000)) AS a), (SELECT unnest(range(2)) AS b)";
+    assert_eq!(select(&client, sql).await, ["500000"]);
 }
 
 #[tokio::test]

@@ -30,7 +30,7 @@ const SECRET_WORDS: [&str; 8] = ["password", "passwd", "secret", "token", "jaas"
 fn may_hold_secret(sql: &str) -> bool {
     let sql = sql.to_lowercase();
     let has_word = |word| sql.split(|character: char| !character.is_alphanumeric()).any(|part| part == word);
-    has_word("variable") || (sql.contains('=') && SECRET_WORDS.iter().any(|word| sql.contains(word)))
+    has_word("variable") || (sql.contains(['=', '\'']) && SECRET_WORDS.iter().any(|word| sql.contains(word)))
 }
 
 pub(crate) async fn open(client: Client, style: Style) -> Result {
@@ -88,6 +88,7 @@ mod tests {
     #[test]
     fn statements_that_may_hold_a_secret_are_told_from_others() {
         assert!(may_hold_secret("CREATE STREAM k (x INT) WITH ('properties.SASL.Password' = 'word');"));
+        assert!(may_hold_secret("CREATE STREAM k (x INT) WITH ('properties.sasl.password': 'word');"));
         assert!(may_hold_secret("set variable pw = 'word';"));
         assert!(!may_hold_secret("SELECT token FROM q;"));
         assert!(!may_hold_secret("SELECT variables FROM q WHERE n = 1;"));

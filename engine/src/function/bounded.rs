@@ -1,5 +1,5 @@
 //! The functions that can make a huge value of small arguments. Each works out its size first, since a failed
-//! allocation ends the process.
+//! allocation ends the process. `levenshtein` is bounded likewise, since nothing can interrupt a call.
 
 use std::sync::Arc;
 
@@ -18,11 +18,15 @@ use datafusion::{
 };
 use regex::Regex;
 
-use crate::{Error, time::TIMESTAMP};
+use crate::{Error, interrupt, time::TIMESTAMP};
 
 /// The bound on what one call makes. A batch that exceeds it is tried again in halves, so only a single row can fail.
 const MAX_MIB: u64 = 256;
 const MAX_BYTES: f64 = (MAX_MIB << 20) as f64;
+/// A call that makes more polls for an interrupt, which also keeps it out of the planning of a SELECT.
+const QUICK_BYTES: f64 = (64 << 10) as f64;
+/// `levenshtein` may compare this many pairs of characters for each byte that another function may make.
+const PAIRS_PER_BYTE: f64 = 64.0;
 const MICROS_PER_DAY: f64 = 86_400e6;
 
 pub(super) fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
@@ -36,6 +40,8 @@ pub(super) fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
         ("generate_series", Growth::Series),
         ("array_repeat", Growth::List { item: 0 }),
         ("array_resize", Growth::List { item: 2 }),
+        ("array_to_string", Growth::Join),
+        ("levenshtein", Growth::Pairs),
     ];
     for (name, growth) in functions {
         let function = registry.udf(name)?;
@@ -52,6 +58,10 @@ enum Growth {
     Replace,
     ReplacePattern,
     Series,
+    /// The second argument stands between the items of the first, and the third in place of each NULL.
+    Join,
+    /// The result is small, but each character of one text is compared with each of the other.
+    Pairs,
     /// The second argument counts copies of the argument with the index `item`.
     List {
         item: usize,
@@ -80,14 +90,27 @@ impl Growth {
                     .map_or(Ok(0), |items| items.to_data().get_slice_memory_size().map(|bytes| bytes / items.len()))?;
                 rows.map(|row| number(&counts, row).max(0.0) * item_bytes.max(size_of::<i64>()) as f64).sum()
             }
+            (Self::Join, [lists, fillers @ ..]) => {
+                let mut longest = 0;
+                for fillers in fillers {
+                    longest += plain(fillers)?.as_string::<i32>().offsets().lengths().max().unwrap_or(0);
+                }
+                let copies = if lists.len() == 1 { rows.len() } else { 1 };
+                longest as f64 * leaf_count(lists) as f64 * copies as f64
+            }
+            (Self::Pairs, [lefts, rights]) => {
+                let [lefts, rights] = [plain(lefts)?, plain(rights)?];
+                rows.map(|row| text(&lefts, row).len() as f64 * text(&rights, row).len() as f64 / PAIRS_PER_BYTE).sum()
+            }
             (Self::Series, _) => series_length(arguments, rows.len())? * size_of::<i64>() as f64,
             (Self::Replace | Self::ReplacePattern, [texts, olds, news, flags @ ..]) => {
                 let [texts, olds, news] = [plain(texts)?, plain(olds)?, plain(news)?];
                 let flags = flags.first().map(plain).transpose()?;
                 let bound = |row| (text(&texts, row).len() + 1) as f64 * text(&news, row).len() as f64;
                 // Counting the matches costs as much as replacing them, and is seldom needed.
-                if rows.clone().map(bound).sum::<f64>() <= MAX_BYTES {
-                    return Ok(0.0);
+                let most = rows.clone().map(bound).sum::<f64>();
+                if most <= MAX_BYTES {
+                    return Ok(most);
                 }
                 let matches = |row| match (self, flags.as_ref().map_or("", |flags| text(flags, row))) {
                     (Self::Replace, _) => text(&texts, row).matches(text(&olds, row)).count(),
@@ -99,6 +122,13 @@ impl Growth {
             _ => 0.0,
         })
     }
+}
+
+/// Returns the number of items in the innermost lists of `values`.
+fn leaf_count(values: &ArrayRef) -> usize {
+    let Some(lists) = values.as_list_opt::<i32>() else { return values.len() };
+    let offsets = lists.value_offsets();
+    leaf_count(&lists.values().slice(offsets[0] as usize, (offsets[lists.len()] - offsets[0]) as usize))
 }
 
 /// A pattern that does not compile has no matches here, and the function itself reports it.
@@ -194,10 +224,15 @@ impl ScalarUDFImpl for Bounded {
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
         let arguments: Vec<ArrayRef> = call.args.iter().map(compact).collect::<Result<_>>()?;
         // Arguments that cannot be measured are left to the function, which has the better message.
-        if self.growth.bytes(&arguments).is_ok_and(|bytes| bytes > MAX_BYTES) {
-            let message =
-                format!("{} would make a value of more than {MAX_MIB} MiB; ask for a smaller one", self.name());
+        let bytes = self.growth.bytes(&arguments).unwrap_or(0.0);
+        if bytes > MAX_BYTES {
+            let message = match self.growth {
+                Growth::Pairs => format!("{} would take too long; give it shorter texts", self.name()),
+                _ => format!("{} would make a value of more than {MAX_MIB} MiB; ask for a smaller one", self.name()),
+            };
             return Err(Error::invalid(message).into());
+        } else if bytes > QUICK_BYTES {
+            interrupt::check()?;
         }
         self.function.invoke_with_args(call)
     }

@@ -22,7 +22,7 @@ use futures::TryStreamExt;
 use parking_lot::Mutex;
 
 use super::{guard::Failures, interruptible, wide_rows};
-use crate::{Error, ErrorKind, Interrupt, Result, rows, session};
+use crate::{Error, ErrorKind, Result, interrupt, rows, session};
 
 /// The most that one run may produce. A join of modest inputs can produce more than any memory holds.
 const MAX_OUTPUT_MIB: usize = 1024;
@@ -80,14 +80,10 @@ impl BatchPlan {
         plan.apply(check_aggregates)?;
         let plan = wide_rows::with_checks(interruptible::plan(plan)?)?;
         let planned = Self { inputs: Mutex::new(inputs), plan, context: context().into() };
-        // Some operators only say what they do not support when they are started. The interrupt ends this trial at the
-        // first join or list, since a plan can make any amount of work of constants alone.
-        let interrupt = Interrupt::default();
-        interrupt.raise();
-        match interrupt.scope(|| planned.collect(Arc::clone(&planned.plan), &planned.context)) {
-            Err(error) if error.kind() != ErrorKind::Interrupted => Err(error),
-            _ => Ok(planned),
-        }
+        // Some operators only say what they do not support when they are started. This trial ends at the first join or
+        // list, since a plan can make any amount of work of constants alone.
+        interrupt::unless_long(|| planned.collect(Arc::clone(&planned.plan), &planned.context)).transpose()?;
+        Ok(planned)
     }
 
     /// Runs the plan on these batches of each input. Columns beyond those that the input declares are ignored.

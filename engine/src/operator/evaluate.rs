@@ -131,6 +131,7 @@ fn bisect(
                 }
                 pieces.push(Piece { rows, values });
             }
+            Err(error) if error.kind() == ErrorKind::Interrupted => return Err(error),
             Err(error) if rows.len() == 1 => fail(rows.start, error)?,
             Err(_) => {
                 let middle = rows.start.midpoint(rows.end);

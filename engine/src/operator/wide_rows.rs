@@ -23,7 +23,7 @@ use datafusion::{
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{
-    Error, ErrorKind,
+    Error, ErrorKind, rows,
     session::{self, Expression},
 };
 
@@ -59,10 +59,11 @@ pub(super) fn with_checks(plan: Plan) -> Result<Plan> {
         })?;
         let lists = node.downcast_ref::<UnnestExec>().map_or(&[][..], UnnestExec::list_column_indices);
         let unnested: Vec<usize> = lists.iter().map(|list| list.index_in_input_schema).collect();
-        if node.children().len() < 2 && added_bytes == 0 && unnested.is_empty() {
+        let is_join = node.children().len() > 1;
+        if !is_join && added_bytes == 0 && unnested.is_empty() {
             return Ok(Transformed::no(node));
         }
-        let check = WidthCheck { added_bytes, unnested };
+        let check = WidthCheck { is_join, added_bytes, unnested };
         node.map_children(|input| {
             Ok(Transformed::yes(Arc::new(WidthCheckExec { input, check: check.clone() }) as Plan))
         })
@@ -107,9 +108,20 @@ fn widest_row<'a>(columns: impl IntoIterator<Item = &'a ArrayRef>) -> usize {
     columns.into_iter().map(widest).fold(0, usize::saturating_add)
 }
 
+/// Copies `batch` if it is a small slice of large buffers, which a join would count in full for each such slice.
+fn compacted(batch: RecordBatch) -> crate::Result<RecordBatch> {
+    const SLACK_BYTES: usize = 1 << 20;
+    if batch.get_array_memory_size() <= 2 * rows::bytes(&batch) + SLACK_BYTES {
+        return Ok(batch);
+    }
+    rows::take(&batch, (0..batch.num_rows() as u32).collect())
+}
+
 /// Describes what an operator copies.
 #[derive(Debug, Clone)]
 struct WidthCheck {
+    /// Whether the operator can fill a whole batch with copies of one row.
+    is_join: bool,
     /// The size of the constants that the operator may add to each row.
     added_bytes: usize,
     /// The list columns, for each of whose items the operator copies the other columns.
@@ -129,7 +141,7 @@ impl WidthCheck {
                 format!("unnest would copy more than {MAX_COPIES_MIB} MiB of one row; select fewer columns beside it");
             return Err(Error::new(ErrorKind::Limit, message));
         }
-        let rows = batch_size.max(batch.num_rows());
+        let rows = if self.is_join { batch_size.max(batch.num_rows()) } else { batch.num_rows() };
         if has_too_many_copies || (rows > 1 && row_bytes > MAX_BATCH_BYTES / rows) {
             return Err(Error::new(ErrorKind::Limit, TOO_WIDE));
         }
@@ -188,7 +200,7 @@ impl ExecutionPlan for WidthCheckExec {
         let checked = move |batch: Result<RecordBatch>| {
             let batch = batch?;
             check.check(&batch, batch_size)?;
-            Ok(batch)
+            Ok(if check.is_join { compacted(batch)? } else { batch })
         };
         let batches = self.input.execute(partition, context)?.map_ok(cut).try_flatten().map(checked);
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))

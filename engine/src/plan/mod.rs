@@ -10,6 +10,7 @@ mod annotate;
 mod bare_sessions;
 mod batch;
 mod calls;
+mod centroids;
 mod constants;
 mod context;
 mod exact;
@@ -131,7 +132,7 @@ impl Bound {
         if self.version > SqlVersion::V1 {
             plan = scalar_subqueries::check_row_counts(plan)?;
         }
-        Ok(state.analyzer().execute_and_check(plan, state.config_options(), |_, _| {})?)
+        Ok(centroids::cap(state.analyzer().execute_and_check(plan, state.config_options(), |_, _| {})?)?)
     }
 
     /// Returns the plan with its subqueries as joins, exact arithmetic and only the columns that it needs.

@@ -9,15 +9,25 @@ use arrow::{
 use datafusion::{common::tree_node::Transformed, logical_expr::LogicalPlan};
 
 use super::{Bound, Relation, RelationKind, SelectMemory, batch, exact, per_window::scan_like};
-use crate::{Error, Result, operator::BatchPlan, rows};
+use crate::{
+    Error, Result, interrupt,
+    operator::{BatchPlan, Input},
+    rows,
+};
 
 /// A SELECT that runs once.
 pub struct Select {
-    plan: BatchPlan,
+    plan: Plan,
     reads: Vec<SelectSource>,
     sql: String,
     columns: SchemaRef,
     warnings: Vec<String>,
+}
+
+enum Plan {
+    Ready(BatchPlan),
+    /// Folding the constants takes long, so it is left for the run, which has a time limit and can be cancelled.
+    Deferred(Box<LogicalPlan>, Vec<Arc<Input>>),
 }
 
 /// What a plain SELECT can read.
@@ -58,7 +68,11 @@ impl Select {
         };
         let plan = exact::plan(bound.analyzed()?)?.transform_up_with_subqueries(|node| Ok(with_input(node)?))?.data;
         let columns = bound.columns(&plan);
-        Ok(Self { columns, plan: batch::plan(plan, inputs)?, reads, sql, warnings: bound.warnings()? })
+        let plan = match interrupt::unless_long(|| batch::plan(plan.clone(), inputs.clone())) {
+            Some(ready) => Plan::Ready(ready?),
+            None => Plan::Deferred(plan.into(), inputs),
+        };
+        Ok(Self { columns, plan, reads, sql, warnings: bound.warnings()? })
     }
 
     /// Renames the columns of the result.
@@ -89,7 +103,11 @@ impl Select {
 
     /// Runs the statement on the rows of each of [`Self::reads`], within `memory`.
     pub fn run(&self, rows: &[Vec<RecordBatch>], memory: &SelectMemory) -> Result<RecordBatch> {
-        let outcome = self.plan.run_within(rows, &memory.runtime).map_err(|error| memory.explain(error))?;
+        let plan = match &self.plan {
+            Plan::Ready(plan) => plan,
+            Plan::Deferred(plan, inputs) => &batch::plan((**plan).clone(), inputs.clone())?,
+        };
+        let outcome = plan.run_within(rows, &memory.runtime).map_err(|error| memory.explain(error))?;
         match outcome.failures.into_iter().next() {
             Some(failure) => Err(Error::invalid(failure)),
             None => rows::named(&outcome.rows, &self.columns),

@@ -81,8 +81,12 @@ impl<'a> Call<'a> {
             "CUMULATE" => (&["data", "timecol", "step", "size", "offset"], &["origin", "time_zone"]),
             "SESSION" => (&["data", "timecol", "gap"], &["partition_by"]),
             _ => {
+                let hint = match name.as_str() {
+                    "GENERATE_SERIES" | "RANGE" => "; for a series, write (SELECT unnest(generate_series(…)) AS n)",
+                    _ => "",
+                };
                 return Err(Error::unsupported(format!(
-                    "{name} is no window function; those are TUMBLE, HOP, CUMULATE and SESSION"
+                    "{name} is no window function; those are TUMBLE, HOP, CUMULATE and SESSION{hint}"
                 )));
             }
         };

@@ -56,7 +56,7 @@ impl Guard {
             None => Ok(Some(Role::Admin)),
             // A browser cannot send a token for the console's files, and they hold no data.
             Some(_) if console::has(path) => Ok(Some(Role::Read)),
-            Some(_) if self.open_probes && token.is_none() && PROBES.contains(&path) => Ok(None),
+            Some(tokens) if self.open_probes && PROBES.contains(&path) => Ok(tokens.role(token).ok()),
             Some(tokens) => Ok(Some(tokens.role(token)?)),
         }
     }
