@@ -1,7 +1,10 @@
 //! The metadata client looks up partitions and offsets. It has its own connections, since a broker answers in order
 //! and a fetch can wait for long.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::BTreeSet,
+    time::{Duration, Instant},
+};
 
 use parking_lot::Mutex;
 use rdkafka::{
@@ -90,14 +93,29 @@ impl MetadataClient {
     }
 
     fn look_up(&self, asked: TopicPartitionList) -> Result<TopicPartitionList> {
-        let found =
-            retry_on_new_leader(|| self.consumer.offsets_for_times(asked.clone(), TIMEOUT)).map_err(|error| {
-                self.unreachable_topic(asked.elements().first().map_or(&self.topic, |entry| entry.topic()), error)
-            })?;
+        let found = retry::within(TIMEOUT, || self.ask_leaders(&asked), has_new_leader).map_err(|error| {
+            self.unreachable_topic(asked.elements().first().map_or(&self.topic, |entry| entry.topic()), error)
+        })?;
         // An error that has passed must not be reported as the cause of a later failure.
         serve_events(&self.consumer);
         self.consumer.context().0.lock().take();
         Ok(found)
+    }
+
+    /// Asks the leaders of partitions for offsets, once. librdkafka caches each leader, and even the lack of one, for
+    /// many minutes, so after a failure this asks for the leaders afresh.
+    fn ask_leaders(&self, asked: &TopicPartitionList) -> KafkaResult<TopicPartitionList> {
+        let found = self.consumer.offsets_for_times(asked.clone(), TIMEOUT).and_then(|found| {
+            let moved = found.elements().iter().filter_map(|entry| entry.error().err()).find(has_new_leader);
+            moved.map_or(Ok(found), Err)
+        });
+        if found.is_err() {
+            let entries = asked.elements();
+            for topic in entries.iter().map(|entry| entry.topic()).collect::<BTreeSet<_>>() {
+                let _ = self.consumer.fetch_metadata(Some(topic), FIRST_TIMEOUT);
+            }
+        }
+        found
     }
 
     /// Returns the first offsets or the end offsets of `partitions`, which may be of any topics but must not repeat.
@@ -158,12 +176,7 @@ impl MetadataClient {
     }
 }
 
-/// Asks a partition's leader for offsets. After a change of leader, as after any restart of a broker, librdkafka
-/// forgets the old leader but leaves the retry to its caller.
-fn retry_on_new_leader<T>(ask: impl Fn() -> KafkaResult<T>) -> KafkaResult<T> {
-    retry::within(TIMEOUT, ask, has_new_leader)
-}
-
+/// After a change of leader, as after any restart of a broker, librdkafka leaves the retry to its caller.
 fn has_new_leader(error: &KafkaError) -> bool {
     use RDKafkaErrorCode::*;
     matches!(

@@ -95,7 +95,12 @@ impl Transaction<'_> {
         loop {
             record = match self.producer.send(record) {
                 Ok(()) => return Ok(()),
-                Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), record)) => record,
+                // In the second case an earlier message has failed, and polling brings its report, which has the cause.
+                Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull | RDKafkaErrorCode::State), record))
+                    if self.producer.in_flight_count() > 0 =>
+                {
+                    record
+                }
                 Err((error, record)) => {
                     self.check()?;
                     return Err(refusal(error, record.topic, record.payload.map_or(0, <[u8]>::len)));

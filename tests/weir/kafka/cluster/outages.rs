@@ -22,7 +22,8 @@ async fn a_flood_comes_in_steps_and_a_long_step_can_be_dropped() {
     let _turn = ONE_AT_A_TIME.lock().await;
     let (_nodes, [client]) = Cluster::new().start(&[]).await;
     for sql in [FLOODS[0], FLOODS[1], ENDLESS_WINDOW] {
-        let script = format!("{STREAMS}{sql}");
+        // An INSERT must fit in one message.
+        let script = format!("{STREAMS}{sql}").replace("(60000)", "(30000)").replace("(200000)", "(30000)");
         let caller = client.clone();
         // The last statement's acknowledgement can be among what the query holds up.
         let script = tokio::spawn(async move { caller.execute(script).await });
