@@ -88,6 +88,7 @@ async fn a_join_counts_only_the_memory_that_it_holds() {
     let client = service("", |config| config.select_memory = 32 << 20).await;
     let sql = "SELECT max(a + b) FROM (SELECT unnest(range(500000)) AS a), (SELECT unnest(range(2)) AS b)";
     assert_eq!(select(&client, sql).await, ["500000"]);
+    assert_eq!(select(&client, &format!("{sql} WHERE a * b % 2 = 0")).await, ["499999"]);
 }
 
 #[tokio::test]

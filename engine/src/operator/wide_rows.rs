@@ -6,8 +6,9 @@
 use std::{fmt, sync::Arc};
 
 use arrow::{
-    array::{Array, ArrayRef, AsArray, RecordBatch},
+    array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array},
     buffer::OffsetBuffer,
+    compute::take_record_batch,
     datatypes::{ArrowNativeType, DataType},
 };
 use datafusion::{
@@ -114,7 +115,7 @@ fn compacted(batch: RecordBatch) -> crate::Result<RecordBatch> {
     if batch.get_array_memory_size() <= 2 * rows::bytes(&batch) + SLACK_BYTES {
         return Ok(batch);
     }
-    rows::take(&batch, (0..batch.num_rows() as u32).collect())
+    Ok(take_record_batch(&batch, &UInt32Array::from_iter_values(0..batch.num_rows() as u32))?)
 }
 
 /// Describes what an operator copies.
