@@ -109,13 +109,29 @@ impl MetadataClient {
             let moved = found.elements().iter().filter_map(|entry| entry.error().err()).find(has_new_leader);
             moved.map_or(Ok(found), Err)
         });
-        if found.is_err() {
-            let entries = asked.elements();
-            for topic in entries.iter().map(|entry| entry.topic()).collect::<BTreeSet<_>>() {
-                let _ = self.consumer.fetch_metadata(Some(topic), FIRST_TIMEOUT);
+        found.map_err(|error| {
+            let is_missing = self.refresh_leaders(asked);
+            // librdkafka also calls a partition unknown if its cached leader is a broker that has since left.
+            match error.rdkafka_error_code() {
+                Some(RDKafkaErrorCode::UnknownPartition) if !is_missing => {
+                    KafkaError::MetadataFetch(RDKafkaErrorCode::LeaderNotAvailable)
+                }
+                _ => error,
+            }
+        })
+    }
+
+    /// Fetches the metadata of each topic in `asked`. Returns whether a broker said that a partition does not exist.
+    fn refresh_leaders(&self, asked: &TopicPartitionList) -> bool {
+        let entries = asked.elements();
+        let mut is_missing = false;
+        for topic in entries.iter().map(|entry| entry.topic()).collect::<BTreeSet<_>>() {
+            if let Ok(metadata) = self.consumer.fetch_metadata(Some(topic), FIRST_TIMEOUT) {
+                let count = metadata.topics().first().map_or(0, |topic| topic.partitions().len());
+                is_missing |= asked.elements_for_topic(topic).iter().any(|entry| entry.partition() as usize >= count);
             }
         }
-        found
+        is_missing
     }
 
     /// Returns the first offsets or the end offsets of `partitions`, which may be of any topics but must not repeat.
