@@ -84,6 +84,29 @@ async fn a_select_has_a_time_limit_and_a_memory_pool() {
 }
 
 #[tokio::test]
+async fn a_call_with_over_counts_towards_the_pool_only_until_it_is_emitted() {
+    let client = service("", |config| config.select_memory = 32 << 20).await;
+    let lengths = |frame: &str| {
+        format!(
+            "SELECT sum(length(text)) FROM (SELECT max(repeat('x', 1000 + n % 2)) OVER ({frame}) AS text
+             FROM (SELECT unnest(range(50000)) AS n))"
+        )
+    };
+    assert_status(client.execute(lengths("")).await, Code::ResourceExhausted, "--select-memory");
+    assert_eq!(select(&client, &lengths("ORDER BY n ROWS 1 PRECEDING")).await, ["50049999"]);
+}
+
+#[tokio::test]
+#[cfg(target_os = "linux")]
+async fn a_call_with_over_stops_at_the_time_limit() {
+    let server = Server::start(&["--workers", "1", "--select-timeout", "2s"]);
+    let sql = "SELECT max(m) FROM (SELECT median(n) OVER (ORDER BY n ROWS BETWEEN 9000000 PRECEDING AND UNBOUNDED FOLLOWING) AS m
+               FROM (SELECT unnest(range(400000)) AS n))";
+    assert_status(server.client("").await.execute(sql).await, Code::ResourceExhausted, "--select-timeout");
+    until(async || server.threads("weir-select") == 1).await;
+}
+
+#[tokio::test]
 async fn a_join_counts_only_the_memory_that_it_holds() {
     let client = service("", |config| config.select_memory = 32 << 20).await;
     let sql = "SELECT max(a + b) FROM (SELECT unnest(range(500000)) AS a), (SELECT unnest(range(2)) AS b)";

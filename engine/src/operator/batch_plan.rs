@@ -21,7 +21,7 @@ use datafusion::{
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 
-use super::{guard::Failures, interruptible, wide_rows};
+use super::{guard::Failures, interruptible, metered_over, wide_rows};
 use crate::{Error, ErrorKind, Result, interrupt, rows, session};
 
 /// The most that one run may produce. A join of modest inputs can produce more than any memory holds.
@@ -78,7 +78,7 @@ impl BatchPlan {
         state.mark_start_execution();
         let plan = session::block_on(state.create_physical_plan(plan))??;
         plan.apply(check_aggregates)?;
-        let plan = wide_rows::with_checks(interruptible::plan(plan)?)?;
+        let plan = wide_rows::with_checks(interruptible::plan(metered_over::with_reservations(plan)?)?)?;
         let planned = Self { inputs: Mutex::new(inputs), plan, context: context().into() };
         // Some operators only say what they do not support when they are started. This trial ends at the first join or
         // list, since a plan can make any amount of work of constants alone.

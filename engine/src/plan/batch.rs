@@ -5,7 +5,10 @@ use std::sync::Arc;
 use arrow::datatypes::DataType;
 use datafusion::{
     common::{DFSchema, tree_node::Transformed},
-    logical_expr::{AggregateUDF, Expr, ExprSchemable, LogicalPlan, WindowFunctionDefinition, utils::merge_schema},
+    logical_expr::{
+        AggregateUDF, Expr, ExprSchemable, LogicalPlan, WindowFunctionDefinition, expr::WindowFunction,
+        utils::merge_schema,
+    },
 };
 
 use super::{calls::has_sort_keys, rewrite};
@@ -13,7 +16,7 @@ use crate::{
     Result,
     floats::has_floats,
     function::{DecimalTotal, as_key, one_nan, shift_by_row, with_sql_comparisons, without_subtraction},
-    operator::{BatchPlan, Input},
+    operator::{BatchPlan, Input, meter_call},
     session,
 };
 
@@ -39,6 +42,11 @@ pub(super) fn plan(plan: LogicalPlan, inputs: Vec<Arc<Input>>) -> Result<BatchPl
 fn subtracts_exactly(function: &AggregateUDF, result: &DataType) -> bool {
     let is_exact = !result.is_floating() && !function.inner().is::<DecimalTotal>();
     is_exact && matches!(function.name(), "count" | "sum" | "avg" | "min" | "max" | "array_agg")
+}
+
+/// Returns whether the time and the size of one result of `call` are sure not to grow with its frame.
+fn is_cheap_for_each_row(call: &WindowFunction, result: &DataType) -> bool {
+    result.is_primitive() && !call.params.distinct && matches!(call.fun.name(), "count" | "sum" | "avg" | "min" | "max")
 }
 
 /// DataFusion's `lag` and `lead` take NULL for the usual offset of 1.
@@ -67,10 +75,11 @@ fn window_call(expr: Expr, schema: &DFSchema) -> datafusion::error::Result<Expr>
     let Expr::WindowFunction(mut call) = expr.clone().unalias_nested().data else { return Ok(expr) };
     let order = call.params.order_by.iter_mut().map(|sort| &mut sort.expr);
     call.params.partition_by.iter_mut().chain(order).try_for_each(|key| make_key(key, schema))?;
+    let result = expr.get_type(schema)?;
+    let is_metered = !is_cheap_for_each_row(&call, &result);
     match &call.fun {
         WindowFunctionDefinition::AggregateUDF(function)
-            if !call.params.window_frame.is_ever_expanding()
-                && !subtracts_exactly(function, &expr.get_type(schema)?) =>
+            if !call.params.window_frame.is_ever_expanding() && !subtracts_exactly(function, &result) =>
         {
             call.fun = Arc::new(without_subtraction(Arc::clone(function))).into();
         }
@@ -81,6 +90,9 @@ fn window_call(expr: Expr, schema: &DFSchema) -> datafusion::error::Result<Expr>
             call.fun = Arc::new(shift).into();
         }
         _ => {}
+    }
+    if is_metered {
+        meter_call(&mut call);
     }
     Ok(Expr::WindowFunction(call))
 }

@@ -109,6 +109,7 @@ pub(super) fn lower(lowering: &mut Lowering, window: &Window, node: &AnnotatedPl
             calls,
             keys: inputs.add_values(&keys)?,
             frame,
+            collects_values: aggregates.iter().any(|call| matches!(call.func.name(), "array_agg" | "string_agg")),
             ttl: lowering.state_ttl,
             description: names.join(", "),
         };

@@ -28,6 +28,8 @@ use crate::{
 
 /// The frames that are aggregated at once may hold about this much, each with a copy of its summary.
 const MAX_AGGREGATED_BYTES: usize = 32 << 20;
+/// A row of a frame is taken to add this much to an accumulator, where the row's size has not been measured.
+const TYPICAL_ROW_BYTES: usize = 16;
 /// Tags the exported batch of summaries. The batch of rows has the tag 0.
 const SUMMARY_TAG: i64 = 1;
 
@@ -42,6 +44,8 @@ pub(crate) struct OverFactory {
     pub(crate) calls: Vec<Call>,
     pub(crate) keys: Vec<DataType>,
     pub(crate) frame: Frame,
+    /// Whether a result holds all the values of its frame, so that a batch's results may not fit in memory together.
+    pub(crate) collects_values: bool,
     /// A key starts afresh after a longer gap between its rows.
     pub(crate) ttl: Option<i64>,
     pub(crate) description: String,
@@ -164,6 +168,12 @@ impl OverOperator {
         work
     }
 
+    /// Returns how many of `spans` may be aggregated at once, if each of their rows adds `row_bytes`.
+    fn spans_at_once(&self, spans: &[Span], row_bytes: usize) -> usize {
+        let longest = spans.iter().map(|span| span.rows.len()).max().unwrap_or(0);
+        MAX_AGGREGATED_BYTES.div_ceil(64 + row_bytes * longest + self.summaries.bytes_per_row())
+    }
+
     /// Returns the results or the states of `spans`. They are computed a few at a time, to bound the memory.
     fn aggregate(
         &self,
@@ -171,8 +181,6 @@ impl OverOperator {
         spans: &[Span],
         read: fn(&mut Accumulators, usize, Read) -> Result<Vec<ArrayRef>>,
     ) -> Result<RecordBatch> {
-        let longest = spans.iter().map(|span| span.rows.len()).max().unwrap_or(0);
-        let bytes_each = 64 + 16 * longest + self.summaries.bytes_per_row();
         let aggregate = |spans: &[Span]| {
             let mut accumulators = tree.query(&spans.iter().map(|span| span.rows.clone()).collect::<Vec<_>>())?;
             let (groups, places): (Vec<_>, Vec<_>) =
@@ -183,8 +191,14 @@ impl OverOperator {
             rows::batch(read(&mut accumulators, spans.len(), Read::Take)?, spans.len())
         };
         rows::concat(
-            &spans.chunks(MAX_AGGREGATED_BYTES.div_ceil(bytes_each)).map(aggregate).collect::<Result<Vec<_>>>()?,
+            &spans.chunks(self.spans_at_once(spans, TYPICAL_ROW_BYTES)).map(aggregate).collect::<Result<Vec<_>>>()?,
         )
+    }
+
+    /// Emits the passed columns of `input`, followed by `results`.
+    fn emit(&self, input: Batch, results: &RecordBatch, out: &mut dyn Output) -> Result<()> {
+        let columns = [&input.data.columns()[..self.factory.passed], results.columns()].concat();
+        out.rows(input.with_data(columns)?)
     }
 
     /// Forgets the keys whose state has run out. Returns the rows and the summaries of the others.
@@ -202,7 +216,7 @@ impl Operator for OverOperator {
 
     fn push(&mut self, _: usize, input: Batch, out: &mut dyn Output) -> Result<()> {
         let factory = Arc::clone(&self.factory);
-        let (passed, own) = input.data.columns().split_at(factory.passed);
+        let own = &input.data.columns()[factory.passed..];
         let keys = &own[factory.arguments..];
         let own = rows::batch([own, std::slice::from_ref(input.time_column()?)].concat(), input.num_rows())?;
         let mut grouped = self.keys.group_by_key(&own, keys)?;
@@ -210,8 +224,19 @@ impl Operator for OverOperator {
 
         let (arguments, labels) = grouped.rows.columns().split_at(factory.arguments);
         let mut tree = SegmentTree::new(&factory.calls, rows::batch(arguments.to_vec(), grouped.rows.num_rows())?);
-        let frames = grouped.new_rows.iter().map(|&row| work.frame_of[row as usize]).collect();
-        let results = rows::take(&self.aggregate(&mut tree, &work.frames, Accumulators::result)?, frames)?;
+        let frames: Vec<u32> = grouped.new_rows.iter().map(|&row| work.frame_of[row as usize]).collect();
+        if factory.collects_values {
+            let row_bytes = rows::bytes(&grouped.rows) / grouped.rows.num_rows();
+            let slice_rows = self.spans_at_once(&work.frames, row_bytes);
+            for (first, frames) in (0..).step_by(slice_rows).zip(frames.chunks(slice_rows)) {
+                let spans: Vec<Span> = frames.iter().map(|&frame| work.frames[frame as usize].clone()).collect();
+                let results = self.aggregate(&mut tree, &spans, Accumulators::result)?;
+                self.emit(input.slice(first, frames.len()), &results, out)?;
+            }
+        } else {
+            let results = rows::take(&self.aggregate(&mut tree, &work.frames, Accumulators::result)?, frames)?;
+            self.emit(input, &results, out)?;
+        }
         if !work.summaries.is_empty() {
             let (keys, spans, last_rows): (Vec<_>, Vec<_>, Vec<_>) = work.summaries.into_iter().collect();
             let labels = rows::take(&rows::batch(labels.to_vec(), grouped.rows.num_rows())?, last_rows)?;
@@ -225,8 +250,7 @@ impl Operator for OverOperator {
         if self.keys.needs_compaction() || self.summaries.needs_compaction(0) {
             self.compact()?;
         }
-        let columns = [passed, results.columns()].concat();
-        out.rows(input.with_data(columns)?)
+        Ok(())
     }
 
     fn advance(&mut self, watermark: Time, out: &mut dyn Output) -> Result<()> {
