@@ -110,7 +110,8 @@ async fn a_node_that_cannot_join_its_group_says_so_and_is_not_ready() {
     }
     let node = Server::of(cluster.serve(&[]));
     until(async || node.has_logged("cannot join the group")).await;
-    assert!(!node.is_serving().await);
+    // The health service polls for readiness, so it can change after the line is logged.
+    until(async || !node.is_serving().await).await;
     drop(stranger);
     until(async || node.is_serving().await).await;
 }
