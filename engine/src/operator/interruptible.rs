@@ -13,20 +13,19 @@ use arrow::{
     datatypes::{DataType, Schema},
 };
 use datafusion::{
-    common::tree_node::{Transformed, TreeNode, TreeNodeRecursion},
+    common::tree_node::{Transformed, TreeNode},
     error::Result,
-    execution::{SendableRecordBatchStream, TaskContext},
     logical_expr::ColumnarValue,
     physical_expr::PhysicalExpr,
     physical_plan::{
-        DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties,
+        ExecutionPlan,
         joins::{HashJoinExec, NestedLoopJoinExec, NestedLoopJoinExecBuilder, utils::JoinFilter},
-        stream::RecordBatchStreamAdapter,
         unnest::UnnestExec,
     },
 };
 use futures::StreamExt;
 
+use super::adapter::adapted;
 use crate::{interrupt, session::Expression};
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -36,7 +35,7 @@ pub(super) fn plan(plan: Plan) -> Result<Plan> {
         if node.children().len() < 2 && !node.is::<UnnestExec>() {
             return Ok(Transformed::no(node));
         }
-        Ok(Transformed::yes(Arc::new(InterruptibleExec(with_polling_filter(node)?)) as Plan))
+        Ok(Transformed::yes(adapted("InterruptibleExec", with_polling_filter(node)?, |batches, _| batches.map(polled))))
     };
     Ok(plan.transform_up(rewrite)?.data)
 }
@@ -53,46 +52,6 @@ fn with_polling_filter(node: Plan) -> Result<Plan> {
         Ok(Arc::new(NestedLoopJoinExecBuilder::from(join).with_filter(join.filter().map(polling)).build()?))
     } else {
         Ok(node)
-    }
-}
-
-/// Passes its input on, and polls at each batch.
-#[derive(Debug)]
-struct InterruptibleExec(Plan);
-
-impl DisplayAs for InterruptibleExec {
-    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(self.name())
-    }
-}
-
-impl ExecutionPlan for InterruptibleExec {
-    fn name(&self) -> &str {
-        "InterruptibleExec"
-    }
-
-    fn properties(&self) -> &Arc<PlanProperties> {
-        self.0.properties()
-    }
-
-    fn children(&self) -> Vec<&Plan> {
-        vec![&self.0]
-    }
-
-    fn apply_expressions(
-        &self,
-        _: &mut dyn FnMut(&Expression) -> Result<TreeNodeRecursion>,
-    ) -> Result<TreeNodeRecursion> {
-        Ok(TreeNodeRecursion::Continue)
-    }
-
-    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
-        Ok(Arc::new(Self(children.remove(0))))
-    }
-
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let batches = self.0.execute(partition, context)?.map(polled);
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
     }
 }
 

@@ -4,21 +4,21 @@
 //! `array_agg` grow with the square of the rows, and so does the time of a running median. The call's accumulator
 //! therefore polls for an interrupt, and reserves each result before DataFusion copies it.
 
-use std::{cell::RefCell, fmt, sync::Arc, task::Context};
+use std::{cell::RefCell, sync::Arc};
 
 use arrow::{
-    array::{ArrayRef, AsArray},
+    array::{ArrayRef, AsArray, RecordBatch},
     compute::filter,
     datatypes::{DataType, FieldRef},
 };
 use datafusion::{
     common::{
         ScalarValue, internal_err,
-        tree_node::{Transformed, TreeNode, TreeNodeRecursion},
+        tree_node::{Transformed, TreeNode},
     },
     error::Result,
     execution::{
-        SendableRecordBatchStream, TaskContext,
+        SendableRecordBatchStream,
         memory_pool::{MemoryConsumer, MemoryReservation},
     },
     logical_expr::{
@@ -29,14 +29,14 @@ use datafusion::{
         lit,
     },
     physical_plan::{
-        DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties,
-        stream::RecordBatchStreamAdapter,
+        ExecutionPlan,
         windows::{BoundedWindowAggExec, WindowAggExec},
     },
 };
-use futures::{StreamExt, stream};
+use futures::{Stream, StreamExt, stream};
 
-use crate::{Error, ErrorKind, interrupt, session::Expression};
+use super::adapter::adapted;
+use crate::{Error, ErrorKind, interrupt};
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -72,7 +72,9 @@ fn spans_partition(frame: &WindowFrame, has_order: bool) -> bool {
 /// Gives each window operator of `plan` a reservation for its metered calls.
 pub(super) fn with_reservations(plan: Plan) -> Result<Plan> {
     let rewrite = |node: Plan| match node.is::<WindowAggExec>() || node.is::<BoundedWindowAggExec>() {
-        true => Ok(Transformed::yes(Arc::new(ReservingExec(node)) as Plan)),
+        true => Ok(Transformed::yes(adapted("ReservingExec", node, |batches, context| {
+            reserving(batches, MemoryConsumer::new("over").register(context.memory_pool()))
+        }))),
         false => Ok(Transformed::no(node)),
     };
     Ok(plan.transform_up(rewrite)?.data)
@@ -200,60 +202,27 @@ impl Accumulator for MeteredAccumulator {
     }
 }
 
-/// Polls a window operator with a reservation in [`CURRENT`], which it frees whenever the operator emits a batch.
-#[derive(Debug)]
-struct ReservingExec(Plan);
+/// Polls a window operator with `reservation` in [`CURRENT`], and frees it whenever the operator emits a batch.
+fn reserving(
+    mut batches: SendableRecordBatchStream,
+    reservation: MemoryReservation,
+) -> impl Stream<Item = Result<RecordBatch>> {
+    /// Puts back the outer operator's reservation, also after a panic, which would otherwise leak this one.
+    struct Restore(Option<Arc<MemoryReservation>>);
 
-impl DisplayAs for ReservingExec {
-    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(self.name())
-    }
-}
-
-impl ExecutionPlan for ReservingExec {
-    fn name(&self) -> &str {
-        "ReservingExec"
-    }
-
-    fn properties(&self) -> &Arc<PlanProperties> {
-        self.0.properties()
-    }
-
-    fn children(&self) -> Vec<&Plan> {
-        vec![&self.0]
-    }
-
-    fn apply_expressions(
-        &self,
-        _: &mut dyn FnMut(&Expression) -> Result<TreeNodeRecursion>,
-    ) -> Result<TreeNodeRecursion> {
-        Ok(TreeNodeRecursion::Continue)
-    }
-
-    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
-        Ok(Arc::new(Self(children.remove(0))))
-    }
-
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        /// Puts back the outer operator's reservation, also after a panic, which would otherwise leak this one.
-        struct Restore(Option<Arc<MemoryReservation>>);
-
-        impl Drop for Restore {
-            fn drop(&mut self) {
-                CURRENT.set(self.0.take());
-            }
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            CURRENT.set(self.0.take());
         }
-
-        let reservation = Arc::new(MemoryConsumer::new("over").register(context.memory_pool()));
-        let mut batches = self.0.execute(partition, context)?;
-        let poll = move |context: &mut Context| {
-            let _outer = Restore(CURRENT.replace(Some(Arc::clone(&reservation))));
-            let next = batches.poll_next_unpin(context);
-            if next.is_ready() {
-                reservation.free();
-            }
-            next
-        };
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), stream::poll_fn(poll))))
     }
+
+    let reservation = Arc::new(reservation);
+    stream::poll_fn(move |context| {
+        let _outer = Restore(CURRENT.replace(Some(Arc::clone(&reservation))));
+        let next = batches.poll_next_unpin(context);
+        if next.is_ready() {
+            reservation.free();
+        }
+        next
+    })
 }

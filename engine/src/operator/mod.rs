@@ -6,6 +6,7 @@
 //!
 //! Each kind of operator with state has a folder. The files beside this one hold what is stateless or shared.
 
+mod adapter;
 mod batch_plan;
 mod distribution;
 mod dropped;

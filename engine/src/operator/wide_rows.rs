@@ -3,7 +3,7 @@
 //! DataFusion bounds a batch by its rows, and its memory pool does not count a batch in flight. A constant or a joined
 //! value of a few megabytes would thus become many gigabytes in one allocation.
 
-use std::{fmt, sync::Arc};
+use std::sync::Arc;
 
 use arrow::{
     array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array},
@@ -14,15 +14,13 @@ use arrow::{
 use datafusion::{
     common::tree_node::{Transformed, TreeNode, TreeNodeRecursion},
     error::Result,
-    execution::{SendableRecordBatchStream, TaskContext},
+    execution::SendableRecordBatchStream,
     physical_expr::expressions::Literal,
-    physical_plan::{
-        DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, filter::FilterExec,
-        stream::RecordBatchStreamAdapter, unnest::UnnestExec,
-    },
+    physical_plan::{ExecutionPlan, filter::FilterExec, unnest::UnnestExec},
 };
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 
+use super::adapter::adapted;
 use crate::{
     Error, ErrorKind, rows,
     session::{self, Expression},
@@ -50,7 +48,7 @@ fn constant_bytes(expr: &Expression) -> usize {
     }
 }
 
-/// Puts a [`WidthCheckExec`] before each join and `unnest`, and before each operator that has a large constant.
+/// Puts a [`WidthCheck`] before each join and `unnest`, and before each operator that has a large constant.
 pub(super) fn with_checks(plan: Plan) -> Result<Plan> {
     let rewrite = |node: Plan| {
         let mut added_bytes = 0;
@@ -66,7 +64,10 @@ pub(super) fn with_checks(plan: Plan) -> Result<Plan> {
         }
         let check = WidthCheck { is_join, added_bytes, unnested };
         node.map_children(|input| {
-            Ok(Transformed::yes(Arc::new(WidthCheckExec { input, check: check.clone() }) as Plan))
+            let check = check.clone();
+            Ok(Transformed::yes(adapted("WidthCheckExec", input, move |batches, context| {
+                checked(batches, check.clone(), context.session_config().batch_size())
+            })))
         })
     };
     Ok(plan.transform_up(rewrite)?.data)
@@ -150,60 +151,21 @@ impl WidthCheck {
     }
 }
 
-/// Checks each batch of its input. Once the batch size has been lowered, it also cuts the batches to that size.
-#[derive(Debug)]
-struct WidthCheckExec {
-    input: Plan,
+/// Checks each of `batches`. Once the batch size has been lowered, it also cuts the batches to that size.
+fn checked(
+    batches: SendableRecordBatchStream,
     check: WidthCheck,
-}
-
-impl DisplayAs for WidthCheckExec {
-    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(self.name())
-    }
-}
-
-impl ExecutionPlan for WidthCheckExec {
-    fn name(&self) -> &str {
-        "WidthCheckExec"
-    }
-
-    fn properties(&self) -> &Arc<PlanProperties> {
-        self.input.properties()
-    }
-
-    fn children(&self) -> Vec<&Plan> {
-        vec![&self.input]
-    }
-
-    fn apply_expressions(
-        &self,
-        _: &mut dyn FnMut(&Expression) -> Result<TreeNodeRecursion>,
-    ) -> Result<TreeNodeRecursion> {
-        Ok(TreeNodeRecursion::Continue)
-    }
-
-    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
-        Ok(Arc::new(Self { input: children.remove(0), check: self.check.clone() }))
-    }
-
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let batch_size = context.session_config().batch_size();
-        let is_lowered = batch_size < session::state().config().batch_size();
-        let check = self.check.clone();
-        let cut = move |batch: RecordBatch| {
-            let total = batch.num_rows();
-            let rows = if is_lowered { batch_size } else { total.max(1) };
-            stream::iter(
-                (0..total).step_by(rows).map(move |start| Result::Ok(batch.slice(start, rows.min(total - start)))),
-            )
-        };
-        let checked = move |batch: Result<RecordBatch>| {
-            let batch = batch?;
-            check.check(&batch, batch_size)?;
-            Ok(if check.is_join { compacted(batch)? } else { batch })
-        };
-        let batches = self.input.execute(partition, context)?.map_ok(cut).try_flatten().map(checked);
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
-    }
+    batch_size: usize,
+) -> impl Stream<Item = Result<RecordBatch>> {
+    let is_lowered = batch_size < session::state().config().batch_size();
+    let cut = move |batch: RecordBatch| {
+        let total = batch.num_rows();
+        let rows = if is_lowered { batch_size } else { total.max(1) };
+        stream::iter((0..total).step_by(rows).map(move |start| Result::Ok(batch.slice(start, rows.min(total - start)))))
+    };
+    batches.map_ok(cut).try_flatten().map(move |batch: Result<RecordBatch>| {
+        let batch = batch?;
+        check.check(&batch, batch_size)?;
+        Ok(if check.is_join { compacted(batch)? } else { batch })
+    })
 }
