@@ -1,11 +1,11 @@
 //! Helpers for plain Arrow batches whose columns are known by position alone.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use arrow::{
-    array::{ArrayRef, AsArray, Int64Array, RecordBatch, RecordBatchOptions, UInt32Array},
+    array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, RecordBatchOptions, UInt32Array},
     compute::{cast, concat_batches, interleave, take_arrays},
-    datatypes::{Field, Int64Type, Schema, SchemaRef},
+    datatypes::{ArrowNativeType, DataType, Field, Int64Type, Schema, SchemaRef},
 };
 
 use crate::Result;
@@ -63,6 +63,28 @@ pub fn bytes(rows: &RecordBatch) -> usize {
 pub(crate) fn column_bytes(column: &ArrayRef) -> usize {
     const COLUMN_OVERHEAD: usize = 300;
     column.to_data().get_slice_memory_size().unwrap_or_else(|_| column.get_array_memory_size()) + COLUMN_OVERHEAD
+}
+
+/// Returns the size of the values themselves. Unlike Arrow's figures, it leaves out what a slice of a list or of a view
+/// only shares, so it is the same for a row in any batch.
+pub(crate) fn value_bytes(values: &ArrayRef) -> usize {
+    fn span<O: ArrowNativeType>(offsets: &[O]) -> Range<usize> {
+        offsets[0].as_usize()..offsets[offsets.len() - 1].as_usize()
+    }
+    let items = |items: &dyn Array, span: Range<usize>| value_bytes(&items.slice(span.start, span.len()));
+    match values.data_type() {
+        DataType::Utf8 => span(values.as_string::<i32>().offsets()).len(),
+        DataType::LargeUtf8 => span(values.as_string::<i64>().offsets()).len(),
+        DataType::Utf8View => values.as_string_view().lengths().map(|length| length as usize).sum(),
+        DataType::Binary => span(values.as_binary::<i32>().offsets()).len(),
+        DataType::LargeBinary => span(values.as_binary::<i64>().offsets()).len(),
+        DataType::BinaryView => values.as_binary_view().lengths().map(|length| length as usize).sum(),
+        DataType::List(_) => items(values.as_list::<i32>().values(), span(values.as_list::<i32>().offsets())),
+        DataType::LargeList(_) => items(values.as_list::<i64>().values(), span(values.as_list::<i64>().offsets())),
+        DataType::Map(..) => items(values.as_map().entries(), span(values.as_map().offsets())),
+        DataType::Struct(_) => values.as_struct().columns().iter().map(value_bytes).sum(),
+        other => values.len() * other.primitive_width().unwrap_or(1),
+    }
 }
 
 /// Appends a column to `state` that tells which part of an operator's state it is.

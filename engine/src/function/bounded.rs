@@ -1,5 +1,7 @@
-//! The functions that can make a huge value of small arguments. Each works out its size first, since a failed
-//! allocation ends the process. `levenshtein` is bounded likewise, since nothing can interrupt a call.
+//! Bounds the size of the texts and lists that functions make.
+//!
+//! A function that can make a huge value of small arguments works out its size first, since a failed allocation ends
+//! the process. Any other is checked afterwards. `levenshtein` is bounded likewise, since nothing can interrupt a call.
 
 use std::sync::Arc;
 
@@ -18,41 +20,71 @@ use datafusion::{
 };
 use regex::Regex;
 
-use crate::{Error, interrupt, time::TIMESTAMP};
+use super::kernel::Kernel;
+use crate::{Error, interrupt, rows, time::TIMESTAMP};
 
 /// The bound on what one call makes. A batch that exceeds it is tried again in halves, so only a single row can fail.
-const MAX_MIB: u64 = 256;
-const MAX_BYTES: f64 = (MAX_MIB << 20) as f64;
+const MAX_BYTES: usize = 256 << 20;
 /// A call that makes more polls for an interrupt, which also keeps it out of the planning of a SELECT.
-const QUICK_BYTES: f64 = (64 << 10) as f64;
+const QUICK_BYTES: usize = 64 << 10;
 /// `levenshtein` may compare this many pairs of characters for each byte that another function may make.
 const PAIRS_PER_BYTE: f64 = 64.0;
 const MICROS_PER_DAY: f64 = 86_400e6;
 
+/// The functions whose size is worked out before the call.
+const GROWING: [(&str, Growth); 21] = [
+    ("array_append", Growth::Sum),
+    ("array_concat", Growth::Sum),
+    ("array_prepend", Growth::Sum),
+    ("array_repeat", Growth::List { item: 0 }),
+    ("array_replace_all", Growth::ReplaceItems),
+    ("array_replace_n", Growth::ReplaceItems),
+    ("array_resize", Growth::List { item: 2 }),
+    ("array_to_string", Growth::Join),
+    ("arrays_zip", Growth::Sum),
+    ("concat", Growth::Sum),
+    ("concat_ws", Growth::Separated),
+    ("generate_series", Growth::Series),
+    ("levenshtein", Growth::Pairs),
+    ("lpad", Growth::Pad),
+    ("make_array", Growth::Sum),
+    ("map", Growth::Sum),
+    ("range", Growth::Series),
+    ("regexp_replace", Growth::ReplacePattern),
+    ("repeat", Growth::Repeat),
+    ("replace", Growth::Replace),
+    ("rpad", Growth::Pad),
+];
+
+/// Bounds the growing functions wherever they are called. A plan then lowers the limit to its own share.
 pub(super) fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
-    let functions = [
-        ("repeat", Growth::Repeat),
-        ("lpad", Growth::Pad),
-        ("rpad", Growth::Pad),
-        ("replace", Growth::Replace),
-        ("regexp_replace", Growth::ReplacePattern),
-        ("range", Growth::Series),
-        ("generate_series", Growth::Series),
-        ("array_repeat", Growth::List { item: 0 }),
-        ("array_resize", Growth::List { item: 2 }),
-        ("array_to_string", Growth::Join),
-        ("levenshtein", Growth::Pairs),
-    ];
-    for (name, growth) in functions {
-        let function = registry.udf(name)?;
-        registry.register_udf(Arc::new(Bounded { function, growth }.into()))?;
+    for (name, _) in GROWING {
+        registry.register_udf(Arc::new(bounded(&registry.udf(name)?, MAX_BYTES)))?;
     }
     Ok(())
+}
+
+/// Returns a form of `function` that fails rather than make more than `limit` bytes.
+pub(crate) fn bounded(function: &Arc<ScalarUDF>, limit: usize) -> ScalarUDF {
+    let function = function.inner().downcast_ref::<Bounded>().map_or(function, |bounded| &bounded.function);
+    let growth = GROWING.iter().find(|(name, _)| *name == function.name()).map(|&(_, growth)| growth);
+    Bounded { function: Arc::clone(function), growth, limit: limit.min(MAX_BYTES) }.into()
+}
+
+/// Wraps `left || right` in a check that fails if it has made more than `limit` bytes.
+pub(crate) fn bounded_concatenation(concatenation: Expr, data_type: DataType, limit: usize) -> Expr {
+    Concatenation { limit: limit.min(MAX_BYTES) }.call(data_type, vec![concatenation])
 }
 
 /// How the size of a result follows from the arguments.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 enum Growth {
+    /// The result holds each argument once.
+    Sum,
+    /// The first argument stands between the others.
+    Separated,
+    /// The third argument can take the place of each item of the first.
+    ReplaceItems,
     Repeat,
     Pad,
     Replace,
@@ -70,10 +102,21 @@ enum Growth {
 
 impl Growth {
     /// Estimates the size of the results of all rows. A constant argument has one row.
-    fn bytes(self, arguments: &[ArrayRef]) -> Result<f64> {
+    /// An estimate up to `limit` may be rough.
+    fn bytes(self, arguments: &[ArrayRef], limit: usize) -> Result<f64> {
         let rows = 0..arguments.iter().map(|argument| argument.len()).max().unwrap_or(0);
+        let row_count = rows.len();
+        let all_rows = |values: &ArrayRef| rows::value_bytes(values) as f64 * (row_count / values.len()) as f64;
         Ok(match (self, arguments) {
             _ if arguments.iter().any(|argument| argument.is_empty()) => 0.0,
+            (Self::Sum, _) => arguments.iter().map(all_rows).sum(),
+            (Self::Separated, [separators, texts @ ..]) => {
+                texts.iter().map(|texts| all_rows(separators) + all_rows(texts)).sum()
+            }
+            (Self::ReplaceItems, [lists, _, items, ..]) => {
+                let lengths = lists.as_list_opt::<i32>().map(|lists| lists.offsets().lengths());
+                all_rows(items) * lengths.and_then(Iterator::max).unwrap_or(0) as f64
+            }
             (Self::Repeat, [texts, counts]) => {
                 let texts = plain(texts)?;
                 let counts = numbers(counts)?;
@@ -85,9 +128,7 @@ impl Growth {
             }
             (Self::List { item }, [_, counts, ..]) => {
                 let counts = numbers(counts)?;
-                let item_bytes = arguments
-                    .get(item)
-                    .map_or(Ok(0), |items| items.to_data().get_slice_memory_size().map(|bytes| bytes / items.len()))?;
+                let item_bytes = arguments.get(item).map_or(0, |items| rows::value_bytes(items) / items.len());
                 rows.map(|row| number(&counts, row).max(0.0) * item_bytes.max(size_of::<i64>()) as f64).sum()
             }
             (Self::Join, [lists, fillers @ ..]) => {
@@ -109,7 +150,7 @@ impl Growth {
                 let bound = |row| (text(&texts, row).len() + 1) as f64 * text(&news, row).len() as f64;
                 // Counting the matches costs as much as replacing them, and is seldom needed.
                 let most = rows.clone().map(bound).sum::<f64>();
-                if most <= MAX_BYTES {
+                if most <= limit as f64 {
                     return Ok(most);
                 }
                 let matches = |row| match (self, flags.as_ref().map_or("", |flags| text(flags, row))) {
@@ -185,7 +226,9 @@ fn number(numbers: &Int64Array, row: usize) -> f64 {
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct Bounded {
     function: Arc<ScalarUDF>,
-    growth: Growth,
+    /// Without this, the result is at most a few times as large as the arguments.
+    growth: Option<Growth>,
+    limit: usize,
 }
 
 impl ScalarUDFImpl for Bounded {
@@ -218,24 +261,60 @@ impl ScalarUDFImpl for Bounded {
     }
 
     fn simplify(&self, arguments: Vec<Expr>, context: &SimplifyContext) -> Result<ExprSimplifyResult> {
-        self.function.simplify(arguments, context)
+        Ok(match self.function.simplify(arguments, context)? {
+            // `concat`, for one, merges its constants into a new call of DataFusion's own function.
+            ExprSimplifyResult::Simplified(Expr::ScalarFunction(call)) if self.growth.is_some() => {
+                ExprSimplifyResult::Simplified(bounded(&call.func, self.limit).call(call.args))
+            }
+            other => other,
+        })
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let arguments: Vec<ArrayRef> = call.args.iter().map(compact).collect::<Result<_>>()?;
-        // Arguments that cannot be measured are left to the function, which has the better message.
-        let bytes = self.growth.bytes(&arguments).unwrap_or(0.0);
-        if bytes > MAX_BYTES {
-            let message = match self.growth {
-                Growth::Pairs => format!("{} would take too long; give it shorter texts", self.name()),
-                _ => format!("{} would make a value of more than {MAX_MIB} MiB; ask for a smaller one", self.name()),
-            };
-            return Err(Error::invalid(message).into());
-        } else if bytes > QUICK_BYTES {
-            interrupt::check()?;
+        if let Some(growth) = self.growth {
+            let arguments: Vec<ArrayRef> = call.args.iter().map(compact).collect::<Result<_>>()?;
+            // Arguments that cannot be measured are left to the function, which has the better message.
+            let bytes = growth.bytes(&arguments, self.limit).unwrap_or(0.0) as usize;
+            if growth == Growth::Pairs && bytes > self.limit {
+                return Err(
+                    Error::invalid(format!("{} would take too long; give it shorter texts", self.name())).into()
+                );
+            }
+            check_size(self.name(), bytes, self.limit)?;
         }
-        self.function.invoke_with_args(call)
+        checked_result(self.name(), self.function.invoke_with_args(call)?, self.limit)
     }
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Concatenation {
+    limit: usize,
+}
+
+impl Kernel for Concatenation {
+    fn name(&self) -> &str {
+        "concatenation"
+    }
+
+    fn apply(&self, args: &[ColumnarValue], _: &DataType) -> Result<ColumnarValue> {
+        checked_result("||", args[0].clone(), self.limit)
+    }
+}
+
+fn checked_result(function: &str, result: ColumnarValue, limit: usize) -> Result<ColumnarValue> {
+    check_size(function, rows::value_bytes(&compact(&result)?), limit).map(|()| result)
+}
+
+fn check_size(function: &str, bytes: usize, limit: usize) -> Result<()> {
+    if bytes <= limit {
+        return if bytes > QUICK_BYTES { Ok(interrupt::check()?) } else { Ok(()) };
+    }
+    let size = if limit >= 1 << 20 { format!("{} MiB", limit >> 20) } else { format!("{} KiB", limit >> 10) };
+    let way_out = match limit {
+        MAX_BYTES => "ask for a smaller one",
+        _ => "that is its share of the statement's memory, so compute smaller texts and lists, or fewer of them",
+    };
+    Err(Error::invalid(format!("{function} would make a value of more than {size}; {way_out}")).into())
 }
 
 /// Returns an argument's values, with one row for a constant.

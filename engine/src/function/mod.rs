@@ -23,6 +23,7 @@ mod text_parts;
 
 use std::sync::Arc;
 
+pub(crate) use bounded::{bounded, bounded_concatenation};
 pub(crate) use calendar::{FROM_SECONDS, binned, from_seconds, in_calendar, in_zone, truncated};
 pub(crate) use casts::checked_cast;
 pub(crate) use checked::{checked, narrowed, only_value};

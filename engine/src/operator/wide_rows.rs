@@ -16,7 +16,12 @@ use datafusion::{
     error::Result,
     execution::SendableRecordBatchStream,
     physical_expr::expressions::Literal,
-    physical_plan::{ExecutionPlan, filter::FilterExec, unnest::UnnestExec},
+    physical_plan::{
+        ExecutionPlan,
+        filter::FilterExec,
+        unnest::UnnestExec,
+        windows::{BoundedWindowAggExec, WindowAggExec},
+    },
 };
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
@@ -29,7 +34,7 @@ use crate::{
 type Plan = Arc<dyn ExecutionPlan>;
 
 const MAX_BATCH_BYTES: usize = 128 << 20;
-/// The bound on the copies that `unnest` makes of one row, which no batch size can cut.
+/// The bound on the copies that no batch size can cut: those of one row by `unnest`, and of constants by OVER.
 const MAX_COPIES_MIB: usize = 1024;
 /// Smaller constants are not counted, so that a long `IN` list does not shrink the batches.
 const LARGE_CONSTANT_BYTES: usize = 1 << 10;
@@ -62,7 +67,8 @@ pub(super) fn with_checks(plan: Plan) -> Result<Plan> {
         if !is_join && added_bytes == 0 && unnested.is_empty() {
             return Ok(Transformed::no(node));
         }
-        let check = WidthCheck { is_join, added_bytes, unnested };
+        let is_window = node.is::<WindowAggExec>() || node.is::<BoundedWindowAggExec>();
+        let check = WidthCheck { is_join, added_bytes, unnested, window_rows: is_window.then_some(0) };
         node.map_children(|input| {
             let check = check.clone();
             Ok(Transformed::yes(adapted("WidthCheckExec", input, move |batches, context| {
@@ -128,11 +134,22 @@ struct WidthCheck {
     added_bytes: usize,
     /// The list columns, for each of whose items the operator copies the other columns.
     unnested: Vec<usize>,
+    /// The rows so far, if the operator can evaluate its expressions on all of them at once, as one with OVER does.
+    window_rows: Option<usize>,
 }
 
 impl WidthCheck {
     /// Fails with [`TOO_WIDE`] if the operator would make too large a batch, and smaller ones could help.
-    fn check(&self, batch: &RecordBatch, batch_size: usize) -> crate::Result<()> {
+    fn check(&mut self, batch: &RecordBatch, batch_size: usize) -> crate::Result<()> {
+        if let Some(rows) = &mut self.window_rows {
+            *rows += batch.num_rows();
+            if rows.saturating_mul(self.added_bytes) > MAX_COPIES_MIB << 20 {
+                let message = format!(
+                    "a call with OVER would copy more than {MAX_COPIES_MIB} MiB of constants; use smaller ones"
+                );
+                return Err(Error::new(ErrorKind::Limit, message));
+            }
+        }
         let (lists, copied): (Vec<_>, Vec<_>) =
             batch.columns().iter().enumerate().partition(|(index, _)| self.unnested.contains(index));
         let row_bytes = widest_row(copied.into_iter().map(|(_, column)| column)).saturating_add(self.added_bytes);
@@ -154,7 +171,7 @@ impl WidthCheck {
 /// Checks each of `batches`. Once the batch size has been lowered, it also cuts the batches to that size.
 fn checked(
     batches: SendableRecordBatchStream,
-    check: WidthCheck,
+    mut check: WidthCheck,
     batch_size: usize,
 ) -> impl Stream<Item = Result<RecordBatch>> {
     let is_lowered = batch_size < session::state().config().batch_size();

@@ -46,7 +46,13 @@ fn subtracts_exactly(function: &AggregateUDF, result: &DataType) -> bool {
 
 /// Returns whether the time and the size of one result of `call` are sure not to grow with its frame.
 fn is_cheap_for_each_row(call: &WindowFunction, result: &DataType) -> bool {
-    result.is_primitive() && !call.params.distinct && matches!(call.fun.name(), "count" | "sum" | "avg" | "min" | "max")
+    let is_cheap = match &call.fun {
+        WindowFunctionDefinition::AggregateUDF(function) => {
+            !call.params.distinct && matches!(function.name(), "count" | "sum" | "avg" | "min" | "max")
+        }
+        WindowFunctionDefinition::WindowUDF(_) => true,
+    };
+    is_cheap && result.is_primitive()
 }
 
 /// DataFusion's `lag` and `lead` take NULL for the usual offset of 1.

@@ -31,6 +31,7 @@ mod stream_join;
 mod time_attribute;
 mod top_n;
 mod typing;
+mod value_limits;
 mod warnings;
 mod window_call;
 mod window_node;
@@ -132,7 +133,8 @@ impl Bound {
         if self.version > SqlVersion::V1 {
             plan = scalar_subqueries::check_row_counts(plan)?;
         }
-        Ok(centroids::cap(state.analyzer().execute_and_check(plan, state.config_options(), |_, _| {})?)?)
+        let plan = state.analyzer().execute_and_check(plan, state.config_options(), |_, _| {})?;
+        Ok(centroids::cap(value_limits::plan(plan)?)?)
     }
 
     /// Returns the plan with its subqueries as joins, exact arithmetic and only the columns that it needs.
@@ -260,7 +262,7 @@ pub(crate) fn computed_column(
     let schema = scan.schema();
     let expr = expression(expr, &scan, version)?;
     let is_instant = typing::is_instant(&expr, std::slice::from_ref(&scan));
-    let expr = session::coerce(expr, schema)?;
+    let expr = value_limits::expression(session::coerce(expr, schema)?, schema)?;
     refuse_changing_functions(&expr)?;
     if version > SqlVersion::V1 {
         constants::check(&expr, schema)?;
@@ -277,7 +279,11 @@ pub(crate) fn computed_column(
 pub(crate) fn constant(expr: ast::Expr) -> Result<Option<ScalarValue>> {
     match expr {
         ast::Expr::Identifier(_) => Ok(None),
-        _ => session::constant(expression(expr, &LogicalPlanBuilder::empty(true).build()?, SqlVersion::CURRENT)?),
+        _ => {
+            let input = LogicalPlanBuilder::empty(true).build()?;
+            let expr = session::coerce(expression(expr, &input, SqlVersion::CURRENT)?, input.schema())?;
+            session::constant(value_limits::expression(expr, input.schema())?)
+        }
     }
 }
 

@@ -1,8 +1,11 @@
-//! Bounds the memory and the time of the aggregates with OVER that DataFusion runs.
+//! Bounds the memory and the time of the calls with OVER that DataFusion runs.
 //!
 //! DataFusion computes such a call for a whole batch or partition at once, outside its memory pool. The results of
 //! `array_agg` grow with the square of the rows, and so does the time of a running median. The call's accumulator
-//! therefore polls for an interrupt, and reserves each result before DataFusion copies it.
+//! therefore polls for an interrupt, and reserves each result before DataFusion copies it. So does the evaluator of a
+//! function such as `first_value`, which can give each row a copy of one large value.
+
+mod function;
 
 use std::{cell::RefCell, sync::Arc};
 
@@ -23,7 +26,7 @@ use datafusion::{
     },
     logical_expr::{
         Accumulator, AggregateUDF, AggregateUDFImpl, Signature, Volatility, WindowFrame, WindowFrameBound,
-        WindowFrameUnits, WindowFunctionDefinition,
+        WindowFrameUnits, WindowFunctionDefinition, WindowUDF,
         expr::WindowFunction,
         function::{AccumulatorArgs, StateFieldsArgs},
         lit,
@@ -35,8 +38,9 @@ use datafusion::{
 };
 use futures::{Stream, StreamExt, stream};
 
+use self::function::MeteredFunction;
 use super::adapter::adapted;
-use crate::{Error, ErrorKind, interrupt};
+use crate::{Error, ErrorKind, interrupt, rows};
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -48,9 +52,15 @@ thread_local! {
     static CURRENT: RefCell<Option<Arc<MemoryReservation>>> = const { RefCell::new(None) };
 }
 
-/// Makes `call` poll and reserve, if it is an aggregate. The types of its arguments must have been coerced.
+/// Makes `call` poll and reserve. The types of its arguments must have been coerced.
 pub(crate) fn meter_call(call: &mut WindowFunction) {
-    let WindowFunctionDefinition::AggregateUDF(function) = &call.fun else { return };
+    let function = match &call.fun {
+        WindowFunctionDefinition::AggregateUDF(function) => function,
+        WindowFunctionDefinition::WindowUDF(function) => {
+            call.fun = Arc::new(WindowUDF::from(MeteredFunction(Arc::clone(function)))).into();
+            return;
+        }
+    };
     let params = &mut call.params;
     let is_whole_partition = spans_partition(&params.window_frame, !params.order_by.is_empty());
     if is_whole_partition {
@@ -78,6 +88,15 @@ pub(super) fn with_reservations(plan: Plan) -> Result<Plan> {
         false => Ok(Transformed::no(node)),
     };
     Ok(plan.transform_up(rewrite)?.data)
+}
+
+/// Reserves room for `count` copies of `value` in the results of the current window operator.
+fn reserve_copies(value: &ScalarValue, count: usize) -> Result<()> {
+    let bytes = match value.data_type().is_nested() {
+        true => rows::value_bytes(&value.to_array()?),
+        false => value.size() - size_of::<ScalarValue>(),
+    };
+    if bytes == 0 { Ok(()) } else { reserve(bytes.saturating_mul(count)) }
 }
 
 fn reserve(bytes: usize) -> Result<()> {
@@ -179,14 +198,7 @@ impl Accumulator for MeteredAccumulator {
     fn evaluate(&mut self) -> Result<ScalarValue> {
         interrupt::check()?;
         let value = self.inner.evaluate()?;
-        let bytes = match value.data_type().is_nested() {
-            true => value.to_array()?.to_data().get_slice_memory_size()?,
-            false => value.size() - size_of::<ScalarValue>(),
-        };
-        if bytes > 0 {
-            reserve(bytes.saturating_mul(self.partition_rows.unwrap_or(1)))?;
-        }
-        Ok(value)
+        reserve_copies(&value, self.partition_rows.unwrap_or(1)).map(|()| value)
     }
 
     fn state(&mut self) -> Result<Vec<ScalarValue>> {
