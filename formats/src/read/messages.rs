@@ -49,6 +49,8 @@ pub enum MessagePart {
 #[derive(Default)]
 pub struct Messages {
     partition: i32,
+    /// The epoch of the partition's leader that wrote the last message, if the source has such epochs.
+    pub leader_epoch: Option<i32>,
     entries: Vec<Entry>,
     data: Vec<u8>,
 }

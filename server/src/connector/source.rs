@@ -52,7 +52,7 @@ pub(crate) enum Bound {
 pub(crate) struct ReadFrom {
     pub(crate) partition: usize,
     pub(crate) offset: i64,
-    /// The reader fails with [`Error::TopicRewound`] if the partition now has another record in the place of this one.
+    /// The reader fails with [`Error::TopicRewound`] if the partition has lost this record, and not just deleted it.
     /// Offsets alone cannot tell, since a log that has lost its end soon grows past them again.
     pub(crate) after: Option<LastRecord>,
 }
@@ -64,11 +64,11 @@ impl LastRecord {
         for bytes in key_and_value {
             hash.update(bytes.unwrap_or_default());
         }
-        Self { offset, hash: hash.digest() }
+        Self { offset, hash: hash.digest(), leader_epoch: None }
     }
 
     pub(crate) fn of(messages: &Messages) -> Option<Self> {
-        messages.with_last(Self::new)
+        Some(Self { leader_epoch: messages.leader_epoch, ..messages.with_last(Self::new)? })
     }
 }
 

@@ -66,6 +66,11 @@ impl Broker {
         self.folder.path().join("ca.pem")
     }
 
+    /// Returns the file with the first records of a topic's first partition.
+    pub(super) fn first_segment(&self, topic: &str) -> PathBuf {
+        self.folder.path().join(format!("data/{topic}-0/{:020}.log", 0))
+    }
+
     pub(super) fn start(&mut self) {
         let mut command = Command::new(format!("{ROOT}/scripts/kafka"));
         command
@@ -159,8 +164,9 @@ impl Topic {
         until(async || self.consumer("none").fetch_watermarks(&self.name, partitions - 1, WAIT / 60).is_ok()).await;
     }
 
-    pub(super) async fn set(&self, name: &str, value: &str) {
-        let change = AlterConfig::new(ResourceSpecifier::Topic(&self.name)).set(name, value);
+    pub(super) async fn set(&self, settings: &[(&str, &str)]) {
+        let change = AlterConfig::new(ResourceSpecifier::Topic(&self.name));
+        let change = settings.iter().fold(change, |change, (name, value)| change.set(name, value));
         self.admin().alter_configs([&change], &AdminOptions::new()).await.unwrap().remove(0).unwrap();
     }
 

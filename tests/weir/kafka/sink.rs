@@ -74,7 +74,7 @@ async fn results_wait_for_their_topic_and_for_room_in_it() {
     let _server = site.start_for(&client, &[]).await;
     topic.make(1).await;
     until_shown(&client, "SHOW QUERIES", "raise the topic's max.message.bytes").await;
-    topic.set("max.message.bytes", "3000000").await;
+    topic.set(&[("max.message.bytes", "3000000")]).await;
     finish(&client).await;
     assert_eq!(topic.read().iter().map(String::len).collect::<Vec<_>>(), [7, 2_000_002, 7]);
 }
@@ -134,7 +134,7 @@ async fn an_older_copy_of_the_data_folder_skips_no_result() {
 #[ignore = "needs Kafka"]
 async fn batches_shrink_until_the_topic_takes_them() {
     let topic = Topic::new(1).await;
-    topic.set("max.message.bytes", "20000").await;
+    topic.set(&[("max.message.bytes", "20000")]).await;
     let client = service(&copying(&topic, ", format = 'csv'"), |_| {}).await;
     client.execute("INSERT INTO e SELECT 'k', unnest(range(50000))").await.unwrap();
     finish(&client).await;
@@ -146,7 +146,7 @@ async fn batches_shrink_until_the_topic_takes_them() {
 async fn a_result_that_the_topic_refuses_is_named_or_dropped() {
     let rows = "INSERT INTO e VALUES ('a', '1'), (NULL, '2'), ('c', repeat('x', 2000000)), ('d', '4'); FINISH STREAM e";
     let topic = Topic::new(1).await;
-    topic.set("cleanup.policy", "compact").await;
+    topic.set(&[("cleanup.policy", "compact")]).await;
     let client = service(&format!("{}{rows}", copying(&topic, ", key = 'k'")), |_| {}).await;
     until_shown(&client, "SHOW QUERIES", "the result at offset 1: its key is NULL").await;
 

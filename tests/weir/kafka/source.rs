@@ -1,13 +1,13 @@
 //! Reading a topic.
 
 use rdkafka::{
-    Offset,
+    Message, Offset,
     producer::{BaseProducer, BaseRecord, Producer},
 };
 use weir_client::Code;
 
 use super::{
-    broker::{Topic, WAIT},
+    broker::{Broker, Topic, WAIT},
     message, until_rows, until_shown,
 };
 use crate::{
@@ -263,6 +263,67 @@ async fn a_log_that_has_grown_past_its_loss_is_reported() {
     let _server = site.start_for(&client, &NEVER).await;
     until_shown(&client, "SHOW STREAMS", "a broker has lost the end of its log").await;
     assert_eq!(client.stream("e").await.unwrap().accepted, 15);
+}
+
+/// The broker's files are put back as they were before some records, which is what the loss of its page cache does. The
+/// old offsets then get aborted records, so no record is left there to compare, as after a compaction.
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn a_leader_epoch_shows_a_loss_where_no_record_is_left_to_compare() {
+    let mut broker = Broker::new();
+    let topic = Topic { brokers: broker.address(), name: "truncated".into() };
+    topic.make(1).await;
+    topic.send(at(0, 0..10));
+    let segment = broker.first_segment(&topic.name);
+    let kept_bytes = segment.metadata().unwrap().len();
+    topic.send(at(0, 10..15));
+    let site = Site::new();
+    let server = site.start(&NEVER);
+    let client = server.client(&counts(&topic, "")).await;
+    until(async || client.stream("e").await.unwrap().accepted == 15).await;
+    server.terminate();
+
+    broker.kill();
+    std::fs::File::options().write(true).open(segment).unwrap().set_len(kept_bytes).unwrap();
+    broker.start();
+    let producer = topic.transactional_producer();
+    producer.begin_transaction().unwrap();
+    topic.send_with(&producer, at(0, 20..30));
+    producer.abort_transaction(WAIT).unwrap();
+    topic.send(at(0, 30..40));
+    let _server = site.start_for(&client, &NEVER).await;
+    until_shown(&client, "SHOW STREAMS", "a broker has lost the end of its log").await;
+    assert_eq!(client.stream("e").await.unwrap().accepted, 15);
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn a_last_record_that_was_compacted_away_is_no_loss() {
+    let topic = Topic::new(1).await;
+    topic.set(&[("cleanup.policy", "compact"), ("segment.ms", "1"), ("min.cleanable.dirty.ratio", "0")]).await;
+    let producer: BaseProducer = topic.config().create().unwrap();
+    let send = |key: &str, second: i64| {
+        producer.send(BaseRecord::to(&topic.name).key(key).payload(&format!("{second},1"))).unwrap();
+        producer.flush(WAIT).unwrap();
+    };
+    send("a", 0);
+    send("b", 1);
+    let site = Site::new();
+    let server = site.start(&NEVER);
+    let client = server.client(&counts(&topic, "")).await;
+    until(async || client.stream("e").await.unwrap().accepted == 2).await;
+    server.terminate();
+
+    send("b", 2);
+    // The cleaner leaves the active segment alone, so this starts further ones.
+    until(async || {
+        send(&fastrand::u64(..).to_string(), 3);
+        topic.messages(0).0.iter().all(|message| message.offset() != 1)
+    })
+    .await;
+    let unread = topic.messages(0).0.len() as u64 - 1;
+    let _server = site.start_for(&client, &NEVER).await;
+    until(async || client.stream("e").await.unwrap().accepted == 2 + unread).await;
 }
 
 #[tokio::test]

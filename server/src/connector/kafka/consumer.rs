@@ -20,7 +20,7 @@ use rdkafka::{
 };
 use weir_formats::Messages;
 
-use super::{TopicPartition, failed, fetch_meter::FetchMeter, source_client::SourceClient};
+use super::{TopicPartition, failed, fetch_meter::FetchMeter, leader_epoch, source_client::SourceClient};
 use crate::{
     connector::{PartitionReader, ReadFrom},
     error::{Error, Result},
@@ -82,8 +82,10 @@ pub(crate) struct PartitionConsumer {
     is_lost: bool,
     /// The size of the last batch, if it was full.
     backlog_bytes: usize,
-    /// The record before the position, until the consumer has read it again or has found it gone.
+    /// The record before the position, until the consumer knows that the partition has not lost it.
     unverified: Option<LastRecord>,
+    /// Whether that record is gone, and the broker has been asked where its leader's epoch ends.
+    is_checking_epoch: bool,
     tail: Tail,
 }
 
@@ -110,6 +112,7 @@ impl From<SharedConsumer> for PartitionConsumer {
             is_lost: false,
             backlog_bytes: 0,
             unverified: None,
+            is_checking_epoch: false,
             tail: Tail::NotReached,
         }
     }
@@ -156,6 +159,7 @@ impl PartitionConsumer {
         self.queue = None;
         self.consumer = current;
         self.tail = Tail::NotReached;
+        self.is_checking_epoch = false;
         self.assign_with_own_queue()
     }
 
@@ -200,14 +204,29 @@ impl PartitionConsumer {
         mut timeout: Duration,
         mut visit: impl FnMut(&BorrowedMessage),
     ) -> Result<bool> {
-        let consumer = self.consumer.get()?;
+        let consumer = Arc::clone(self.consumer.get()?);
         let mut bytes = 0;
         for _ in 0..BATCH_MESSAGES {
             if self.position >= end || bytes >= BATCH_BYTES {
                 break;
             }
             let timeout = mem::take(&mut timeout);
-            match self.queue.as_ref().map_or_else(|| consumer.poll(timeout), |queue| queue.poll(timeout)) {
+            let event = self.queue.as_ref().map_or_else(|| consumer.poll(timeout), |queue| queue.poll(timeout));
+            let is_past_record = match &event {
+                Some(Ok(message)) => message.offset() >= self.position,
+                other => matches!(other, Some(Err(KafkaError::PartitionEOF(_)))),
+            };
+            if is_past_record && let Some(record) = self.unverified {
+                match record.leader_epoch.filter(|_| !self.is_checking_epoch) {
+                    Some(epoch) => {
+                        leader_epoch::seek(&consumer, &self.partition, record.offset + 1, epoch)?;
+                        self.is_checking_epoch = true;
+                        continue;
+                    }
+                    None => self.unverified = None,
+                }
+            }
+            match event {
                 None => return Ok(true),
                 Some(Ok(message)) if message.offset() < self.position && self.unverified.is_some() => {
                     let found = LastRecord::new(
@@ -215,13 +234,13 @@ impl PartitionConsumer {
                         message.timestamp().to_millis(),
                         [message.key(), message.payload()],
                     );
-                    if self.unverified.take() != Some(found) {
+                    if self.unverified.take().is_some_and(|last| (last.offset, last.hash) != (found.offset, found.hash))
+                    {
                         return Err(Error::TopicRewound(self.partition.0.clone()));
                     }
                 }
                 Some(Ok(message)) if message.offset() >= end => self.position = end,
                 Some(Ok(message)) => {
-                    self.unverified = None;
                     self.tail = Tail::NotReached;
                     self.position = message.offset() + 1;
                     bytes += message.key_len() + message.payload_len();
@@ -237,6 +256,9 @@ impl PartitionConsumer {
                     Some(BrokerTransportFailure | Resolve | UnknownTopicOrPartition | UnknownPartition) => {}
                     // If only the record to verify has just expired, the next session goes without it.
                     Some(AutoOffsetReset) if self.unverified.is_none() => self.is_lost = true,
+                    Some(AutoOffsetReset) if self.is_checking_epoch => {
+                        return Err(Error::TopicRewound(self.partition.0.clone()));
+                    }
                     _ => {
                         let (topic, partition) = &self.partition;
                         return Err(failed(&format!("read partition {partition} of the topic {topic}"))(error));
@@ -264,6 +286,7 @@ impl PartitionReader for PartitionConsumer {
         messages.reserve(self.backlog_bytes + self.backlog_bytes / 8);
         let is_drained = self.visit(end, Duration::ZERO, |message| {
             messages.push(message.offset(), message.timestamp().to_millis(), message.key(), message.payload());
+            messages.leader_epoch = leader_epoch::of(message);
         })?;
         self.backlog_bytes = if is_drained { 0 } else { messages.bytes() };
         Ok(messages)
@@ -271,6 +294,9 @@ impl PartitionReader for PartitionConsumer {
 
     /// Aborted records and transaction markers never come out of a queue, but the client's position passes them.
     fn skip_gaps(&mut self, end: i64) -> Result<()> {
+        if self.unverified.is_some() {
+            return Ok(());
+        }
         let positions = self.consumer.get()?.position().map_err(failed("read a topic"))?;
         let (topic, partition) = &self.partition;
         let passed = positions.find_partition(topic, *partition).and_then(|entry| entry.offset().to_raw());

@@ -2,6 +2,7 @@
 
 mod consumer;
 mod fetch_meter;
+mod leader_epoch;
 mod metadata;
 mod sink;
 mod source;

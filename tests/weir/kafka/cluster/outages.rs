@@ -84,7 +84,7 @@ async fn topics_that_would_lose_data_are_refused() {
     catalog.make(1).await;
     refuses(&[], "has cleanup.policy=delete, and needs cleanup.policy=compact");
 
-    catalog.set("cleanup.policy", "compact").await;
+    catalog.set(&[("cleanup.policy", "compact")]).await;
     let ([node], [client]) = cluster.start(&[]).await;
     assert!(node.has_logged("has one replica"));
     client.execute(COUNTS).await.unwrap();
@@ -121,7 +121,7 @@ async fn a_node_that_cannot_join_its_group_says_so_and_is_not_ready() {
 async fn a_sink_drops_what_its_topic_refuses() {
     let _turn = ONE_AT_A_TIME.lock().await;
     let topic = Topic::new(1).await;
-    topic.set("cleanup.policy", "compact").await;
+    topic.set(&[("cleanup.policy", "compact")]).await;
     let (_nodes, [client]) = Cluster::new().start(&[]).await;
     let sink = format!("{}, key = 'k', format = 'csv', on_error = 'drop'", topic.options());
     let sql = format!(

@@ -54,7 +54,7 @@ async fn version_1_opens_and_goes_on() {
         producer.flush(WAIT).unwrap();
         // These topics were created with compaction, which would have refused the fillers.
         if [".catalog", ".status", ".state"].iter().any(|suffix| topic.name.ends_with(suffix)) {
-            topic.set("cleanup.policy", "compact").await;
+            topic.set(&[("cleanup.policy", "compact")]).await;
         }
     }
     let ([restored, _other], _) = Cluster(Topic { brokers: broker.address(), name: NAME.into() }).start(&[]).await;
