@@ -5,6 +5,7 @@ mod packs;
 mod serve;
 
 use std::{
+    env,
     io::{self, Write},
     process::ExitCode,
 };
@@ -85,5 +86,6 @@ impl Weir {
 fn local() -> Result<Client> {
     let mut config = Config::default();
     config.allowed_folder = Some(".".into());
+    config.secrets_dir = env::var_os("WEIR_SECRETS_DIR").filter(|folder| !folder.is_empty()).map(Into::into);
     Ok(Client::in_process(Service::new(config)?))
 }

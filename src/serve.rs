@@ -10,12 +10,15 @@ use std::{
 };
 
 use clap::builder::BoolishValueParser;
+use futures::{Stream, StreamExt};
 use tokio::net::TcpListener;
 use tracing::Level;
 use tracing_subscriber::{Layer, filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
-use weir_cli::{Failure, Result, Variables, execute_with_warnings, load_scripts, stop_signal};
-use weir_client::{Client, Outcome};
-use weir_server::{Access, ClusterConfig, Config, Service, StorageConfig, parse_duration, parse_size};
+use weir_cli::{Failure, Result, Variables, execute_with_warnings, load_scripts, reload_signals, stop_signal};
+use weir_client::Client;
+use weir_server::{
+    Access, ClusterConfig, Config, Reloader, Service, StorageConfig, Tokens, parse_duration, parse_size,
+};
 
 /// A small `--memory-limit` does not take the default of `--select-memory` below this.
 const MIN_SELECT_MEMORY: u64 = 256 << 20;
@@ -50,6 +53,9 @@ pub(crate) struct Serve {
     /// Let SQL name files in this folder: those of sinks, and certificates for Kafka
     #[arg(long, value_name = "DIR", env = "WEIR_ALLOW_DIR")]
     allow_dir: Option<PathBuf>,
+    /// Read each SECRET 'name' from the file of that name in this folder, or else from WEIR_SECRET_NAME
+    #[arg(long, value_name = "DIR", env = "WEIR_SECRETS_DIR")]
+    secrets_dir: Option<PathBuf>,
     /// How the log on standard error is written
     #[arg(long, value_name = "FORMAT", default_value = "text", env = "WEIR_LOG_FORMAT")]
     log_format: LogFormat,
@@ -72,14 +78,14 @@ enum LogFormat {
     Json,
 }
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Access")]
 struct AccessArgs {
-    /// A file with a line for each token, such as write:TOKEN; the roles are read, write and admin [default:
-    /// WEIR_TOKENS]
+    /// A file with a line for each token, such as write:TOKEN; the roles are read, write and admin. SIGHUP reloads it
+    /// [default: WEIR_TOKENS]
     #[arg(long, value_name = "FILE", env = "WEIR_TOKENS_FILE")]
     tokens: Option<PathBuf>,
-    /// Speak TLS, with this chain of certificates in PEM
+    /// Speak TLS, with this chain of certificates in PEM. SIGHUP reloads it and its key
     #[arg(long, value_name = "FILE", requires = "tls_key", env = "WEIR_TLS_CERT")]
     tls_cert: Option<PathBuf>,
     /// Its private key in PEM
@@ -95,16 +101,15 @@ struct AccessArgs {
 
 impl AccessArgs {
     fn config(&self, address: SocketAddr) -> Result<Access> {
-        let read = |path: &Path| fs::read(path).map_err(|error| Failure::file(path, error));
-        let tokens = match &self.tokens {
-            Some(path) => Some((path.display().to_string(), String::from_utf8_lossy(&read(path)?).into_owned())),
-            None => env::var_os("WEIR_TOKENS").map(|text| ("WEIR_TOKENS".into(), text.to_string_lossy().into_owned())),
-        };
         let mut access = Access::default();
         access.open_probes = self.open_probes;
-        access.tokens = tokens
-            .map(|(place, text)| text.parse().map_err(|error| Failure::Error(format!("{place}: {error}"))))
-            .transpose()?;
+        access.tokens = match &self.tokens {
+            Some(path) => Some(read_tokens(path)?),
+            None => env::var_os("WEIR_TOKENS")
+                .map(|text| text.to_string_lossy().parse::<Tokens>())
+                .transpose()
+                .map_err(|error| Failure::Error(format!("WEIR_TOKENS: {error}")))?,
+        };
         if let Some((certificates, key)) = self.tls_cert.as_ref().zip(self.tls_key.as_ref()) {
             access.tls = Some((read(certificates)?, read(key)?));
         }
@@ -119,6 +124,59 @@ impl AccessArgs {
             _ => {}
         }
         Ok(access)
+    }
+
+    /// Reloads the files at each of `signals`.
+    async fn reload_at(self, mut signals: impl Stream<Item = ()> + Unpin, reloader: Reloader) {
+        while signals.next().await.is_some() {
+            let files = self.clone();
+            let reloader = reloader.clone();
+            // A file that is slow to read must not hold up the I/O threads.
+            if let Err(error) = tokio::task::spawn_blocking(move || files.reload(&reloader)).await {
+                tracing::error!("cannot reload: {error}");
+            }
+        }
+    }
+
+    /// Reloads the tokens and the certificate apart, so that a bad certificate cannot keep a revoked token valid.
+    fn reload(&self, reloader: &Reloader) {
+        if let Some(path) = &self.tokens {
+            match read_tokens(path) {
+                Ok(tokens) => {
+                    reloader.set_tokens(tokens);
+                    tracing::info!("reloaded the tokens from {}", path.display());
+                }
+                Err(failure) => tracing::error!("cannot reload the tokens, so the old ones stay active: {failure}"),
+            }
+        }
+        if let Some((certificates, key)) = self.tls_cert.as_ref().zip(self.tls_key.as_ref()) {
+            let reload = || -> Result { Ok(reloader.set_certificate(&read(certificates)?, &read(key)?)?) };
+            match reload() {
+                Ok(()) => tracing::info!("reloaded the TLS certificate from {}", certificates.display()),
+                Err(failure) => {
+                    tracing::error!("cannot reload the TLS certificate, so the old one stays active: {failure}")
+                }
+            }
+        } else if self.tokens.is_none() {
+            tracing::info!("nothing to reload: the server has neither --tokens nor --tls-cert");
+        }
+    }
+}
+
+fn read(path: &Path) -> Result<Vec<u8>> {
+    fs::read(path).map_err(|error| Failure::file(path, error))
+}
+
+fn read_tokens(path: &Path) -> Result<Tokens> {
+    String::from_utf8_lossy(&read(path)?).parse::<Tokens>().map_err(|error| Failure::file(path, error))
+}
+
+/// Checks that `folder` exists. Its symbolic links stay unresolved, because secrets are often rotated by moving one.
+fn secrets_folder(folder: PathBuf) -> Result<PathBuf> {
+    match folder.metadata() {
+        Ok(metadata) if metadata.is_dir() => Ok(folder),
+        Ok(_) => Err(Failure::file(&folder, "--secrets-dir must name a folder")),
+        Err(error) => Err(Failure::file(&folder, format_args!("cannot use this as --secrets-dir: {error}"))),
     }
 }
 
@@ -225,6 +283,8 @@ impl Serve {
     }
 
     pub(crate) async fn execute(self) -> Result {
+        // SIGHUP ends a process that does not catch it. One that comes during the recovery takes effect afterwards.
+        let reloads = reload_signals()?;
         self.start_logging();
         // Each client and each log takes a file descriptor, and the usual soft limit is 1,024.
         if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
@@ -246,6 +306,7 @@ impl Serve {
         config.select_timeout = self.select_timeout.unwrap_or(config.select_timeout);
         let real = |folder: PathBuf| folder.canonicalize().map_err(|error| Failure::file(&folder, error));
         config.allowed_folder = self.allow_dir.map(real).transpose()?;
+        config.secrets_dir = self.secrets_dir.map(secrets_folder).transpose()?;
         let script = load_scripts(self.variables.script(), &self.sql)?;
         let storage = self.storage.config();
         let service = match self.cluster.config(address, &storage)? {
@@ -253,14 +314,11 @@ impl Serve {
             None if self.in_memory => Service::new(config)?,
             None => Service::open(config, storage).await?,
         };
+        let reloader = access.reloader.clone();
         let serving = weir_server::serve(service.clone(), listener, access)?;
-        let (outcomes, warnings) =
-            execute_with_warnings(&Client::in_process(service.clone()), script, "".as_ref()).await?;
-        for outcome in outcomes {
-            if let Outcome::Message(message) = outcome {
-                tracing::info!("{message}");
-            }
-        }
+        tokio::spawn(self.access.reload_at(reloads, reloader));
+        // The service logs what becomes of each definition.
+        let (_, warnings) = execute_with_warnings(&Client::in_process(service.clone()), script, "".as_ref()).await?;
         for warning in warnings {
             tracing::warn!("{warning}");
         }

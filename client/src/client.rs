@@ -22,7 +22,7 @@ pub struct Client {
 
 /// SQL from one or more sources, which runs as one script.
 #[derive(Debug, Clone, Default)]
-pub struct Script(v1::ExecuteRequest);
+pub struct Script(pub(crate) v1::ExecuteRequest);
 
 impl Script {
     /// Adds statements. Errors in them refer to `name`, which is typically a file name.

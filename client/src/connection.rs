@@ -9,14 +9,14 @@ use std::{
 
 use futures::{Stream, StreamExt};
 use tonic::{
-    Request,
+    Code, Request, Status,
     metadata::AsciiMetadataValue,
     service::{Interceptor, interceptor::InterceptedService},
     transport::{Certificate, Channel, ClientTlsConfig, Endpoint},
 };
 use weir_proto::{
     Api, Messages,
-    v1::{weir_client::WeirClient, *},
+    v1::{statements_client::StatementsClient, weir_client::WeirClient, *},
 };
 
 use crate::{Error, error::root_cause, retry::RetryPolicy};
@@ -79,7 +79,10 @@ impl ConnectOptions {
     }
 }
 
-pub(crate) struct Connection(WeirClient<InterceptedService<Channel, Bearer>>);
+pub(crate) struct Connection {
+    weir: WeirClient<InterceptedService<Channel, Bearer>>,
+    statements: StatementsClient<InterceptedService<Channel, Bearer>>,
+}
 
 #[derive(Clone)]
 struct Bearer(Option<AsciiMetadataValue>);
@@ -129,10 +132,11 @@ impl Connection {
         let failed = |error| if is_tls_error(&error) { Error::Tls(root_cause(&error)) } else { failed(error) };
         // Only the first connection is made here. After a break, the channel reconnects when a call needs it to.
         let channel = options.retry.call(|| async { endpoint.connect().await.map_err(failed) }).await?;
-        Ok(Self(
-            WeirClient::with_interceptor(channel, Bearer::new(options.token.as_deref())?)
-                .max_decoding_message_size(usize::MAX),
-        ))
+        let bearer = Bearer::new(options.token.as_deref())?;
+        Ok(Self {
+            weir: WeirClient::with_interceptor(channel.clone(), bearer.clone()).max_decoding_message_size(usize::MAX),
+            statements: StatementsClient::with_interceptor(channel, bearer).max_decoding_message_size(usize::MAX),
+        })
     }
 }
 
@@ -142,42 +146,57 @@ fn is_tls_error(error: &(dyn std::error::Error + 'static)) -> bool {
         || error.source().is_some_and(is_tls_error)
 }
 
+/// Unsupported SQL has the same code as a call that the server lacks, so only the message tells them apart.
+fn is_unknown_call(status: &Status) -> bool {
+    let message = status.message();
+    status.code() == Code::Unimplemented && (message.is_empty() || message.starts_with("there is no route"))
+}
+
 #[tonic::async_trait]
 impl Api for Connection {
     async fn execute(&self, request: ExecuteRequest) -> tonic::Result<ExecuteResponse> {
-        Ok(self.0.clone().execute(request).await?.into_inner())
+        Ok(self.weir.clone().execute(request).await?.into_inner())
+    }
+
+    async fn apply(&self, request: ApplyRequest) -> tonic::Result<ApplyResponse> {
+        match self.statements.clone().apply(request).await {
+            Err(status) if is_unknown_call(&status) => {
+                Err(Status::unimplemented("the server is too old to have Apply; upgrade it"))
+            }
+            response => Ok(response?.into_inner()),
+        }
     }
 
     async fn list_streams(&self, request: ListStreamsRequest) -> tonic::Result<ListStreamsResponse> {
-        Ok(self.0.clone().list_streams(request).await?.into_inner())
+        Ok(self.weir.clone().list_streams(request).await?.into_inner())
     }
 
     async fn describe_stream(&self, request: DescribeStreamRequest) -> tonic::Result<DescribeStreamResponse> {
-        Ok(self.0.clone().describe_stream(request).await?.into_inner())
+        Ok(self.weir.clone().describe_stream(request).await?.into_inner())
     }
 
     async fn list_queries(&self, request: ListQueriesRequest) -> tonic::Result<ListQueriesResponse> {
-        Ok(self.0.clone().list_queries(request).await?.into_inner())
+        Ok(self.weir.clone().list_queries(request).await?.into_inner())
     }
 
     async fn describe_query(&self, request: DescribeQueryRequest) -> tonic::Result<DescribeQueryResponse> {
-        Ok(self.0.clone().describe_query(request).await?.into_inner())
+        Ok(self.weir.clone().describe_query(request).await?.into_inner())
     }
 
     async fn ingest(&self, requests: Messages<IngestRequest>) -> tonic::Result<Messages<IngestResponse>> {
-        Ok(self.0.clone().ingest(UntilError(requests)).await?.into_inner().boxed())
+        Ok(self.weir.clone().ingest(UntilError(requests)).await?.into_inner().boxed())
     }
 
     async fn subscribe(&self, request: SubscribeRequest) -> tonic::Result<Messages<SubscribeResponse>> {
-        Ok(self.0.clone().subscribe(request).await?.into_inner().boxed())
+        Ok(self.weir.clone().subscribe(request).await?.into_inner().boxed())
     }
 
     async fn savepoint(&self, request: SavepointRequest) -> tonic::Result<Messages<SavepointResponse>> {
-        Ok(self.0.clone().savepoint(request).await?.into_inner().boxed())
+        Ok(self.weir.clone().savepoint(request).await?.into_inner().boxed())
     }
 
     async fn open_namespace(&self, request: OpenNamespaceRequest) -> tonic::Result<Messages<OpenNamespaceResponse>> {
-        Ok(self.0.clone().open_namespace(request).await?.into_inner().boxed())
+        Ok(self.weir.clone().open_namespace(request).await?.into_inner().boxed())
     }
 }
 

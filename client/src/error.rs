@@ -2,6 +2,8 @@
 
 use tonic::{Code, Status};
 
+use crate::Plan;
+
 /// The result of a call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -33,6 +35,10 @@ pub enum Error {
     /// Nothing was done. Add these files of static tables with [`Script::file`](crate::Script::file), and run it again.
     #[error("the script needs the files {}", .0.join(", "))]
     MissingFiles(Vec<String>),
+    /// Nothing was done, because this plan loses data. Change the script, or apply it with
+    /// [`ApplyOptions::force`](crate::ApplyOptions::force).
+    #[error("nothing was applied, because the plan loses data: {}", losses(.0))]
+    NeedsForce(Plan),
     /// The server came back from an outage with different data, so the call cannot resume. Start afresh.
     #[error("the server no longer has {0}; it was started without its data, or that was dropped or put back")]
     Discontinuity(String),
@@ -62,6 +68,11 @@ impl Error {
     pub(crate) fn encoding(error: weir_formats::Error) -> Self {
         Self::Encoding(error.to_string())
     }
+}
+
+fn losses(plan: &Plan) -> String {
+    let steps = plan.steps.iter().filter(|step| !step.loses.is_empty());
+    steps.map(|step| format!("{} {}: {}", step.kind, step.name, step.loses.join(", "))).collect::<Vec<_>>().join("; ")
 }
 
 pub(crate) fn root_cause(error: &dyn std::error::Error) -> String {

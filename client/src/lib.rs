@@ -30,6 +30,7 @@
 //! # }
 //! ```
 
+mod apply;
 mod client;
 mod connection;
 mod error;
@@ -38,6 +39,7 @@ mod outbox;
 mod retry;
 mod subscribe;
 
+pub use apply::{ApplyOptions, Plan};
 pub use client::{Client, Outcome, Script};
 pub use connection::ConnectOptions;
 pub use error::{Error, Result};
@@ -47,4 +49,4 @@ pub use ingest::{Acks, Batch, IngestOptions};
 pub use subscribe::Position;
 pub use subscribe::{Event, Start, Subscription};
 pub use tonic::Code;
-pub use weir_proto::v1::{Column, IngestResponse as Ack, QueryInfo, QueryState, RejectedRow, StreamInfo};
+pub use weir_proto::v1::{ApplyStep, Column, IngestResponse as Ack, QueryInfo, QueryState, RejectedRow, StreamInfo};

@@ -46,7 +46,7 @@ impl Fields {
 }
 
 /// The numbers that a query gives to the streams behind its sources.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Numbering {
     /// The first number of each source, and then the count of all.
     firsts: Vec<usize>,

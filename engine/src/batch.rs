@@ -17,7 +17,7 @@ use std::sync::Arc;
 use arrow::{
     array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, UInt32Array, UInt64Array},
     compute::{FilterBuilder, concat, concat_batches, take_arrays},
-    datatypes::{DataType, Field, Schema, SchemaRef, UInt64Type},
+    datatypes::UInt64Type,
 };
 
 use crate::{
@@ -28,7 +28,7 @@ use crate::{
 };
 
 /// The number of stamps.
-const STAMPS: usize = 2;
+pub(crate) const STAMPS: usize = 2;
 /// Added to the end of a window to make it positive, so that it can serve as an arrival.
 const END_SHIFT: i64 = 1 << 62;
 
@@ -286,13 +286,7 @@ pub fn stamps(rows: &RecordBatch) -> (&[u64], &[Time]) {
 /// Reverses [`without_stamps`] and [`stamps`].
 pub fn with_stamps(rows: &RecordBatch, arrivals: Vec<u64>, watermarks: Vec<Time>) -> Result<RecordBatch> {
     let stamps = [Arc::new(UInt64Array::from(arrivals)), rows::integer_column(watermarks)];
-    Ok(RecordBatch::try_new(stamped_schema(rows.schema_ref()), [rows.columns(), &stamps].concat())?)
-}
-
-/// Appends the fields of the stamps to `schema`.
-pub(crate) fn stamped_schema(schema: &Schema) -> SchemaRef {
-    let stamps = [Field::new("arrival", DataType::UInt64, false), Field::new("watermark", DataType::Int64, false)];
-    Arc::new(Schema::new(schema.fields().iter().cloned().chain(stamps.map(Arc::new)).collect::<Vec<_>>()))
+    Ok(RecordBatch::try_new(rows::stamped_schema(rows.schema_ref()), [rows.columns(), &stamps].concat())?)
 }
 
 #[cfg(test)]

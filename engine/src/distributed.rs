@@ -14,7 +14,7 @@ use crate::{
     operator::{
         ExchangeOperator, OperatorFactory, OrderedMergeFactory, Repartition, RequiredDistribution, hash_partition,
     },
-    pipeline::{AddedOperator, OperatorId, PhysicalNode, Pipeline, PipelineState, Plan},
+    pipeline::{AddedOperator, OperatorId, OperatorMetrics, PhysicalNode, Pipeline, PipelineState, Plan},
 };
 
 /// Where the fragments of a query run.
@@ -96,10 +96,10 @@ impl DistributedPlan {
 
         let exchanges = fragmenter.exchanges;
         let mut inputs = plan.sources.clone();
-        let mut source_columns = plan.source_columns.clone();
+        let mut hidden_columns = plan.hidden_columns.clone();
         for exchange in &exchanges {
             inputs.push(format!("what stage {} sends", exchange.from + 1));
-            source_columns.push(exchange.hidden);
+            hidden_columns.push(exchange.hidden);
         }
         let mut fragments = Vec::new();
         for (index, (parallelism, branches)) in fragmenter.fragments.into_iter().enumerate() {
@@ -107,11 +107,14 @@ impl DistributedPlan {
                 id: output_id.added(AddedOperator::Branches, index),
                 factory: Arc::new(ExchangeOperator::Branches),
                 inputs: branches,
+                origin: None,
             };
             let own_plan = Plan {
                 root,
                 sources: inputs.clone(),
-                source_columns: source_columns.clone(),
+                source_columns: Arc::clone(&plan.source_columns),
+                signatures: Arc::clone(&plan.signatures),
+                hidden_columns: hidden_columns.clone(),
                 numbering: plan.numbering.clone(),
                 output: plan.output.clone().filter(|_| index == last_index),
             };
@@ -145,6 +148,14 @@ impl DistributedPlan {
         Ok(tasks)
     }
 
+    /// Returns all that decides in which tasks a cluster has the state of the operator at `position`: the parallelism of
+    /// its fragment and, for a fragment of one task, how many fragments follow it.
+    pub(crate) fn placement(&self, position: usize) -> Option<(Parallelism, usize)> {
+        let following = self.fragments.iter().rev().position(|fragment| fragment.plan.root.has_operator(position))?;
+        let parallelism = self.fragments[self.fragments.len() - 1 - following].parallelism;
+        Some((parallelism, if parallelism == Parallelism::Single { following } else { 0 }))
+    }
+
     fn check_single_server(&self) -> Result<()> {
         match self.deployment {
             Deployment::SingleServer => Ok(()),
@@ -152,7 +163,7 @@ impl DistributedPlan {
         }
     }
 
-    pub(crate) fn explain(&self) -> Vec<String> {
+    pub(crate) fn explain(&self, metrics: &[OperatorMetrics]) -> Vec<String> {
         let mut lines = Vec::new();
         for (number, Fragment { parallelism, plan }) in (1..).zip(&self.fragments) {
             lines.push(match parallelism {
@@ -162,7 +173,7 @@ impl DistributedPlan {
                 Parallelism::Keyed => format!("stage {number}: a task on each slot, with some of the keys"),
                 Parallelism::Single => format!("stage {number}: one task"),
             });
-            lines.extend(plan.explain().iter().map(|line| format!("  {line}")));
+            lines.extend(plan.explain(metrics).iter().map(|line| format!("  {line}")));
         }
         lines
     }
@@ -187,7 +198,7 @@ impl OpenFragment {
 
     fn then(self, id: OperatorId, factory: Arc<dyn OperatorFactory>) -> Self {
         let hidden = factory.hidden_columns(self.hidden);
-        Self { root: PhysicalNode::Operator { id, factory, inputs: vec![self.root] }, hidden, ..self }
+        Self { root: PhysicalNode::Operator { id, factory, inputs: vec![self.root], origin: None }, hidden, ..self }
     }
 }
 
@@ -208,7 +219,7 @@ impl Fragmenter {
             &PhysicalNode::Source(source) => {
                 return OpenFragment::reading(source, Parallelism::PerPartition(source), HiddenColumns::Stamps);
             }
-            PhysicalNode::Operator { id, factory, inputs } => (*id, Arc::clone(factory), inputs),
+            PhysicalNode::Operator { id, factory, inputs, .. } => (*id, Arc::clone(factory), inputs),
         };
         let required: Repartition = match Arc::clone(&factory).required_distribution() {
             RequiredDistribution::Any => return self.place(&inputs[0]).then(id, factory),
@@ -246,7 +257,7 @@ impl Fragmenter {
         let hidden = factory.hidden_columns(gathered[0].hidden);
         let reads = gathered.iter().flat_map(|input| input.reads.iter().copied()).collect();
         let inputs = gathered.into_iter().map(|input| input.root).collect();
-        let root = PhysicalNode::Operator { id, factory, inputs };
+        let root = PhysicalNode::Operator { id, factory, inputs, origin: None };
         OpenFragment { root, parallelism, reads, hidden, emits_windows: required.emits_windows }
     }
 

@@ -13,13 +13,14 @@
 //! and its partition's watermark, and it is pushed into each pipeline. The stamps alone decide ties and lateness, which
 //! is why batch sizes and the interleaving of partitions change no result.
 //!
-//! A module uses only those after it in this list: `catalog`, `plan`, `sql`, `distributed`, `pipeline`, `operator`,
+//! A module uses only those after it in this list: `catalog`, `plan`, `sql`, `cutover`, `distributed`, `pipeline`, `operator`,
 //! `aggregate`, `batch`, `session` with its `function`s, `time`, `arrival`, `rows`, `floats`, `interrupt`, `error`, `types`.
 
 mod aggregate;
 mod arrival;
 mod batch;
 mod catalog;
+mod cutover;
 mod distributed;
 mod error;
 mod floats;
@@ -36,16 +37,19 @@ mod types;
 
 pub use batch::{stamps, with_stamps, without_stamps};
 pub use catalog::{
-    Action, Body, Catalog, Change, Command, ConnectorOptions, Connectors, DROPPED_PREFIX, Definition, Direction,
-    Loader, MAX_PARTITIONS, Query, QueryOptions, Rejection, Retention, RunningSelect, Select, SelectMemory,
-    SelectReservation, SelectSource, StoredStatement, Stream, StreamOptions, Unplannable, View, dropped_columns,
-    must_be, parse_duration, parse_size, running_selects,
+    Action, Alteration, Amendments, ApplyOptions, Body, Catalog, Change, Command, ConnectorOptions, Connectors,
+    DROPPED_PREFIX, Definition, Direction, Loader, MAX_PARTITIONS, Query, QueryOptions, Rejection, Retention, Select,
+    SelectMemory, SelectReservation, SelectSource, Setting, Sink, SinkStart, StoredStatement, Stream, StreamOptions,
+    SystemTable, Unplannable, View, dropped_columns, must_be, parse_duration, parse_size,
 };
+pub use cutover::{Cutover, KeptState};
 pub use distributed::{Deployment, DistributedPlan, Exchange, Fragment, Parallelism};
 pub use error::{Error, ErrorKind, Result};
 pub use interrupt::Interrupt;
-pub use operator::{Cause, Dropped};
-pub use pipeline::{Collector, OperatorId, OperatorMetrics, OperatorState, Pipeline, PipelineState, Preview};
+pub use operator::{Cause, Dropped, History};
+pub use pipeline::{
+    Collector, OperatorMetrics, OperatorState, Pipeline, PipelineState, Preview, conform, conform_stamped, converts,
+};
 pub use rows::bytes as batch_bytes;
 pub use session::add_aggregates;
 pub use sql::{Script, SqlVersion};

@@ -37,6 +37,12 @@ pub(crate) fn named(rows: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatc
     Ok(RecordBatch::try_new_with_options(Arc::clone(schema), columns.collect::<Result<_, _>>()?, &options)?)
 }
 
+/// Appends the fields of the stamps to `schema`.
+pub(crate) fn stamped_schema(schema: &Schema) -> SchemaRef {
+    let stamps = [Field::new("arrival", DataType::UInt64, false), Field::new("watermark", DataType::Int64, false)];
+    Arc::new(Schema::new(schema.fields().iter().cloned().chain(stamps.map(Arc::new)).collect::<Vec<_>>()))
+}
+
 /// Concatenates `batches`, of which there must be at least one.
 pub(crate) fn concat(batches: &[RecordBatch]) -> Result<RecordBatch> {
     Ok(concat_batches(batches[0].schema_ref(), batches)?)

@@ -2,6 +2,34 @@
 
 use arrow::datatypes::DataType;
 
+/// Returns the SQL names of `types`, in parentheses.
+pub(crate) fn type_names<'a>(types: impl IntoIterator<Item = &'a DataType>) -> String {
+    format!("({})", Vec::from_iter(types.into_iter().map(type_name)).join(", "))
+}
+
+/// Returns whether each value of `from` is also one of `to`.
+pub(crate) fn widens(from: &DataType, to: &DataType) -> bool {
+    use DataType::*;
+    let bytes = |data_type: &DataType| data_type.primitive_width().unwrap_or(0);
+    match (from, to) {
+        _ if from.equals_datatype(to) && type_name(from) == type_name(to) => true,
+        (Float32, Float64) => true,
+        (&Decimal128(digits, scale), &Decimal128(more_digits, more_scale)) => {
+            more_scale >= scale
+                && i16::from(more_digits) - i16::from(more_scale) >= i16::from(digits) - i16::from(scale)
+        }
+        _ if !from.is_integer() => false,
+        (_, &Decimal128(digits, scale)) => {
+            let most_digits = (u64::MAX >> (64 - 8 * bytes(from) + usize::from(from.is_signed_integer()))).ilog10() + 1;
+            i64::from(digits) - i64::from(scale) >= most_digits.into()
+        }
+        _ => {
+            let has_sign = to.is_signed_integer() || to.is_floating();
+            bytes(to) > bytes(from) && (has_sign || (from.is_unsigned_integer() && to.is_unsigned_integer()))
+        }
+    }
+}
+
 /// Returns the SQL name of `data_type`.
 pub fn type_name(data_type: &DataType) -> String {
     use DataType::*;

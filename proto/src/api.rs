@@ -15,6 +15,10 @@ pub type Messages<T> = BoxStream<T>;
 pub trait Api: Send + Sync + 'static {
     /// Runs SQL.
     async fn execute(&self, request: ExecuteRequest) -> Result<ExecuteResponse>;
+    /// Makes the definitions equal to those of some scripts. This is `weir.v1.Statements.Apply`.
+    async fn apply(&self, _request: ApplyRequest) -> Result<ApplyResponse> {
+        Err(tonic::Status::unimplemented("this service has no Apply"))
+    }
     /// Lists the streams.
     async fn list_streams(&self, request: ListStreamsRequest) -> Result<ListStreamsResponse>;
     /// Describes one stream.

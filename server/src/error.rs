@@ -22,6 +22,10 @@ pub(crate) enum Error {
     NotFound(String),
     #[error("the stream {0} is finished, and takes no more rows; drop it and create it again to start over")]
     Finished(String),
+    #[error("the stream {0} is paused; RESUME STREAM {0} lets it take rows again")]
+    Paused(String),
+    #[error("the query {query} cannot be altered so: {reason}; CREATE OR REPLACE starts it afresh")]
+    CannotAlter { query: String, reason: String },
     #[error("batch {got} came after batch {last}; send the batches of a producer in order, from {}", last + 1)]
     SequenceGap { last: u64, got: u64 },
     #[error("offset {offset} is not retained; the earliest is {earliest} and the next will be {next}")]
@@ -53,6 +57,8 @@ pub(crate) enum Error {
     Limit(String),
     #[error("the SELECT was ended by CANCEL {0}")]
     Cancelled(u64),
+    #[error("the ALTER was cancelled, and the old SQL stays active")]
+    AlterCancelled,
     #[error("{0}; the CLI takes it from WEIR_TOKEN or --token-file")]
     Unauthenticated(&'static str),
     #[error("this needs a token with the role {needed}, and this one has {given}")]
@@ -69,6 +75,8 @@ pub(crate) enum Error {
         "{error}\nThat was statement {number}, not counting SET. Those before it ran, and all definitions are in force."
     )]
     InScript { number: usize, error: Box<Error> },
+    #[error("{0}\nThe script's definitions before its last other statement are active, and no later one was made.")]
+    AfterDefinitions(Box<Error>),
     /// The transport has failed the call.
     #[error("{}", .0.message())]
     Status(#[from] Status),
@@ -90,6 +98,7 @@ impl Error {
             Error::Format(_) | Error::BadRequest(_) => Code::InvalidArgument,
             Error::NotFound(_) => Code::NotFound,
             Error::Finished(_)
+            | Error::CannotAlter { .. }
             | Error::SequenceGap { .. }
             | Error::InMemory
             | Error::InCluster
@@ -100,13 +109,13 @@ impl Error {
             Error::OutOfRange { .. } => Code::OutOfRange,
             Error::Faulted(_) => Code::Aborted,
             Error::Disk(_) | Error::Limit(_) => Code::ResourceExhausted,
-            Error::Cancelled(_) => Code::Cancelled,
+            Error::Cancelled(_) | Error::AlterCancelled => Code::Cancelled,
             Error::Unauthenticated(_) => Code::Unauthenticated,
             Error::Forbidden { .. } => Code::PermissionDenied,
             Error::Damaged { .. } => Code::DataLoss,
-            Error::Stopping | Error::Cluster(_) => Code::Unavailable,
+            Error::Stopping | Error::Paused(_) | Error::Cluster(_) => Code::Unavailable,
             Error::Panicked(_) => Code::Internal,
-            Error::InScript { error, .. } => error.code(),
+            Error::InScript { error, .. } | Error::AfterDefinitions(error) => error.code(),
             Error::Status(status) => status.code(),
         }
     }

@@ -30,7 +30,7 @@ mod transport;
 pub use backend::ClusterConfig;
 pub use service::{Config, Service};
 pub use storage::StorageConfig;
-pub use transport::{Access, Tokens, serve};
+pub use transport::{Access, Reloader, Tokens, serve};
 pub use weir_engine::{add_aggregates, parse_duration, parse_size};
 
 /// Has `cargo test` compile the manual's examples.

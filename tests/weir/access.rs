@@ -5,7 +5,7 @@ use std::fs;
 use futures::stream;
 use tempfile::TempDir;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
-use weir_client::{Client, Code, ConnectOptions, IngestOptions, Script, Start};
+use weir_client::{ApplyOptions, Client, Code, ConnectOptions, IngestOptions, Script, Start};
 
 use crate::support::{COUNTS, Finished, ROOT, Server, assert_status, finish, run, weir};
 
@@ -24,6 +24,14 @@ fn guarded(folder: &TempDir, arguments: &[&str]) -> Server {
 
 async fn client(server: &Server, token: &str) -> Client {
     Client::connect_with(&server.url, ConnectOptions::default().token(token)).await.unwrap()
+}
+
+/// Writes `NAME.pem` and `NAME.key`, and returns the certificate.
+fn make_certificate(folder: &TempDir, name: &str) -> String {
+    let made = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
+    fs::write(folder.path().join(format!("{name}.pem")), made.cert.pem()).unwrap();
+    fs::write(folder.path().join(format!("{name}.key")), made.signing_key.serialize_pem()).unwrap();
+    made.cert.pem()
 }
 
 #[tokio::test]
@@ -50,6 +58,7 @@ async fn each_role_may_do_its_own_work_and_that_of_the_lower() {
         }
         check(0, client.queries().await.and(client.subscribe("q", Start::Earliest).await).map(drop));
         check(1, client.ingest("e", IngestOptions::default(), stream::empty()).await.map(drop));
+        check(2, client.apply("CREATE VIEW applied AS SELECT 1", ApplyOptions::default()).await.map(drop));
         check(2, client.private().await.map(drop));
         let mut savepoint = weir(folder.path(), &["savepoint", role, "--server", &server.url]);
         let saved = finish(savepoint.env("WEIR_TOKEN", token(role)).spawn().unwrap(), "");
@@ -100,11 +109,8 @@ fn a_server_does_not_start_open_by_mistake() {
 #[test]
 fn tls_works_only_with_a_certificate_that_the_client_trusts() {
     let folder = TempDir::new().unwrap();
-    for name in ["own", "other"] {
-        let made = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
-        fs::write(folder.path().join(format!("{name}.pem")), made.cert.pem()).unwrap();
-        fs::write(folder.path().join(format!("{name}.key")), made.signing_key.serialize_pem()).unwrap();
-    }
+    make_certificate(&folder, "own");
+    make_certificate(&folder, "other");
     fs::write(folder.path().join("token"), token("admin") + "\n").unwrap();
     let server = guarded(&folder, &["--in-memory", "--tls-cert", "own.pem", "--tls-key", "own.key"]);
     let sql = |more: &[&str]| -> Finished {
@@ -142,4 +148,102 @@ fn no_name_becomes_a_path() {
     let mut run = weir(ROOT.as_ref(), &["run", "-", "--out", "/dev/null/none"]);
     finish(run.spawn().unwrap(), "CREATE STREAM e (v INT); CREATE QUERY `../q` AS SELECT v FROM e")
         .says(1, "a name has");
+}
+
+#[tokio::test]
+async fn a_private_client_cannot_apply_to_the_shared_namespace() {
+    let server = Server::start(&[]);
+    let shared = server.client("").await;
+    let outcome = shared.private().await.unwrap().apply(COUNTS, ApplyOptions::default()).await;
+    assert_status(outcome, Code::FailedPrecondition, "private namespace");
+    assert!(shared.streams().await.unwrap().is_empty());
+}
+
+#[cfg(unix)]
+mod reloading {
+    use std::{
+        io::{BufRead, BufReader},
+        net::TcpStream,
+    };
+
+    use weir_client::Error;
+
+    use super::*;
+    use crate::{
+        site::until,
+        support::{receive, signal, unused_address},
+    };
+
+    /// Sends SIGHUP, and waits until the server has logged `message`, which it must not have logged before.
+    async fn reload(server: &Server, message: &str) {
+        assert!(!server.has_logged(message));
+        server.signal("HUP");
+        until(async || server.has_logged(message)).await;
+    }
+
+    #[tokio::test]
+    async fn new_calls_need_the_new_tokens_and_a_bad_file_changes_nothing() {
+        let folder = TempDir::new().unwrap();
+        let path = folder.path().join("tokens");
+        fs::write(&path, format!("admin:{}", token("old"))).unwrap();
+        let server = guarded(&folder, &["--in-memory", "--tokens", "tokens"]);
+        let old = client(&server, &token("old")).await;
+        let new = client(&server, &token("new")).await;
+        old.execute(COUNTS).await.unwrap();
+        let mut results = old.subscribe("q", Start::Earliest).await.unwrap();
+
+        fs::write(&path, "admin:hunter2").unwrap();
+        reload(&server, "16 or more").await;
+        assert!(!server.has_logged("hunter2"));
+        fs::remove_file(&path).unwrap();
+        reload(&server, "No such file").await;
+        old.streams().await.unwrap();
+        assert_status(new.streams().await, Code::Unauthenticated, "token");
+
+        fs::write(&path, format!("admin:{}", token("new"))).unwrap();
+        reload(&server, "reloaded the tokens").await;
+        assert_status(old.streams().await, Code::Unauthenticated, "token");
+        new.execute("INSERT INTO e VALUES (1, 1); FINISH STREAM e").await.unwrap();
+        assert_eq!(receive(&mut results, usize::MAX).await, ["0 1"]);
+    }
+
+    #[tokio::test]
+    async fn new_connections_get_the_new_certificate_and_a_bad_one_changes_nothing() {
+        let folder = TempDir::new().unwrap();
+        let old = make_certificate(&folder, "own");
+        let server = guarded(&folder, &["--in-memory", "--tls-cert", "own.pem", "--tls-key", "own.key"]);
+        let connect = async |trusted: &str| {
+            let options = ConnectOptions::default().token(token("read")).certificate_authority(trusted);
+            Client::connect_with(&server.url, options).await
+        };
+        let early = connect(&old).await.unwrap();
+
+        let new = make_certificate(&folder, "next");
+        let install = |from: &str, to: &str| fs::rename(folder.path().join(from), folder.path().join(to)).unwrap();
+        install("next.pem", "own.pem");
+        reload(&server, "cannot reload the TLS certificate").await;
+        connect(&old).await.unwrap().streams().await.unwrap();
+
+        install("next.key", "own.key");
+        reload(&server, "reloaded the TLS certificate").await;
+        connect(&new).await.unwrap().streams().await.unwrap();
+        assert!(matches!(connect(&old).await, Err(Error::Tls(_))));
+        early.streams().await.unwrap();
+    }
+
+    #[tokio::test]
+    async fn a_server_that_is_starting_and_has_nothing_to_reload_lives_on() {
+        let address = unused_address();
+        // The server binds its port, and then cannot finish starting until its script has ended.
+        let mut server = weir(ROOT.as_ref(), &["serve", "-", "--in-memory", "--listen", &address]).spawn().unwrap();
+        until(async || TcpStream::connect(&address).is_ok()).await;
+        signal(&server, "HUP");
+        drop(server.stdin.take());
+        let mut log = BufReader::new(server.stderr.take().unwrap()).lines().map(Result::unwrap);
+        let is_awaited = |line: &String| line.contains("nothing to reload") || line.contains("listening on");
+        let awaited = log.by_ref().filter(is_awaited).take(2).count();
+        signal(&server, "TERM");
+        let status = server.wait().unwrap();
+        assert!(awaited == 2 && status.success(), "{status}");
+    }
 }

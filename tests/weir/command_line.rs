@@ -8,7 +8,10 @@ use std::{
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::support::{COUNTS, ROOT, Server, finish, run, weir};
+use crate::{
+    site::Site,
+    support::{COUNTS, ROOT, Server, finish, run, weir},
+};
 
 /// A folder with `q.sql` and these files.
 pub(crate) fn folder(files: &[(&str, &str)]) -> TempDir {
@@ -77,7 +80,11 @@ fn files_of_any_format_are_read_in_order_and_every_row_is_accounted_for() {
     let summary: Value = serde_json::from_slice(&fs::read(folder.path().join("summary.json")).unwrap()).unwrap();
     assert_eq!(
         summary,
-        json!({"streams": {"e": {"accepted": 5, "rejected": 1}}, "queries": {"q": {"rows": 2, "late": 1, "failed": 0}}})
+        json!({
+            "streams": {"e": {"accepted": 5, "rejected": 1}},
+            "queries": {"q": {"rows": 2, "late": 1, "failed": 0}},
+            "sinks": {},
+        })
     );
 }
 
@@ -192,7 +199,7 @@ fn a_failed_test_shows_the_difference() {
 
 #[test]
 fn every_command_has_an_example_in_its_help() {
-    for command in ["demo", "run", "serve", "sql", "ingest", "subscribe", "infer", "savepoint", "test"] {
+    for command in words("demo run serve sql check apply dump ingest subscribe infer savepoint test") {
         assert!(run(ROOT.as_ref(), &[command, "--help"]).ok().contains(&format!("  weir {command} ")), "{command}");
     }
 }
@@ -215,4 +222,48 @@ fn a_server_takes_its_flags_from_the_environment() {
     serve.envs([("WEIR_LISTEN", "127.0.0.1:0"), ("WEIR_DATA_DIR", "kept"), ("WEIR_IN_MEMORY", "0")]);
     let _server = crate::support::Server::of(serve);
     assert!(folder.path().join("kept/format").exists());
+}
+
+#[test]
+fn the_folder_of_secrets_must_exist() {
+    let serve = |secrets| run(folder(&[]).path(), &["serve", "--listen", "127.0.0.1:0", "--secrets-dir", secrets]);
+    serve("missing").says(1, "--secrets-dir");
+    serve("q.sql").says(1, "must name a folder");
+}
+
+#[test]
+fn a_run_does_not_wait_for_what_its_sql_has_paused() {
+    for (pause, message) in [("PAUSE QUERY q", "query q paused"), ("PAUSE STREAM e", "stream e paused")] {
+        let folder = folder(&[("r.sql", pause), ("e.csv", "1,1\n")]);
+        run(folder.path(), &words("run . --input e=e.csv")).says(1, message);
+    }
+}
+
+#[test]
+fn an_ingest_and_a_subscriber_say_that_their_query_is_paused() {
+    let folder = folder(&[("e.csv", "1,1\n")]);
+    let site = Site::new();
+    let server = site.start(&[]);
+    server.run(folder.path(), &["sql", &format!("{COUNTS} PAUSE QUERY q")]).ok();
+    server.run(folder.path(), &words("ingest e e.csv --finish")).says(0, "it is paused");
+    let mut subscriber = server.command(folder.path(), &words("subscribe q --format csv"));
+    let notice = BufReader::new(subscriber.stderr.as_mut().unwrap()).lines().next().unwrap().unwrap();
+    assert!(notice.contains("q is paused"), "{notice}");
+    server.run(folder.path(), &["sql", "RESUME QUERY q"]).ok();
+    assert_eq!(finish(subscriber, "").ok(), "start,n\n0,1\n");
+}
+
+#[test]
+fn a_subscriber_keeps_its_output_through_a_change_that_keeps_the_columns() {
+    let site = Site::new();
+    let server = site.start(&[]);
+    let run = |arguments: &[&str]| server.run(site.folder.path(), arguments);
+    run(&["sql", "CREATE STREAM e (v BIGINT); CREATE QUERY q AS SELECT v FROM e; INSERT INTO e VALUES (1)"]).ok();
+    run(&["sql", "ALTER QUERY q AS SELECT v FROM e WHERE v > 2"]).ok();
+    run(&["sql", "INSERT INTO e VALUES (2), (3); FINISH STREAM e"]).ok();
+    assert_eq!(run(&words("subscribe q --from 0 --format csv")).says(0, "offset 1").out, "v\n1\n3\n");
+    run(&words("subscribe q --from 0 --out q.parquet")).ok();
+    let copy = "CREATE STREAM e (v BIGINT); CREATE QUERY q AS SELECT v FROM e";
+    let reader = weir(site.folder.path(), &words("run - --input e=q.parquet --format csv")).spawn().unwrap();
+    assert_eq!(finish(reader, copy).ok(), "v\n1\n3\n");
 }

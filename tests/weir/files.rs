@@ -150,5 +150,5 @@ fn a_subscriber_from_the_earliest_is_told_of_earlier_definitions() {
     server.run(folder.path(), &["sql", &script]).ok();
     let subscribe = |from| server.run(folder.path(), &["subscribe", "q", "--format", "csv", "--from", from]);
     assert_eq!(subscribe("earliest").says(0, "still have 1 result; --from 0 includes").ok(), "note,n\nb,-2\n");
-    assert_eq!(subscribe("0").ok(), "note,n\na,1\nnote,n\nb,-2\n");
+    assert_eq!(subscribe("0").ok(), "note,n\na,1\nb,-2\n");
 }

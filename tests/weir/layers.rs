@@ -22,6 +22,7 @@ const ENGINE: &[&[&str]] = &[
     &["catalog"],
     &["plan"],
     &["sql"],
+    &["cutover"],
     &["distributed"],
     &["pipeline"],
     &["operator"],

@@ -27,7 +27,7 @@ async fn a_script_has_a_size_and_a_namespace_a_number_of_definitions() {
         .await
         .unwrap();
     let query = "CREATE QUERY q AS SELECT v FROM s0";
-    assert_status(client.execute(query).await, Code::ResourceExhausted, "2000 streams, views and queries");
+    assert_status(client.execute(query).await, Code::ResourceExhausted, "there are 2000 definitions");
     client.execute(format!("DROP STREAM s1; {query}")).await.unwrap();
 }
 

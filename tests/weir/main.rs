@@ -4,8 +4,10 @@
 
 mod access;
 mod batch_equivalence;
+mod changes;
 mod command_line;
 mod connectors;
+mod deploy;
 mod detail;
 mod durability;
 mod files;

@@ -230,6 +230,14 @@ pub(crate) async fn select(client: &Client, sql: &str) -> Vec<String> {
     }
 }
 
+/// Returns the message of the last statement of `sql`.
+pub(crate) async fn message(client: &Client, sql: &str) -> String {
+    match client.execute(sql).await.unwrap().pop() {
+        Some(Outcome::Message(message)) => message,
+        other => panic!("{other:?}"),
+    }
+}
+
 /// The next `count` final rows, or all up to the end.
 pub(crate) async fn receive(subscription: &mut Subscription, count: usize) -> Vec<String> {
     let mut all = Vec::new();

@@ -58,7 +58,7 @@ impl Baseline {
             (false, false) => Backfill::KeepsAll,
         };
         let streams = vec![StreamInfo { accepted: accepted(tallies), rejected: rejected(tallies), ..own }];
-        Summary { streams, queries }.say(backfill, self.began.elapsed());
+        Summary { streams, queries, sinks: None }.say(backfill, self.began.elapsed());
         Ok(())
     }
 }

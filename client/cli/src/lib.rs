@@ -5,13 +5,18 @@
 //! This crate is internal. It is separate from `weir-client` so that users of that library do not compile the
 //! dependencies of a command line.
 
+mod apply;
 mod baseline;
+mod check;
 mod connectors;
+mod dump;
 mod feed;
+mod history;
 mod infer;
 mod ingest;
 mod offset_file;
 mod output;
+mod paused;
 mod replay;
 mod report;
 mod run;
@@ -21,16 +26,18 @@ mod server;
 mod session;
 mod shell;
 mod signal;
+mod sinks;
 mod sql;
 mod subscribe;
 mod summary;
+mod system_table;
 mod test;
 
 use std::{fmt::Display, io, path::Path, process::ExitCode, time::Duration};
 
 pub use report::{count, say};
 pub use scripts::{Variables, execute, execute_with_warnings, load_scripts};
-pub use signal::stop_signal;
+pub use signal::{reload_signals, stop_signal};
 
 use weir_client::Client;
 
@@ -48,6 +55,12 @@ pub enum Failure {
     /// The command failed for any other reason.
     #[error("{0}")]
     Error(String),
+    /// A dry run found changes to make.
+    #[error("{0}")]
+    Changes(String),
+    /// A plan was not applied, and loses data.
+    #[error("{0}")]
+    NeedsForce(String),
     /// The reader of the output closed the pipe, as `head` does. This counts as success.
     #[error("the output was closed")]
     ClosedPipe,
@@ -61,12 +74,14 @@ impl Failure {
 
     /// Writes the failure to standard error, and returns the exit status.
     pub fn report(&self) -> ExitCode {
-        let status = match self {
+        let (status, prefix) = match self {
             Self::ClosedPipe => return ExitCode::SUCCESS,
-            Self::Error(_) => 1,
-            Self::Usage(_) => 2,
+            Self::Error(_) => (1, "error: "),
+            Self::Usage(_) => (2, "error: "),
+            Self::Changes(_) => (3, ""),
+            Self::NeedsForce(_) => (4, ""),
         };
-        say(format_args!("error: {self}"));
+        say(format_args!("{prefix}{self}"));
         ExitCode::from(status)
     }
 }
@@ -105,6 +120,12 @@ pub enum Command {
     Run(run::Run),
     /// Run SQL on a server, or open a shell
     Sql(sql::Sql),
+    /// Parse and plan SQL, without a server
+    Check(check::Check),
+    /// Make a server's definitions equal to those in files of SQL
+    Apply(apply::Apply),
+    /// Print a server's definitions as SQL
+    Dump(dump::Dump),
     /// Send files to a stream on a server
     Ingest(ingest::Ingest),
     /// Send files to a Kafka topic, as JSON
@@ -125,6 +146,9 @@ impl Command {
         match self {
             Self::Run(run) => run.execute(local).await,
             Self::Sql(sql) => sql.execute().await,
+            Self::Check(check) => check.execute(local()?).await,
+            Self::Apply(apply) => apply.execute().await,
+            Self::Dump(dump) => dump.execute().await,
             Self::Ingest(ingest) => ingest.execute().await,
             Self::Replay(replay) => replay.execute(local()?).await,
             Self::Subscribe(subscribe) => subscribe.execute().await,

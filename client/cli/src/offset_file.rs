@@ -20,11 +20,12 @@ pub(crate) struct OffsetFile {
 }
 
 /// How much of the results the output holds.
-#[derive(Clone, Copy)]
 pub(crate) struct Checkpoint {
     pub(crate) position: Position,
-    /// Whether the header of the query's current definition has been written.
+    /// Whether the header of the query's current columns has been written.
     pub(crate) has_header: bool,
+    /// A description of those columns. The file of an older release has none.
+    pub(crate) columns: Option<String>,
 }
 
 impl OffsetFile {
@@ -78,14 +79,14 @@ impl OffsetFile {
     }
 
     /// Syncs the output, and then atomically records its length with the checkpoint.
-    pub(crate) fn save(&mut self, Checkpoint { position, has_header }: Checkpoint) -> Result {
+    pub(crate) fn save(&mut self, Checkpoint { position, has_header, columns }: Checkpoint) -> Result {
         let unfinished = self.path.with_added_extension("new");
         let save = || {
             self.file.sync_data()?;
             let Position { history, definition, offset } = position;
             let stored = json!({
                 "subject": self.subject, "history": history, "definition": definition, "offset": offset,
-                "bytes": self.file.stream_position()?, "has_header": has_header,
+                "bytes": self.file.stream_position()?, "has_header": has_header, "columns": columns,
             });
             let mut file = File::create(&unfinished)?;
             file.write_all(format!("{stored}\n").as_bytes()).and_then(|()| file.sync_data())?;
@@ -100,5 +101,6 @@ fn read(stored: &Value) -> Option<(Checkpoint, u64)> {
     let number = |key: &str| stored[key].as_u64();
     let position =
         Position { history: number("history")?, definition: number("definition")?, offset: number("offset")? };
-    Some((Checkpoint { position, has_header: stored["has_header"].as_bool()? }, number("bytes")?))
+    let columns = stored["columns"].as_str().map(String::from);
+    Some((Checkpoint { position, has_header: stored["has_header"].as_bool()?, columns }, number("bytes")?))
 }

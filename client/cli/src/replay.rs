@@ -10,7 +10,7 @@ use crate::{
     feed::{Alignment, Feed, accepted},
     infer,
     ingest::{Speed, finish},
-    is_stdin, load_scripts, pair, say, seconds,
+    is_stdin, load_scripts, pair, paused, say, seconds, sinks,
 };
 
 #[derive(clap::Args)]
@@ -47,7 +47,9 @@ impl Replay {
     pub(crate) async fn execute(self, local: Client) -> Result {
         let client = local.private().await?;
         execute(&client, self.definition()?, "".as_ref()).await?;
-        let [stream] = &client.streams().await?[..] else {
+        let streams = client.streams().await?;
+        paused::refuse(&streams, &client.queries().await?, &[])?;
+        let [stream] = &streams[..] else {
             return Err(Failure::Usage("--schema must define one stream".into()));
         };
         let feed = Feed::new(stream.name.clone(), self.files.clone())?;
@@ -72,7 +74,8 @@ impl Replay {
 
     fn definition(&self) -> Result<Script> {
         match (&self.schema, &self.files[0]) {
-            (Some(schema), _) => load_scripts(Script::default(), std::slice::from_ref(schema)),
+            // The file is there for its stream, so the rows must not reach the sinks of any queries in it.
+            (Some(schema), _) => load_scripts(sinks::turned_off(Script::default()), std::slice::from_ref(schema)),
             (None, first) if is_stdin(first) || (first.exists() && !first.is_file()) => {
                 Err(Failure::Usage("only a plain file can be read twice, to find its columns; add --schema".into()))
             }

@@ -13,7 +13,8 @@ use crate::{
     ingest::finish,
     is_stdin, load_scripts,
     output::{Destination, Format, Text, labelled, print},
-    pair, say,
+    pair, paused, say,
+    sinks::{NoSinks, Sink},
     summary::{Backfill, Summary},
 };
 
@@ -50,6 +51,8 @@ pub struct Run {
     #[arg(long)]
     strict: bool,
     #[command(flatten)]
+    sinks: NoSinks,
+    #[command(flatten)]
     batch_rows: BatchRows,
     /// Run on this server, in a private namespace, instead of in this process
     #[arg(long, value_name = "URL", env = "WEIR_SERVER")]
@@ -65,7 +68,8 @@ impl Run {
         if paths.filter(|path| is_stdin(path)).count() > 1 {
             return Err(Failure::Usage("standard input (-) can be read only once".into()));
         }
-        let script = load_scripts(self.variables.script().max_batch_rows(self.batch_rows.cap()), &self.sql)?;
+        let prelude = self.sinks.apply(self.variables.script().max_batch_rows(self.batch_rows.cap()));
+        let script = load_scripts(prelude, &self.sql)?;
         let client = match &self.server {
             Some(url) => self.connection.connect(url, BRIEF_WAIT).await?,
             None => local()?,
@@ -80,8 +84,11 @@ impl Run {
             }
         }
 
+        let sinks = Sink::list(&client).await?.unwrap_or_default();
+        sinks.iter().for_each(Sink::announce);
         let streams = client.streams().await?;
         let queries = client.queries().await?;
+        paused::refuse(&streams, &queries, &sinks)?;
         let feeds = self.feeds(&streams)?;
         // Subscribing at an explicit offset makes a result that is no longer retained an error rather than a gap.
         let subscriptions =
@@ -102,7 +109,8 @@ impl Run {
         };
         let (tallies, ..) = connectors::watched(&client, self.connection.wait, work).await?;
 
-        let summary = Summary::fetch(&client).await?;
+        let mut summary = Summary::fetch(&client).await?;
+        summary.sinks = Sink::list(&client).await?;
         summary.say(if self.backfill { Backfill::Used } else { Backfill::KeepsAll }, began.elapsed());
         if let Some(path) = &self.summary {
             summary.write(path)?;

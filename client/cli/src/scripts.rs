@@ -55,10 +55,19 @@ pub async fn execute(client: &Client, script: Script, folder: &Path) -> Result<V
 /// Runs `script`, with the files of its static tables. Their paths are relative to `folder`.
 pub async fn execute_with_warnings(
     client: &Client,
-    mut script: Script,
+    script: Script,
     folder: &Path,
 ) -> Result<(Vec<Outcome>, Vec<String>)> {
-    let missing = match client.execute_with_warnings(script.clone()).await {
+    with_files(script, folder, |script: Script| client.execute_with_warnings(script)).await
+}
+
+/// Makes `call` with `script`. If the server needs the files of static tables, makes it again with those in `folder`.
+pub(crate) async fn with_files<T, F: Future<Output = weir_client::Result<T>>>(
+    mut script: Script,
+    folder: &Path,
+    call: impl Fn(Script) -> F,
+) -> Result<T> {
+    let missing = match call(script.clone()).await {
         // The server must not be able to fetch a local file that the user's SQL does not name.
         Err(Error::MissingFiles(paths)) if paths.iter().all(|path| script.has_string(path)) => paths,
         outcome => return Ok(outcome?),
@@ -67,7 +76,7 @@ pub async fn execute_with_warnings(
         let file = folder.join(&path);
         script = script.file(path, fs::read(&file).map_err(|error| Failure::file(&file, error))?);
     }
-    Ok(client.execute_with_warnings(script).await?)
+    Ok(call(script).await?)
 }
 
 fn sql_files(path: &Path) -> Result<Vec<PathBuf>> {

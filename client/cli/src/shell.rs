@@ -7,31 +7,26 @@ use weir_client::{Client, Script};
 use weir_formats::Style;
 
 use crate::{
-    Failure, Result, say,
+    Failure, Result,
+    history::may_hold_secret,
+    say,
     session::{Session, split},
     sql::show,
 };
 
 const HELP: &str = "\
 Statements end with a semicolon, and may span lines.
-  CREATE [OR REPLACE] STREAM | VIEW | QUERY …    DROP STREAM | VIEW | QUERY name;
+  CREATE [OR REPLACE] STREAM | VIEW | QUERY …    DROP STREAM | VIEW | QUERY | SINK name;
+  CREATE SINK name FROM query WITH (…);          PAUSE | RESUME STREAM | QUERY | SINK name;
+  ALTER STREAM | QUERY | SINK name SET (…);      ALTER QUERY | VIEW name AS SELECT …;
   SHOW STREAMS | QUERIES | CHECKPOINTS | NODES | TASKS;
   SHOW CREATE name;  DESCRIBE name;  EXPLAIN name;
   INSERT INTO stream VALUES (…);                 SELECT … FROM query;
   ADVANCE STREAM stream TO TIMESTAMP '…';        FINISH STREAM stream;
   SELECT * FROM system.selects;                  CANCEL id;
+  SELECT * FROM system.objects;                  SELECT * FROM system.sinks;
   SET VARIABLE name = literal;                   SOURCE 'file or folder';
 Ctrl-C drops what you are typing. Ctrl-D or quit leaves.";
-
-/// A statement with one of these words stays out of the history.
-const SECRET_WORDS: [&str; 8] = ["password", "passwd", "secret", "token", "jaas", "credential", "api_key", "key.pem"];
-
-/// Returns whether `sql` has an option whose name suggests a secret, or sets a variable, which may go into one.
-fn may_hold_secret(sql: &str) -> bool {
-    let sql = sql.to_lowercase();
-    let has_word = |word| sql.split(|character: char| !character.is_alphanumeric()).any(|part| part == word);
-    has_word("variable") || (sql.contains(['=', '\'']) && SECRET_WORDS.iter().any(|word| sql.contains(word)))
-}
 
 pub(crate) async fn open(client: Client, style: Style) -> Result {
     let failed = |error: ReadlineError| Failure::Error(format!("cannot read from the terminal: {error}"));
@@ -78,19 +73,5 @@ pub(crate) async fn open(client: Client, style: Style) -> Result {
             }
         }
         typed.clear();
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn statements_that_may_hold_a_secret_are_told_from_others() {
-        assert!(may_hold_secret("CREATE STREAM k (x INT) WITH ('properties.SASL.Password' = 'word');"));
-        assert!(may_hold_secret("CREATE STREAM k (x INT) WITH ('properties.sasl.password': 'word');"));
-        assert!(may_hold_secret("set variable pw = 'word';"));
-        assert!(!may_hold_secret("SELECT token FROM q;"));
-        assert!(!may_hold_secret("SELECT variables FROM q WHERE n = 1;"));
     }
 }

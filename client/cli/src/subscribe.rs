@@ -9,7 +9,7 @@ use std::{
 
 use arrow::{
     array::{BooleanArray, RecordBatch},
-    datatypes::SchemaRef,
+    datatypes::{FieldRef, SchemaRef},
 };
 use futures::future::OptionFuture;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
@@ -20,7 +20,7 @@ use crate::{
     Failure, LONG_WAIT, Result, Server, count,
     offset_file::{Checkpoint, OffsetFile},
     output::{Destination, Format, Text, labelled},
-    say, stop_signal,
+    paused, say, stop_signal,
 };
 
 #[derive(clap::Args)]
@@ -78,9 +78,8 @@ impl Subscribe {
         let (mut offset_file, checkpoint) = file.map(|path| OffsetFile::open(path, subject)).transpose()?.unzip();
         let checkpoint = checkpoint.flatten();
         let interval = if self.live { self.interval } else { Duration::ZERO };
-        let mut subscription = client
-            .subscribe_after(&self.query, self.from, interval, checkpoint.map(|checkpoint| checkpoint.position))
-            .await?;
+        let after = checkpoint.as_ref().map(|checkpoint| checkpoint.position);
+        let mut subscription = client.subscribe_after(&self.query, self.from, interval, after).await?;
         let earliest = subscription.earliest_offset();
         if matches!(self.from, Start::Earliest) && checkpoint.is_none() && earliest < subscription.offset() {
             let retained = count(subscription.offset() - earliest, "result");
@@ -98,8 +97,8 @@ impl Subscribe {
         };
         let destination = match (&self.out, &mut offset_file) {
             (Some(path), Some(offset_file)) => {
-                match checkpoint {
-                    Some(Checkpoint { position, .. }) => {
+                match after {
+                    Some(position) => {
                         say(format_args!("going on in {} from offset {}", path.display(), position.offset))
                     }
                     None => offset_file.clear()?,
@@ -109,13 +108,20 @@ impl Subscribe {
             (Some(path), None) => Destination::create(path.clone())?,
             (None, _) => Destination::Stdout,
         };
-        let has_header = checkpoint.is_some_and(|checkpoint| checkpoint.has_header);
-        let mut printer = Printer { style, destination, snapshots, writer: None, has_header, offset_file };
+        // A resumed subscription may begin with a newer definition, so only the checkpoint knows the output's columns.
+        let (has_header, columns) = match checkpoint {
+            Some(checkpoint) => (checkpoint.has_header, checkpoint.columns),
+            None => (false, Some(describe(subscription.schema(), format))),
+        };
+        let panel = if let Snapshots::Redrawn(panel) = &snapshots { panel.clone() } else { ProgressBar::hidden() };
+        let pauses = paused::watch(&client, &self.query, |message| panel.suspend(|| say(message)));
+        let mut printer = Printer { style, destination, snapshots, writer: None, has_header, columns, offset_file };
         // A signal is the only way to stop following an endless query, and the file is unreadable without its footer.
         let stop = (has_footer && self.out.is_some()).then(stop_signal).transpose()?;
         let outcome = tokio::select! {
             outcome = self.print(&mut subscription, &mut printer, format) => outcome,
             Some(()) = OptionFuture::from(stop) => Ok(()),
+            never = pauses => match never {},
         };
         if outcome.is_ok() || format.is_binary() { outcome.and(printer.finish(subscription.schema())) } else { outcome }
     }
@@ -127,20 +133,7 @@ impl Subscribe {
             match event {
                 Event::Rows { rows, .. } => printer.rows(&rows, false)?,
                 Event::Snapshot { rows, truncated, .. } => printer.snapshot(&rows, truncated)?,
-                Event::Replaced(_) => {
-                    let offset = subscription.offset();
-                    if format.is_binary() && printer.has_header {
-                        return Err(Failure::Error(format!(
-                            "{} was replaced, which ends an output of Arrow or Parquet; go on in another with --from {offset}",
-                            self.query
-                        )));
-                    }
-                    printer.above_panel(|_| {
-                        say(format_args!("{} was replaced; its new results begin at offset {offset}", self.query))
-                    });
-                    printer.writer = None;
-                    printer.has_header = false;
-                }
+                Event::Replaced(schema) => self.follow_replacement(printer, &schema, subscription.offset(), format)?,
                 // A watermark adds nothing to the output.
                 _ => continue,
             }
@@ -148,6 +141,35 @@ impl Subscribe {
         }
         Ok(())
     }
+
+    /// Goes on with a new definition, whose results begin at `offset`. Only other columns need another header.
+    fn follow_replacement(&self, printer: &mut Printer, schema: &SchemaRef, offset: u64, format: Format) -> Result {
+        let query = &self.query;
+        let columns = Some(describe(schema, format));
+        if columns != printer.columns {
+            if format.is_binary() && printer.has_header {
+                return Err(Failure::Error(format!(
+                    "{query} has other columns now, which ends an output of Arrow or Parquet; go on in another with \
+                     --from {offset}"
+                )));
+            }
+            printer.writer = None;
+            printer.has_header = false;
+            printer.columns = columns;
+        }
+        let message = format!("{query} was altered or replaced; its new results begin at offset {offset}");
+        printer.above_panel(|_| say(message));
+        Ok(())
+    }
+}
+
+/// Returns text that is equal for two schemas if their rows can share an output in `format`.
+fn describe(schema: &SchemaRef, format: Format) -> String {
+    let column = |field: &FieldRef| {
+        let constraint = if format.is_binary() && !field.is_nullable() { " NOT NULL" } else { "" };
+        format!("{:?} {}{constraint}", field.name(), field.data_type())
+    };
+    schema.fields().iter().map(column).collect::<Vec<_>>().join(", ")
 }
 
 enum Snapshots {
@@ -171,17 +193,20 @@ struct Printer {
     style: Style,
     destination: Destination,
     snapshots: Snapshots,
-    /// The writer for the query's current definition, which is created for that definition's first rows.
+    /// The writer for the query's current columns, which is created for their first rows.
     writer: Option<Writer>,
-    /// Whether the output has rows of the present definition, from this run or an earlier one.
+    /// Whether the output has rows with the current columns, from this run or an earlier one.
     has_header: bool,
+    /// The current columns, in the form of [`describe`], if they are known.
+    columns: Option<String>,
     offset_file: Option<OffsetFile>,
 }
 
 impl Printer {
     fn save_checkpoint(&mut self, subscription: &Subscription) -> Result {
         if let Some(offset_file) = &mut self.offset_file {
-            offset_file.save(Checkpoint { position: subscription.position(), has_header: self.has_header })?;
+            let columns = self.columns.clone();
+            offset_file.save(Checkpoint { position: subscription.position(), has_header: self.has_header, columns })?;
         }
         Ok(())
     }

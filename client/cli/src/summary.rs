@@ -8,11 +8,14 @@ use weir_client::{Client, QueryInfo, QueryState, StreamInfo};
 use crate::{
     Failure, Result, count,
     report::{grouped, say},
+    sinks::Sink,
 };
 
 pub(crate) struct Summary {
     pub(crate) streams: Vec<StreamInfo>,
     pub(crate) queries: Vec<QueryInfo>,
+    /// The sinks of the command's own script, if it has a script and the server can list them.
+    pub(crate) sinks: Option<Vec<Sink>>,
 }
 
 /// What `--backfill` would have done for the late rows of a command.
@@ -28,7 +31,7 @@ pub(crate) enum Backfill {
 impl Summary {
     /// Fetches the totals of all streams and queries.
     pub(crate) async fn fetch(client: &Client) -> Result<Self> {
-        Ok(Self { streams: client.streams().await?, queries: client.queries().await? })
+        Ok(Self { streams: client.streams().await?, queries: client.queries().await?, sinks: None })
     }
 
     pub(crate) fn stream(&self, name: &str) -> Option<&StreamInfo> {
@@ -47,12 +50,16 @@ impl Summary {
         let queries = self.queries.iter().map(|query| {
             ("wrote", &query.name, query.rows, dropped(query.late, "late") + &dropped(query.failed, "failed"))
         });
-        let lines: Vec<_> = streams.chain(queries).collect();
+        let sinks = self.sinks.iter().flatten().map(|sink| {
+            let remark = format!(" to {}{}", sink.destination, dropped(sink.undelivered, "undelivered"));
+            ("sent ", &sink.name, sink.delivered, remark)
+        });
+        let lines: Vec<_> = streams.chain(queries).chain(sinks).collect();
         let name_width = lines.iter().map(|(_, name, ..)| name.chars().count()).max().unwrap_or(0);
         let number_width = lines.iter().map(|&(_, _, rows, _)| grouped(rows).len()).max().unwrap_or(0);
-        for (verb, name, rows, dropped) in lines {
+        for (verb, name, rows, remark) in lines {
             let padding = number_width - grouped(rows).len();
-            say(format_args!("{verb} {name:name_width$}  {:padding$}{}{dropped}", "", count(rows, "row")));
+            say(format_args!("{verb} {name:name_width$}  {:padding$}{}{remark}", "", count(rows, "row")));
         }
         for query in &self.queries {
             if let Some(reason) = why_inexact(query) {
@@ -94,7 +101,19 @@ impl Summary {
             .queries
             .iter()
             .map(|query| (query.name.clone(), json!({"rows": query.rows, "late": query.late, "failed": query.failed})));
-        let summary = json!({"streams": streams.collect::<Map<String, Value>>(), "queries": queries.collect::<Map<String, Value>>()});
+        let streams: Map<String, Value> = streams.collect();
+        let queries: Map<String, Value> = queries.collect();
+        let mut summary = json!({"streams": streams, "queries": queries});
+        if let Some(sinks) = &self.sinks {
+            let entry = |sink: &Sink| {
+                let fields = json!({
+                    "query": sink.query, "connector": sink.connector, "destination": sink.destination,
+                    "delivered": sink.delivered, "undelivered": sink.undelivered,
+                });
+                (sink.name.clone(), fields)
+            };
+            summary["sinks"] = Value::Object(sinks.iter().map(entry).collect());
+        }
         fs::write(path, format!("{summary:#}\n")).map_err(|error| Failure::file(path, error))
     }
 
@@ -121,6 +140,7 @@ impl Summary {
 fn why_inexact(query: &QueryInfo) -> Option<String> {
     match query.state() {
         QueryState::Faulted => Some(format!("it has faulted: {}", query.detail)),
+        _ if query.paused => Some("it is paused, and reads the rows when it is resumed".into()),
         QueryState::Suspended => Some(format!("it is suspended: {}", query.detail)),
         _ if query.connector_fails => Some(format!("it {}", query.detail)),
         _ if query.is_behind => Some("it was behind its input; see SHOW QUERIES".into()),

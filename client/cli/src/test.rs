@@ -1,6 +1,7 @@
 //! `weir test`: sqllogictest files, each in an empty namespace of a service in this process.
 
 use std::{
+    collections::HashSet,
     fs,
     io::{self, IsTerminal, Write},
     path::{Path, PathBuf},
@@ -9,7 +10,11 @@ use std::{
 use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Runner};
 use weir_client::{Client, Outcome, Script};
 
-use crate::{BatchRows, Failure, Result, count, session::Session};
+use crate::{
+    BatchRows, Failure, Result, count,
+    session::Session,
+    sinks::{NoSinks, Sink},
+};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example, with daily.slt beside daily.sql:
@@ -30,6 +35,8 @@ pub struct Test {
     /// The files to run
     #[arg(required = true, value_name = "FILE.slt")]
     files: Vec<PathBuf>,
+    #[command(flatten)]
+    sinks: NoSinks,
     #[command(flatten)]
     batch_rows: BatchRows,
 }
@@ -59,20 +66,47 @@ impl Test {
         fs::read_to_string(path).map_err(|error| error.to_string())?;
         let name = path.to_str().ok_or("the path is not UTF-8")?;
         let folder = path.parent().unwrap_or(path);
-        let prelude = Script::default().max_batch_rows(self.batch_rows.cap());
-        let mut runner =
-            Runner::new(|| std::future::ready(Ok(Session::new(client.clone(), folder.into(), prelude.clone()))));
+        let prelude = self.sinks.apply(Script::default().max_batch_rows(self.batch_rows.cap()));
+        let mut runner = Runner::new(|| {
+            let session = Session::new(client.clone(), folder.into(), prelude.clone());
+            std::future::ready(Ok(Database { session, client: client.clone(), announced: HashSet::new() }))
+        });
         runner.run_file_async(name).await.map_err(|error| error.display(io::stdout().is_terminal()).to_string())
     }
 }
 
+/// The session of one file.
+struct Database {
+    session: Session,
+    client: Client,
+    /// The query and the destination of each sink that has been named on standard error.
+    announced: HashSet<(String, String)>,
+}
+
+impl Database {
+    /// Names the sinks that `sql` has added. Most statements cannot add one, and those are spared the lookup.
+    async fn announce_sinks(&mut self, sql: &str) -> Result {
+        let sql = sql.to_lowercase();
+        if ["source", "connector", "alter"].iter().any(|word| sql.contains(word)) {
+            for sink in Sink::list(&self.client).await?.unwrap_or_default() {
+                if self.announced.insert((sink.query.clone(), sink.destination.clone())) {
+                    sink.announce();
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
 #[tonic::async_trait]
-impl AsyncDB for Session {
+impl AsyncDB for Database {
     type Error = Failure;
     type ColumnType = DefaultColumnType;
 
     async fn run(&mut self, sql: &str) -> Result<DBOutput<DefaultColumnType>> {
-        let Some(Outcome::Rows(rows)) = self.execute(sql).await?.pop() else {
+        let last = self.session.execute(sql).await?.pop();
+        self.announce_sinks(sql).await?;
+        let Some(Outcome::Rows(rows)) = last else {
             return Ok(DBOutput::StatementComplete(0));
         };
         let shown = |cell: Option<String>| match cell {

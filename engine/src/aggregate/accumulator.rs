@@ -13,7 +13,7 @@ use datafusion::{
 };
 
 use super::{Read, distinct::Distinct, first_last::FirstLast, presorted::Presorted};
-use crate::{Error, Result};
+use crate::{Error, Result, types::type_names};
 
 /// Accumulates one call for many groups, as DataFusion's `GroupsAccumulator` does.
 ///
@@ -49,6 +49,18 @@ pub(crate) enum AccumulatorKind {
 }
 
 impl AccumulatorKind {
+    pub(super) fn shape(&self) -> String {
+        match self {
+            Self::Native(function) => {
+                let state = function.state_fields().unwrap_or_default();
+                format!("{}{}", function.fun().name(), type_names(state.iter().map(|field| field.data_type())))
+            }
+            Self::FirstLast { inputs, is_last: true, .. } => format!("last{}", type_names(inputs)),
+            Self::FirstLast { inputs, .. } => format!("first{}", type_names(inputs)),
+            Self::Distinct { inputs, inner } => format!("{} of distinct {}", inner.shape(), type_names(inputs)),
+        }
+    }
+
     pub(super) fn start(&self) -> Result<Box<dyn CallAccumulator>> {
         Ok(match self {
             Self::Native(function) => {

@@ -18,6 +18,13 @@ pub(crate) struct Call {
     pub(crate) filter: Option<usize>,
 }
 
+impl Call {
+    /// Returns the functions of `calls` and the types of their states, for a stored signature.
+    pub(crate) fn shapes(calls: &[Self]) -> String {
+        Vec::from_iter(calls.iter().map(|call| call.kind.shape())).join(", ")
+    }
+}
+
 /// Holds an accumulator for each call. A state and a result have one column for each call, and `total` is the number
 /// of groups so far.
 pub(crate) struct Accumulators(Vec<(Call, Box<dyn CallAccumulator>)>);

@@ -9,6 +9,7 @@ use arrow::{
 use datafusion::common::ScalarValue;
 
 use super::{Accumulators, Call, Read, Reducer, Table, keys::GroupKeys};
+use crate::types::type_names;
 use crate::{Result, rows};
 
 /// A GROUP BY. Its input is the keys, then the columns of the calls; its state and its result are the keys, the id of
@@ -38,6 +39,16 @@ impl Reducer for Aggregation {
 
     fn keeps(&self) -> String {
         self.description.clone()
+    }
+
+    fn shape(&self) -> String {
+        let set = |set: &GroupingSet| String::from_iter(set.has_key.iter().map(|&has| if has { '1' } else { '0' }));
+        let sets = Vec::from_iter(self.sets.iter().map(set)).join(" ");
+        format!("keys {}{sets}; {}", type_names(&self.keys), Call::shapes(&self.calls))
+    }
+
+    fn holds_rows(&self) -> bool {
+        false
     }
 
     fn keys(&self) -> &[DataType] {

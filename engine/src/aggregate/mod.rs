@@ -30,6 +30,12 @@ pub(crate) trait Reducer: Send + Sync {
     /// Says for EXPLAIN what a table holds.
     fn keeps(&self) -> String;
 
+    /// Returns all that decides the columns of a state, for a stored signature.
+    fn shape(&self) -> String;
+
+    /// Returns whether a state has rows of the input.
+    fn holds_rows(&self) -> bool;
+
     /// Returns the types of the first columns of a state. Rows that differ in these must never be merged, because a
     /// cluster sends such rows to different tasks.
     fn keys(&self) -> &[DataType] {

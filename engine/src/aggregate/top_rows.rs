@@ -42,6 +42,14 @@ impl Reducer for Selection {
         Ok(Box::new(KeptRows { selection: self, batches: Vec::new(), stored: 0, kept: 0 }))
     }
 
+    fn shape(&self) -> String {
+        self.top.as_ref().map_or("rows".into(), |top| format!("top {}", top.limit))
+    }
+
+    fn holds_rows(&self) -> bool {
+        true
+    }
+
     fn keeps(&self) -> String {
         match &self.top {
             None => "every row".into(),

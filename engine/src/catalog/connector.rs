@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 
-use super::options::{StreamOptions, choice, must_be};
+use super::options::{self, StreamOptions, cannot_be_secret, choice, must_be};
 use crate::{
     error::{Error, Result},
     sql::PROPERTY_PREFIX,
-    time::{TIMESTAMP, Time},
+    time::Time,
 };
 
 /// Whether a connector feeds a stream, or takes the results of a query.
@@ -17,7 +17,7 @@ use crate::{
 pub enum Direction {
     /// The connector is named by CREATE STREAM.
     Source,
-    /// The connector is named by CREATE QUERY.
+    /// The connector is named by CREATE QUERY or CREATE SINK.
     Sink,
 }
 
@@ -35,6 +35,9 @@ pub trait Connectors: Sync {
 
     /// Refuses a column of `data_type` that is `METADATA FROM key`, unless the stream's connector can fill it.
     fn check_metadata(&self, options: &StreamOptions, key: &str, data_type: &DataType) -> Result<()>;
+
+    /// Returns whether a stream's positions under the `old` options hold under the `new` ones.
+    fn is_same_source(&self, old: &StreamOptions, new: &StreamOptions) -> bool;
 
     /// Refuses the options of a query's sink, unless they fit together.
     fn check_sink(&self, options: &ConnectorOptions) -> Result<()>;
@@ -60,22 +63,49 @@ impl Connectors for NoConnectors {
         Err(Error::invalid("a METADATA column needs a connector"))
     }
 
+    fn is_same_source(&self, _: &StreamOptions, _: &StreamOptions) -> bool {
+        true
+    }
+
     fn check_sink(&self, _: &ConnectorOptions) -> Result<()> {
         Err(Error::invalid("there are no connectors here"))
     }
 }
 
+/// The value of an option that may be a secret.
+#[derive(Clone, PartialEq, Eq)]
+pub enum Setting {
+    /// The statement has the value.
+    Text(String),
+    /// The server reads the secret with this name at each connection.
+    Secret(String),
+}
+
 /// The options of one connector. Each method removes the option that it reads, so that [`Self::finish`] can refuse the
 /// ones that were not understood.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, PartialEq)]
 pub struct ConnectorOptions {
     connector: &'static str,
     values: BTreeMap<String, ScalarValue>,
+    /// The name of the secret that each further option refers to.
+    secrets: BTreeMap<String, String>,
 }
 
 impl ConnectorOptions {
     pub(super) fn insert(&mut self, name: &str, value: &ScalarValue) {
         self.values.insert(name.into(), value.clone());
+    }
+
+    /// The name of a secret becomes that of a file, so it is kept to what is safe in one.
+    pub(super) fn insert_secret(&mut self, name: &str, secret: String) -> Result<()> {
+        let is_safe = |character: char| character.is_ascii_alphanumeric() || "._-".contains(character);
+        if !secret.starts_with(|first: char| first.is_ascii_alphanumeric()) || !secret.chars().all(is_safe) {
+            return Err(Error::invalid(
+                "the name of a secret begins with a letter or a digit, and may also have points, underscores and hyphens",
+            ));
+        }
+        self.secrets.insert(name.into(), secret);
+        Ok(())
     }
 
     /// Finds the option `connector` among `names`. Returns `None` if the statement has no connector.
@@ -99,7 +129,7 @@ impl ConnectorOptions {
 
     /// Returns whether the option `name` is given and has not been read.
     pub fn contains(&self, name: &str) -> bool {
-        self.values.contains_key(name)
+        self.values.contains_key(name) || self.secrets.contains_key(name)
     }
 
     /// Reads an option of any type as text.
@@ -118,7 +148,15 @@ impl ConnectorOptions {
 
     /// Reads a text that must be given.
     pub fn required(&mut self, name: &str) -> Result<String> {
+        if self.secrets.contains_key(name) {
+            return Err(cannot_be_secret(name));
+        }
         self.text(name)?.ok_or_else(|| Error::invalid(format!("this connector needs the option {name}")))
+    }
+
+    /// Reads a text or a secret that must be given.
+    pub fn required_setting(&mut self, name: &str) -> Result<Setting> {
+        self.secrets.remove(name).map_or_else(|| self.required(name).map(Setting::Text), |it| Ok(Setting::Secret(it)))
     }
 
     /// Reads an option that must name one of `choices`, in any letter case.
@@ -130,20 +168,25 @@ impl ConnectorOptions {
 
     /// Reads an option only if it is a time. A bare number is not one, since its unit is unknown.
     pub fn time(&mut self, name: &str) -> Option<Time> {
-        let value = self.values.get(name).filter(|value| !value.data_type().is_numeric())?;
-        let Ok(ScalarValue::TimestampMicrosecond(Some(time), _)) = value.cast_to(&TIMESTAMP) else { return None };
+        let time = options::time(self.values.get(name)?)?;
         self.values.remove(name);
         Some(time)
     }
 
     /// Reads all options that begin with `properties.`, and returns them without that prefix. They may be secret.
-    pub fn properties(&mut self) -> BTreeMap<String, String> {
-        let properties = self.values.extract_if(.., |name, _| name.starts_with(PROPERTY_PREFIX));
-        properties.map(|(name, value)| (name[PROPERTY_PREFIX.len()..].into(), value.to_string())).collect()
+    pub fn properties(&mut self) -> BTreeMap<String, Setting> {
+        let texts = self.values.extract_if(.., |name, _| name.starts_with(PROPERTY_PREFIX));
+        let secrets = self.secrets.extract_if(.., |name, _| name.starts_with(PROPERTY_PREFIX));
+        let texts = texts.map(|(name, value)| (name, Setting::Text(value.to_string())));
+        let all = texts.chain(secrets.map(|(name, secret)| (name, Setting::Secret(secret))));
+        all.map(|(name, setting)| (name[PROPERTY_PREFIX.len()..].into(), setting)).collect()
     }
 
     /// Returns `parsed`, unless an option was left unread.
     pub fn finish<T>(self, parsed: T) -> Result<T> {
+        if let Some(name) = self.secrets.keys().next() {
+            return Err(cannot_be_secret(name));
+        }
         match self.values.keys().next() {
             Some(name) => Err(Error::invalid(format!(
                 "the option {name} needs another connector or format; name that, or leave it out"

@@ -1,4 +1,4 @@
-//! One stream, view or query.
+//! One stream, table, view, query or sink.
 
 use std::sync::Arc;
 
@@ -7,17 +7,20 @@ use arrow::{
     datatypes::{Schema, SchemaRef},
 };
 
-use super::{Catalog, Loader, QueryOptions, Retention, StoredStatement, Stream};
+use super::{
+    Amendments, Catalog, ConnectorOptions, Loader, Query, QueryOptions, Retention, SinkStart, StoredStatement, Stream,
+    options,
+};
 use crate::{
-    Deployment, DistributedPlan, Error, Pipeline, PipelineState, Preview, Result, SqlVersion,
-    pipeline::Plan,
-    plan::{self, Bound, Relation, RelationKind, Streaming},
+    Error, Result, SqlVersion,
+    plan::{self, Bound, Relation, RelationKind, Settings, Streaming},
     sql::{Create, CreateBody, Fingerprint, Kind, Text, ast::Ident},
 };
 
 const MAX_NAME_CHARS: usize = 128;
 
 /// What a CREATE statement made.
+#[derive(Clone)]
 pub struct Definition {
     pub(super) relation: Arc<Relation>,
     /// The statement, with the values of its variables.
@@ -28,13 +31,17 @@ pub struct Definition {
     pub sql_version: SqlVersion,
     /// What is valid in the statement, but is unlikely to be meant.
     pub warnings: Vec<String>,
-    fingerprint: Fingerprint,
-    pub(super) uses: Vec<String>,
+    /// What later statements have done to the definition.
+    pub amendments: Amendments,
+    pub(super) fingerprint: Fingerprint,
+    /// The names of the definitions that the statement reads.
+    pub uses: Vec<String>,
     /// The kind of definition, with its plan.
     pub body: Body,
 }
 
 /// The kinds of definition.
+#[derive(Clone)]
 pub enum Body {
     /// A stream takes rows from producers or from a connector.
     Stream(Arc<Stream>),
@@ -44,11 +51,14 @@ pub enum Body {
     View(View),
     /// A query runs on its own, and has results.
     Query(Query),
+    /// A sink delivers the results of a query.
+    Sink(Sink),
     /// A stored definition that no longer plans does not run. It can be dropped or replaced.
     Unplannable(Unplannable),
 }
 
 /// What is known of a stored definition that no longer plans.
+#[derive(Clone)]
 pub struct Unplannable {
     kind: Kind,
     is_table: bool,
@@ -57,42 +67,18 @@ pub struct Unplannable {
 }
 
 /// A named SELECT.
+#[derive(Clone)]
 pub struct View(Box<Bound>);
 
-/// A planned continuous query.
+/// A sink that CREATE SINK made.
 #[derive(Clone)]
-pub struct Query(Arc<Plan>, QueryOptions);
-
-impl Query {
-    /// Returns the streams and the queries that the query reads. A [`Pipeline`] knows them by their index here.
-    pub fn sources(&self) -> &[String] {
-        &self.0.sources
-    }
-
-    /// Returns the query's options.
-    pub fn options(&self) -> &QueryOptions {
-        &self.1
-    }
-
-    /// Returns whether the query filters rows, itself or in a view that it reads.
-    pub fn has_filter(&self) -> bool {
-        self.0.root.has_filter()
-    }
-
-    /// Starts a pipeline of the whole plan, without state.
-    pub fn start(&self) -> Result<Pipeline> {
-        Pipeline::new(Arc::clone(&self.0))
-    }
-
-    /// Cuts the query into the fragments that `deployment` runs.
-    pub fn distributed_plan(&self, deployment: Deployment) -> DistributedPlan {
-        DistributedPlan::new(&self.0, deployment)
-    }
-
-    /// Computes up to `max_rows` provisional results from the `state` of the uncut pipeline.
-    pub fn preview(&self, state: &PipelineState, max_rows: usize) -> Result<Preview> {
-        Preview::new(&self.0, state, max_rows)
-    }
+pub struct Sink {
+    /// The name of the query whose results it takes.
+    pub query: String,
+    /// Its connector.
+    pub options: ConnectorOptions,
+    /// The first result that it takes.
+    pub start: SinkStart,
 }
 
 impl Definition {
@@ -100,11 +86,13 @@ impl Definition {
         create: Create,
         text: Text,
         version: SqlVersion,
+        amendments: Amendments,
         catalog: &Catalog,
         load: &mut Loader,
     ) -> Result<Self> {
         check_name(&create.name)?;
         let named = |columns, kind| Relation::new(create.name.value.clone(), columns, kind);
+        let bind = |query| plan::bind(query, &amendments.view_of(catalog.relations())?, version);
         let (relation, bound, body) = match create.body {
             CreateBody::Stream(syntax) => {
                 let stream = Stream::new(syntax, version, catalog.connectors)?;
@@ -122,31 +110,49 @@ impl Definition {
                         return Err(Error::unsupported(format!("a static table has no WATERMARK; {way_out}")));
                     }
                 };
-                (Relation { times, instants, ..named(columns, kind) }, None, body)
+                let first_names = amendments.first_columns.clone();
+                (Relation { times, instants, first_names, ..named(columns, kind) }, None, body)
             }
             CreateBody::View(query) => {
-                let bound = plan::bind(query, &catalog.relations(), version)?;
+                let bound = bind(query)?;
                 let columns = bound.view_columns()?;
                 let kind = RelationKind::View(bound.view_plan(&columns)?.into());
                 let relation = Relation { instants: bound.instants.clone(), ..named(columns, kind) };
                 (relation, Some(bound.clone()), Body::View(View(bound.into())))
             }
             CreateBody::Query(query, options) => {
-                let bound = plan::bind(query, &catalog.relations(), version)?;
+                let bound = bind(query)?;
                 let options = QueryOptions::new(options, catalog.connectors)?;
-                let Streaming { plan, columns, times, streams } = bound.streaming(options.state_ttl)?;
+                let Streaming { plan, columns, times, streams } = bound.streaming(options.settings)?;
                 let relation = Relation {
                     times,
                     instants: bound.instants.clone(),
                     streams,
                     ..named(columns, RelationKind::Query)
                 };
-                let query = Query(Arc::new(plan), options);
+                let query = Query { plan: Arc::new(plan), options };
                 // Whatever could keep the query from starting must refuse the script instead.
                 query.start()?;
                 (relation, Some(bound), Body::Query(query))
             }
+            CreateBody::Sink(query, options) => {
+                let source = catalog.get(&query.value).map_err(|error| error.at(query.span.start))?;
+                if source.query().is_none() {
+                    let way_out = format!("write CREATE QUERY name AS SELECT * FROM {query}, and give that the sink");
+                    let not_a_query =
+                        format!("a sink takes the results of a query, and not the {}; {way_out}", source.title());
+                    return Err(Error::invalid(source.fault().unwrap_or(&not_a_query)).at(query.span.start));
+                }
+                let (options, start) = options::of_sink(options, catalog.connectors)?;
+                let unreadable = format!("{} is a sink; read its query, {}", create.name, source.name());
+                let relation = named(Arc::clone(source.columns()), RelationKind::Unreadable(unreadable));
+                (relation, None, Body::Sink(Sink { query: source.name().into(), options, start }))
+            }
         };
+        let mut uses = bound.as_ref().map(|bound| bound.uses.clone()).unwrap_or_default();
+        if let Body::Sink(sink) = &body {
+            uses.push(sink.query.clone());
+        }
         Ok(Self {
             relation: Arc::new(relation),
             sql: text.whole,
@@ -154,7 +160,8 @@ impl Definition {
             sql_version: version,
             warnings: bound.as_ref().map(Bound::warnings).transpose()?.unwrap_or_default(),
             fingerprint: create.fingerprint,
-            uses: bound.map(|bound| bound.uses).unwrap_or_default(),
+            amendments,
+            uses,
             body,
         })
     }
@@ -166,15 +173,44 @@ impl Definition {
         let way_out = "start the Weir that created it, or drop or replace it";
         let fault = format!("the stored {kind} {name} cannot be planned: {reason}; {way_out}");
         Self {
-            relation: Arc::new(Relation::new(name, Schema::empty().into(), RelationKind::Unplannable(fault.clone()))),
+            relation: Arc::new(Relation::new(name, Schema::empty().into(), RelationKind::Unreadable(fault.clone()))),
             sql: text.whole,
             shown_sql: text.shown,
             sql_version: stored.sql_version,
             warnings: Vec::new(),
             fingerprint: create.fingerprint,
+            amendments: stored.amendments.clone(),
             uses: Vec::new(),
             body: Body::Unplannable(Unplannable { kind, is_table: stored.table_rows.is_some(), fault }),
         }
+    }
+
+    /// Adds the amendments that follow from this being the new form of `old`.
+    pub(super) fn follow(&mut self, old: &Self) {
+        self.amendments.remember_statement(&old.sql);
+        if let [Body::Stream(old), Body::Stream(new)] = [&old.body, &self.body] {
+            self.amendments.follow(old, new);
+            Arc::make_mut(&mut self.relation).first_names.clone_from(&self.amendments.first_columns);
+        }
+    }
+
+    /// Returns the plan, if the definition is a query.
+    pub fn query(&self) -> Option<&Query> {
+        if let Body::Query(query) = &self.body { Some(query) } else { None }
+    }
+
+    /// Returns the connector of a sink, or of the sink in a query's options.
+    pub fn sink(&self) -> Option<&ConnectorOptions> {
+        match &self.body {
+            Body::Query(query) => query.options().sink.as_ref(),
+            Body::Sink(sink) => Some(&sink.options),
+            _ => None,
+        }
+    }
+
+    /// Returns the indices of the columns that hold an event time.
+    pub fn time_columns(&self) -> &[usize] {
+        &self.relation.times
     }
 
     /// Returns why the definition does not run, if it no longer plans.
@@ -192,13 +228,15 @@ impl Definition {
         &self.relation.columns
     }
 
+    /// Returns `stream`, `table`, `view`, `query` or `sink`.
+    pub fn kind_name(&self) -> String {
+        let is_table = matches!(self.body, Body::Table(..) | Body::Unplannable(Unplannable { is_table: true, .. }));
+        if is_table { "table".into() } else { self.kind().to_string() }
+    }
+
     /// Returns the kind and the name, such as `stream disks`.
     pub fn title(&self) -> String {
-        if matches!(self.body, Body::Table(..) | Body::Unplannable(Unplannable { is_table: true, .. })) {
-            format!("table {}", self.name())
-        } else {
-            format!("{} {}", self.kind(), self.name())
-        }
+        format!("{} {}", self.kind_name(), self.name())
     }
 
     /// Returns the bounds on the definition's retained rows.
@@ -206,7 +244,7 @@ impl Definition {
         match &self.body {
             Body::Stream(stream) => stream.options().retention,
             Body::Query(query) => query.options().retention,
-            Body::Table(..) | Body::View(_) | Body::Unplannable(_) => Retention::default(),
+            Body::Table(..) | Body::View(_) | Body::Sink(_) | Body::Unplannable(_) => Retention::default(),
         }
     }
 
@@ -224,17 +262,18 @@ impl Definition {
             Body::Stream(_) | Body::Table(..) => Kind::Stream,
             Body::View(_) => Kind::View,
             Body::Query(_) => Kind::Query,
+            Body::Sink(_) => Kind::Sink,
             Body::Unplannable(Unplannable { kind, .. }) => kind,
         }
     }
 
     pub(super) fn explain(&self, catalog: &Catalog) -> Result<Vec<String>> {
         match &self.body {
-            Body::Stream(_) | Body::Table(..) => {
+            Body::Stream(_) | Body::Table(..) | Body::Sink(_) => {
                 Err(Error::invalid(format!("{} has no plan; try DESCRIBE", self.title())))
             }
-            Body::View(View(bound)) => Ok(catalog.explain(&bound.streaming(None)?.plan)),
-            Body::Query(Query(plan, _)) => Ok(catalog.explain(plan)),
+            Body::View(View(bound)) => Ok(catalog.explain(&bound.streaming(Settings::default())?.plan, &[])),
+            Body::Query(query) => Ok(catalog.explain(&query.plan, &[])),
             Body::Unplannable(unplannable) => Err(Error::invalid(&unplannable.fault)),
         }
     }

@@ -1,27 +1,37 @@
 //! The active definitions, and what a script does to them.
 
+mod amendments;
+mod change;
 mod connector;
 mod definition;
+mod differences;
 mod dropped;
 mod options;
+mod query;
 mod script;
 mod stream;
 mod system;
 mod types;
 
-use std::{fmt, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc};
 
+pub use amendments::Amendments;
 use arrow::array::RecordBatch;
-pub use connector::{ConnectorOptions, Connectors, Direction};
-pub use definition::{Body, Definition, Query, Unplannable, View};
+pub use change::{Alteration, Change, StoredStatement};
+pub use connector::{ConnectorOptions, Connectors, Direction, Setting};
+pub use definition::{Body, Definition, Sink, Unplannable, View};
 pub use dropped::{DROPPED_PREFIX, dropped_columns};
-pub use options::{MAX_PARTITIONS, QueryOptions, Retention, StreamOptions, must_be, parse_duration, parse_size};
+pub use options::{
+    MAX_PARTITIONS, QueryOptions, Retention, SinkStart, StreamOptions, must_be, parse_duration, parse_size,
+};
+pub use query::Query;
 pub use stream::{Rejection, Stream};
-pub use system::{RunningSelect, running_selects};
+pub use system::SystemTable;
 
+use self::script::{Mode, Planner};
 pub use crate::plan::{Select, SelectMemory, SelectReservation, SelectSource};
 use crate::{
-    Deployment, DistributedPlan, Error, ErrorKind, Result, Script, SqlVersion, Time,
+    Deployment, DistributedPlan, Error, ErrorKind, OperatorMetrics, Result, Script, SqlVersion, Time,
     pipeline::Plan,
     plan::Relation,
     sql::{self, Statement, Variables},
@@ -31,7 +41,7 @@ use crate::{
 const MAX_SCRIPT_MIB: usize = 1;
 const MAX_DEFINITIONS: usize = 2000;
 
-/// Streams, views and queries, which share one set of names. Each comes after all that it uses.
+/// Streams, views, queries and sinks, which share one set of names. Each comes after all that it uses.
 #[derive(Clone)]
 pub struct Catalog {
     definitions: Vec<Arc<Definition>>,
@@ -46,17 +56,6 @@ impl Default for Catalog {
     }
 }
 
-/// A CREATE or a DROP as it is stored, with all that is needed to plan it again.
-#[derive(Clone)]
-pub struct StoredStatement {
-    /// The statement, with the values of its variables.
-    pub sql: String,
-    /// The rules under which the statement was first planned.
-    pub sql_version: SqlVersion,
-    /// The rows of the static table that the statement creates, if it does.
-    pub table_rows: Option<RecordBatch>,
-}
-
 /// Returns the admitted rows of the file of a static table, which is declared like a stream, or says why it cannot.
 pub type Loader<'a> = dyn FnMut(&Stream) -> Result<RecordBatch, String> + 'a;
 
@@ -68,19 +67,6 @@ pub enum Command {
     Action(Action),
 }
 
-/// What a CREATE or a DROP does. `Display` shows the message for the user.
-#[derive(Clone)]
-pub enum Change {
-    /// Start this definition.
-    Create(Arc<Definition>),
-    /// Start this definition in place of the one with its name.
-    Replace(Arc<Definition>),
-    /// Stop this definition.
-    Drop(Arc<Definition>),
-    /// Do nothing, for this reason.
-    Nothing(String),
-}
-
 /// What any other statement does.
 pub enum Action {
     /// Return these rows, which the catalog alone could make.
@@ -89,6 +75,10 @@ pub enum Action {
     ShowStreams,
     /// List the queries with their progress.
     ShowQueries,
+    /// List the sinks with their progress.
+    ShowSinks,
+    /// Show the plan of this query, with the figures of each operator.
+    ExplainAnalyze(Arc<Definition>),
     /// List the latest checkpoints.
     ShowCheckpoints,
     /// List a cluster's nodes.
@@ -107,39 +97,13 @@ pub enum Action {
     Cancel(u64),
 }
 
-impl Change {
-    /// Returns the definition that the change starts.
-    pub fn made(&self) -> Option<&Arc<Definition>> {
-        if let Self::Create(definition) | Self::Replace(definition) = self { Some(definition) } else { None }
-    }
-
-    /// Returns a statement that makes the change, and that does nothing if the change has been made.
-    pub fn statement(&self) -> Option<StoredStatement> {
-        match self {
-            Self::Create(definition) | Self::Replace(definition) => Some(StoredStatement {
-                sql: definition.sql.clone(),
-                sql_version: definition.sql_version,
-                table_rows: if let Body::Table(rows) = &definition.body { Some(rows.clone()) } else { None },
-            }),
-            Self::Drop(definition) => Some(StoredStatement {
-                sql: format!("DROP {} IF EXISTS `{}`", definition.kind(), definition.name()),
-                sql_version: SqlVersion::CURRENT,
-                table_rows: None,
-            }),
-            Self::Nothing(_) => None,
-        }
-    }
-}
-
-impl fmt::Display for Change {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Self::Create(definition) => write!(f, "created {}", definition.title()),
-            Self::Replace(definition) => write!(f, "replaced {}", definition.title()),
-            Self::Drop(definition) => write!(f, "dropped {}", definition.title()),
-            Self::Nothing(reason) => f.write_str(reason),
-        }
-    }
+/// How [`Catalog::plan_apply`] treats the definitions that exist.
+#[derive(Clone, Default)]
+pub struct ApplyOptions {
+    /// Whether to drop those that the scripts do not have.
+    pub prune: bool,
+    /// The names of those to replace rather than alter, each with the reason. The planner adds its own.
+    pub replaced: BTreeMap<String, String>,
 }
 
 impl Catalog {
@@ -154,6 +118,27 @@ impl Catalog {
             self.definitions.retain(|old| old.name().to_lowercase() != definition.name().to_lowercase());
         }
         self.definitions.extend(change.made().cloned());
+        for definition in change.altered() {
+            self.swap(definition);
+        }
+    }
+
+    /// Puts `new` in the place of its earlier form. If it now uses a later definition, it moves to the end, and so does
+    /// all that depends on it.
+    fn swap(&mut self, new: &Arc<Definition>) {
+        let Some(index) = self.definitions.iter().position(|old| old.name() == new.name()) else { return };
+        self.definitions[index] = Arc::clone(new);
+        if self.definitions[index..].iter().any(|later| new.uses.iter().any(|used| used == later.name())) {
+            for moved in [Arc::clone(new)].into_iter().chain(self.dependents(new.name())) {
+                self.remove(moved.name());
+                self.definitions.push(moved);
+            }
+        }
+    }
+
+    /// Returns all definitions, each after those that it uses.
+    pub fn definitions(&self) -> &[Arc<Definition>] {
+        &self.definitions
     }
 
     /// Returns whether both catalogs have the very same definitions, so that a plan made for one holds for the other.
@@ -169,35 +154,59 @@ impl Catalog {
         variables: &[(&str, &str)],
         load: &mut Loader,
     ) -> Result<(Self, Vec<Command>)> {
+        self.plan_scripts(Mode::Execute, scripts, variables, load)?.finish()
+    }
+
+    /// Returns the changes that make the catalog's definitions equal to the CREATE statements of `scripts`.
+    pub fn plan_apply(
+        &self,
+        scripts: &[Script],
+        variables: &[(&str, &str)],
+        options: &mut ApplyOptions,
+        load: &mut Loader,
+    ) -> Result<Vec<Change>> {
+        let mut planner = self.plan_scripts(Mode::Apply(options.replaced.clone()), scripts, variables, load)?;
+        if options.prune {
+            planner.prune()?;
+        }
+        if let Mode::Apply(replaced) = &planner.mode {
+            options.replaced.clone_from(replaced);
+        }
+        changes(planner.finish()?.1)
+    }
+
+    fn plan_scripts(
+        &self,
+        mode: Mode,
+        scripts: &[Script],
+        variables: &[(&str, &str)],
+        load: &mut Loader,
+    ) -> Result<Planner> {
         let texts = scripts.iter().map(|script| script.sql).chain(variables.iter().map(|(_, value)| *value));
         if texts.map(str::len).sum::<usize>() > MAX_SCRIPT_MIB << 20 {
             let message =
                 format!("a script has {MAX_SCRIPT_MIB} MiB at most; split it, and send rows with `weir ingest`");
             return Err(Error::new(ErrorKind::Limit, message));
         }
-        let mut planner = script::Planner::new(self.clone());
+        let mut planner = Planner::new(self.clone(), mode);
         let mut variables = Variables::new(variables)?;
         for &script in scripts {
             planner.add_script(script, SqlVersion::CURRENT, &mut variables, load)?;
         }
         variables.check_overrides()?;
-        planner.finish()
+        Ok(planner)
     }
 
     /// Plans stored statements, and returns the change that each makes.
     pub fn plan_stored(&self, statements: &[StoredStatement]) -> Result<Vec<Change>> {
-        let mut planner = script::Planner::new(self.clone());
+        let mut planner = Planner::new(self.clone(), Mode::Execute);
         let mut variables = Variables::new(&[])?;
-        for StoredStatement { sql, sql_version, table_rows } in statements {
+        for StoredStatement { sql, sql_version, table_rows, amendments } in statements {
+            planner.mode = Mode::Restore(amendments.clone());
             let mut load = |_: &Stream| table_rows.clone().ok_or("the rows of a static table are missing".into());
             planner.add_script(Script { name: "", sql }, *sql_version, &mut variables, &mut load)?;
         }
-        let (_, commands) = planner.finish()?;
-        let change = |command| match command {
-            Command::Change(change) => Ok(change),
-            Command::Action(_) => Err(Error::invalid("a stored statement is neither CREATE nor DROP")),
-        };
-        commands.into_iter().map(change).collect()
+        changes(planner.finish()?.1)
     }
 
     /// Plans one stored CREATE. If that fails, as when a function is missing, the result is a [`Body::Unplannable`].
@@ -226,10 +235,15 @@ impl Catalog {
         found.ok_or_else(|| Relation::not_found(name, self.definitions.iter().map(|definition| &definition.relation)))
     }
 
-    fn explain(&self, plan: &Plan) -> Vec<String> {
+    /// Returns the plan of `query`, with a line for each operator's `metrics`.
+    pub fn explain_analyze(&self, query: &Query, metrics: &[OperatorMetrics]) -> Vec<String> {
+        self.explain(&query.plan, metrics)
+    }
+
+    fn explain(&self, plan: &Plan, metrics: &[OperatorMetrics]) -> Vec<String> {
         match self.deployment {
-            Deployment::SingleServer => plan.explain(),
-            Deployment::Cluster => DistributedPlan::new(plan, Deployment::Cluster).explain(),
+            Deployment::SingleServer => plan.explain(metrics),
+            Deployment::Cluster => DistributedPlan::new(plan, Deployment::Cluster).explain(metrics),
         }
     }
 
@@ -243,7 +257,26 @@ impl Catalog {
         users.map(|definition| definition.name().into()).collect()
     }
 
+    /// Returns all that uses `name`, directly or not, in the catalog's order.
+    fn dependents(&self, name: &str) -> Vec<Arc<Definition>> {
+        let mut dependents: Vec<Arc<Definition>> = Vec::new();
+        for definition in &self.definitions {
+            if definition.uses.iter().any(|used| used == name || dependents.iter().any(|other| other.name() == used)) {
+                dependents.push(Arc::clone(definition));
+            }
+        }
+        dependents
+    }
+
     fn remove(&mut self, name: &str) {
         self.definitions.retain(|definition| definition.name() != name);
     }
+}
+
+fn changes(commands: Vec<Command>) -> Result<Vec<Change>> {
+    let change = |command| match command {
+        Command::Change(change) => Ok(change),
+        Command::Action(_) => Err(Error::invalid("a stored statement changes no definition")),
+    };
+    commands.into_iter().map(change).collect()
 }

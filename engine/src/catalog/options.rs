@@ -10,9 +10,9 @@ use encoding_rs::Encoding;
 use super::connector::{ConnectorOptions, Connectors, Direction};
 use crate::{
     error::{Error, Result, suggestion},
-    plan,
-    sql::{Options, PROPERTY_PREFIX},
-    time::Span,
+    plan::{self, Settings},
+    sql::{OptionValue, Options, PROPERTY_PREFIX},
+    time::{EVENT_TIMES, Span, TIMESTAMP, Time},
 };
 
 const STREAM_NAMES: [&str; 11] = [
@@ -150,8 +150,7 @@ impl StreamOptions {
 /// The options of a continuous query.
 #[derive(Clone, Default)]
 pub struct QueryOptions {
-    /// How long the state of a key outlives its last row, in microseconds.
-    pub(super) state_ttl: Option<i64>,
+    pub(super) settings: Settings,
     /// Whether the query begins with the rows that its sources have retained, and not with their next.
     pub starts_at_earliest: bool,
     /// How long the query's results are kept.
@@ -166,10 +165,13 @@ impl QueryOptions {
         let sink_names = connectors.option_names(Direction::Sink);
         let connector = for_each(given, "query", &QUERY_NAMES, &sink_names, |name, value| {
             match name {
-                "state_ttl" => options.state_ttl = Some(duration(name, value, 1)?.as_micros() as i64),
+                "state_ttl" => options.settings.state_ttl = Some(duration(name, value, 1)?.as_micros() as i64),
                 "start" => {
                     let start = choice(value.try_as_str().flatten(), &[("earliest", true), ("latest", false)]);
-                    options.starts_at_earliest = start.ok_or_else(|| must_be(name, "'earliest' or 'latest'"))?;
+                    options.settings.start = time(value).filter(|time| EVENT_TIMES.contains(time));
+                    let start = start.or(options.settings.start.map(|_| true));
+                    options.starts_at_earliest =
+                        start.ok_or_else(|| must_be(name, "'earliest', 'latest' or a TIMESTAMP"))?;
                 }
                 _ => options.retention.set(name, value)?,
             }
@@ -183,8 +185,43 @@ impl QueryOptions {
     }
 }
 
+/// The first result that a new sink takes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SinkStart {
+    /// The oldest that is retained.
+    Earliest,
+    /// The next that the query emits.
+    Latest,
+    /// The one at this offset.
+    Offset(u64),
+}
+
+/// Reads the options of CREATE SINK.
+pub(super) fn of_sink(given: Options, connectors: &dyn Connectors) -> Result<(ConnectorOptions, SinkStart)> {
+    let mut start = SinkStart::Latest;
+    let connector = for_each(given, "sink", &["start"], &connectors.option_names(Direction::Sink), |name, value| {
+        let named = [("earliest", SinkStart::Earliest), ("latest", SinkStart::Latest)];
+        let offset = || value.to_string().parse().ok().map(SinkStart::Offset);
+        let chosen = choice(value.try_as_str().flatten(), &named).or_else(offset);
+        start = chosen.ok_or_else(|| must_be(name, "'earliest', 'latest' or an offset"))?;
+        Ok(())
+    })?;
+    let names = connectors.names(Direction::Sink);
+    let missing = || Error::invalid(format!("a sink needs WITH (connector = …), one of '{}'", names.join("', '")));
+    let connector = connector.resolve(&names)?.ok_or_else(missing)?;
+    connectors.check_sink(&connector).map(|()| (connector, start))
+}
+
+/// Returns the time that `value` is. A bare number is not one, since its unit is unknown.
+pub(super) fn time(value: &ScalarValue) -> Option<Time> {
+    match value.cast_to(&TIMESTAMP) {
+        Ok(ScalarValue::TimestampMicrosecond(time, _)) if !value.data_type().is_numeric() => time,
+        _ => None,
+    }
+}
+
 /// Bounds on the rows that are kept; `None` for the server's own.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Retention {
     /// The greatest age of a row, by the clock, from when it was stored.
     pub age: Option<Duration>,
@@ -207,6 +244,10 @@ impl Retention {
 /// Returns the error for an option whose value is not as `expected`.
 pub fn must_be(name: &str, expected: &str) -> Error {
     Error::invalid(format!("the option {name} must be {expected}"))
+}
+
+pub(super) fn cannot_be_secret(name: &str) -> Error {
+    Error::invalid(format!("the option {name} cannot be a SECRET; a connector's addresses and properties can"))
 }
 
 fn unknown(kind: &str, name: &str, known: &[&str]) -> Error {
@@ -263,7 +304,12 @@ fn for_each(
             } else if !seen.insert(name.clone()) {
                 return Err(Error::invalid(format!("the option {name} is given twice")));
             }
-            match plan::constant(value)?.ok_or_else(|| must_be(&name, "a literal; a text needs single quotes"))? {
+            let value = match value {
+                OptionValue::Secret(_) if is_own => return Err(cannot_be_secret(&name)),
+                OptionValue::Secret(secret) => return connector.insert_secret(&name, secret),
+                OptionValue::Constant(value) => value,
+            };
+            match plan::constant(*value)?.ok_or_else(|| must_be(&name, "a literal; a text needs single quotes"))? {
                 value if !is_own => connector.insert(&name, &value),
                 value if !value.is_null() => set(&name, &value)?,
                 _ => {}

@@ -71,9 +71,42 @@ pub(crate) trait OperatorFactory: Send + Sync {
         RequiredDistribution::Repartition(Repartition::default())
     }
 
+    /// Describes the operator's state, if it has any. The default is always correct, but makes an ALTER replay all rows.
+    fn state(&self) -> Option<StateSpec> {
+        Some(StateSpec { shape: String::new(), holds_rows: true, history: History::All })
+    }
+
     /// Returns whether the operator is a filter on single rows.
     fn is_filter(&self) -> bool {
         false
+    }
+}
+
+/// What must be known of an operator's state to store it, to keep it through an ALTER, or to rebuild it.
+pub(crate) struct StateSpec {
+    /// All that decides the columns of the state and their meaning. It is stored, so its text must never change.
+    pub(crate) shape: String,
+    /// Whether the state has rows of the input, whose types then belong to the shape.
+    pub(crate) holds_rows: bool,
+    pub(crate) history: History,
+}
+
+/// The past input on which an operator's future results can depend.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum History {
+    /// Only the rows whose event time is at most this many microseconds behind the watermark.
+    Recent(i64),
+    /// Any row.
+    All,
+}
+
+impl History {
+    /// Returns the history of two operators, of which one may read the other.
+    pub(crate) fn plus(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Recent(own), Self::Recent(other)) => Self::Recent(own.saturating_add(other)),
+            _ => Self::All,
+        }
     }
 }
 
@@ -95,8 +128,8 @@ pub(crate) trait Operator: Send {
         out.watermark(watermark)
     }
 
-    /// Returns whether the operator has a place in a checkpoint. Stored states are matched to operators by position, so
-    /// the answer must not depend on the input, and a release that changes it cannot read older checkpoints.
+    /// Returns whether the operator has a place in a checkpoint. A checkpoint must have a state for each such operator,
+    /// so the answer must not depend on the input, and a release that changes it cannot read older checkpoints.
     fn has_state(&self) -> bool {
         true
     }

@@ -9,6 +9,7 @@ use super::{
     BatchPlan, Dropped, Operator, OperatorFactory, Output, Repartition, RequiredDistribution,
     evaluate::{evaluate_batch, show_row, values},
 };
+use crate::operator::StateSpec;
 use crate::{
     batch::{Batch, HiddenColumns},
     error::Result,
@@ -60,6 +61,10 @@ impl OperatorFactory for Stateless {
             Self::AssignWindows { .. } => "assign_windows",
             Self::Union => "union",
         }
+    }
+
+    fn state(&self) -> Option<StateSpec> {
+        None
     }
 
     fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {

@@ -18,6 +18,7 @@ use super::{
     ExchangeOperator, KeyColumn, Operator, OperatorFactory, Output, Repartition, RequiredDistribution,
     dropped::drop_late_rows,
 };
+use crate::operator::{History, StateSpec};
 use crate::{
     arrival::DERIVED,
     batch::{Batch, HiddenColumns},
@@ -40,6 +41,10 @@ pub(crate) struct TemporalSortFactory {
 impl OperatorFactory for TemporalSortFactory {
     fn name(&self) -> &'static str {
         "temporal_sort"
+    }
+
+    fn state(&self) -> Option<StateSpec> {
+        Some(StateSpec { shape: String::new(), holds_rows: true, history: History::Recent(0) })
     }
 
     fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {

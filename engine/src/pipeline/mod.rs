@@ -7,14 +7,18 @@ mod node;
 mod outlook;
 mod physical;
 mod preview;
+mod signature;
+mod source;
 
 use std::{collections::HashSet, sync::Arc};
 
 use arrow::array::RecordBatch;
 pub use node::OperatorMetrics;
-pub use physical::OperatorId;
-pub(crate) use physical::{AddedOperator, PhysicalNode, Plan};
+pub(crate) use physical::{AddedOperator, OperatorId, PhysicalNode, Plan};
 pub use preview::Preview;
+pub(crate) use signature::{Origin, Signature};
+pub(crate) use source::SourceColumns;
+pub use source::{conform, conform_stamped, converts};
 
 use self::node::{Event, Node, OperatorInstance};
 use crate::{
@@ -63,6 +67,8 @@ pub struct PipelineState {
 /// The exported state of one operator.
 #[derive(Debug, Clone)]
 pub struct OperatorState {
+    /// What the state is of. Format version 1 stored no signatures, so its states go by their positions.
+    pub signature: Option<String>,
     /// The watermark of each input, which an operator upstream may have held back.
     pub watermarks: Vec<Time>,
     /// The operator's rows of state. Each row stands alone, with its keys.
@@ -79,14 +85,15 @@ impl Pipeline {
         if state.watermarks.len() != pipeline.watermarks.len() {
             return Err(misfit());
         }
-        restore_operators(pipeline.stored_operators(), &state.operators)?;
+        restore_operators(&Arc::clone(&pipeline.plan), pipeline.stored_operators(), &state.operators)?;
         pipeline.watermarks.clone_from(&state.watermarks);
         Ok(pipeline)
     }
 
     /// Takes stamped rows from the source with that index.
     pub fn push(&mut self, source: usize, rows: &RecordBatch, collector: &mut dyn Collector) -> Result<()> {
-        let mut batch = Batch::unflatten(rows, self.plan.source_columns[source])?;
+        let conformed = self.plan.source_columns.get(source).map(|columns| columns.conform(rows)).transpose()?;
+        let mut batch = Batch::unflatten(conformed.as_ref().unwrap_or(rows), self.plan.hidden_columns[source])?;
         if let Some(arrivals) = self.plan.numbering.renumbered(batch.arrivals(), source)? {
             batch = batch.with_arrivals(arrivals);
         }
@@ -121,7 +128,7 @@ impl Pipeline {
 
     /// Copies the state out.
     pub fn export(&mut self) -> Result<PipelineState> {
-        let operators = export_operators(self.stored_operators())?;
+        let operators = export_operators(&Arc::clone(&self.plan), self.stored_operators())?;
         Ok(PipelineState { watermarks: self.watermarks.clone(), operators })
     }
 
@@ -134,7 +141,8 @@ impl Pipeline {
     /// The first tasks read the sources, one each.
     pub(crate) fn export_uncut(tasks: &mut [&mut Self], sources: usize) -> Result<PipelineState> {
         let watermarks = (0..sources).map(|source| tasks[source].watermarks[source]).collect();
-        let operators = export_operators(uncut_operators(tasks.iter_mut().map(|task| &mut **task)))?;
+        let operators =
+            export_operators(&Arc::clone(&tasks[0].plan), uncut_operators(tasks.iter_mut().map(|task| &mut **task)))?;
         Ok(PipelineState { watermarks, operators })
     }
 
@@ -145,9 +153,32 @@ impl Pipeline {
         if state.watermarks.len() != sources {
             return Err(misfit());
         }
-        restore_operators(uncut_operators(tasks.iter_mut()), &state.operators)?;
+        restore_operators(&Arc::clone(&tasks[0].plan), uncut_operators(tasks.iter_mut()), &state.operators)?;
         for (source, &watermark) in state.watermarks.iter().enumerate() {
             tasks[source].watermarks[source] = watermark;
+        }
+        Ok(())
+    }
+
+    /// Exports the state of each operator for which `new_id` returns an id, under that id.
+    pub(crate) fn export_some(
+        &mut self,
+        new_id: impl Fn(OperatorId) -> Option<OperatorId>,
+    ) -> Result<Vec<(OperatorId, OperatorState)>> {
+        let plan = Arc::clone(&self.plan);
+        let export = |instance: &mut OperatorInstance| {
+            let id = new_id(instance.id)?;
+            Some(instance.export(&plan).map(|state| (id, state)))
+        };
+        self.stored_operators().into_iter().filter_map(export).collect()
+    }
+
+    /// Replaces the state of each operator that has one among `states`.
+    pub(crate) fn replace_some(&mut self, states: &[(OperatorId, OperatorState)]) -> Result<()> {
+        for instance in self.stored_operators() {
+            if let Some((_, state)) = states.iter().find(|(id, _)| *id == instance.id) {
+                instance.replace_state(state)?;
+            }
         }
         Ok(())
     }
@@ -174,16 +205,27 @@ fn uncut_operators<'a>(tasks: impl Iterator<Item = &'a mut Pipeline>) -> Vec<&'a
     stored
 }
 
-fn export_operators(instances: Vec<&mut OperatorInstance>) -> Result<Vec<OperatorState>> {
-    instances.into_iter().map(OperatorInstance::export).collect()
+fn export_operators(plan: &Plan, instances: Vec<&mut OperatorInstance>) -> Result<Vec<OperatorState>> {
+    instances.into_iter().map(|instance| instance.export(plan)).collect()
 }
 
-fn restore_operators(instances: Vec<&mut OperatorInstance>, states: &[OperatorState]) -> Result<()> {
-    let expected_inputs = instances.iter().map(|instance| instance.input_count());
-    if !expected_inputs.eq(states.iter().map(|state| state.watermarks.len())) {
-        return Err(misfit());
+/// Gives each operator the first state with its signature. Each state must find its operator.
+fn restore_operators(plan: &Plan, instances: Vec<&mut OperatorInstance>, states: &[OperatorState]) -> Result<()> {
+    let mut states = Vec::from_iter(states);
+    for instance in instances {
+        let signature = instance.signature(plan);
+        let fits = |state: &&OperatorState| state.signature.as_ref().is_none_or(|stored| *stored == signature);
+        let Some(index) = states.iter().position(fits) else {
+            let stored = states.first().and_then(|state| state.signature.as_deref()).unwrap_or("none");
+            return Err(Error::invalid(format!("{}: the plan has {signature}, and the state {stored}", misfit())));
+        };
+        let state = states.remove(index);
+        if state.watermarks.len() != instance.input_count() {
+            return Err(misfit());
+        }
+        instance.restore(state)?;
     }
-    instances.into_iter().zip(states).try_for_each(|(instance, state)| instance.restore(state))
+    if states.is_empty() { Ok(()) } else { Err(misfit()) }
 }
 
 fn misfit() -> Error {

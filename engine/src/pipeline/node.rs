@@ -4,26 +4,27 @@
 //! chain of nested calls, and no batch waits in a queue.
 
 use std::{
+    fmt,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use super::{OperatorId, OperatorState, PhysicalNode};
+use super::{OperatorId, OperatorState, PhysicalNode, Plan};
 use crate::{
     batch::Batch,
     error::Result,
     interrupt,
-    operator::{Discard, Dropped, Operator, Output},
+    operator::{Discard, Dropped, Operator, OperatorFactory, Output},
     time::{NO_WATERMARK, Time},
 };
 
 /// What one operator of one pipeline has done since that pipeline was started or restored.
 #[derive(Debug, Clone)]
 pub struct OperatorMetrics {
-    /// The operator's identity within its query.
-    pub id: OperatorId,
+    /// The operator's identity within its query, such as `3` or `3.send0`.
+    pub id: String,
     /// The kind of operator, such as `window` or `filter`.
-    pub name: &'static str,
+    pub name: String,
     /// The rows that it has taken from all its inputs.
     pub rows_in: u64,
     /// The rows that it has emitted, or sent to an exchange.
@@ -32,6 +33,14 @@ pub struct OperatorMetrics {
     pub cpu_time: Duration,
     /// An estimate of the memory that its state takes now.
     pub state_bytes: usize,
+}
+
+impl fmt::Display for OperatorMetrics {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { id, rows_in, rows_out, cpu_time, state_bytes, .. } = self;
+        let cpu = cpu_time.as_secs_f64();
+        write!(f, "operator {id}: {rows_in} rows in, {rows_out} out, {cpu:.3} s of CPU, {state_bytes} bytes of state")
+    }
 }
 
 /// Hands a batch or a watermark to one place where a source is read.
@@ -46,10 +55,10 @@ impl Node {
     pub(super) fn new(planned: &PhysicalNode) -> Result<Self> {
         match planned {
             &PhysicalNode::Source(source) => Ok(Self::Source(source)),
-            PhysicalNode::Operator { id, factory, inputs } => {
+            PhysicalNode::Operator { id, factory, inputs, .. } => {
                 let instance = OperatorInstance {
                     id: *id,
-                    name: factory.name(),
+                    factory: Arc::clone(factory),
                     operator: Arc::clone(factory).start()?,
                     watermarks: vec![NO_WATERMARK; inputs.len()],
                     rows_in: 0,
@@ -114,7 +123,7 @@ impl Node {
 /// A running operator, with the watermarks of its inputs and its counters.
 pub(super) struct OperatorInstance {
     pub(super) id: OperatorId,
-    name: &'static str,
+    factory: Arc<dyn OperatorFactory>,
     pub(super) operator: Box<dyn Operator>,
     watermarks: Vec<Time>,
     rows_in: u64,
@@ -128,12 +137,31 @@ impl OperatorInstance {
     }
 
     pub(super) fn metrics(&self) -> OperatorMetrics {
-        let Self { id, name, rows_in, rows_out, cpu_time, .. } = *self;
-        OperatorMetrics { id, name, rows_in, rows_out, cpu_time, state_bytes: self.operator.state_bytes() }
+        let Self { id, rows_in, rows_out, cpu_time, .. } = *self;
+        let name = self.factory.name().into();
+        OperatorMetrics {
+            id: id.to_string(),
+            name,
+            rows_in,
+            rows_out,
+            cpu_time,
+            state_bytes: self.operator.state_bytes(),
+        }
     }
 
-    pub(super) fn export(&mut self) -> Result<OperatorState> {
-        Ok(OperatorState { watermarks: self.watermarks.clone(), batches: self.operator.export()? })
+    pub(super) fn signature(&self, plan: &Plan) -> String {
+        plan.stored_signature(self.id, self.factory.name())
+    }
+
+    pub(super) fn export(&mut self, plan: &Plan) -> Result<OperatorState> {
+        let signature = Some(self.signature(plan));
+        Ok(OperatorState { signature, watermarks: self.watermarks.clone(), batches: self.operator.export()? })
+    }
+
+    /// Discards the operator's state, and loads `state` in its place.
+    pub(super) fn replace_state(&mut self, state: &OperatorState) -> Result<()> {
+        self.operator = Arc::clone(&self.factory).start()?;
+        self.restore(state)
     }
 
     /// Loads `state` into an operator that has had no input yet.

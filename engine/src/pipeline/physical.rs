@@ -4,6 +4,7 @@ use std::{collections::HashSet, fmt, sync::Arc};
 
 use arrow::datatypes::SchemaRef;
 
+use super::{OperatorMetrics, Origin, Signature, SourceColumns, signature};
 use crate::{arrival::Numbering, batch::HiddenColumns, operator::OperatorFactory};
 
 /// Identifies an operator of a query. It is the same in every fragment, every task and after every restart.
@@ -12,7 +13,7 @@ use crate::{arrival::Numbering, batch::HiddenColumns, operator::OperatorFactory}
 /// into fragments adds is known by the operator and the input that it serves, and is shown as `3.send0`. Operators that
 /// serve the query's output have the position after the last.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct OperatorId {
+pub(crate) struct OperatorId {
     position: usize,
     /// The purpose of an added operator, and the index of the input or of the fragment that it is for.
     added: Option<(AddedOperator, usize)>,
@@ -41,8 +42,18 @@ impl OperatorId {
         Self { position: self.position, added: Some((purpose, index)) }
     }
 
+    /// Returns the position of the operator in the uncut plan, or of the one that it serves.
+    pub(crate) fn position(self) -> usize {
+        self.position
+    }
+
+    /// Returns the id that the operator has in a plan where it, or the one that it serves, is at `position`.
+    pub(crate) fn moved_to(self, position: usize) -> Self {
+        Self { position, ..self }
+    }
+
     /// Returns whether the operator exists only because the plan was cut into fragments.
-    pub fn is_added(self) -> bool {
+    pub(crate) fn is_added(self) -> bool {
         self.added.is_some()
     }
 }
@@ -68,18 +79,36 @@ pub(crate) enum PhysicalNode {
         id: OperatorId,
         factory: Arc<dyn OperatorFactory>,
         inputs: Vec<PhysicalNode>,
+        /// Only the operators of an uncut plan have one.
+        origin: Option<Arc<Origin>>,
     },
 }
 
 impl PhysicalNode {
     /// Returns a node for the planner. It gets its id from [`Plan::new`], once the whole tree is known.
     pub(crate) fn new(factory: impl OperatorFactory + 'static, inputs: Vec<Self>) -> Self {
-        Self::Operator { id: OperatorId::at(0), factory: Arc::new(factory), inputs }
+        Self::Operator { id: OperatorId::at(0), factory: Arc::new(factory), inputs, origin: None }
     }
 
     /// Returns a node that has this one as its only input.
     pub(crate) fn then(self, factory: impl OperatorFactory + 'static) -> Self {
         Self::new(factory, vec![self])
+    }
+
+    /// Gives `new` to each operator that has no origin yet. Those are the last that were added.
+    pub(crate) fn set_origin(&mut self, new: &Arc<Origin>) {
+        if let Self::Operator { origin: origin @ None, inputs, .. } = self {
+            *origin = Some(Arc::clone(new));
+            for input in inputs {
+                input.set_origin(new);
+            }
+        }
+    }
+
+    /// Returns whether this node, or any that feeds it, is the operator at `position`.
+    pub(crate) fn has_operator(&self, position: usize) -> bool {
+        let Self::Operator { id, inputs, .. } = self else { return false };
+        *id == OperatorId::at(position) || inputs.iter().any(|input| input.has_operator(position))
     }
 
     pub(crate) fn reads_a_source_twice(&self) -> bool {
@@ -110,11 +139,6 @@ impl PhysicalNode {
         *id = OperatorId::at(*next);
         *next += 1;
     }
-
-    fn operator_count(&self) -> usize {
-        let Self::Operator { inputs, .. } = self else { return 0 };
-        1 + inputs.iter().map(Self::operator_count).sum::<usize>()
-    }
 }
 
 /// The physical plan of a whole query, or of one fragment.
@@ -122,8 +146,12 @@ pub(crate) struct Plan {
     pub(crate) root: PhysicalNode,
     /// The names of the streams and queries that the query reads. In a fragment, those of the exchanges follow.
     pub(crate) sources: Vec<String>,
+    /// The columns of each of the query's sources. The exchanges have none here.
+    pub(crate) source_columns: Arc<[SourceColumns]>,
+    /// The signature of each operator of the uncut plan, by its position.
+    pub(crate) signatures: Arc<[Signature]>,
     /// The hidden columns of the rows of each source.
-    pub(crate) source_columns: Vec<HiddenColumns>,
+    pub(crate) hidden_columns: Vec<HiddenColumns>,
     /// The numbering of the streams behind the query's sources. It does not cover the exchanges.
     pub(crate) numbering: Numbering,
     /// The columns of the results, then the stamps. It is `None` in a fragment that sends its rows to exchanges.
@@ -132,27 +160,52 @@ pub(crate) struct Plan {
 
 impl Plan {
     /// Returns the uncut plan of a query.
-    pub(crate) fn new(mut root: PhysicalNode, sources: Vec<String>, numbering: Numbering, output: SchemaRef) -> Self {
+    pub(crate) fn new(
+        mut root: PhysicalNode,
+        sources: Vec<(String, SourceColumns)>,
+        numbering: Numbering,
+        output: SchemaRef,
+    ) -> Self {
         root.assign_ids(&mut 0);
-        let source_columns = vec![HiddenColumns::Stamps; sources.len()];
-        Self { root, sources, source_columns, numbering, output: Some(output) }
+        let (sources, source_columns): (Vec<_>, Vec<_>) = sources.into_iter().unzip();
+        Self {
+            signatures: signature::of_plan(&root, &sources),
+            hidden_columns: vec![HiddenColumns::Stamps; sources.len()],
+            source_columns: source_columns.into(),
+            root,
+            sources,
+            numbering,
+            output: Some(output),
+        }
+    }
+
+    /// Returns the signature that is stored with the state of the operator `id`, which has this `name`.
+    pub(super) fn stored_signature(&self, id: OperatorId, name: &str) -> String {
+        let own = self.signatures.get(id.position).map_or("the results", |signature| &signature.text);
+        id.added.map_or_else(|| own.into(), |(_, index)| format!("{name} {index} for {own}"))
     }
 
     /// Returns the id that stands for the output of an uncut plan. No operator has it.
     pub(crate) fn output_id(&self) -> OperatorId {
-        OperatorId::at(self.root.operator_count())
+        OperatorId::at(self.signatures.len())
     }
 
     /// Lists the operators in the order in which rows pass through them. The inputs of a join or a union are indented.
-    pub(crate) fn explain(&self) -> Vec<String> {
-        self.explain_node(&self.root)
+    /// An operator that is among `metrics` gets a line with its figures.
+    pub(crate) fn explain(&self, metrics: &[OperatorMetrics]) -> Vec<String> {
+        self.explain_node(&self.root, metrics)
     }
 
-    fn explain_node(&self, node: &PhysicalNode) -> Vec<String> {
-        let (factory, inputs) = match node {
+    fn explain_node(&self, node: &PhysicalNode, metrics: &[OperatorMetrics]) -> Vec<String> {
+        let (id, factory, inputs) = match node {
             &PhysicalNode::Source(source) => return vec![format!("read {}", self.sources[source])],
-            PhysicalNode::Operator { factory, inputs, .. } => (factory, inputs),
+            PhysicalNode::Operator { id, factory, inputs, .. } => (id.to_string(), factory, inputs),
         };
+        let mut lines = factory.explain();
+        if let Some(metrics) = metrics.iter().find(|metrics| metrics.id == id) {
+            lines.extend(lines.is_empty().then(|| factory.name().into()));
+            lines.push(metrics.to_string());
+        }
         let indented = |lines: Vec<String>, first: &'static str, rest: &'static str| {
             lines
                 .into_iter()
@@ -160,7 +213,7 @@ impl Plan {
                 .map(move |(index, line)| format!("{}{line}", if index == 0 { first } else { rest }))
         };
         let (first, rest) = if inputs.len() > 1 { ("┌ ", "│ ") } else { ("", "") };
-        let before = inputs.iter().flat_map(|input| indented(self.explain_node(input), first, rest));
-        before.chain(indented(factory.explain(), "", "  ")).collect()
+        let before = inputs.iter().flat_map(|input| indented(self.explain_node(input, metrics), first, rest));
+        before.chain(indented(lines, "", "  ")).collect()
     }
 }

@@ -24,9 +24,10 @@ use crate::{
     time::TIMESTAMP,
 };
 
-pub(crate) const SELECTS: &str = "system.selects";
+pub(crate) const SYSTEM_PREFIX: &str = "system.";
 
 /// Something that FROM can name.
+#[derive(Clone)]
 pub(crate) struct Relation {
     pub(crate) name: String,
     pub(crate) columns: SchemaRef,
@@ -36,24 +37,67 @@ pub(crate) struct Relation {
     pub(crate) instants: Vec<usize>,
     /// How many streams the arrivals of its rows tell apart.
     pub(crate) streams: usize,
+    /// The names of a stream's first columns, if an ALTER has changed them.
+    pub(crate) first_names: Vec<String>,
+    /// If the relation shows only some columns of another, this has the other, and the index there of each column.
+    pub(crate) part_of: Option<(Arc<Relation>, Vec<usize>)>,
     pub(crate) kind: RelationKind,
 }
 
+#[derive(Clone)]
 pub(crate) enum RelationKind {
     Stream,
     /// Its plan takes its place in each query that reads it.
     View(Box<LogicalPlan>),
     Query,
-    /// The table `system.selects`.
-    Selects,
-    /// A stored definition that no longer plans, for this reason.
-    Unplannable(String),
+    /// A table under `system.`.
+    System,
+    /// No SELECT can read it, for this reason.
+    Unreadable(String),
 }
 
 impl Relation {
     /// Returns a relation without times, whose rows come from one stream.
     pub(crate) fn new(name: String, columns: SchemaRef, kind: RelationKind) -> Self {
-        Self { name, columns, times: Vec::new(), instants: Vec::new(), streams: 1, kind }
+        Self {
+            name,
+            columns,
+            times: Vec::new(),
+            instants: Vec::new(),
+            streams: 1,
+            first_names: Vec::new(),
+            part_of: None,
+            kind,
+        }
+    }
+
+    /// Returns the relation with only the columns that have these `names`, in their order. A reader that was planned
+    /// before an ALTER sees it so, and its `*` keeps its meaning.
+    pub(crate) fn with_only(self: &Arc<Self>, names: &[String]) -> Result<Self> {
+        let indices = Vec::from_iter(names.iter().filter_map(|name| self.columns.index_of(name).ok()));
+        let among = |columns: &[usize]| (0..indices.len()).filter(|&index| columns.contains(&indices[index])).collect();
+        let kind = match &self.kind {
+            RelationKind::View(plan) => {
+                let plan = LogicalPlanBuilder::from((**plan).clone()).select(indices.iter().copied())?;
+                RelationKind::View(plan.build()?.into())
+            }
+            other => other.clone(),
+        };
+        Ok(Self {
+            times: among(&self.times),
+            instants: among(&self.instants),
+            streams: self.streams,
+            part_of: Some((Arc::clone(self), indices.clone())),
+            ..Self::new(self.name.clone(), self.columns.project(&indices)?.into(), kind)
+        })
+    }
+
+    /// Returns the relation that has all the columns, and the indices there of these `columns`.
+    pub(super) fn in_whole(&self, columns: &[usize]) -> (&Self, Vec<usize>) {
+        match &self.part_of {
+            Some((whole, indices)) => (whole, columns.iter().map(|&column| indices[column]).collect()),
+            None => (self, columns.to_vec()),
+        }
     }
 
     /// A static table is a view of its rows.
@@ -70,9 +114,10 @@ impl Relation {
     }
 
     pub(crate) fn not_found<'a>(name: &str, known: impl Iterator<Item = &'a Arc<Self>> + Clone) -> Error {
-        if name == SELECTS {
+        let is_unknown_here = |prefix| name.starts_with(prefix) && !known.clone().any(|it| it.name.starts_with(prefix));
+        if is_unknown_here(SYSTEM_PREFIX) {
             return Error::unsupported(format!("{name} can be read only by a plain SELECT"));
-        } else if name.starts_with("dropped.") && !known.clone().any(|relation| relation.name.starts_with("dropped.")) {
+        } else if is_unknown_here("dropped.") {
             return Error::unsupported(format!("{name} can be read only by a plain SELECT or a subscriber"));
         }
         let hint = suggestion(name, known.map(|relation| relation.name.as_str()));
@@ -128,7 +173,7 @@ impl ContextProvider for Context<'_> {
         let name = name.to_vec().join(".");
         let relation = self.relations.iter().find(|relation| relation.name.to_lowercase() == name);
         let relation = relation.ok_or_else(|| Relation::not_found(&name, self.relations.iter()))?;
-        if let RelationKind::Unplannable(reason) = &relation.kind {
+        if let RelationKind::Unreadable(reason) = &relation.kind {
             return Err(Error::invalid(reason).into());
         }
         self.uses.borrow_mut().push(relation.name.clone());

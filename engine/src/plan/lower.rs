@@ -12,10 +12,10 @@ use datafusion::{
 };
 
 use super::{
-    Relation, aggregate,
+    Relation, Settings, aggregate,
     annotate::{AnnotatedPlan, StreamKind},
     calls::Inputs,
-    lookup, over,
+    lookup, origin, over,
     pattern::PatternNode,
     per_window, stream_join,
     time_attribute::{Bound, TimeAttribute},
@@ -29,18 +29,29 @@ use crate::{
         BatchPlan, HiddenOutput, Input, KeyColumn, Locator, SessionFactory, Stateless, TemporalSortFactory,
         WindowFactory,
     },
-    pipeline::PhysicalNode,
+    pipeline::{PhysicalNode, SourceColumns},
     session::{self, Expression},
-    time::{WindowAssigner, Windows, timestamp_type},
+    time::{Time, WindowAssigner, Windows, show_time, timestamp_type},
 };
 
 /// The types of the hidden bounds of a window.
 const BOUND_TYPES: &[DataType] = &[DataType::Int64, DataType::Int64];
 
-/// Lowers a whole query. Also returns the name of each source, with the number of streams behind it.
-pub(super) fn query(root: &AnnotatedPlan, state_ttl: Option<i64>) -> Result<(PhysicalNode, Vec<(String, usize)>)> {
-    let mut lowering = Lowering { sources: Vec::new(), state_ttl };
-    Ok((lowering.rows(root)?, lowering.sources))
+/// A stream or a query that a plan reads.
+pub(super) struct Source {
+    pub(super) name: String,
+    /// The number of streams behind it.
+    pub(super) streams: usize,
+    pub(super) columns: SourceColumns,
+}
+
+/// Lowers a whole query, and also returns its sources.
+pub(super) fn query(root: &AnnotatedPlan, settings: Settings) -> Result<(PhysicalNode, Vec<Source>)> {
+    let Settings { state_ttl, start } = settings;
+    let mut lowering = Lowering { sources: Vec::new(), state_ttl, start };
+    let mut physical = lowering.rows(root)?;
+    physical.set_origin(&origin::of(root.plan, start)?.into());
+    Ok((physical, lowering.sources))
 }
 
 pub(super) fn column(index: usize) -> Expression {
@@ -85,7 +96,8 @@ fn bound(bound: Bound, start: usize, spec: &WindowSpec) -> Expression {
 }
 
 pub(super) struct Lowering {
-    sources: Vec<(String, usize)>,
+    sources: Vec<Source>,
+    start: Option<Time>,
     /// How long a key's state outlives its last row, where nothing else frees it.
     pub(super) state_ttl: Option<i64>,
 }
@@ -185,6 +197,12 @@ impl Lowering {
     }
 
     pub(super) fn lower(&mut self, node: &AnnotatedPlan) -> Result<PhysicalNode> {
+        let mut physical = self.lower_node(node)?;
+        physical.set_origin(&origin::of(node.plan, self.start)?.into());
+        Ok(physical)
+    }
+
+    fn lower_node(&mut self, node: &AnnotatedPlan) -> Result<PhysicalNode> {
         match (&node.stream_kind, node.plan) {
             (StreamKind::Constant, _) => {
                 Err(Error::invalid("a continuous query must read a stream, a view or another query"))
@@ -192,13 +210,8 @@ impl Lowering {
             (StreamKind::Closed { in_batch: true, .. }, _) => per_window::lower(self, node),
             (StreamKind::Open { .. }, _) if node.stream_kind.is_session() => self.closed(node),
             (_, LogicalPlan::TableScan(scan)) => {
-                let Relation { name, streams, .. } = Relation::of(scan)?;
-                let source = self.sources.iter().position(|(source, _)| source == name).unwrap_or_else(|| {
-                    self.sources.push((name.clone(), *streams));
-                    self.sources.len() - 1
-                });
                 let columns = scan.projection.clone().unwrap_or_else(|| (0..node.attributes.len()).collect());
-                Ok(PhysicalNode::Source(source).then(project(columns.into_iter().map(column))))
+                self.scan(Relation::of(scan)?, &columns)
             }
             (_, LogicalPlan::Aggregate(call)) => aggregate::lower(self, call, node),
             (_, LogicalPlan::Window(window)) => over::lower(self, window, node),
@@ -220,6 +233,34 @@ impl Lowering {
                 step(self.lower(node.streaming_input())?, node, bounds, false)
             }
         }
+    }
+
+    /// Reads the `columns` with these indices from `relation`.
+    fn scan(&mut self, relation: &Relation, columns: &[usize]) -> Result<PhysicalNode> {
+        let (whole, columns) = relation.in_whole(columns);
+        let Relation { name, streams, first_names, times, .. } = whole;
+        let index = self.sources.iter().position(|source| source.name == *name).unwrap_or_else(|| {
+            let columns = SourceColumns {
+                columns: Arc::clone(&whole.columns),
+                first_names: first_names.clone(),
+                read: [].into(),
+            };
+            self.sources.push(Source { name: name.clone(), streams: *streams, columns });
+            self.sources.len() - 1
+        });
+        let read = &mut self.sources[index].columns.read;
+        read.extend(&columns);
+        let mut physical = PhysicalNode::Source(index);
+        if let Some(start) = self.start {
+            let untimed = || Error::invalid(format!("{name} has no event time to start at; write start = 'earliest'"));
+            let &time = times.first().ok_or_else(untimed)?;
+            read.insert(time);
+            physical = physical.then(Stateless::Filter {
+                predicate: Arc::new(BinaryExpr::new(cast(column(time), DataType::Int64), Operator::GtEq, lit(start))),
+                sql: format!("{} >= {}", whole.columns.field(time).name(), show_time(start)),
+            });
+        }
+        Ok(physical.then(project(columns.into_iter().map(column))))
     }
 
     fn copied_into_windows(&mut self, window: &WindowNode, input: &AnnotatedPlan) -> Result<PhysicalNode> {

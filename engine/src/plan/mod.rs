@@ -20,6 +20,7 @@ mod lineage;
 mod lookup;
 mod lower;
 mod names;
+mod origin;
 mod over;
 mod pattern;
 mod per_window;
@@ -39,7 +40,7 @@ mod window_node;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
-pub(crate) use context::{Relation, RelationKind, SELECTS};
+pub(crate) use context::{Relation, RelationKind, SYSTEM_PREFIX};
 use datafusion::{
     common::{
         ScalarValue,
@@ -63,11 +64,11 @@ use self::{annotate::StreamKind, context::Context, time_attribute::TimeAttribute
 use crate::{
     Error, Result, SqlVersion,
     arrival::Numbering,
-    batch::stamped_schema,
     pipeline::Plan,
+    rows::stamped_schema,
     session::{self, Expression},
     sql::{self, ast},
-    time::timestamp_type,
+    time::{Time, timestamp_type},
 };
 
 /// A query whose names are resolved.
@@ -82,6 +83,15 @@ pub(crate) struct Bound {
     /// The indices of its columns that come from a TIMESTAMPTZ.
     pub(crate) instants: Vec<usize>,
     version: SqlVersion,
+}
+
+/// The options of a query that its plan depends on.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Settings {
+    /// How long the state of a key outlives its last row, in microseconds.
+    pub(crate) state_ttl: Option<i64>,
+    /// The rows before this event time are left out.
+    pub(crate) start: Option<Time>,
 }
 
 /// A query that is ready to run.
@@ -192,17 +202,17 @@ impl Bound {
         Ok(warnings::of(&self.plan)?)
     }
 
-    pub(crate) fn streaming(&self, state_ttl: Option<i64>) -> Result<Streaming> {
+    pub(crate) fn streaming(&self, settings: Settings) -> Result<Streaming> {
         self.check_names()?;
-        let plan = self.normalized(state_ttl)?;
+        let plan = self.normalized(settings.state_ttl)?;
         let annotated = annotate::plan(&plan)?;
-        let (root, sources) = lower::query(&annotated, state_ttl)?;
+        let (root, sources) = lower::query(&annotated, settings)?;
         let columns = self.columns(&plan);
         let times = (0..annotated.attributes.len())
             .filter(|&column| annotated.attributes[column].as_rows() == TimeAttribute::EventTime)
             .collect();
-        let (sources, streams): (_, Vec<usize>) = sources.into_iter().unzip();
-        let numbering = Numbering::new(streams)?;
+        let numbering = Numbering::new(Vec::from_iter(sources.iter().map(|source| source.streams)))?;
+        let sources = sources.into_iter().map(|source| (source.name, source.columns)).collect();
         // The results of windows arrive by their ends, whatever their streams.
         let streams = if matches!(annotated.stream_kind, StreamKind::Closed { .. }) { 1 } else { numbering.streams() };
         let plan = Plan::new(root, sources, numbering, stamped_schema(&columns));

@@ -8,7 +8,7 @@ use arrow::{
 };
 use datafusion::{common::tree_node::Transformed, logical_expr::LogicalPlan};
 
-use super::{Bound, Relation, RelationKind, SelectMemory, batch, exact, per_window::scan_like};
+use super::{Bound, Relation, RelationKind, SYSTEM_PREFIX, SelectMemory, batch, exact, per_window::scan_like};
 use crate::{
     Error, Result, interrupt,
     operator::{BatchPlan, Input},
@@ -33,10 +33,11 @@ enum Plan {
 /// What a plain SELECT can read.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum SelectSource {
-    /// The retained results of the query with this name, or the dead letters that the name stands for.
-    Log(String),
-    /// The table `system.selects`.
-    Selects,
+    /// The retained results of the query with this name, or the dead letters that the name stands for. They must
+    /// have these columns.
+    Log(String, SchemaRef),
+    /// The table with this name after `system.`.
+    System(String),
 }
 
 impl Select {
@@ -52,10 +53,10 @@ impl Select {
             }
             let LogicalPlan::TableScan(scan) = &node else { return Ok(Transformed::no(node)) };
             // A static table has its rows already.
-            let Ok(Relation { name, kind, .. }) = Relation::of(scan) else { return Ok(Transformed::no(node)) };
+            let Ok(Relation { name, kind, columns, .. }) = Relation::of(scan) else { return Ok(Transformed::no(node)) };
             reads.push(match kind {
-                RelationKind::Query => SelectSource::Log(name.clone()),
-                RelationKind::Selects => SelectSource::Selects,
+                RelationKind::Query => SelectSource::Log(name.clone(), Arc::clone(columns)),
+                RelationKind::System => SelectSource::System(name.trim_start_matches(SYSTEM_PREFIX).into()),
                 _ => {
                     let way_out =
                         "write CREATE QUERY name AS SELECT …, and then SELECT from that name or subscribe to it";

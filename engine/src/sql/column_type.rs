@@ -12,6 +12,7 @@ use crate::{Error, Result};
 
 const MAX_DEPTH: usize = 32;
 
+#[derive(Clone)]
 pub(crate) enum ColumnType {
     Simple(DataType),
     Struct(Vec<(Ident, ColumnType)>),

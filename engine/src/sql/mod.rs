@@ -1,11 +1,14 @@
 //! From the text of a script to statements. SQL is never rewritten as text, only as tokens and trees.
 
+mod alter;
 mod column_type;
 mod corrections;
+mod cursor;
 mod flink;
 mod flink_functions;
 mod group_windows;
 mod numbers;
+mod outline;
 mod parser;
 mod secrets;
 mod statement;
@@ -15,6 +18,7 @@ mod unsupported;
 mod variables;
 mod version;
 
+pub(crate) use alter::{Alter, or_alter, parse_create};
 pub(crate) use column_type::{ColumnType, is_instant};
 pub(crate) use corrections::quote_fields;
 pub(crate) use datafusion::sql::sqlparser::ast;
@@ -26,11 +30,13 @@ use datafusion::sql::sqlparser::{
 pub(crate) use flink::{WITHIN, as_call, translate};
 pub(crate) use group_windows::BOUND_NAMES;
 pub(crate) use numbers::{keep_digits, keep_inserted_digits};
+pub(crate) use secrets::HIDDEN;
 pub(crate) use statement::*;
 pub(crate) use unsupported::check_query;
 pub(crate) use variables::Variables;
 pub use version::SqlVersion;
 
+use self::{cursor::Cursor, tokens::Lexeme};
 use crate::{Error, Result, error::hidden};
 
 /// SQL statements, separated by semicolons.
@@ -43,10 +49,17 @@ pub struct Script<'a> {
 }
 
 /// The text of a statement, with the values of its variables substituted.
+#[derive(Clone)]
 pub(crate) struct Text {
     pub(crate) whole: String,
     /// The text with its secrets hidden.
     pub(crate) shown: String,
+}
+
+impl Text {
+    fn of(statement: &[Lexeme]) -> Self {
+        Self { whole: statement.iter().map(|lexeme| lexeme.text.as_str()).collect(), shown: secrets::shown(statement) }
+    }
 }
 
 /// Parses the statements of `script` one by one, and passes each to `take` with its text.
@@ -60,27 +73,26 @@ pub(crate) fn for_each_statement(
     let mut parse_all = || {
         for lexemes in tokens::statements(sql)? {
             let start = lexemes[0].token.span.start;
-            let mut parse = || {
-                let lexemes = variables.substitute(&lexemes)?;
+            let mut parse_one = || {
+                let mut lexemes = variables.substitute(&lexemes)?;
                 if variables.try_set(&lexemes)? {
                     return Ok(());
                 }
-                let text = Text {
-                    whole: lexemes.iter().map(|lexeme| lexeme.text.as_str()).collect(),
-                    shown: secrets::shown(&lexemes),
-                };
-                let tokens = tokens::significant(&lexemes);
-                tokens::check_size(&tokens)?;
-                unsupported::check_tokens(&tokens)?;
-                if version > SqlVersion::V1 {
-                    unsupported::check_interval_units(&tokens)?;
+                let mut statement = parse(&lexemes, version)?;
+                match &statement {
+                    Statement::Create(create) if !variables.has_sinks && create.body.kind() == Kind::Query => {
+                        lexemes = alter::without_sink(&lexemes)?;
+                        statement = parse(&lexemes, version)?;
+                    }
+                    Statement::Create(Create { name, body: CreateBody::Sink(..), .. }) if !variables.has_sinks => {
+                        statement = Statement::Nothing(format!("sink {name} is left out"));
+                    }
+                    _ => {}
                 }
-                let missing_operand = syntax_error::missing_operand(&tokens);
-                let outcome =
-                    parser::statement(flink::translate_tokens(tokens)).and_then(|statement| take(statement, text));
-                outcome.map_err(|error| missing_operand.unwrap_or(error))
+                let missing_operand = || syntax_error::missing_operand(&tokens::significant(&lexemes));
+                take(statement, Text::of(&lexemes)).map_err(|error| missing_operand().unwrap_or(error))
             };
-            parse().map_err(|error| error.at(start))?;
+            parse_one().map_err(|error| error.at(start))?;
         }
         Ok(())
     };
@@ -88,6 +100,21 @@ pub(crate) fn for_each_statement(
         let secrets = secrets::find(sql);
         error.without(&secrets).quoting(script.name, &hidden(sql, &secrets))
     })
+}
+
+fn parse(statement: &[Lexeme], version: SqlVersion) -> Result<Statement> {
+    let tokens = tokens::significant(statement);
+    tokens::check_size(&tokens)?;
+    let mut cursor = Cursor::new(statement);
+    if cursor.eat("alter") {
+        return Alter::parse(cursor).map(Statement::Alter);
+    }
+    unsupported::check_tokens(&tokens)?;
+    if version > SqlVersion::V1 {
+        unsupported::check_interval_units(&tokens)?;
+    }
+    let missing_operand = syntax_error::missing_operand(&tokens);
+    parser::statement(flink::translate_tokens(tokens)).map_err(|error| missing_operand.unwrap_or(error))
 }
 
 fn parser_of(mut tokens: Vec<TokenWithSpan>) -> Parser<'static> {

@@ -1,15 +1,15 @@
 //! The grammar of Weir's statements. Queries, expressions and simple types are sqlparser's.
 
 use datafusion::sql::sqlparser::{
-    ast::{Expr, Ident},
+    ast::Ident,
     keywords::Keyword,
     parser::{IsOptional, Parser},
     tokenizer::{Token, TokenWithSpan},
 };
 
 use super::{
-    ColumnSyntax, ColumnType, Create, CreateBody, Fingerprint, Kind, Options, Request, Statement, StreamSyntax,
-    parser_of, syntax_error, tokens::is_word,
+    ColumnSyntax, ColumnType, Create, CreateBody, Fingerprint, Kind, OptionValue, Options, Request, Statement,
+    StreamSyntax, parser_of, syntax_error, tokens::is_word,
 };
 use crate::{Error, Result};
 
@@ -63,6 +63,10 @@ impl StatementParser {
             Statement::Create(self.create()?)
         } else if self.eat("drop") {
             Statement::Drop { kind: self.kind()?, if_exists: self.eat("if exists"), name: self.name()? }
+        } else if self.eat("pause") {
+            Statement::Pause { kind: self.kind()?, name: self.name()?, is_paused: true }
+        } else if self.eat("resume") {
+            Statement::Pause { kind: self.kind()?, name: self.name()?, is_paused: false }
         } else {
             Statement::Request(self.request()?)
         })
@@ -95,7 +99,8 @@ impl StatementParser {
             Request::Select(self.parser.parse_query()?)
         } else {
             return self.expected(
-                "CREATE, DROP, SET VARIABLE, SHOW, DESCRIBE, EXPLAIN, INSERT, ADVANCE, FINISH, CANCEL or SELECT",
+                "CREATE, ALTER, DROP, PAUSE, RESUME, SET VARIABLE, SHOW, DESCRIBE, EXPLAIN, INSERT, ADVANCE, FINISH, \
+                 CANCEL or SELECT",
             );
         })
     }
@@ -106,10 +111,9 @@ impl StatementParser {
     }
 
     fn kind(&mut self) -> Result<Kind> {
-        let kinds = [("stream", Kind::Stream), ("table", Kind::Stream), ("view", Kind::View), ("query", Kind::Query)];
-        match kinds.into_iter().find(|(word, _)| self.eat(word)) {
+        match Kind::WORDS.into_iter().find(|(word, _)| self.eat(word)) {
             Some((_, kind)) => Ok(kind),
-            None => self.expected("STREAM, VIEW or QUERY"),
+            None => self.expected(Kind::EXPECTED),
         }
     }
 
@@ -126,9 +130,10 @@ impl StatementParser {
         match kinds.into_iter().find(|(word, _)| self.eat(word)) {
             Some((_, kind)) => Ok(Request::Show(kind)),
             None if self.eat("checkpoints") => Ok(Request::ShowCheckpoints),
+            None if self.eat("sinks") => Ok(Request::Show(Kind::Sink)),
             None if self.eat("nodes") => Ok(Request::ShowNodes),
             None if self.eat("tasks") => Ok(Request::ShowTasks),
-            None => self.expected("STREAMS, VIEWS, QUERIES, CHECKPOINTS, NODES, TASKS or CREATE"),
+            None => self.expected("STREAMS, VIEWS, QUERIES, SINKS, CHECKPOINTS, NODES, TASKS or CREATE"),
         }
     }
 
@@ -137,8 +142,13 @@ impl StatementParser {
             return match self.create()?.body {
                 CreateBody::View(query) => Ok(Request::Explain(query, Options::new())),
                 CreateBody::Query(query, options) => Ok(Request::Explain(query, options)),
-                CreateBody::Stream(_) => Err(Error::invalid("a stream has no plan; EXPLAIN takes a query")),
+                other => Err(Error::invalid(format!("a {} has no plan; EXPLAIN takes a query", other.kind()))),
             };
+        } else if self.parser.peek_nth_token_ref(1).token != Token::EOF && self.eat("analyze") {
+            if self.is_at_query() {
+                return self.unsupported("EXPLAIN ANALYZE shows a query that runs; create it, and give its name");
+            }
+            return Ok(Request::ExplainAnalyze(self.name_after_any_kind()?));
         }
         self.eat("plan for");
         Ok(match self.is_at_query() {
@@ -149,6 +159,7 @@ impl StatementParser {
 
     fn create(&mut self) -> Result<Create> {
         let or_replace = self.eat("or replace");
+        let or_alter = !or_replace && self.eat("or alter");
         self.eat("temporary");
         let kind = self.kind()?;
         let if_not_exists = self.eat("if not exists");
@@ -165,6 +176,9 @@ impl StatementParser {
         let fingerprint = Fingerprint { tokens: tokens.collect(), backticked: backticked.collect() };
         let body = if kind == Kind::Stream {
             CreateBody::Stream(self.stream()?)
+        } else if kind == Kind::Sink {
+            self.expect("from")?;
+            CreateBody::Sink(self.name()?, self.options()?)
         } else {
             let options = if kind == Kind::Query { self.options()? } else { Options::new() };
             if self.parser.consume_token(&Token::LParen) {
@@ -175,7 +189,7 @@ impl StatementParser {
             let query = self.parser.parse_query()?;
             if kind == Kind::View { CreateBody::View(query) } else { CreateBody::Query(query, options) }
         };
-        Ok(Create { name, or_replace, if_not_exists, body, fingerprint })
+        Ok(Create { name, or_replace, or_alter, if_not_exists, body, fingerprint })
     }
 
     fn stream(&mut self) -> Result<StreamSyntax> {
@@ -254,10 +268,13 @@ impl StatementParser {
         Ok(())
     }
 
-    fn option(&mut self) -> Result<(Ident, Expr)> {
+    fn option(&mut self) -> Result<(Ident, OptionValue)> {
         // sqlparser records no location for a name in single quotes.
         let name = Ident { span: self.parser.peek_token_ref().span, ..self.name()? };
         self.parser.expect_token(&Token::Eq)?;
-        Ok((name, self.parser.parse_expr()?))
+        if matches!(self.parser.peek_nth_token_ref(1).token, Token::SingleQuotedString(_)) && self.eat("secret") {
+            return Ok((name, OptionValue::Secret(self.parser.parse_literal_string()?)));
+        }
+        Ok((name, OptionValue::Constant(self.parser.parse_expr()?.into())))
     }
 }

@@ -2,7 +2,10 @@
 
 use datafusion::sql::sqlparser::tokenizer::Token;
 
-use super::{PROPERTY_PREFIX, tokens::Lexeme};
+use super::{PROPERTY_PREFIX, cursor::Cursor, tokens::Lexeme};
+
+/// What is shown in the place of a secret.
+pub(crate) const HIDDEN: &str = "***";
 
 /// The most secrets that are hidden in one script, since each costs a pass over the text.
 const MAX_SECRETS: usize = 100;
@@ -17,7 +20,7 @@ pub(super) fn is_secret(name: &str) -> bool {
 pub(super) fn shown(statement: &[Lexeme]) -> String {
     let mut text = String::new();
     let mut depth = None::<usize>;
-    for lexeme in statement {
+    for (index, lexeme) in statement.iter().enumerate() {
         depth = match (depth, &lexeme.token.token) {
             (Some(0), Token::Comma | Token::RParen) => None,
             (Some(depth), Token::LParen | Token::LBracket) => Some(depth + 1),
@@ -27,8 +30,8 @@ pub(super) fn shown(statement: &[Lexeme]) -> String {
         if depth.is_none() {
             text.push_str(&lexeme.text);
             let name = lexeme.text.trim_start_matches(['\'', '"', '`']).to_lowercase();
-            if name.starts_with(PROPERTY_PREFIX) && is_secret(&name) {
-                text.push_str(" = '***'");
+            if name.starts_with(PROPERTY_PREFIX) && is_secret(&name) && !is_reference(&statement[index + 1..]) {
+                text.push_str(&format!(" = '{HIDDEN}'"));
                 depth = Some(0);
             }
         }
@@ -36,12 +39,20 @@ pub(super) fn shown(statement: &[Lexeme]) -> String {
     text
 }
 
+/// Returns whether `rest` begins with `= SECRET`, which names a secret and so hides nothing.
+fn is_reference(rest: &[Lexeme]) -> bool {
+    let mut cursor = Cursor::new(rest);
+    cursor.expect_token(&Token::Eq).is_ok() && cursor.eat("secret")
+}
+
 /// Returns each value that follows a name such as `'sasl.password' =`, longest first. This runs on SQL that has an
 /// error, so it scans the text and does not rely on tokens.
 pub(super) fn find(sql: &str) -> Vec<&str> {
     let lower = sql.to_ascii_lowercase();
     let names = SECRET_WORDS.iter().flat_map(|word| lower.match_indices(word)).map(|(at, _)| at);
-    let mut secrets: Vec<&str> = names.filter_map(|at| value_after(&sql[at..])).take(MAX_SECRETS).collect();
+    // In `password = SECRET 'name'`, neither the keyword nor the name is a secret.
+    let values = names.filter(|&at| !sql[..at].trim_end().ends_with('=')).filter_map(|at| value_after(&sql[at..]));
+    let mut secrets: Vec<&str> = values.filter(|&value| value != "SECRET").take(MAX_SECRETS).collect();
     secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
     secrets
 }

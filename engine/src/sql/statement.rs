@@ -3,13 +3,26 @@
 use std::fmt;
 
 use super::{
-    ColumnType,
+    Alter, ColumnType,
     ast::{Expr, Ident, Query},
 };
 
 pub(crate) enum Statement {
     Create(Create),
-    Drop { kind: Kind, name: Ident, if_exists: bool },
+    Alter(Alter),
+    /// PAUSE, or else RESUME.
+    Pause {
+        kind: Kind,
+        name: Ident,
+        is_paused: bool,
+    },
+    /// A statement that is left out, for this reason.
+    Nothing(String),
+    Drop {
+        kind: Kind,
+        name: Ident,
+        if_exists: bool,
+    },
     Request(Request),
 }
 
@@ -22,6 +35,7 @@ pub(crate) enum Request {
     ShowCreate(Ident),
     Describe(Ident),
     ExplainName(Ident),
+    ExplainAnalyze(Ident),
     Explain(Box<Query>, Options),
     Insert { stream: Ident, columns: Vec<Ident>, rows: Box<Query> },
     Advance { stream: Ident, to: Box<Expr> },
@@ -36,6 +50,18 @@ pub(crate) enum Kind {
     Stream,
     View,
     Query,
+    Sink,
+}
+
+impl Kind {
+    pub(super) const WORDS: [(&str, Self); 5] = [
+        ("stream", Self::Stream),
+        ("table", Self::Stream),
+        ("view", Self::View),
+        ("query", Self::Query),
+        ("sink", Self::Sink),
+    ];
+    pub(super) const EXPECTED: &str = "STREAM, VIEW, QUERY or SINK";
 }
 
 impl fmt::Display for Kind {
@@ -44,19 +70,23 @@ impl fmt::Display for Kind {
             Self::Stream => "stream",
             Self::View => "view",
             Self::Query => "query",
+            Self::Sink => "sink",
         })
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Create {
     pub(crate) name: Ident,
     pub(crate) or_replace: bool,
+    pub(crate) or_alter: bool,
     pub(crate) if_not_exists: bool,
     pub(crate) body: CreateBody,
     pub(crate) fingerprint: Fingerprint,
 }
 
 /// What tells two definitions apart. Layout, comments and letter case do not.
+#[derive(Clone)]
 pub(crate) struct Fingerprint {
     /// The tokens after the name.
     pub(crate) tokens: Vec<String>,
@@ -64,11 +94,14 @@ pub(crate) struct Fingerprint {
     pub(crate) backticked: Vec<String>,
 }
 
+#[derive(Clone)]
 pub(crate) enum CreateBody {
     Stream(StreamSyntax),
     View(Box<Query>),
     /// A continuous query, with its options.
     Query(Box<Query>, Options),
+    /// The query whose results a sink takes, and the sink's options.
+    Sink(Ident, Options),
 }
 
 impl CreateBody {
@@ -77,10 +110,23 @@ impl CreateBody {
             Self::Stream(_) => Kind::Stream,
             Self::View(_) => Kind::View,
             Self::Query(..) => Kind::Query,
+            Self::Sink(..) => Kind::Sink,
         }
+    }
+
+    pub(crate) fn options(&self) -> &[(Ident, OptionValue)] {
+        match self {
+            Self::Stream(StreamSyntax { options, .. }) | Self::Query(_, options) | Self::Sink(_, options) => options,
+            Self::View(_) => &[],
+        }
+    }
+
+    pub(crate) fn select(&self) -> Option<&Query> {
+        if let Self::View(select) | Self::Query(select, _) = self { Some(select) } else { None }
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct StreamSyntax {
     pub(crate) columns: Vec<(Ident, ColumnSyntax)>,
     /// `WATERMARK FOR column AS expression`.
@@ -88,6 +134,7 @@ pub(crate) struct StreamSyntax {
     pub(crate) options: Options,
 }
 
+#[derive(Clone)]
 pub(crate) enum ColumnSyntax {
     /// A column that is read from the input. `metadata` names the part of a Kafka message that holds it.
     Read {
@@ -102,4 +149,11 @@ pub(crate) enum ColumnSyntax {
 pub(crate) const PROPERTY_PREFIX: &str = "properties.";
 
 /// The names and values in `WITH (…)`.
-pub(crate) type Options = Vec<(Ident, Expr)>;
+pub(crate) type Options = Vec<(Ident, OptionValue)>;
+
+#[derive(Clone, PartialEq)]
+pub(crate) enum OptionValue {
+    Constant(Box<Expr>),
+    /// `SECRET 'name'`.
+    Secret(String),
+}

@@ -23,6 +23,15 @@ impl Lexeme {
     pub(super) fn is_space(&self) -> bool {
         matches!(self.token.token, Token::Whitespace(_))
     }
+
+    /// Returns the name that the lexeme is, if it can be one.
+    pub(super) fn name(&self) -> Option<&str> {
+        match &self.token.token {
+            Token::Word(word) => Some(&word.value),
+            Token::SingleQuotedString(name) | Token::DoubleQuotedString(name) => Some(name),
+            _ => None,
+        }
+    }
 }
 
 pub(super) fn lex(sql: &str) -> Result<Vec<Lexeme>> {

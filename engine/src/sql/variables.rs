@@ -23,6 +23,8 @@ pub(crate) struct Variables {
     /// The names that the script has set or used.
     mentioned: BTreeSet<String>,
     substituted_bytes: usize,
+    /// Whether definitions get their sinks, which `SET sinks = 'off'` prevents.
+    pub(super) has_sinks: bool,
 }
 
 impl Variables {
@@ -38,6 +40,7 @@ impl Variables {
             values,
             mentioned: BTreeSet::new(),
             substituted_bytes: 0,
+            has_sinks: true,
         })
     }
 
@@ -93,10 +96,16 @@ impl Variables {
 
     /// Executes `statement` if it is a `SET`, and returns whether it was.
     pub(super) fn try_set(&mut self, statement: &[Lexeme]) -> Result<bool> {
-        let tokens: Vec<Token> = significant(statement).into_iter().take(4).map(|token| token.token).collect();
+        let tokens: Vec<Token> = significant(statement).into_iter().take(5).map(|token| token.token).collect();
         let name = match tokens.as_slice() {
             [set, ..] if !is_word(set, &["set"]) => return Ok(false),
-            [_, variable, Token::Word(name), Token::Eq] if is_word(variable, &["variable"]) => {
+            [_, sinks, Token::Eq, Token::SingleQuotedString(value)]
+                if is_word(sinks, &["sinks"]) && ["on", "off"].contains(&value.as_str()) =>
+            {
+                self.has_sinks = value == "on";
+                return Ok(true);
+            }
+            [_, variable, Token::Word(name), Token::Eq, ..] if is_word(variable, &["variable"]) => {
                 name.value.to_lowercase()
             }
             _ => return Err(Error::invalid("syntax error: expected SET VARIABLE name = literal")),

@@ -1,6 +1,7 @@
 //! Evenly spaced boundaries in time, by the calendar and the local clock where asked.
 
 use std::{
+    fmt,
     hash::{Hash, Hasher},
     ops::Range,
     sync::Arc,
@@ -51,8 +52,22 @@ impl Grid {
         index
     }
 
+    /// Returns whether all steps have the same length.
+    pub(super) fn is_even(&self) -> bool {
+        self.zone.is_none() && self.step.months == 0 && self.shift.months == 0
+    }
+
     pub(crate) fn shifted(&self, by: Span) -> Self {
         Self { shift: self.shift.plus(by), ..self.clone() }
+    }
+}
+
+/// This text is a part of stored signatures.
+impl fmt::Display for Grid {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { origin, shift, step, zone } = self;
+        let zone = zone.as_ref().map_or("UTC", |zone| &zone.name);
+        write!(f, "{zone}:{origin}+{}m{}us/{}m{}us", shift.months, shift.micros, step.months, step.micros)
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::{
-    array::{AsArray, RecordBatch, UInt64Array},
+    array::{ArrayRef, AsArray, RecordBatch, UInt64Array},
     datatypes::TimestampMicrosecondType,
 };
 
@@ -55,6 +55,11 @@ impl WatermarkGenerator {
     pub fn grow(&mut self, count: usize) {
         let new = Partition { rows: 0, watermark: self.watermark, unheld: self.watermark, holds: 0, idle: false };
         self.partitions.resize(count.max(self.partitions.len()), new);
+    }
+
+    /// Goes on with the event time's column and the delay of `other`. No watermark goes back.
+    pub fn follow(&mut self, other: &Self) {
+        self.event_time = other.event_time;
     }
 
     /// The stream's watermark.
@@ -133,8 +138,9 @@ impl WatermarkGenerator {
             }
         }
         self.settle();
-        let arrivals = UInt64Array::from_iter_values(first..first + count as u64);
-        rows::extended(admitted, [Arc::new(arrivals), rows::integer_column(watermarks)])
+        let arrivals: ArrayRef = Arc::new(UInt64Array::from_iter_values(first..first + count as u64));
+        let columns = [admitted.columns(), &[arrivals, rows::integer_column(watermarks)]].concat();
+        Ok(RecordBatch::try_new(rows::stamped_schema(admitted.schema_ref()), columns)?)
     }
 
     /// Stops rows from moving the watermark of `partition`, until each hold is released. A hold that was abandoned

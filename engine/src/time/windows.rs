@@ -1,8 +1,8 @@
 //! The windows of a query.
 
-use std::{ops::Range, sync::Arc};
+use std::{fmt, ops::Range, sync::Arc};
 
-use super::{Grid, Time};
+use super::{DAY, Grid, Time};
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(crate) enum Windows {
@@ -33,6 +33,17 @@ pub(crate) enum WindowAssigner {
     SinceStart { ends: Grid },
 }
 
+/// This text is a part of stored signatures.
+impl fmt::Display for WindowAssigner {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Sliding { starts, ends } => write!(f, "sliding {starts} to {ends}"),
+            Self::Growing { periods, ends } => write!(f, "growing {periods} to {ends}"),
+            Self::SinceStart { ends } => write!(f, "growing to {ends}"),
+        }
+    }
+}
+
 /// A stretch of time that lies in the same windows throughout.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Slice {
@@ -54,6 +65,17 @@ impl WindowAssigner {
             Self::Sliding { .. } | Self::Growing { .. } => self.slice(self.start(0)),
         };
         (slice.last - slice.first + 1).max(1) as usize
+    }
+
+    /// Returns a length that no window exceeds, if there is one.
+    pub(crate) fn longest(&self) -> Option<i64> {
+        let (length, starts) = match self {
+            Self::Sliding { starts, .. } => (self.end(0) - self.start(0), starts),
+            Self::Growing { periods, .. } => (periods.step.roughly(), periods),
+            Self::SinceStart { .. } => return None,
+        };
+        // Months differ by up to three days, and a zone's clock can skip a whole day.
+        Some(if starts.is_even() && self.ends().is_even() { length } else { length + length / 8 + DAY })
     }
 
     fn ends(&self) -> &Grid {

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
-use weir_engine::{Collector, Deployment, Dropped, END_OF_TIME, OperatorId, OperatorMetrics, Pipeline, Result, Time};
+use weir_engine::{Collector, Deployment, Dropped, END_OF_TIME, OperatorMetrics, Pipeline, Result, Time};
 
 use crate::{Run, all_queries};
 
@@ -18,8 +18,8 @@ fn metrics_of(pipeline: &Pipeline, name: &str) -> OperatorMetrics {
     pipeline.metrics().into_iter().find(|operator| operator.name == name).unwrap()
 }
 
-fn identities(pipeline: &Pipeline) -> Vec<(OperatorId, &'static str)> {
-    pipeline.metrics().iter().map(|operator| (operator.id, operator.name)).collect()
+fn identities(pipeline: &Pipeline) -> Vec<(String, String)> {
+    pipeline.metrics().into_iter().map(|operator| (operator.id, operator.name)).collect()
 }
 
 #[test]
@@ -77,7 +77,7 @@ fn an_operator_has_the_same_id_however_the_plan_is_cut() {
         let run = Run::new(&sql);
         let uncut = identities(&run.pipeline);
         for (position, (id, _)) in uncut.iter().enumerate() {
-            assert_eq!(id.to_string(), position.to_string(), "{sql}");
+            assert_eq!(*id, position.to_string(), "{sql}");
         }
         for deployment in [Deployment::SingleServer, Deployment::Cluster] {
             let plan = run.query.distributed_plan(deployment);
@@ -85,7 +85,8 @@ fn an_operator_has_the_same_id_however_the_plan_is_cut() {
                 plan.fragments.iter().flat_map(|fragment| identities(&fragment.start().unwrap())).collect();
             cut.sort_unstable();
             assert!(cut.windows(2).all(|pair| pair[0].0 != pair[1].0), "{sql}");
-            cut.retain(|(id, _)| !id.is_added());
+            cut.retain(|(id, _)| !id.contains('.'));
+            cut.sort_by_key(|(id, _)| id.parse::<usize>().unwrap());
             assert_eq!(cut, uncut, "{sql}");
         }
     }
@@ -96,6 +97,6 @@ fn an_added_operator_is_known_by_the_operator_that_it_serves() {
     let run = Run::new(FILTERED_WINDOW);
     let window = metrics_of(&run.pipeline, "window").id;
     let first = run.query.distributed_plan(Deployment::Cluster).fragments[0].start().unwrap();
-    assert_eq!(metrics_of(&first, "partial_window").id.to_string(), format!("{window}.before0"));
-    assert_eq!(metrics_of(&first, "send").id.to_string(), format!("{window}.send0"));
+    assert_eq!(metrics_of(&first, "partial_window").id, format!("{window}.before0"));
+    assert_eq!(metrics_of(&first, "send").id, format!("{window}.send0"));
 }

@@ -29,6 +29,21 @@ fn a_restore_or_a_preview_at_any_moment_changes_no_result() {
     }
 }
 
+#[test]
+fn a_state_is_restored_only_into_an_operator_with_its_signature() {
+    let sql = "SELECT k, sum(v) FROM TUMBLE(e, ts, INTERVAL '10' SECOND) GROUP BY window_end, k";
+    let mut run = Run::new(sql);
+    run.push(&many_rows(3));
+    let state = run.pipeline.export().unwrap();
+    let restore_into = |from, to| Run::new(&sql.replace(from, to)).pipeline.restored(&state).map(drop);
+    restore_into("sum(v)", "sum(v) + 1").unwrap();
+    // Each of these states has the same columns, and would be read without an error.
+    for (from, to) in [("'10'", "'20'"), ("sum(v)", "max(v)")] {
+        let error = restore_into(from, to).unwrap_err().to_string();
+        assert!(error.contains("the plan has window"), "{to}: {error}");
+    }
+}
+
 fn many_rows(seconds: i64) -> Vec<(i64, String, i64)> {
     (0..5000).map(|row| (row * seconds / 5000, (row % 2).to_string(), row)).collect()
 }

@@ -47,6 +47,16 @@ impl Source {
         Self { encoding: target.encoding, target, layout: None, has_begun: false, first_line: FirstLine::Other }
     }
 
+    /// Reads further pieces as `target`, and returns true. CSV that is under way keeps the columns that it began with,
+    /// since its header or its positions were matched to those.
+    pub fn retarget(&mut self, target: Arc<Target>) -> bool {
+        let can_change = self.layout.is_none() || target.schema == self.target.schema;
+        if can_change {
+            self.target = target;
+        }
+        can_change
+    }
+
     /// Returns the piece for the next `data`, which holds whole rows, or is a whole file that is compressed or not made
     /// of lines. Unless the data is in another encoding, only its first rows are read.
     pub fn piece(&mut self, format: Format, data: Bytes) -> Result<Piece> {

@@ -16,6 +16,7 @@
  * @property {number} rejected
  * @property {string | null} watermark
  * @property {boolean} finished
+ * @property {boolean} paused
  * @property {string} detail The state of its connector, if it has one.
  */
 
@@ -26,6 +27,7 @@
  * @property {Column[]} columns
  * @property {string[]} streams
  * @property {"running" | "finished" | "faulted" | "suspended"} state
+ * @property {boolean} paused If so, its `state` is "suspended".
  * @property {string} detail What it waits for, or its fault.
  * @property {number} rows
  * @property {number} late

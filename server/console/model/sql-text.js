@@ -6,11 +6,12 @@
  */
 
 const KEYWORDS = new Set(
-  `advance after all and as asc between by case cast create cross cube cumulate day define desc describe distinct drop
-  else end except exists explain false filter finish for from full group having hop hour if in inner insert intersect
-  interval into is join left like limit match match_recognize measures minute month not null on or order outer over
-  partition pattern preceding qualify query range replace right rollup rows second select session set show stream table
-  then to true tumble union using values variable view watermark week when where with within year
+  `advance after all alter and as asc between by case cast create cross cube cumulate day define desc describe distinct
+  drop else end except exists explain false filter finish for from full group having hop hour if in inner insert
+  intersect interval into is join left like limit match match_recognize measures minute month not null on or order
+  outer over partition pattern pause preceding qualify query range replace reset resume right rollup rows second select
+  session set show sink stream table then to true tumble union using values variable view watermark week when where
+  with within year
   bigint boolean decimal double float int smallint text timestamp tinyint unsigned`.split(/\s+/),
 );
 

@@ -3,7 +3,18 @@
 import { SERVER } from "../model/history.js";
 import { h, patch } from "../ui/dom.js";
 import { bytes, count, duration, optional, percent, rate, time } from "../ui/format.js";
-import { badge, card, droppedCount, empty, facts, notice, stateTone, streamState, table } from "../ui/parts.js";
+import {
+  badge,
+  card,
+  droppedCount,
+  empty,
+  facts,
+  notice,
+  queryState,
+  stateTone,
+  streamState,
+  table,
+} from "../ui/parts.js";
 import { nodesCard } from "./cluster.js";
 import { metricCharts, serverPanels } from "./metrics.js";
 import { href } from "./routes.js";
@@ -30,11 +41,11 @@ export function overviewPage(context) {
 }
 
 /**
- * Queries that have stopped, which the table may show only after scrolling.
+ * Queries that have stopped without a PAUSE, which the table may show only after scrolling.
  * @param {Monitor} monitor
  */
 function troubles({ queries }) {
-  const stopped = queries.filter(({ state }) => state === "faulted" || state === "suspended");
+  const stopped = queries.filter((query) => ["faulted", "suspended"].includes(queryState(query)));
   return stopped.slice(0, MAX_TROUBLES).map(({ name, state, detail }) => {
     const link = h("a", { href: href("queries", name) }, "Open");
     return notice(stateTone(state), h("strong", {}, `${name} is ${state}: `), detail, link);
@@ -99,7 +110,7 @@ function queryTable({ queries, history }) {
   return table(
     [
       { title: "Name", class: "name", cell: (query) => nameCell("queries", query) },
-      { title: "State", cell: ({ state }) => badge(state) },
+      { title: "State", cell: (query) => badge(queryState(query)) },
       { title: "Results", class: "number", cell: ({ rows }) => count(rows) },
       {
         title: "Late",

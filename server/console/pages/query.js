@@ -2,7 +2,7 @@
 
 import { h } from "../ui/dom.js";
 import { bytes, count, optional, sentence, time } from "../ui/format.js";
-import { badge, droppedCount, facts, notice, stateTone } from "../ui/parts.js";
+import { badge, droppedCount, facts, notice, queryState, stateTone } from "../ui/parts.js";
 import { tasksTab } from "./cluster.js";
 import { planTab } from "./definition.js";
 import { droppedTab } from "./dropped.js";
@@ -40,7 +40,8 @@ export function queryPage(name, tab, context) {
  * @param {import("../model/history.js").Figures} figures
  */
 function summary(query, figures) {
-  const { name, state, detail } = query;
+  const { name, detail } = query;
+  const state = queryState(query);
   const streams = query.streams.flatMap((stream) => [", ", h("a", { href: href("streams", stream) }, stream)]).slice(1);
   const dropped = href("queries", name, "dropped");
   const status = state === "finished" ? "Its streams are finished, so these are all its results" : sentence(detail);

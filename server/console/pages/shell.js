@@ -3,7 +3,7 @@
 import { forgetToken, hasToken } from "../api/http.js";
 import { h, patch } from "../ui/dom.js";
 import { sentence } from "../ui/format.js";
-import { badge, button, notice, stateTone, streamState } from "../ui/parts.js";
+import { badge, button, notice, queryState, stateTone, streamState } from "../ui/parts.js";
 import { themeButton } from "../ui/theme.js";
 import { href, parseRoute } from "./routes.js";
 
@@ -46,7 +46,9 @@ function navigation({ streams, queries }) {
     return links.length > 0 && h("div", { class: "group" }, h("h2", {}, sentence(section)), ...links);
   };
   const streamStates = streams.map((stream) => ({ name: stream.name, state: streamState(stream) }));
-  return [page("", "Overview"), page("sql", "SQL editor"), group("streams", streamStates), group("queries", queries)];
+  const queryStates = queries.map((query) => ({ name: query.name, state: queryState(query) }));
+  const groups = [group("streams", streamStates), group("queries", queryStates)];
+  return [page("", "Overview"), page("sql", "SQL editor"), ...groups];
 }
 
 /** @param {Monitor} monitor */

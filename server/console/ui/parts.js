@@ -8,13 +8,26 @@ import { count } from "./format.js";
 /** @typedef {"good" | "info" | "warning" | "bad" | "quiet"} Tone */
 
 /** @type {Record<string, Tone>} */
-const STATE_TONES = { open: "good", running: "good", finished: "quiet", suspended: "warning", faulted: "bad" };
+const STATE_TONES = {
+  open: "good",
+  running: "good",
+  finished: "quiet",
+  paused: "warning",
+  suspended: "warning",
+  faulted: "bad",
+};
 
 /** @param {string} state Of a stream or a query. */
 export const stateTone = (state) => STATE_TONES[state] ?? "quiet";
 
 /** @param {import("../api/types.js").Stream} stream */
-export const streamState = (stream) => (stream.finished ? "finished" : "open");
+export function streamState({ finished, paused }) {
+  if (finished) return "finished";
+  return paused ? "paused" : "open";
+}
+
+/** @param {import("../api/types.js").Query} query */
+export const queryState = ({ state, paused }) => (paused ? "paused" : state);
 
 /**
  * @param {string} text

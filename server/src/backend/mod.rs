@@ -1,19 +1,23 @@
 //! Where streams and queries run: on this server, or in the cluster that it is a node of.
 //!
-//! Both backends keep their definitions in a `snapshot`, report the same `status`, and are built from the same runtime.
+//! Both backends keep their definitions in a `snapshot`, work out a change as a `transition`, report the same
+//! `status`, and are built from the same runtime.
 //! They differ in where logs live, in how tasks exchange batches, and in how a step is committed. A `local` backend
 //! logs its results and replays after a crash; a `cluster` commits state and output in one Kafka transaction.
 
 mod cluster;
 mod ddl_lock;
+mod lineage;
 mod local;
 mod snapshot;
 mod status;
+mod transition;
 
 use std::{ops::Range, sync::Arc, time::Duration};
 
 use futures::future::BoxFuture;
-use weir_engine::{Catalog, Change, Preview, Time};
+use tokio::sync::watch;
+use weir_engine::{Catalog, Change, Cutover, Preview, Time};
 use weir_proto::v1::IngestStart;
 
 pub use self::cluster::ClusterConfig;
@@ -27,7 +31,10 @@ use crate::{
     error::{Error, Result},
     log::{Log, LogVersions, Position},
     runtime::{AppendRequest, Meters, Resources},
-    storage::{Savepoint, format::Checkpoint},
+    storage::{
+        Savepoint,
+        format::{ChangeRecord, Checkpoint},
+    },
 };
 
 /// A status report waits this long for a query that is behind, and then has the figures as they are.
@@ -48,6 +55,12 @@ pub(crate) trait Backend: Send + Sync {
 
     /// Makes all of the changes or none, and returns a message for each. The caller must hold the DDL lock.
     async fn define(&self, ddl: Ddl<'_>) -> Result<Vec<String>>;
+
+    /// Works out, for each query whose plan `changes` alter, what its cut-over would take now. Nothing is changed.
+    async fn assess(&self, changes: &[Change]) -> Result<Vec<(String, Result<Assessment>)>>;
+
+    /// Returns the latest changes of definitions, oldest first.
+    async fn changes(&self) -> Vec<ChangeRecord>;
 
     /// Raises the watermark of a stream. The end of time finishes it.
     async fn advance(&self, stream: &str, watermark: Time) -> Result<()>;
@@ -105,20 +118,46 @@ pub(crate) trait Backend: Send + Sync {
     }
 }
 
-/// The consecutive CREATEs and DROPs of a script, which take effect as one transaction.
+/// The consecutive changes of a script, which take effect as one transaction.
 #[derive(Clone, Copy)]
 pub(crate) struct Ddl<'a> {
     /// The catalog that the changes were planned against.
     pub(crate) base: &'a Catalog,
     pub(crate) changes: &'a [Change],
+    /// What the message of each change must also say.
+    pub(crate) notes: &'a [Option<String>],
     /// The changes that the script makes after some statements of other kinds.
     pub(crate) later: &'a [&'a Change],
     /// Whether the script has made changes before these.
     pub(crate) follows_others: bool,
+    /// The role of the caller.
+    pub(crate) role: &'a str,
+    /// This turns true when the caller gives up. It stops only the rebuilding of state, before anything has changed.
+    pub(crate) is_cancelled: &'a watch::Sender<bool>,
+}
+
+impl Ddl<'_> {
+    /// Runs `work`, unless the caller gives up first.
+    async fn unless_cancelled<T>(self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let mut is_cancelled = self.is_cancelled.subscribe();
+        tokio::select! {
+            outcome = work => outcome,
+            () = async { _ = is_cancelled.wait_for(|&is_cancelled| is_cancelled).await } => Err(Error::AlterCancelled),
+        }
+    }
+}
+
+/// What the cut-over of a query to a new plan would take.
+pub(crate) struct Assessment {
+    pub(crate) cutover: Cutover,
+    /// How many offsets of its sources the new plan would replay.
+    pub(crate) replayed: u64,
 }
 
 /// What the open windows of a query held at one moment.
 pub(crate) struct LivePreview {
+    /// The id of the plan that had the windows.
+    pub(crate) revision: u64,
     pub(crate) rows: Preview,
     /// The offset of the query's next final result.
     pub(crate) next_offset: u64,
@@ -141,7 +180,8 @@ pub(crate) type InFlight = Box<dyn Send + Sync>;
 /// One producer's way into one partition of a stream. Dropping it before [`Self::finish`] abandons its backfill.
 #[tonic::async_trait]
 pub(crate) trait PartitionWriter: Send + Sync {
-    fn stream(&self) -> &Arc<weir_engine::Stream>;
+    /// Returns the stream as it is now, by which new rows are decoded.
+    fn stream(&self) -> Arc<weir_engine::Stream>;
 
     /// Returns the sequence number of the producer's last batch before this call, or 0.
     fn last_sequence(&self) -> u64;

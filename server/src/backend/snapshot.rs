@@ -1,10 +1,10 @@
-//! The definitions of a namespace at one moment: their ids, their names, what reads what, and what a change does to
-//! them. Each backend adds what it keeps for a definition, as the `T` of each entry.
+//! The definitions of a namespace at one moment: their ids, their names, and what reads what. Each backend adds what it keeps for a definition, as the `T` of each entry.
 
-use std::sync::Arc;
+use std::{collections::HashMap, sync::Arc};
 
 use weir_engine::{Body, Catalog, Change, DROPPED_PREFIX, Definition, Deployment, StoredStatement};
 
+use super::{lineage::Revisions, transition::source_names};
 use crate::{
     connector::REGISTRY,
     error::{Error, Result},
@@ -15,20 +15,25 @@ use crate::{
 /// A query keeps the logs of at most this many definitions that it replaced.
 pub(super) const MAX_PREVIOUS_VERSIONS: usize = 16;
 
-/// A DDL transaction changes a copy, which then takes the place of the active snapshot.
+/// A DDL transaction builds another snapshot, which then takes the place of the active one.
 pub(super) struct CatalogSnapshot<T> {
     pub(super) catalog: Catalog,
-    /// The ids rise, so each entry comes after those that it reads.
+    /// Each entry comes after those that it reads.
     entries: Vec<Arc<CatalogEntry<T>>>,
+    /// An entry is here under its id, and under that of its present plan.
+    by_id: HashMap<u64, Arc<CatalogEntry<T>>>,
     /// The greatest id that was ever used.
     pub(super) last_id: u64,
 }
 
 pub(super) struct CatalogEntry<T> {
     pub(super) id: u64,
+    pub(super) revisions: Revisions,
     pub(super) definition: Arc<Definition>,
-    /// The streams and the queries that a query reads directly, in the order of its plan.
+    /// The streams and the queries that a query reads directly, in the order of its plan, or the query of a sink.
     pub(super) sources: Vec<Arc<Self>>,
+    /// The most steps from the entry to a stream.
+    depth: usize,
     pub(super) meters: Arc<Meters>,
     pub(super) state: T,
 }
@@ -36,32 +41,15 @@ pub(super) struct CatalogEntry<T> {
 /// An entry for which the backend has yet to make its state.
 pub(super) struct NewEntry<T> {
     pub(super) id: u64,
+    pub(super) revisions: Revisions,
     pub(super) definition: Arc<Definition>,
     pub(super) sources: Vec<Arc<CatalogEntry<T>>>,
     pub(super) meters: Arc<Meters>,
 }
 
-/// The running definitions that a DDL transaction must wait for, so that each row belongs to the right query.
-pub(super) struct Affected<T> {
-    /// New queries read these. Rows from before the transaction must be through them, since they are not for those.
-    pub(super) read: Vec<Arc<CatalogEntry<T>>>,
-    /// These queries are replaced. They must have processed all that came before the transaction.
-    pub(super) replaced: Vec<Arc<CatalogEntry<T>>>,
-    /// These streams feed a replaced query. They must pause, or a row could fall between it and its replacement.
-    pub(super) paused: Vec<Arc<CatalogEntry<T>>>,
-    /// These queries are dropped or replaced. Their sinks get some time to deliver.
-    pub(super) ending: Vec<Arc<CatalogEntry<T>>>,
-}
-
-impl<T> Clone for CatalogSnapshot<T> {
-    fn clone(&self) -> Self {
-        Self { catalog: self.catalog.clone(), entries: self.entries.clone(), last_id: self.last_id }
-    }
-}
-
 impl<T> CatalogSnapshot<T> {
     pub(super) fn new(deployment: Deployment, last_id: u64) -> Self {
-        Self { catalog: Catalog::new(&REGISTRY, deployment), entries: Vec::new(), last_id }
+        Self { catalog: Catalog::new(&REGISTRY, deployment), entries: Vec::new(), by_id: HashMap::new(), last_id }
     }
 
     pub(super) fn entries(&self) -> &[Arc<CatalogEntry<T>>] {
@@ -69,10 +57,15 @@ impl<T> CatalogSnapshot<T> {
     }
 
     pub(super) fn get(&self, id: u64) -> Option<&Arc<CatalogEntry<T>>> {
-        self.entries.get(self.entries.binary_search_by_key(&id, |entry| entry.id).ok()?)
+        self.by_id.get(&id).filter(|entry| entry.id == id)
     }
 
-    fn named(&self, name: &str) -> Result<&Arc<CatalogEntry<T>>> {
+    /// Returns the entry whose present plan has this id.
+    pub(super) fn by_revision(&self, revision: u64) -> Option<&Arc<CatalogEntry<T>>> {
+        self.by_id.get(&revision).filter(|entry| entry.revision() == revision)
+    }
+
+    pub(super) fn named(&self, name: &str) -> Result<&Arc<CatalogEntry<T>>> {
         let definition = self.catalog.get(name)?;
         let found = self.entries.iter().find(|entry| Arc::ptr_eq(&entry.definition, definition));
         found.ok_or_else(|| Error::Panicked(format!("the {} has no entry", definition.title())))
@@ -94,6 +87,15 @@ impl<T> CatalogSnapshot<T> {
 
     pub(super) fn queries(&self) -> impl Iterator<Item = &Arc<CatalogEntry<T>>> {
         self.entries.iter().filter(|entry| entry.query().is_some())
+    }
+
+    /// Returns the sinks, and the queries that have one among their options.
+    pub(super) fn sinks(&self) -> impl Iterator<Item = &Arc<CatalogEntry<T>>> {
+        self.entries.iter().filter(|entry| entry.definition.sink().is_some())
+    }
+
+    pub(super) fn sinks_of(&self, query: u64) -> impl Iterator<Item = &Arc<CatalogEntry<T>>> {
+        self.sinks().filter(move |sink| sink.sink_query().id == query)
     }
 
     /// Returns the stream `name`, or all streams by name.
@@ -127,52 +129,31 @@ impl<T> CatalogSnapshot<T> {
         self.entries.iter().flat_map(|entry| &entry.sources).any(|source| source.id == id)
     }
 
-    pub(super) fn affected_by(&self, changes: &[Change]) -> Affected<T> {
-        let mut affected = Affected { read: Vec::new(), replaced: Vec::new(), paused: Vec::new(), ending: Vec::new() };
-        for change in changes {
-            if let Some(Body::Query(plan)) = change.made().map(|definition| &definition.body) {
-                affected.read.extend(plan.sources().iter().filter_map(|name| self.named(name).ok()).cloned());
-            }
-            if let Change::Replace(definition) | Change::Drop(definition) = change
-                && let Ok(old) = self.query(definition.name())
-            {
-                affected.ending.push(Arc::clone(old));
-                if matches!(change, Change::Replace(_)) {
-                    affected.replaced.push(Arc::clone(old));
-                    affected.paused.extend(old.upstream_streams().into_iter().cloned());
-                }
-            }
-        }
-        for entries in [&mut affected.read, &mut affected.paused] {
-            entries.sort_by_key(|entry| entry.id);
-            entries.dedup_by_key(|entry| entry.id);
-        }
-        affected
-    }
-
-    /// Removes the entry that `change` drops or replaces, and returns it.
-    pub(super) fn remove(&mut self, change: &Change) -> Result<Option<Arc<CatalogEntry<T>>>> {
-        let (Change::Replace(definition) | Change::Drop(definition)) = change else { return Ok(None) };
-        let old = Arc::clone(self.named(definition.name())?);
-        self.entries.retain(|entry| entry.id != old.id);
-        self.catalog.apply(&Change::Drop(Arc::clone(&old.definition)));
-        Ok(Some(old))
-    }
-
     pub(super) fn next_id(&mut self) -> u64 {
         self.last_id += 1;
         self.last_id
     }
 
-    /// Finds the sources of a definition that is to be [inserted](Self::insert).
+    /// Finds the sources of a new definition that is to be [inserted](Self::insert).
     pub(super) fn prepare(&self, id: u64, definition: &Arc<Definition>) -> Result<NewEntry<T>> {
-        let names = if let Body::Query(plan) = &definition.body { plan.sources() } else { &[] };
-        let sources = names.iter().map(|name| self.named(name).cloned()).collect::<Result<_>>()?;
-        Ok(NewEntry { id, definition: Arc::clone(definition), sources, meters: Meters::new(definition.name()) })
+        let sources = source_names(definition).iter().map(|name| self.named(name).cloned()).collect::<Result<_>>()?;
+        Ok(NewEntry::new(id, definition, sources))
+    }
+
+    /// Does the same for `definition` as the next form of `old`, an entry of an earlier snapshot.
+    pub(super) fn prepare_next(&self, old: &CatalogEntry<T>, definition: &Arc<Definition>) -> Result<NewEntry<T>> {
+        let new = self.prepare(old.id, definition)?;
+        Ok(NewEntry { revisions: old.revisions.clone(), meters: Arc::clone(&old.meters), ..new })
+    }
+
+    /// Returns whether `entry`, of an earlier snapshot, can be inserted as it is: none of its sources has a new entry.
+    pub(super) fn has_sources_of(&self, entry: &CatalogEntry<T>) -> bool {
+        entry.sources.iter().all(|source| self.get(source.id).is_some_and(|now| Arc::ptr_eq(now, source)))
     }
 
     pub(super) fn insert(&mut self, entry: Arc<CatalogEntry<T>>) {
         self.catalog.apply(&Change::Create(Arc::clone(&entry.definition)));
+        self.by_id.extend([entry.id, entry.revision()].map(|id| (id, Arc::clone(&entry))));
         self.entries.push(entry);
     }
 }
@@ -186,18 +167,16 @@ pub(super) fn plan_stored(catalog: &Catalog, statement: &StoredStatement) -> Res
     Ok(definition)
 }
 
-/// Returns the message for `change`, which ended a query with results that its sink had yet to deliver, if any.
-pub(super) fn describe_change(change: &Change, undelivered: u64) -> String {
-    match undelivered {
-        0 => change.to_string(),
-        count => format!("{change}; {count} of its results may not have reached its sink"),
-    }
-}
-
 impl<T> NewEntry<T> {
+    pub(super) fn new(id: u64, definition: &Arc<Definition>, sources: Vec<Arc<CatalogEntry<T>>>) -> Self {
+        let meters = Meters::new(definition.name());
+        Self { id, revisions: Revisions::first(id), definition: Arc::clone(definition), sources, meters }
+    }
+
     pub(super) fn with_state(self, state: T) -> Arc<CatalogEntry<T>> {
-        let Self { id, definition, sources, meters } = self;
-        Arc::new(CatalogEntry { id, definition, sources, meters, state })
+        let Self { id, revisions, definition, sources, meters } = self;
+        let depth = sources.iter().map(|source| source.depth + 1).max().unwrap_or(0);
+        Arc::new(CatalogEntry { id, revisions, definition, sources, depth, meters, state })
     }
 }
 
@@ -211,7 +190,12 @@ impl<T> CatalogEntry<T> {
     }
 
     pub(super) fn query(&self) -> Option<&weir_engine::Query> {
-        if let Body::Query(query) = &self.definition.body { Some(query) } else { None }
+        self.definition.query()
+    }
+
+    /// Returns the query whose results the entry's sink takes: the entry itself, unless CREATE SINK made it.
+    pub(super) fn sink_query(self: &Arc<Self>) -> &Arc<Self> {
+        self.sources.first().filter(|_| self.query().is_none()).unwrap_or(self)
     }
 
     /// Returns this entry and all that it reads, directly or not. Each comes once, and after those that it reads.
@@ -220,13 +204,13 @@ impl<T> CatalogEntry<T> {
         let mut next = 0;
         while let Some(&entry) = all.get(next) {
             for source in &entry.sources {
-                if all.iter().all(|known| known.id != source.id) {
+                if all.iter().all(|known| !Arc::ptr_eq(known, source)) {
                     all.push(source);
                 }
             }
             next += 1;
         }
-        all.sort_by_key(|entry| entry.id);
+        all.sort_by_key(|entry| (entry.depth, entry.id));
         all
     }
 

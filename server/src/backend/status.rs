@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use weir_engine::{Definition, NO_WATERMARK, Time, WatermarkGenerator};
+use weir_engine::{Definition, NO_WATERMARK, OperatorMetrics, Time, WatermarkGenerator};
 
 use crate::{connector::Source, runtime::Meters, storage::format::WriterState};
 
@@ -12,6 +12,8 @@ pub(crate) struct StreamStatus {
     pub(crate) stream: Arc<weir_engine::Stream>,
     pub(crate) accepted: u64,
     pub(crate) rejected: u64,
+    /// How many of the stream's events are retained, if that is known.
+    pub(crate) retained: Option<u64>,
     pub(crate) received_bytes: u64,
     pub(crate) watermarks: WatermarkGenerator,
     /// Each partition that has a far-ahead row, with the description of that row.
@@ -48,7 +50,9 @@ pub(crate) struct QueryStatus {
     pub(crate) has_read: bool,
     pub(crate) earliest_offset: u64,
     pub(crate) next_offset: u64,
-    pub(crate) sink: Option<SinkStatus>,
+    pub(crate) sinks: Vec<SinkStatus>,
+    /// How many offsets the new plan of an ALTER has yet to replay, while one is under way.
+    pub(crate) left_to_replay: Option<u64>,
     /// Whether the report gave up waiting for the query to catch up.
     pub(crate) is_behind: bool,
     pub(crate) input_rows: u64,
@@ -56,6 +60,8 @@ pub(crate) struct QueryStatus {
     pub(crate) backlog: Option<u64>,
     /// The size of the query's state, if it was measured.
     pub(crate) state_bytes: Option<u64>,
+    /// The figures of each operator, over all its tasks. Only [`Figures`] have them.
+    pub(crate) operators: Vec<OperatorMetrics>,
     pub(crate) meters: Arc<Meters>,
 }
 
@@ -72,7 +78,9 @@ impl QueryStatus {
             has_read: false,
             earliest_offset: 0,
             next_offset: 0,
-            sink: None,
+            sinks: Vec::new(),
+            left_to_replay: None,
+            operators: Vec::new(),
             is_behind: false,
             input_rows: 0,
             backlog: None,
@@ -87,6 +95,8 @@ pub(crate) enum Phase {
     /// The query replays its input after its last checkpoint.
     Recovering,
     Running,
+    /// PAUSE QUERY has stopped the query.
+    Paused,
     /// The query's results cannot be stored, or its input cannot be read, for this reason.
     WaitingForDisk(String),
     /// The query has dropped its state to free memory, for this reason.
@@ -97,8 +107,18 @@ pub(crate) enum Phase {
 }
 
 pub(crate) struct SinkStatus {
+    /// The sink, or the query that has it among its options.
+    pub(crate) definition: Arc<Definition>,
+    /// The offset of the next result to deliver.
+    pub(crate) offset: u64,
     pub(crate) undelivered: u64,
     pub(crate) last_error: Option<String>,
+}
+
+impl SinkStatus {
+    pub(crate) fn is_paused(&self) -> bool {
+        self.definition.amendments.is_paused && self.definition.query().is_none()
+    }
 }
 
 pub(crate) struct Figures {

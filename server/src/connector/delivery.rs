@@ -1,4 +1,4 @@
-//! Following a query's results into its sink. A single server and a cluster's slot both run this.
+//! Following a query's results into a sink. A single server and a cluster's slot both run this.
 
 use std::{
     collections::BTreeSet,
@@ -9,17 +9,19 @@ use std::{
     time::Duration,
 };
 
-use arrow::array::RecordBatch;
+use arrow::{array::RecordBatch, datatypes::SchemaRef};
 use futures::{FutureExt, future::BoxFuture};
 use tokio::sync::watch;
-use weir_engine::{batch_bytes, without_stamps};
+use weir_engine::{ConnectorOptions, Definition, batch_bytes, conform, without_stamps};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     Health, OnError, Remote, Sink, SinkContext, SinkWriter,
     refusals::{self, Refusal},
+    sink_of,
 };
 use crate::{
-    base::catch_panic_async,
+    base::{TaskHandle, catch_panic_async},
     error::{Error, Result},
     log::{Item, Log, Reader, Start},
     runtime::{Meters, Resources, dead_letters},
@@ -38,42 +40,101 @@ pub(crate) type OffsetStore = Box<dyn Fn(SinkOffset) -> BoxFuture<'static, Resul
 /// Makes dead letters of the sink's query durable.
 pub(crate) type DeadLetterStore = Box<dyn Fn(RecordBatch) -> BoxFuture<'static, Result<()>> + Send + Sync>;
 
-/// What a delivery needs of its backend.
-pub(crate) struct Stores {
+/// What a delivery starts from.
+pub(crate) struct DeliveryParts<'a> {
+    /// The id of the sink, or of the query that has it among its options.
+    pub(crate) id: u64,
+    pub(crate) definition: &'a Definition,
+    pub(crate) results: Arc<Log>,
+    /// The offset of the query's first result.
+    pub(crate) first_offset: u64,
+    pub(crate) stored: SinkOffset,
+    /// See [`SinkContext::offered`].
+    pub(crate) offered: u64,
+    pub(crate) meters: Arc<Meters>,
+    pub(crate) resources: Resources,
     pub(crate) offsets: Option<OffsetStore>,
     pub(crate) dead_letters: DeadLetterStore,
 }
 
-/// The delivery of one definition's results to its sink.
+/// The delivery of a query's results to one sink.
 pub(crate) struct Delivery {
     pub(crate) health: Health,
-    sink: Arc<dyn Sink>,
+    id: u64,
+    /// The sink's options, or `None` while it is paused or has not been activated.
+    options: watch::Sender<Option<ConnectorOptions>>,
     results: Arc<Log>,
-    /// The offset of the definition's first result.
     first_offset: u64,
     offset: watch::Sender<SinkOffset>,
-    /// See [`SinkContext::offered`].
     offered: AtomicU64,
+    /// A session has this lock from the start of a write until it has recorded the outcome.
+    writing: tokio::sync::Mutex<()>,
+    meters: Arc<Meters>,
+    resources: Resources,
+    offsets: Option<OffsetStore>,
+    dead_letters: DeadLetterStore,
 }
 
 enum SessionEnd {
     /// The log has ended, and all of it is delivered.
     Delivered,
-    /// Some results were dropped. A writer cannot go on after a failure, so the rest need a new session.
-    Dropped,
+    /// The rest needs a new writer: results were dropped after a failure, or the columns change.
+    Interrupted,
 }
 
 impl Delivery {
-    pub(crate) fn new(
-        query: &str,
-        sink: Arc<dyn Sink>,
-        results: Arc<Log>,
-        first: u64,
-        stored: SinkOffset,
-        offered: u64,
-    ) -> Self {
-        let offset = watch::Sender::new(stored);
-        Self { health: Health::new(query), sink, results, first_offset: first, offset, offered: offered.into() }
+    /// Pins the undelivered results, and starts the task that delivers them once it is told to [follow](Self::follow).
+    pub(crate) fn start(parts: DeliveryParts) -> Result<(Arc<Self>, TaskHandle)> {
+        let DeliveryParts { id, definition, results, first_offset, mut stored, offered, .. } = parts;
+        let DeliveryParts { meters, resources, offsets, dead_letters, .. } = parts;
+        if stored.destination == 0 {
+            stored.destination = sink_of(definition.sink())?.map_or(0, |sink| destination_of(&*sink));
+        }
+        let pin = results.reader(Start::Offset(stored.offset), true);
+        let delivery = Arc::new(Self {
+            health: Health::new(definition.name()),
+            id,
+            options: watch::Sender::default(),
+            results,
+            first_offset,
+            offset: watch::Sender::new(stored),
+            offered: offered.into(),
+            writing: Default::default(),
+            meters,
+            resources,
+            offsets,
+            dead_letters,
+        });
+        let span = tracing::debug_span!(parent: None, "run", definition = definition.title());
+        let on_error = async |error| tracing::error!("a sink stopped: {error}");
+        Ok((Arc::clone(&delivery), TaskHandle::spawn(span, delivery.run(pin), on_error)))
+    }
+
+    /// Goes on with the options of `definition`, or pauses. The sink keeps its offset.
+    pub(crate) fn follow(&self, definition: &Definition) {
+        // PAUSE QUERY stops the query, whose sink still delivers what there is.
+        let is_paused = definition.amendments.is_paused && definition.query().is_none();
+        let new = definition.sink().filter(|_| !is_paused);
+        if is_paused {
+            self.health.set_working();
+        } else if self.options.borrow().as_ref() != new {
+            self.health.reset();
+        }
+        self.options.send_if_modified(|options| {
+            options.as_ref() != new && {
+                *options = new.cloned();
+                true
+            }
+        });
+    }
+
+    pub(crate) fn is_paused(&self) -> bool {
+        self.options.borrow().is_none()
+    }
+
+    /// Waits until no write is under way.
+    pub(crate) async fn settled(&self) {
+        drop(self.writing.lock().await);
     }
 
     pub(crate) fn offset(&self) -> SinkOffset {
@@ -84,60 +145,72 @@ impl Delivery {
         self.results.head().offset.saturating_sub(self.offset().offset)
     }
 
-    /// Waits until all results that there are now have been delivered, or until the sink has failed for a while.
+    /// Waits until all results that there are now have been delivered, or the sink is paused or has failed a while.
     pub(crate) async fn catch_up(&self) {
         let head = self.results.head().offset;
         let mut offsets = self.offset.subscribe();
+        let mut options = self.options.subscribe();
         tokio::select! {
+            () = async { _ = options.wait_for(Option::is_none).await } => {}
             _ = offsets.wait_for(|delivered| delivered.offset >= head) => {}
             () = self.health.failing().then(|()| tokio::time::sleep(GRACE_PERIOD)) => {}
         }
     }
 
-    /// Pins the undelivered results now, and returns a future that delivers them until their log ends.
-    pub(crate) fn run(
-        self: &Arc<Self>,
-        meters: Arc<Meters>,
-        resources: Resources,
-        stores: Stores,
-    ) -> impl Future<Output = Result<()>> + use<> {
-        let delivery = Arc::clone(self);
-        let mut pin = self.results.reader(Start::Offset(self.offset().offset), true);
-        async move {
-            let mut dropped = BTreeSet::new();
-            loop {
-                match catch_panic_async(delivery.session(&mut pin, &mut dropped, &meters, &resources, &stores)).await {
-                    Ok(SessionEnd::Delivered) => return Ok(()),
-                    Ok(SessionEnd::Dropped) => {}
-                    Err(error) => delivery.health.back_off(error).await,
+    async fn run(self: Arc<Self>, mut pin: Reader) -> Result<()> {
+        let mut options = self.options.subscribe();
+        let mut dropped = BTreeSet::new();
+        loop {
+            let sink = sink_of(options.borrow_and_update().as_ref())?;
+            pin.set_parked(sink.is_none());
+            let deliver = async {
+                if let Some(sink) = sink {
+                    self.deliver(&sink, &mut pin, &mut dropped).await;
                 }
+                std::future::pending::<()>().await
+            };
+            // A write that hangs is given up. The next session fences it, or finds what it has written.
+            let changed = async {
+                let _ = options.changed().await;
+                tokio::time::timeout(GRACE_PERIOD, self.writing.lock()).await
+            };
+            tokio::select! { biased; _ = changed => {}, () = deliver => {} }
+        }
+    }
+
+    /// Runs one session after another, until the log has ended and all of it is delivered.
+    async fn deliver(&self, sink: &Arc<dyn Sink>, pin: &mut Reader, dropped: &mut BTreeSet<u64>) {
+        let destination = destination_of(&**sink);
+        if self.offset().destination != destination {
+            self.offset.send_modify(|offset| *offset = SinkOffset { file_length: None, destination, ..*offset });
+        }
+        loop {
+            match catch_panic_async(self.session(sink, pin, dropped)).await {
+                Ok(SessionEnd::Delivered) => return,
+                Ok(SessionEnd::Interrupted) => {}
+                Err(error) => self.health.back_off(error).await,
             }
         }
     }
 
     /// `dropped` has the offsets of the results ahead that are among the dead letters, and must be left out.
-    async fn session(
-        &self,
-        pin: &mut Reader,
-        dropped: &mut BTreeSet<u64>,
-        meters: &Arc<Meters>,
-        resources: &Resources,
-        stores: &Stores,
-    ) -> Result<SessionEnd> {
+    async fn session(&self, sink: &Arc<dyn Sink>, pin: &mut Reader, dropped: &mut BTreeSet<u64>) -> Result<SessionEnd> {
         let before = self.offset();
         if self.results.end().is_some() && self.undelivered() == 0 && before.offset > self.first_offset {
             self.health.set_working();
             return Ok(SessionEnd::Delivered);
         }
-        let (writer, start) = self.open(resources).await?;
+        let revision = self.results.revision_at(before.offset);
+        let (writer, start) = self.open(sink, Arc::clone(&revision.columns)).await?;
+        let start = SinkOffset { destination: before.destination, ..start };
         tracing::debug!(offset = start.offset, "a sink is open");
         // After a crash, the length of a file from before the first result could not be found again.
-        if let Some(store) = stores.offsets.as_ref().filter(|_| start.file_length != before.file_length) {
+        if let Some(store) = self.offsets.as_ref().filter(|_| start.file_length != before.file_length) {
             store(start).await?;
         }
         let mut advance = |offset: SinkOffset| {
             *pin = self.results.reader(Start::Offset(offset.offset), true);
-            self.offset.send_replace(offset);
+            self.offset.send_replace(SinkOffset { destination: before.destination, ..offset });
         };
         advance(start);
         if self.undelivered() == 0 {
@@ -145,16 +218,25 @@ impl Delivery {
         }
 
         let mut reader = self.results.reader(Start::Offset(start.offset), false);
-        let follower = meters.follow(start.offset);
+        let follower = self.meters.follow(start.offset);
         loop {
             let mut batches = Vec::new();
             let mut arrivals = Vec::new();
             let mut size = 0;
+            let mut next_revision = None;
             while size < WRITE_BYTES {
                 match reader.try_next(BATCH_ROWS)? {
+                    Some(Item::Rows { offset, .. }) if self.results.revision_at(offset).id != revision.id => {
+                        next_revision = Some(offset);
+                        break;
+                    }
                     Some(Item::Rows { offset, batch }) => {
                         size += batch_bytes(&batch.rows).max(1);
-                        batches.extend(refusals::without(dropped, offset, &without_stamps(&batch.rows)?));
+                        batches.extend(refusals::without(
+                            dropped,
+                            offset,
+                            &conform(&without_stamps(&batch.rows)?, &revision.columns)?,
+                        ));
                         arrivals.extend(reader.arrived);
                     }
                     Some(Item::Watermark(_)) => {}
@@ -163,14 +245,18 @@ impl Delivery {
                     None => reader.wait().await?,
                 }
             }
-            let offset = reader.position().offset;
+            if size == 0 {
+                return Ok(SessionEnd::Interrupted);
+            }
+            let offset = next_revision.unwrap_or(reader.position().offset);
+            let _writing = self.writing.lock().await;
             self.offered.fetch_max(offset, Relaxed);
             let rows: Vec<RecordBatch> = batches.iter().map(|(_, rows)| rows.clone()).collect();
             let (delivered, bytes) = match writer.call(move |writer| writer.write(&rows, offset)).await {
                 Ok(written) => written,
                 Err(error @ (Error::Format(_) | Error::Refused { .. })) => {
                     let refused = writer.call(move |writer| Ok(refusals::find(&mut **writer, batches))).await?;
-                    return self.handle(refused, dropped, stores).await?.ok_or(error);
+                    return self.handle(&**sink, refused, dropped).await?.ok_or(error);
                 }
                 Err(error) => return Err(error),
             };
@@ -178,39 +264,50 @@ impl Delivery {
             advance(delivered);
             follower.delivered(offset, bytes, arrivals);
             self.health.set_working();
+            if next_revision.is_some() {
+                return Ok(SessionEnd::Interrupted);
+            }
         }
     }
 
     /// Applies `on_error` to the results that were `refused`. Returns `None` if there are none.
     async fn handle(
         &self,
+        sink: &dyn Sink,
         refused: Vec<Refusal>,
         dropped: &mut BTreeSet<u64>,
-        stores: &Stores,
     ) -> Result<Option<SessionEnd>> {
         let Some(Refusal { offset, reason, .. }) = refused.first() else { return Ok(None) };
-        if self.sink.on_error() == OnError::Wait {
+        if sink.on_error() == OnError::Wait {
             let way_out = "a sink with on_error = 'drop' leaves such results out";
             return Err(Error::Connector(format!("cannot deliver the result at offset {offset}: {reason}; {way_out}")));
         }
         // The letters are durable before the sink passes their results, so a crash can repeat one but never lose it.
         if let Some(letters) = dead_letters::batch(&Vec::from_iter(refused.iter().map(Refusal::dead_letter)))? {
-            (stores.dead_letters)(letters).await?;
+            (self.dead_letters)(letters).await?;
         }
         tracing::warn!(count = refused.len(), offset, "a sink has dropped results: {reason}");
         dropped.extend(refused.iter().map(|refusal| refusal.offset));
-        Ok(Some(SessionEnd::Dropped))
+        Ok(Some(SessionEnd::Interrupted))
     }
 
-    async fn open(&self, resources: &Resources) -> Result<(Remote<Box<dyn SinkWriter>>, SinkOffset)> {
-        let sink = Arc::clone(&self.sink);
+    async fn open(
+        &self,
+        sink: &Arc<dyn Sink>,
+        columns: SchemaRef,
+    ) -> Result<(Remote<Box<dyn SinkWriter>>, SinkOffset)> {
+        let sink = Arc::clone(sink);
         let context = SinkContext {
-            id: format!("weir-sink-{:x}-{}", resources.history, self.results.id),
-            columns: Arc::clone(&self.results.columns),
+            id: format!("weir-sink-{:x}-{}", self.resources.history, self.id),
+            columns,
             stored: self.offset(),
             offered: self.offered.load(Relaxed),
-            allowed_folder: resources.allowed_folder.clone(),
+            environment: self.resources.environment.clone(),
         };
         Remote::open(move || sink.open(context)).await
     }
+}
+
+fn destination_of(sink: &dyn Sink) -> u64 {
+    xxh3_64(sink.destination().as_bytes())
 }

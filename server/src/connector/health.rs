@@ -26,6 +26,12 @@ impl Health {
         Self { name: name.into(), state: watch::Sender::default(), backoff: Mutex::default() }
     }
 
+    /// Forgets how the connector has done with its earlier options.
+    pub(crate) fn reset(&self) {
+        self.state.send_replace(State::Starting);
+        self.backoff.lock().reset();
+    }
+
     pub(crate) fn set_working(&self) {
         if let State::Failing(_) = self.state.send_replace(State::Working) {
             self.backoff.lock().reset();

@@ -16,12 +16,13 @@ mod paths;
 mod refusals;
 mod registry;
 mod remote;
+mod secrets;
 mod sink;
 mod source;
 
 pub(crate) use self::{
     decoder::Decoder,
-    delivery::{DeadLetterStore, Delivery, OffsetStore, Stores},
+    delivery::{DeadLetterStore, Delivery, DeliveryParts, OffsetStore},
     health::Health,
     registry::{REGISTRY, check, sink_of, source_of},
     remote::Remote,

@@ -1,12 +1,15 @@
 //! Finding the connector that a statement names, and having it parse its options.
 
-use std::{path::Path, sync::Arc};
+use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use weir_engine::{Body, ConnectorOptions, Connectors, Definition, Direction, StreamOptions, type_name};
+use weir_engine::{Body, Change, ConnectorOptions, Connectors, Definition, Direction, StreamOptions, type_name};
 
 use super::{CONNECTORS, Sink, Source};
-use crate::error::Result;
+use crate::{
+    error::{Error, Result},
+    runtime::Environment,
+};
 
 /// What the folder of a connector declares.
 pub(super) struct Connector {
@@ -32,17 +35,43 @@ pub(crate) fn source_of(options: &StreamOptions) -> weir_engine::Result<Option<A
     options.source.as_ref().and_then(parse).transpose()
 }
 
-/// Returns the sink that a query's options describe, if they have one.
+/// Returns the sink that these options describe, if there are any.
 pub(crate) fn sink_of(options: Option<&ConnectorOptions>) -> weir_engine::Result<Option<Arc<dyn Sink>>> {
     options.and_then(|options| Some(find(options)?.sink?(options.clone()))).transpose()
 }
 
-/// Refuses a new definition whose connector could never work on this server. It opens no connection.
-pub(crate) fn check(definition: &Definition, allowed_folder: Option<&Path>) -> Result<()> {
+/// Refuses a change that leaves a connector which could never work on this server. It opens no connection. Without an
+/// `environment`, files and secrets go unchecked.
+pub(crate) fn check(change: &Change, environment: Option<&Environment>) -> Result<()> {
+    let named =
+        |definition: &Definition, error: Error| Error::BadRequest(format!("the {}: {error}", definition.title()));
+    if let Some(made) = change.made() {
+        return check_definition(made, environment).map_err(|error| named(made, error));
+    }
+    let Change::Alter(alteration) = change else { return Ok(()) };
+    // PAUSE must work on a connector whose secret or folder is gone, and so must an ALTER of something else.
+    for (old, new) in alteration.forms().filter(|(old, new)| old.sql != new.sql || old.columns() != new.columns()) {
+        let checked = check_definition(new, environment).and_then(|()| check_new_columns(old, new));
+        checked.map_err(|error| named(new, error))?;
+    }
+    Ok(())
+}
+
+fn check_definition(definition: &Definition, environment: Option<&Environment>) -> Result<()> {
     match &definition.body {
-        Body::Stream(stream) if let Some(source) = source_of(stream.options())? => source.check(allowed_folder),
-        Body::Query(query) if let Some(sink) = sink_of(query.options().sink.as_ref())? => {
-            sink.check(definition.columns(), allowed_folder)
+        Body::Stream(stream) if let Some(source) = source_of(stream.options())? => source.check(environment),
+        _ => sink_of(definition.sink())?.map_or(Ok(()), |sink| sink.check(definition.columns(), environment)),
+    }
+}
+
+fn check_new_columns(old: &Definition, new: &Definition) -> Result<()> {
+    let names = |it: &Definition| Vec::from_iter(it.columns().fields().iter().map(|field| field.name().clone()));
+    match sink_of(old.sink())?.zip(sink_of(new.sink())?) {
+        Some((before, sink))
+            if sink.has_fixed_columns() && before.destination() == sink.destination() && names(old) != names(new) =>
+        {
+            let way_out = "keep them, or drop the sink and create one for another file";
+            Err(Error::BadRequest(format!("{} has a header with the present columns; {way_out}", sink.destination())))
         }
         _ => Ok(()),
     }
@@ -84,6 +113,11 @@ impl Connectors for Registry {
             },
         };
         Err(weir_engine::Error::invalid(problem))
+    }
+
+    fn is_same_source(&self, old: &StreamOptions, new: &StreamOptions) -> bool {
+        let identity = |options| source_of(options).ok().flatten().map(|it| (it.system(), it.topic().to_owned()));
+        identity(old) == identity(new)
     }
 
     fn check_sink(&self, options: &ConnectorOptions) -> weir_engine::Result<()> {

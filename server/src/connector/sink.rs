@@ -1,19 +1,26 @@
 //! What a connector implements to take a query's results.
 
-use std::path::{Path, PathBuf};
-
 use arrow::{
     array::RecordBatch,
     datatypes::{Schema, SchemaRef},
 };
 use weir_engine::ConnectorOptions;
 
-use crate::{error::Result, storage::format::SinkOffset};
+use crate::{error::Result, runtime::Environment, storage::format::SinkOffset};
 
-/// A place for results, as a query's options describe it.
+/// A place for results, as the options of a sink or a query describe it.
 pub(crate) trait Sink: Send + Sync {
-    /// Refuses options that could never work on this server. It must not open a connection.
-    fn check(&self, columns: &Schema, allowed_folder: Option<&Path>) -> Result<()>;
+    /// Refuses options that could never work on this server. It must not open a connection. Without an
+    /// `environment`, files and secrets go unchecked.
+    fn check(&self, columns: &Schema, environment: Option<&Environment>) -> Result<()>;
+
+    /// Says where the results go, such as `the file out.csv`.
+    fn destination(&self) -> String;
+
+    /// Returns whether all results must have the columns of the first, as those below one header must.
+    fn has_fixed_columns(&self) -> bool {
+        false
+    }
 
     /// Returns whether the sink writes to this machine, so that no other node of a cluster could take it over.
     fn is_local(&self) -> bool {
@@ -43,14 +50,14 @@ impl OnError {
 }
 
 pub(crate) struct SinkContext {
-    /// Names one definition of a query within one history, and so one series of results.
+    /// Names one sink within one history, and so one series of results.
     pub(crate) id: String,
     pub(crate) columns: SchemaRef,
     pub(crate) stored: SinkOffset,
     /// No delivery of this series can have gone past this offset. An outside that says otherwise has had the results of
     /// a later copy of the data folder.
     pub(crate) offered: u64,
-    pub(crate) allowed_folder: Option<PathBuf>,
+    pub(crate) environment: Environment,
 }
 
 pub(crate) trait SinkWriter {

@@ -1,6 +1,6 @@
 //! What a connector implements to feed a stream.
 
-use std::{ops::Range, path::Path, sync::Arc};
+use std::{ops::Range, sync::Arc};
 
 use arrow::datatypes::DataType;
 use weir_engine::{MAX_PARTITIONS, Stream};
@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::Xxh3;
 use super::Decoder;
 use crate::{
     error::{Error, Result},
-    runtime::Resources,
+    runtime::{Environment, Resources},
     storage::format::LastRecord,
 };
 
@@ -23,8 +23,9 @@ pub(crate) trait Source: Send + Sync {
     /// Returns the name of the log in that system.
     fn topic(&self) -> &str;
 
-    /// Refuses options that could never work on this server. It must not open a connection.
-    fn check(&self, allowed_folder: Option<&Path>) -> Result<()>;
+    /// Refuses options that could never work on this server. It must not open a connection. Without an
+    /// `environment`, files and secrets go unchecked.
+    fn check(&self, environment: Option<&Environment>) -> Result<()>;
 
     /// Returns the type of a column that is `METADATA FROM key`, or `None` if any will do.
     fn metadata_type(&self, key: &str) -> weir_engine::Result<Option<DataType>>;
@@ -81,6 +82,9 @@ pub(crate) trait Connection {
     /// Begins to read each partition at its offset. The readers unpark this thread when messages come.
     /// `sharing` is the number of partitions, these included, that share the bound on prefetched messages.
     fn read(&mut self, starts: &[ReadFrom], sharing: usize) -> Result<Vec<Box<dyn PartitionReader>>>;
+
+    /// Returns whether a secret that the connection was opened with has changed since.
+    fn is_outdated(&self) -> bool;
 
     /// Tells the system how far these partitions have been stored, for its lag tools. It may fail in silence.
     fn report_positions(&mut self, positions: &[(usize, i64)]);

@@ -8,7 +8,7 @@ mod reader;
 mod writer;
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::{HashMap, HashSet, VecDeque},
     ops::Range,
     sync::Arc,
     time::Instant,
@@ -38,12 +38,19 @@ const MAX_STORED_BACKLOG_BYTES: u64 = 32 << 20;
 pub(crate) struct Log {
     /// The id of the definition that writes the log.
     pub(crate) id: u64,
-    /// The columns of the rows. Each batch also has its stamps.
-    pub(crate) columns: SchemaRef,
-    backing: Backing,
+    archive: Option<Arc<dyn Archive>>,
     state: Mutex<State>,
     written: watch::Sender<()>,
     released: watch::Sender<()>,
+}
+
+/// The rows of a log that one plan of its query has written.
+#[derive(Clone)]
+pub(crate) struct LogRevision {
+    pub(crate) id: u64,
+    pub(crate) first_offset: u64,
+    /// The columns of the rows. Each batch also has its stamps.
+    pub(crate) columns: SchemaRef,
 }
 
 /// Where a log keeps the rows that every pinning reader has read.
@@ -97,6 +104,10 @@ pub(crate) enum Item {
 }
 
 struct State {
+    /// There is at least one revision, and the oldest comes first.
+    revisions: Vec<LogRevision>,
+    /// How much stays in memory of what every pinning reader has read.
+    kept_bytes: u64,
     entries: VecDeque<Entry>,
     head: Position,
     /// When the input arrived that set the watermark of `head`.
@@ -106,6 +117,8 @@ struct State {
     end: Option<End>,
     /// The offset of each pinning reader.
     pins: HashMap<u64, u64>,
+    /// The pins whose readers will read the archive, and so keep nothing in memory.
+    parked: HashSet<u64>,
     /// Why the archive has failed each pinning reader that is trying it again.
     read_errors: HashMap<u64, String>,
     next_pin: u64,
@@ -141,15 +154,17 @@ impl State {
         self.entry(offset).map_or(0, |entry| self.written_bytes - entry.written_before)
     }
 
-    /// Returns the least offset of the pinning readers, except those that are still reading the archive.
+    /// Returns the least offset of the pinning readers, except those that read the archive.
     fn least_pin(&self) -> u64 {
         let first = self.first_in_memory();
-        self.pins.values().copied().filter(|&pin| pin >= first).min().unwrap_or(self.head.offset)
+        let in_memory = self.pins.iter().filter(|&(pin, &offset)| offset >= first && !self.parked.contains(pin));
+        in_memory.map(|(_, &offset)| offset).min().unwrap_or(self.head.offset)
     }
 
     /// Drops the oldest unpinned entries until `kept_bytes` are left. Unless that is 0, the last entry always stays,
     /// so that a result larger than the limit can still be read.
-    fn evict(&mut self, kept_bytes: u64) {
+    fn evict(&mut self) {
+        let kept_bytes = self.kept_bytes;
         let pinned = self.least_pin();
         let written = self.written_bytes;
         let is_evictable =
@@ -162,6 +177,9 @@ impl Log {
     fn new(id: u64, columns: SchemaRef, head: Position, backing: Backing) -> Arc<Self> {
         let end = (head.watermark == END_OF_TIME).then_some(End::Finished);
         let state = State {
+            revisions: vec![LogRevision { id, first_offset: 0, columns }],
+            kept_bytes: backing.memory_bytes,
+            parked: HashSet::new(),
             entries: VecDeque::new(),
             head,
             advanced: None,
@@ -172,7 +190,13 @@ impl Log {
             next_pin: 0,
         };
         let state = Mutex::new(state);
-        Arc::new(Self { id, columns, backing, state, written: Default::default(), released: Default::default() })
+        Arc::new(Self {
+            id,
+            archive: backing.archive,
+            state,
+            written: Default::default(),
+            released: Default::default(),
+        })
     }
 
     pub(crate) fn append(&self, batch: LogBatch, arrived: Option<Instant>) {
@@ -182,7 +206,7 @@ impl Log {
             state.head.offset = entry.next_offset();
             state.written_bytes += batch_bytes(&entry.batch.rows) as u64;
             state.entries.push_back(entry);
-            state.evict(self.backing.memory_bytes);
+            state.evict();
         });
     }
 
@@ -227,10 +251,10 @@ impl Log {
     /// Returns whether the pinning readers are near enough for more rows, or the log has ended.
     pub(crate) fn has_room(&self) -> bool {
         let state = self.state.lock();
-        let max_backlog = if self.backing.archive.is_some() { MAX_STORED_BACKLOG_BYTES } else { MAX_BACKLOG_BYTES };
+        let max_backlog = if self.archive.is_some() { MAX_STORED_BACKLOG_BYTES } else { MAX_BACKLOG_BYTES };
         let is_past_retention = || {
             let least = state.pins.values().min().filter(|&&pin| pin < state.first_in_memory());
-            self.backing.archive.as_ref().zip(least).is_some_and(|(archive, &pin)| archive.is_past_retention(pin))
+            self.archive.as_ref().zip(least).is_some_and(|(archive, &pin)| archive.is_past_retention(pin))
         };
         state.end.is_some() || (state.bytes_from(state.least_pin()) < max_backlog && !is_past_retention())
     }
@@ -239,6 +263,31 @@ impl Log {
         let mut released = self.released.subscribe();
         while !self.has_room() {
             let _ = released.changed().await;
+        }
+    }
+
+    /// Returns the revision that has written the row at `offset`, or that will.
+    pub(crate) fn revision_at(&self, offset: u64) -> LogRevision {
+        let revisions = &self.state.lock().revisions;
+        revisions[revisions.partition_point(|revision| revision.first_offset <= offset).saturating_sub(1)].clone()
+    }
+
+    pub(crate) fn last_revision(&self) -> LogRevision {
+        self.revision_at(u64::MAX)
+    }
+
+    /// Sets the revisions. The last must be known before its first row is appended.
+    pub(crate) fn set_revisions(&self, revisions: Vec<LogRevision>) {
+        self.state.lock().revisions = revisions;
+        self.written.send_replace(());
+    }
+
+    /// Sets how much of its rows a log without an archive keeps.
+    pub(crate) fn set_retention(&self, bytes: u64) {
+        if self.archive.is_none() {
+            let mut state = self.state.lock();
+            state.kept_bytes = bytes;
+            state.evict();
         }
     }
 
@@ -262,7 +311,7 @@ impl Log {
     }
 
     fn earliest_with(&self, state: &State) -> u64 {
-        self.backing.archive.as_ref().map_or_else(|| state.first_in_memory(), |archive| archive.earliest())
+        self.archive.as_ref().map_or_else(|| state.first_in_memory(), |archive| archive.earliest())
     }
 
     fn check(&self, state: &State, offset: u64) -> Result<()> {

@@ -57,6 +57,18 @@ impl Reader {
         self.log.check(&self.log.state.lock(), self.position.offset)
     }
 
+    /// A parked reader lets the writer get as far ahead as the archive's retention allows. Without an archive, parking
+    /// changes nothing.
+    pub(crate) fn set_parked(&self, is_parked: bool) {
+        let Some(pin) = self.pin.filter(|_| self.log.archive.is_some()) else { return };
+        let mut state = self.log.state.lock();
+        let has_changed = if is_parked { state.parked.insert(pin) } else { state.parked.remove(&pin) };
+        if has_changed {
+            state.evict();
+            self.log.released.send_replace(());
+        }
+    }
+
     /// Skips all watermarks up to and including `watermark`.
     pub(crate) fn skip_to(&mut self, watermark: Time) {
         self.position.watermark = self.position.watermark.max(watermark);
@@ -97,7 +109,7 @@ impl Reader {
         self.position.offset += batch.rows.num_rows() as u64;
         if let Some(pin) = self.pin {
             state.pins.insert(pin, self.position.offset);
-            state.evict(self.log.backing.memory_bytes);
+            state.evict();
             self.log.released.send_replace(());
         }
         Ok(Some(Item::Rows { offset, batch }))
@@ -119,7 +131,7 @@ impl Reader {
     /// Returns whether the next rows are only in the archive, and have not been loaded.
     pub(crate) fn must_load(&self) -> bool {
         let offset = self.position.offset;
-        self.log.backing.archive.is_some()
+        self.log.archive.is_some()
             && offset < self.log.state.lock().first_in_memory()
             && self.loaded.back().is_none_or(|last| last.next_offset() <= offset)
     }
@@ -161,7 +173,7 @@ impl Reader {
     }
 
     async fn load_once(&mut self) -> Result<bool> {
-        let Some(archive) = self.log.backing.archive.clone().filter(|_| self.must_load()) else { return Ok(false) };
+        let Some(archive) = self.log.archive.clone().filter(|_| self.must_load()) else { return Ok(false) };
         let offset = self.position.offset;
         let first_in_memory = self.log.state.lock().first_in_memory();
         let mut cursor = self.cursor;
@@ -203,8 +215,9 @@ impl Drop for Reader {
         if let Some(pin) = self.pin {
             let mut state = self.log.state.lock();
             state.pins.remove(&pin);
+            state.parked.remove(&pin);
             state.read_errors.remove(&pin);
-            state.evict(self.log.backing.memory_bytes);
+            state.evict();
             self.log.released.send_replace(());
         }
     }

@@ -18,7 +18,7 @@ use crate::{
     base::{TaskHandle, blocking, retry::Backoff},
     error::{Error, Result},
     storage::{
-        Channel, Folder, Record, Segments, WriteAheadLog,
+        Channel, Folder, Record, Retention, Segments, WriteAheadLog,
         format::{EndOffsets, WriterState},
     },
 };
@@ -272,9 +272,9 @@ impl LogWriter {
     }
 
     /// Removes the rows that have expired and are before the offset `needed`.
-    pub(crate) async fn trim(&self, needed: u64, folder: Arc<Folder>) -> Result<()> {
+    pub(crate) async fn trim(&self, needed: u64, retention: Retention, folder: Arc<Folder>) -> Result<()> {
         let mut wal = Arc::clone(&self.wal).lock_owned().await;
-        blocking(move || wal.as_mut().map_or(Ok(()), |wal| folder.with_reserve(|| wal.trim(needed)))).await
+        blocking(move || wal.as_mut().map_or(Ok(()), |wal| folder.with_reserve(|| wal.trim(needed, retention)))).await
     }
 
     /// Writes what is queued. Returns false if a failed write is queued to be tried again.

@@ -5,7 +5,8 @@
 
 use arrow::array::RecordBatch;
 use weir_engine::{
-    Collector, Deployment, DistributedPlan, Dropped, OperatorMetrics, Pipeline, PipelineState, Query, Time,
+    Collector, Cutover, Deployment, DistributedPlan, Dropped, KeptState, OperatorMetrics, Pipeline, PipelineState,
+    Query, Time,
 };
 
 use super::{Consumer, Input, Output, Task};
@@ -43,6 +44,15 @@ impl TaskGraph {
     pub(crate) fn export(&mut self) -> Result<PipelineState> {
         let mut pipelines: Vec<&mut Pipeline> = self.tasks.iter_mut().map(|task| &mut task.pipeline).collect();
         Ok(self.plan.export(&mut pipelines)?)
+    }
+
+    /// Copies out the state that the new plan of `cutover` takes over.
+    pub(crate) fn export_kept(&mut self, cutover: &Cutover) -> Result<KeptState> {
+        Ok(cutover.export(self.tasks.iter_mut().map(|task| &mut task.pipeline))?)
+    }
+
+    pub(crate) fn adopt(&mut self, kept: &KeptState) -> Result<()> {
+        Ok(self.tasks.iter_mut().try_for_each(|task| kept.move_into(&mut task.pipeline))?)
     }
 
     pub(crate) fn next_close(&self) -> Option<Time> {

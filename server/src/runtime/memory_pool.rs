@@ -35,6 +35,15 @@ impl MemoryPool {
         Self { limit, accounts: watch::Sender::default() }
     }
 
+    pub(crate) fn has_limit(&self) -> bool {
+        self.limit.is_some()
+    }
+
+    /// Returns whether `bytes` fit beside the state of all queries.
+    pub(crate) fn has_room_for(&self, bytes: u64) -> bool {
+        self.limit.is_none_or(|limit| self.accounts.borrow().used() + bytes <= limit)
+    }
+
     /// Returns a reservation for one query, or `None` if there is no limit.
     pub(crate) fn reserve(&self) -> Option<Reservation> {
         let limit = self.limit?;

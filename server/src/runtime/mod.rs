@@ -3,7 +3,8 @@
 //! Rows pass through `admission`, are handed over in an `append` request, and get their order and their stamps from the
 //! `sequencer`. A query is a set of `task`s, which take their input in pieces from a `backlog`, and pass batches on
 //! through an `exchange`; its results and its `dead_letters` collect in an `output`. `idleness` and `alignment` decide
-//! how a stream's partitions wait for each other, and the `heartbeat` how often an idle stream writes.
+//! how a stream's partitions wait for each other, and the `heartbeat` how often an idle stream writes. A
+//! `time_index` tells a replay where to begin.
 //! All heavy work runs on the `workers`, and state is accounted for in the `memory_pool`.
 
 pub(crate) mod admission;
@@ -20,6 +21,7 @@ mod meters;
 mod output;
 mod sequencer;
 mod task;
+mod time_index;
 mod workers;
 
 use std::path::PathBuf;
@@ -36,6 +38,7 @@ pub(crate) use self::{
     output::{DESCRIBED_DROPS, Output},
     sequencer::{Sequencer, repeated_units},
     task::{Input, Task},
+    time_index::latest_time,
     workers::{OnWorkers, Purpose, Workers},
 };
 
@@ -44,10 +47,18 @@ pub(crate) use self::{
 pub(crate) struct Resources {
     pub(crate) workers: Workers,
     pub(crate) memory_pool: MemoryPool,
-    /// The only folder in which SQL may name files.
-    pub(crate) allowed_folder: Option<PathBuf>,
+    pub(crate) environment: Environment,
     /// Tells the namespace's offsets from those of any other, such as those before a restart without a disk.
     pub(crate) history: u64,
     /// Whether the namespace has one client, whose subscribers may hold its queries back.
     pub(crate) is_private: bool,
+}
+
+/// What SQL can reach of the server's machine.
+#[derive(Clone, Default)]
+pub(crate) struct Environment {
+    /// The only folder in which SQL may name files.
+    pub(crate) allowed_folder: Option<PathBuf>,
+    /// The folder with a file for each secret.
+    pub(crate) secrets_folder: Option<PathBuf>,
 }

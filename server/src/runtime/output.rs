@@ -157,7 +157,10 @@ impl Output {
         let columns = without_stamps(input)?;
         let to_json = || -> Result<Vec<u8>> {
             let taken = take_arrays(columns.columns(), &rows, None)?;
-            let named = RecordBatch::try_new(Arc::clone(&self.sources[source].columns), taken)?;
+            // Format version 1 stored the rows of streams without names.
+            let is_named = columns.schema_ref().fields().iter().any(|field| !field.name().is_empty());
+            let schema = if is_named { columns.schema_ref() } else { &self.sources[source].columns };
+            let named = RecordBatch::try_new(Arc::clone(schema), taken)?;
             let mut text = Vec::new();
             Writer::new(Style::Json, named.schema())?.write(&named, &mut text)?;
             Ok(text)

@@ -3,8 +3,8 @@
 //!
 //! A single server has one sequencer for each stream. A cluster has one for each partition, in that partition's slot.
 
-use arrow::array::RecordBatch;
-use weir_engine::{PartitionTime, Time, WatermarkGenerator, stamps};
+use arrow::{array::RecordBatch, datatypes::SchemaRef};
+use weir_engine::{PartitionTime, Time, WatermarkGenerator, conform, stamps};
 
 use super::{BatchSlice, far_ahead::FarAhead};
 use crate::{
@@ -16,6 +16,8 @@ use crate::{
 };
 
 pub(crate) struct Sequencer {
+    /// The stream's columns. Rows that were decoded before an ALTER can have others.
+    columns: SchemaRef,
     pub(crate) watermarks: WatermarkGenerator,
     pub(crate) accepted: u64,
     pub(crate) rejected: u64,
@@ -53,6 +55,7 @@ impl Sequencer {
     pub(crate) fn new(stream: &weir_engine::Stream, max_producers: usize) -> Self {
         let watermarks = stream.watermark_generator();
         Self {
+            columns: stream.columns(),
             far_ahead: vec![FarAhead::default(); watermarks.partitions().count()],
             watermarks,
             accepted: 0,
@@ -61,6 +64,12 @@ impl Sequencer {
             schema_id: None,
             producers: Producers::new(max_producers),
         }
+    }
+
+    /// Goes on with the columns and the watermark delay of `stream`.
+    pub(crate) fn follow(&mut self, stream: &weir_engine::Stream) {
+        self.columns = stream.columns();
+        self.watermarks.follow(&stream.watermark_generator());
     }
 
     /// Goes back to a stored state. Backfills that are running keep their holds.
@@ -142,7 +151,7 @@ impl Sequencer {
 
     /// Stamps `rows`. Their `lines` also cover the `skipped` rows before them.
     fn stamp(&mut self, partition: usize, rows: &RecordBatch, skipped: usize, lines: Vec<LineRun>) -> Result<LogBatch> {
-        let rows = self.watermarks.stamp(partition, rows)?;
+        let rows = self.watermarks.stamp(partition, &conform(rows, &self.columns)?)?;
         self.far_ahead[partition].observe(&self.watermarks, partition, &rows);
         self.accepted += rows.num_rows() as u64;
         let first = stamps(&rows).0[0].saturating_sub(skipped as u64);

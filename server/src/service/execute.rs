@@ -1,23 +1,24 @@
 //! Running a script.
 
-use std::{path::Path, sync::Arc};
+use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use tokio::sync::watch;
-use weir_engine::{Action, Catalog, Change, Command, END_OF_TIME, Script, Select};
+use weir_engine::{Action, Catalog, Change, Command, END_OF_TIME, Select, SystemTable};
 use weir_proto::v1::{ExecuteRequest, ExecuteResponse, IngestStart, StatementResult, statement_result::Outcome};
 
 use super::{
     Role,
+    define::{self, Definer, Scripts, load_table},
     select::{Answer, Selects},
-    show,
+    show, system,
     wire::Encoding,
 };
 use crate::{
-    backend::{Backend, Ddl, Freshness},
+    backend::{Backend, Freshness},
     connector,
     error::{Error, Result},
-    runtime::{AppendRequest, admission},
+    runtime::{AppendRequest, Environment, admission},
 };
 
 const INCOMPLETE_KEY: &str = "weir.incomplete";
@@ -34,14 +35,10 @@ impl Step {
     }
 
     fn warnings(&self) -> Vec<String> {
-        let mut warnings = match self {
+        match self {
             Self::Act(Action::Select(select) | Action::Insert(_, select)) => select.warnings().to_vec(),
-            _ => Vec::new(),
-        };
-        for definition in self.changes().iter().filter_map(Change::made) {
-            warnings.extend(definition.warnings.iter().map(|warning| format!("{}: {warning}", definition.title())));
+            _ => define::warnings(self.changes()),
         }
-        warnings
     }
 }
 
@@ -73,8 +70,8 @@ impl Executor {
         let request = Arc::new(request);
         let plan_against = |catalog: Catalog| {
             let request = Arc::clone(&request);
-            let folder = backend.resources().allowed_folder.clone();
-            backend.resources().workers.run(move || plan(&catalog, &request, role, folder.as_deref()))
+            let environment = backend.resources().environment.clone();
+            backend.resources().workers.run(move || plan(&catalog, &request, role, &environment))
         };
         // Only a script that defines something takes the lock. It is planned again if another came first.
         let mut catalog = backend.catalog().await;
@@ -106,10 +103,16 @@ impl Executor {
             match step {
                 Step::Define(changes) => {
                     let later: Vec<&Change> = steps.as_slice().iter().flat_map(Step::changes).collect();
-                    let ddl = Ddl { base: &catalog, changes: &changes, later: &later, follows_others: has_defined };
-                    outcomes.extend(backend.define(ddl).await?.into_iter().map(Outcome::Message));
+                    let messages = match self.definer(role).define(&catalog, &changes, &later, has_defined).await {
+                        Err(error @ (Error::CannotAlter { .. } | Error::AlterCancelled)) if has_defined => {
+                            // The definitions that were to follow must not be made at the next start either.
+                            self.definer(role).define(&catalog, &[], &[], true).await?;
+                            return Err(Error::AfterDefinitions(error.into()));
+                        }
+                        messages => messages?,
+                    };
+                    outcomes.extend(messages.into_iter().map(Outcome::Message));
                     for change in &changes {
-                        tracing::debug!("{change}");
                         catalog.apply(change);
                     }
                     has_defined = true;
@@ -130,6 +133,10 @@ impl Executor {
         failure.map_or(Ok(ExecuteResponse { results, missing_files, warnings: self.warnings }), Err)
     }
 
+    fn definer(&self, role: Role) -> Definer<'_> {
+        Definer { backend: &*self.backend, selects: &self.selects, role, departure: self.departure.clone() }
+    }
+
     /// Runs a statement that defines nothing.
     async fn act(&mut self, action: Action) -> Result<Outcome> {
         let backend = &self.backend;
@@ -137,6 +144,13 @@ impl Executor {
             Action::Answer(rows) => rows,
             Action::ShowStreams => show::streams(&backend.streams(None).await?)?,
             Action::ShowQueries => show::queries(&backend.queries(None, Freshness::CaughtUp).await?)?,
+            Action::ShowSinks => system::rows(SystemTable::Sinks, &**backend, &[]).await?,
+            Action::ExplainAnalyze(query) => {
+                let queries = system::measured_queries(&**backend).await?;
+                let status = queries.iter().find(|status| status.definition.name() == query.name());
+                let status = status.ok_or_else(|| Error::NotFound(format!("{} was dropped", query.name())))?;
+                show::analyzed_plan(&backend.catalog().await, status)?
+            }
             Action::ShowCheckpoints => show::checkpoints(&backend.checkpoints().unwrap_or_default())?,
             Action::ShowNodes => show::nodes(&backend.nodes().await)?,
             Action::ShowTasks => show::tasks(&backend.tasks().await)?,
@@ -162,7 +176,7 @@ impl Executor {
             }
             Action::Cancel(id) => {
                 self.selects.cancel(&**backend, id)?;
-                return Ok(Outcome::Message(format!("cancelled select {id}")));
+                return Ok(Outcome::Message(format!("cancelled statement {id}")));
             }
         };
         let encoding = self.encoding;
@@ -183,7 +197,7 @@ impl Executor {
     async fn insert(&self, stream: String, rows: RecordBatch) -> Result<Outcome> {
         let writer = Arc::clone(&self.backend).partition_writer(&IngestStart { stream, ..Default::default() }).await?;
         let _in_flight = writer.announce(0);
-        let stream = Arc::clone(writer.stream());
+        let stream = writer.stream();
         let admit = move || admission::admit(&stream, admission::target(&stream).conform(&rows)?);
         let decoded = self.backend.resources().workers.run(admit).await?;
         if let Some(row) = decoded.rejected.described().first() {
@@ -204,27 +218,18 @@ fn plan(
     catalog: &Catalog,
     request: &ExecuteRequest,
     role: Role,
-    allowed_folder: Option<&Path>,
+    environment: &Environment,
 ) -> Result<(Vec<Step>, Vec<String>)> {
-    let scripts: Vec<Script> =
-        request.scripts.iter().map(|script| Script { name: &script.name, sql: &script.sql }).collect();
-    let variables: Vec<(&str, &str)> =
-        request.variables.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect();
+    let Scripts { scripts, variables } = Scripts::new(&request.scripts, &request.variables);
+    let files = (role == Role::Admin).then_some(&request.files);
     let mut missing_files = Vec::new();
-    let (_, commands) = catalog.plan(&scripts, &variables, &mut |table| {
-        let path = table.options().path.clone().unwrap_or_default();
-        let file = request.files.get(&path).filter(|_| role == Role::Admin).cloned();
-        if file.is_none() {
-            missing_files.push(path.clone());
-        }
-        admission::table(table, file.unwrap_or_default()).map_err(|error| format!("cannot read {path}: {error}"))
-    })?;
+    let (_, commands) =
+        catalog.plan(&scripts, &variables, &mut |table| load_table(table, files, &mut missing_files))?;
     role.check(commands.iter().map(Role::needed_for).max().unwrap_or(Role::Read))?;
     let mut steps = Vec::new();
     for command in commands {
-        if let Command::Change(Change::Create(definition) | Change::Replace(definition)) = &command {
-            let named = |error| Error::BadRequest(format!("the {}: {error}", definition.title()));
-            connector::check(definition, allowed_folder).map_err(named)?;
+        if let Command::Change(change) = &command {
+            connector::check(change, Some(environment))?;
         }
         match (command, steps.last_mut()) {
             (Command::Change(change), Some(Step::Define(changes))) => changes.push(change),

@@ -4,8 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, TryStreamExt, future::BoxFuture, stream};
 use tokio::{sync::mpsc, time::Instant};
-use weir_engine::Time;
-use weir_formats::{Decoded, Piece, Source, Target};
+use weir_engine::{Stream, Time};
+use weir_formats::{Decoded, Piece, Source};
 use weir_proto::{
     Messages,
     v1::{IngestBatch, IngestRequest, IngestResponse, IngestStart, RejectedRow, ingest_request::Message},
@@ -37,13 +37,12 @@ pub(super) async fn open(
     let workers = backend.resources().workers.clone();
     let writer = backend.partition_writer(&start).await?;
     tracing::debug!(last_sequence = writer.last_sequence(), "a producer has begun");
-    let call = Call { target: admission::target(writer.stream()), writer, start, workers };
+    let call = Call { writer, start, workers };
     Ok(respond(WAITING_RESPONSES, |responder| call.run(requests, responder)))
 }
 
 struct Call {
     writer: Box<dyn PartitionWriter>,
-    target: Arc<Target>,
     start: IngestStart,
     workers: Workers,
 }
@@ -55,12 +54,13 @@ struct Envelope {
     /// A batch without a first line goes on where the last one ended.
     first_line: Option<u64>,
     has_header: bool,
+    stream: Arc<Stream>,
     arrived: Instant,
     _in_flight: InFlight,
 }
 
-/// The file or the run of batches that the call is in, with its name.
-type CurrentSource = Option<(String, Source)>;
+/// The file or the run of batches that the call is in, with its name, and the form of the stream that it is read as.
+type CurrentSource = Option<(String, Source, Arc<Stream>)>;
 /// An acknowledgement, and the commit that it waits for.
 type PendingAck = (IngestResponse, BoxFuture<'static, Result<Option<Time>>>);
 
@@ -122,23 +122,33 @@ impl Call {
         let arrived = Instant::now();
         let _in_flight = self.writer.announce(data.len());
         let format = wire::input_format(format)?;
-        let (mut reader, first_line) = match current {
-            Some((name, reader)) if name == source && first_line != 1 => {
-                (reader, (first_line > 0).then_some(first_line))
+        let latest = self.writer.stream();
+        let (mut reader, stream, first_line) = match current {
+            Some((name, mut reader, stream)) if name == source && first_line != 1 => {
+                let follows_alter = !Arc::ptr_eq(&stream, &latest) && reader.retarget(admission::target(&latest));
+                (reader, if follows_alter { latest } else { stream }, (first_line > 0).then_some(first_line))
             }
-            _ => (Source::new(Arc::clone(&self.target)), Some(first_line.max(1))),
+            _ => (Source::new(admission::target(&latest)), latest, Some(first_line.max(1))),
         };
         let transcodes = reader.transcodes(&data);
         let cut = move || Ok((reader.piece(format, data)?, reader));
         let opened = if transcodes { self.workers.run(cut).await } else { cut() };
         let (piece, reader) = opened.map_err(|error| naming(&source, error))?;
         let has_header = piece.has_header();
-        let envelope = Envelope { sequence, source: source.clone(), first_line, has_header, arrived, _in_flight };
-        Ok(((envelope, piece), Some((source, reader))))
+        let envelope = Envelope {
+            sequence,
+            source: source.clone(),
+            first_line,
+            has_header,
+            stream: Arc::clone(&stream),
+            arrived,
+            _in_flight,
+        };
+        Ok(((envelope, piece), Some((source, reader, stream))))
     }
 
     async fn decode(&self, (envelope, piece): (Envelope, Piece)) -> Result<(Envelope, Decoded)> {
-        let stream = Arc::clone(self.writer.stream());
+        let stream = Arc::clone(&envelope.stream);
         match self.workers.run(move || admission::admit(&stream, piece.decode()?)).await {
             Ok(decoded) => Ok((envelope, decoded)),
             Err(error) => Err(naming(&envelope.source, error)),
@@ -169,8 +179,7 @@ impl Call {
         let repeated = self.writer.repeated_units(&request)?;
         match (pace, repeated.map(|units| units as usize)) {
             (Some(pace), Some(first)) if first < count => {
-                let schedule =
-                    pace.schedule(&self.writer.stream().times(&request.decoded.batch)[first..], Instant::now());
+                let schedule = pace.schedule(&envelope.stream.times(&request.decoded.batch)[first..], Instant::now());
                 let mut done = 0;
                 while done < schedule.len() {
                     let due = due_rows(&schedule, done).await;

@@ -7,9 +7,9 @@ use std::{
 };
 
 use prometheus::{Counter, Gauge, Opts, Registry, Result, TextEncoder};
-use weir_proto::v1::QueryState;
+use weir_engine::OperatorMetrics;
 
-use super::report;
+use super::{report, system};
 use crate::{
     backend::{Figures, QueryStatus, StreamStatus},
     storage::format::Checkpoint,
@@ -77,21 +77,40 @@ fn add_query(all: &Series, status: &QueryStatus) -> Result<()> {
         info.watermark.map(seconds),
     )?;
     series.add("weir_query_state_bytes", "The memory of its state.", state_bytes.map(|bytes| bytes as f64))?;
-    for state in [QueryState::Running, QueryState::Finished, QueryState::Faulted, QueryState::Suspended] {
-        let series = series.with("status", &report::state_name(state));
-        series.add("weir_query_status", "1 for the status that it has.", f64::from(state == info.state()))?;
+    series.add(
+        "weir_query_cpu_seconds_total",
+        "Time spent in its operators.",
+        system::cpu_seconds(&status.operators),
+    )?;
+    for state in ["running", "finished", "faulted", "suspended", "paused"] {
+        let series = series.with("status", state);
+        series.add(
+            "weir_query_status",
+            "1 for the status that it has.",
+            f64::from(state == report::state_of(&info)),
+        )?;
     }
+    status.operators.iter().try_for_each(|operator| add_operator(&series, operator))?;
 
     let offsets = meters.subscriber_offsets();
     let lag = offsets.iter().min().map_or(0, |&slowest| info.next_offset.saturating_sub(slowest));
     series.add("weir_query_subscribers", "Open subscriptions.", offsets.len() as f64)?;
     series.add("weir_query_subscriber_lag_rows", "Results that its slowest subscriber has yet to get.", lag as f64)?;
     series.add("weir_query_sent_bytes_total", "Bytes of results sent.", meters.sent_bytes.load(Relaxed) as f64)?;
-    if let Some(sink) = &status.sink {
-        series.add("weir_query_sink_lag_rows", "Results that its sink has yet to deliver.", sink.undelivered as f64)?;
-        add_connector(all, &info.name, info.connector_fails)?;
+    let lag = status.sinks.iter().map(|sink| sink.undelivered as f64).reduce(f64::max);
+    series.add("weir_query_sink_lag_rows", "Results that its slowest sink has yet to deliver.", lag)?;
+    for sink in &status.sinks {
+        add_connector(all, sink.definition.name(), sink.last_error.is_some())?;
     }
     all.registry.register(Box::new(meters.latency.clone()))
+}
+
+fn add_operator(query: &Series, operator: &OperatorMetrics) -> Result<()> {
+    let series = query.with("id", &operator.id).with("operator", &operator.name);
+    series.add("weir_operator_input_rows_total", "Rows that it has taken.", operator.rows_in as f64)?;
+    series.add("weir_operator_output_rows_total", "Rows that it has emitted.", operator.rows_out as f64)?;
+    series.add("weir_operator_cpu_seconds_total", "Time spent in it.", operator.cpu_time.as_secs_f64())?;
+    series.add("weir_operator_state_bytes", "The memory of its state.", operator.state_bytes as f64)
 }
 
 fn add_checkpoints(series: &Series, last: Option<&Checkpoint>) -> Result<()> {

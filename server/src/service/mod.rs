@@ -1,8 +1,11 @@
 //! The calls of the API, on whichever backend the server has. Transports use nothing but the [`Service`].
 
+mod apply;
 mod buffers;
+mod define;
 mod execute;
 mod ingest;
+mod losses;
 mod metrics;
 mod pace;
 mod parts;
@@ -14,6 +17,7 @@ mod savepoint;
 mod select;
 mod show;
 mod subscribe;
+mod system;
 mod waiting;
 pub(crate) mod wire;
 
@@ -33,13 +37,13 @@ use tokio::sync::watch;
 use tracing::{Instrument, debug_span};
 use weir_proto::{Api, Messages, v1::*};
 
-use self::{buffers::Buffers, execute::Executor, quota::Quota, responses::respond, select::Selects};
+use self::{buffers::Buffers, define::Definer, execute::Executor, quota::Quota, responses::respond, select::Selects};
 pub(crate) use self::{report::state_name, role::Role};
 use crate::{
     backend::{Backend, Cluster, ClusterConfig, Freshness, Local},
     base::run_to_completion,
     error::{Error, Result},
-    runtime::{MemoryPool, Purpose, Resources, Workers},
+    runtime::{Environment, MemoryPool, Purpose, Resources, Workers},
     storage::StorageConfig,
 };
 
@@ -63,6 +67,8 @@ pub struct Config {
     pub select_timeout: Duration,
     /// The only folder in which SQL may name files of the server: those of sinks, and certificates for Kafka.
     pub allowed_folder: Option<PathBuf>,
+    /// The folder with a file for each `SECRET 'name'`. A secret that is not there is read from `WEIR_SECRET_NAME`.
+    pub secrets_dir: Option<PathBuf>,
 }
 
 impl Default for Config {
@@ -74,6 +80,7 @@ impl Default for Config {
             select_memory: 2 << 30,
             select_timeout: Duration::from_mins(5),
             allowed_folder: None,
+            secrets_dir: None,
         }
     }
 }
@@ -83,7 +90,10 @@ impl Config {
         Ok(Resources {
             workers: Workers::start(self.workers, Purpose::STREAMING)?,
             memory_pool: MemoryPool::new(self.memory_limit),
-            allowed_folder: self.allowed_folder.clone(),
+            environment: Environment {
+                allowed_folder: self.allowed_folder.clone(),
+                secrets_folder: self.secrets_dir.clone(),
+            },
             history: fastrand::u64(..),
             is_private: false,
         })
@@ -238,6 +248,16 @@ impl Api for Service {
             Executor::new(self.backend(&request.namespace)?, Arc::clone(&self.selects), &request, departure)?;
         let script = executor.run(request, self.role);
         Ok(run_to_completion(script).instrument(debug_span!("execute")).await?)
+    }
+
+    async fn apply(&self, request: ApplyRequest) -> tonic::Result<ApplyResponse> {
+        self.role.check(Role::Admin)?;
+        let (_client, departure) = watch::channel(());
+        let Self { shared, selects, role, .. } = self.clone();
+        let apply = async move {
+            apply::apply(Definer { backend: &*shared, selects: &selects, role, departure }, request).await
+        };
+        Ok(run_to_completion(apply).instrument(debug_span!("apply")).await?)
     }
 
     async fn list_streams(&self, request: ListStreamsRequest) -> tonic::Result<ListStreamsResponse> {

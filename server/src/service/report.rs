@@ -19,9 +19,11 @@ pub(super) fn stream_info(status: &StreamStatus) -> StreamInfo {
         finished: watermarks.is_finished(),
         delay: watermarks.delay(),
         has_connector: source.is_some(),
-        connector_fails: source.is_some() && last_error.is_some(),
+        connector_fails: source.is_some() && last_error.is_some() && !definition.amendments.is_paused,
         far_ahead_rows: waiting::far_ahead_rows(status),
+        paused: definition.amendments.is_paused,
         detail: match (source, last_error) {
+            _ if definition.amendments.is_paused => "is paused; RESUME STREAM lets it go on".into(),
             (Some(source), _) => source_detail(source, last_error.as_ref()),
             (None, Some(error)) => format!("keeps trying: {error}"),
             (None, None) => String::new(),
@@ -63,29 +65,45 @@ pub(super) fn query_info(status: &QueryStatus) -> QueryInfo {
         next_close: status.next_close,
         earliest_offset: status.earliest_offset,
         next_offset: status.next_offset,
-        connector_fails: status.sink.as_ref().is_some_and(|sink| sink.last_error.is_some()),
+        connector_fails: status.sinks.iter().any(|sink| sink.last_error.is_some()),
+        paused: status.phase == Phase::Paused,
         is_behind: status.is_behind,
     }
 }
 
 fn state_and_detail(status: &QueryStatus) -> (QueryState, String) {
-    let running = match (&status.phase, &status.sink) {
+    let active_sinks = || status.sinks.iter().filter(|sink| !sink.is_paused());
+    let failing = active_sinks().find_map(|sink| Some((sink, sink.last_error.as_ref()?)));
+    let running = match (&status.phase, failing) {
         (Phase::Faulted(fault), _) => return (QueryState::Faulted, fault.clone()),
         (Phase::Suspended(cause), _) => {
             return (QueryState::Suspended, format!("{cause}; it resumes when there is room"));
         }
-        (_, Some(SinkStatus { undelivered, last_error: Some(error) })) => {
-            format!("keeps trying, with {undelivered} results for its sink: {error}")
+        (Phase::Paused, _) => return (QueryState::Suspended, "is paused; RESUME QUERY lets it go on".into()),
+        _ if let Some(left) = status.left_to_replay => {
+            format!("is being altered; the new SQL has {left} rows left to replay")
+        }
+        (_, Some((sink, error))) => {
+            format!("keeps trying, with {} results for {}: {error}", sink.undelivered, sink_title(sink))
         }
         (Phase::Recovering, _) => "replays the log after its last checkpoint".into(),
         (Phase::WaitingForDisk(cause), _) => format!("waits for the disk: {cause}"),
         (Phase::Running, _) => waiting::detail(status),
-        (Phase::Ended, Some(SinkStatus { undelivered: count @ 1.., .. })) => {
-            format!("has {count} results left for its sink")
-        }
-        (Phase::Ended, _) => return (QueryState::Finished, String::new()),
+        (Phase::Ended, _) => match active_sinks().find(|sink| sink.undelivered > 0) {
+            Some(sink) => format!("has {} results left for {}", sink.undelivered, sink_title(sink)),
+            None => return (QueryState::Finished, String::new()),
+        },
     };
     (QueryState::Running, running)
+}
+
+fn sink_title(sink: &SinkStatus) -> String {
+    if sink.definition.query().is_some() { "its sink".into() } else { format!("the {}", sink.definition.title()) }
+}
+
+/// Returns the state of a query as tables and metrics name it. The API counts a paused query as suspended.
+pub(super) fn state_of(query: &QueryInfo) -> String {
+    if query.paused { "paused".into() } else { state_name(query.state()) }
 }
 
 pub(crate) fn state_name(state: QueryState) -> String {

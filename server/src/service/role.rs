@@ -31,6 +31,8 @@ impl Role {
                 Action::Answer(_)
                 | Action::ShowStreams
                 | Action::ShowQueries
+                | Action::ShowSinks
+                | Action::ExplainAnalyze(_)
                 | Action::ShowCheckpoints
                 | Action::ShowNodes
                 | Action::ShowTasks

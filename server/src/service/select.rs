@@ -3,14 +3,15 @@
 
 use std::{collections::BTreeMap, io, num::NonZeroUsize, sync::Arc, time::Duration};
 
-use arrow::array::RecordBatch;
+use arrow::{array::RecordBatch, datatypes::SchemaRef};
 use parking_lot::Mutex;
 use tokio::{
     sync::Notify,
     time::{Instant, timeout},
 };
-use weir_engine::{RunningSelect, Select, SelectMemory, SelectReservation, SelectSource, batch_bytes, running_selects};
+use weir_engine::{Select, SelectMemory, SelectReservation, SelectSource, SystemTable, batch_bytes, conform_stamped};
 
+use super::system::{self, RunningSelect};
 use crate::{
     backend::Backend,
     base::now,
@@ -65,7 +66,7 @@ impl Selects {
 
     /// Runs `select` on all that follows from the rows acknowledged so far. Dropping the future ends the work.
     pub(super) async fn run(&self, backend: &dyn Backend, select: Select) -> Result<Answer> {
-        let listed = self.list(backend, select.sql())?;
+        let listed = self.list(backend, select.sql(), "waiting")?;
         let work = async {
             let shortfall = self.wait_for_sources(backend, &select).await?;
             *listed.statement.state.lock() = "running";
@@ -79,7 +80,7 @@ impl Selects {
         };
         tokio::select! {
             answer = work => answer,
-            () = listed.statement.cancelled.notified() => Err(Error::Cancelled(listed.id)),
+            () = listed.cancelled() => Err(Error::Cancelled(listed.id)),
         }
     }
 
@@ -91,7 +92,8 @@ impl Selects {
         Ok(())
     }
 
-    fn list(&self, backend: &dyn Backend, sql: &str) -> Result<Listed<'_>> {
+    /// Lists a statement in `system.selects`, where CANCEL can find it.
+    pub(super) fn list(&self, backend: &dyn Backend, sql: &str, state: &'static str) -> Result<Listed<'_>> {
         let mut running = self.running.lock();
         if running.by_id.len() >= MAX_SELECTS {
             return Err(Error::Limit(format!("the server runs {MAX_SELECTS} SELECTs, which is its limit; try again")));
@@ -101,7 +103,7 @@ impl Selects {
             sql: sql[..sql.floor_char_boundary(MAX_SHOWN_SQL_BYTES)].into(),
             started_at: now(),
             began: Instant::now(),
-            state: Mutex::new("waiting"),
+            state: Mutex::new(state),
             cancelled: Notify::new(),
         });
         running.last_id += 1;
@@ -115,7 +117,7 @@ impl Selects {
         let began = Instant::now();
         let mut shortfall = None;
         for source in select.reads() {
-            let SelectSource::Log(name) = source else { continue };
+            let SelectSource::Log(name, _) = source else { continue };
             let waited = timeout(self.time_limit.saturating_sub(began.elapsed()), backend.wait_for_log(name)).await;
             let behind = |_| Ok(Some(format!("{name} is still behind after {} s", self.time_limit.as_secs_f64())));
             shortfall = shortfall.or(waited.unwrap_or_else(behind)?);
@@ -130,8 +132,13 @@ impl Selects {
             let earlier = select.reads()[..index].iter().position(|earlier| earlier == source);
             inputs.push(match (source, earlier) {
                 (_, Some(earlier)) => inputs[earlier].clone(),
-                (SelectSource::Log(name), None) => load(&backend.logs(name).await?.current, &mut reservation).await?,
-                (SelectSource::Selects, None) => vec![self.table(backend)?],
+                (SelectSource::Log(name, columns), None) => {
+                    load(&backend.logs(name).await?.current, columns, &mut reservation).await?
+                }
+                (SelectSource::System(name), None) => {
+                    let table = SystemTable::named(name).ok_or_else(|| Error::NotFound(format!("no system.{name}")))?;
+                    vec![system::rows(table, backend, &self.running_in(backend)).await?]
+                }
             });
         }
         let memory = self.memory.clone();
@@ -142,8 +149,8 @@ impl Selects {
         self.workers.run(run).await
     }
 
-    /// Returns `system.selects` for the namespace of `backend`.
-    fn table(&self, backend: &dyn Backend) -> Result<RecordBatch> {
+    /// Returns the statements that run in the namespace of `backend`.
+    fn running_in(&self, backend: &dyn Backend) -> Vec<RunningSelect> {
         let running = self.running.lock();
         let own = running.by_id.iter().filter(|(_, statement)| statement.namespace == backend.resources().history);
         let row = |(&id, statement): (&u64, &Arc<Statement>)| RunningSelect {
@@ -153,15 +160,21 @@ impl Selects {
             state: *statement.state.lock(),
             sql: statement.sql.clone(),
         };
-        Ok(running_selects(&own.map(row).collect::<Vec<_>>())?)
+        own.map(row).collect()
     }
 }
 
 /// Keeps a statement in `system.selects` until it is dropped.
-struct Listed<'a> {
+pub(super) struct Listed<'a> {
     selects: &'a Selects,
     id: u64,
     statement: Arc<Statement>,
+}
+
+impl Listed<'_> {
+    pub(super) async fn cancelled(&self) {
+        self.statement.cancelled.notified().await;
+    }
 }
 
 impl Drop for Listed<'_> {
@@ -170,16 +183,17 @@ impl Drop for Listed<'_> {
     }
 }
 
-/// Returns all rows that `log` retains now.
-async fn load(log: &Arc<Log>, reservation: &mut SelectReservation) -> Result<Vec<RecordBatch>> {
+/// Returns all rows that `log` retains now, with these `columns`. Those from before an ALTER can have others.
+async fn load(log: &Arc<Log>, columns: &SchemaRef, reservation: &mut SelectReservation) -> Result<Vec<RecordBatch>> {
     let mut reader = log.reader(Start::Earliest, true);
     let end = log.head().offset;
     let mut batches = Vec::new();
     while reader.position().offset < end {
         match reader.next(usize::MAX).await? {
             Item::Rows { batch, .. } => {
-                reservation.grow(batch_bytes(&batch.rows))?;
-                batches.push(batch.rows);
+                let rows = conform_stamped(&batch.rows, columns)?;
+                reservation.grow(batch_bytes(&rows))?;
+                batches.push(rows);
             }
             Item::Watermark(_) => {}
             Item::End(_) => return Err(Error::NotFound("it was dropped while the SELECT read it".into())),

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use arrow::array::{
     ArrayRef, BooleanArray, Float64Array, RecordBatch, StringArray, TimestampMicrosecondArray, UInt64Array,
 };
+use weir_engine::Catalog;
 use weir_proto::v1::{QueryInfo, StreamInfo};
 
-use super::{report, state_name, wire};
+use super::{report, wire};
 use crate::{
     backend::{NodeStatus, QueryStatus, StreamStatus, TaskStatus},
     error::Result,
@@ -33,7 +34,7 @@ pub(super) fn queries(queries: &[QueryStatus]) -> Result<RecordBatch> {
     let each = || queries.iter();
     table([
         ("name", texts(each().map(|query| query.name.clone()))),
-        ("state", texts(each().map(|query| state_name(query.state())))),
+        ("state", texts(each().map(report::state_of))),
         ("rows", counts(each().map(|query| query.rows))),
         ("late", counts(each().map(|query| query.late))),
         ("failed", counts(each().map(|query| query.failed))),
@@ -81,22 +82,28 @@ pub(super) fn checkpoints(checkpoints: &[Checkpoint]) -> Result<RecordBatch> {
     ])
 }
 
+/// Returns the plan of a query, with the figures of each operator.
+pub(super) fn analyzed_plan(catalog: &Catalog, status: &QueryStatus) -> Result<RecordBatch> {
+    let lines = status.definition.query().map(|query| catalog.explain_analyze(query, &status.operators));
+    table([("plan", texts(lines.into_iter().flatten()))])
+}
+
 fn table<const N: usize>(columns: [(&str, ArrayRef); N]) -> Result<RecordBatch> {
     Ok(RecordBatch::try_from_iter(columns)?)
 }
 
-fn texts(values: impl Iterator<Item = String>) -> ArrayRef {
+pub(super) fn texts(values: impl Iterator<Item = String>) -> ArrayRef {
     Arc::new(StringArray::from(values.collect::<Vec<_>>()))
 }
 
-fn counts(values: impl Iterator<Item = u64>) -> ArrayRef {
+pub(super) fn counts(values: impl Iterator<Item = u64>) -> ArrayRef {
     Arc::new(UInt64Array::from_iter_values(values))
 }
 
-fn times(values: impl Iterator<Item = Option<i64>>) -> ArrayRef {
+pub(super) fn times(values: impl Iterator<Item = Option<i64>>) -> ArrayRef {
     Arc::new(values.collect::<TimestampMicrosecondArray>())
 }
 
-fn flags(values: impl Iterator<Item = bool>) -> ArrayRef {
+pub(super) fn flags(values: impl Iterator<Item = bool>) -> ArrayRef {
     Arc::new(BooleanArray::from(values.collect::<Vec<_>>()))
 }

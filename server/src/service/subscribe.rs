@@ -6,7 +6,7 @@ use tokio::{
     sync::OwnedSemaphorePermit,
     time::{Instant, sleep_until, timeout},
 };
-use weir_engine::without_stamps;
+use weir_engine::{conform, without_stamps};
 use weir_proto::{
     Messages,
     v1::{
@@ -23,7 +23,7 @@ use super::{
 use crate::{
     backend::{Backend, LivePreview},
     error::{Error, Result},
-    log::{End, Item, Position, Reader, Start},
+    log::{End, Item, LogRevision, Position, Reader, Start},
     runtime::Follower,
     storage::encode_columns,
 };
@@ -52,6 +52,10 @@ pub(super) async fn open(
         }
         error => error,
     })?;
+    // At the very end of an earlier plan's results too, the subscriber has yet to hear of the next plan.
+    let offset = reader.position().offset;
+    let revision =
+        reader.log().revision_at(if matches!(start, Start::Offset(_)) { offset.saturating_sub(1) } else { offset });
     let interval = Duration::from_millis(request.live_interval_ms.into());
     let live = (!interval.is_zero() && backend.has_previews()).then(|| Live {
         interval: interval.max(MIN_LIVE_INTERVAL),
@@ -69,6 +73,7 @@ pub(super) async fn open(
             buffers,
             name,
             reader,
+            revision,
             read_slot: None,
             earliest_offset,
             follower: None,
@@ -85,6 +90,8 @@ struct Subscription {
     buffers: Buffers,
     name: String,
     reader: Reader,
+    /// The plan whose columns the subscriber has last been told.
+    revision: LogRevision,
     /// The subscriber has a slot for as long as its reader holds rows from the archive.
     read_slot: Option<OwnedSemaphorePermit>,
     /// The oldest offset that was retained under the name when the call began.
@@ -108,7 +115,7 @@ struct Live {
 impl Subscription {
     async fn run(mut self) -> Result<()> {
         self.follow();
-        self.send(Message::Start(self.schema()?)).await;
+        self.send(Message::Start(self.schema(self.reader.position().offset)?)).await;
         loop {
             // Rows are taken from the log only when they can be sent, since a stalled subscriber would keep them.
             if timeout(STALL_TIMEOUT, self.responder.ready()).await.is_err() {
@@ -118,7 +125,13 @@ impl Subscription {
             let large_slot = self.buffers.large_message_slot();
             // Text takes more room than Arrow, and encoding must seldom have to split a message.
             let max_bytes = if large_slot.is_some() { LARGE_MESSAGE_BYTES / 2 } else { SMALL_MESSAGE_BYTES };
+            let offset = self.reader.position().offset;
             let item = self.reader.try_next_within(self.max_rows(), Some(max_bytes))?;
+            // A log knows of a plan before it has that plan's rows, so this comes after the read.
+            let revision = self.reader.log().revision_at(offset);
+            if revision.id != self.revision.id {
+                self.announce(revision, offset).await?;
+            }
             if !self.reader.has_loaded() {
                 self.unload();
             }
@@ -178,7 +191,10 @@ impl Subscription {
         match item {
             Item::Rows { mut offset, batch } => {
                 let encoding = self.encoding;
-                let encode = move || encoding.encode_in_parts(&without_stamps(&batch.rows)?, LARGE_MESSAGE_BYTES);
+                let columns = Arc::clone(&self.revision.columns);
+                let encode = move || {
+                    encoding.encode_in_parts(&conform(&without_stamps(&batch.rows)?, &columns)?, LARGE_MESSAGE_BYTES)
+                };
                 let parts = self.backend.resources().workers.run(encode).await?;
                 let bytes = parts.iter().map(|(_, data)| data.len()).sum();
                 large_slot.take_if(|_| bytes <= SMALL_MESSAGE_BYTES);
@@ -202,18 +218,25 @@ impl Subscription {
             }
             Item::Watermark(_) | Item::End(End::Finished) => {}
             Item::End(End::Replaced(next)) => {
-                self.reader =
-                    next.reader(Start::Offset(self.reader.position().offset), self.backend.resources().is_private);
-                if let Some(live) = &mut self.live {
-                    live.seen.clear();
-                    live.waiting = None;
-                }
+                let offset = self.reader.position().offset;
+                self.reader = next.reader(Start::Offset(offset), self.backend.resources().is_private);
                 self.follow();
-                self.send(Message::Replaced(self.schema()?)).await;
+                self.announce(next.revision_at(offset), offset).await?;
             }
             Item::End(End::Dropped) => return Err(Error::NotFound(format!("{} was dropped", self.name))),
             Item::End(End::Faulted(fault)) => return Err(Error::Faulted(fault)),
         }
+        Ok(())
+    }
+
+    /// Tells the subscriber that the rows from `offset` on are those of `revision`.
+    async fn announce(&mut self, revision: LogRevision, offset: u64) -> Result<()> {
+        self.revision = revision;
+        if let Some(live) = &mut self.live {
+            live.seen.clear();
+            live.waiting = None;
+        }
+        self.send(Message::Replaced(self.schema(offset)?)).await;
         Ok(())
     }
 
@@ -223,7 +246,7 @@ impl Subscription {
         let Some(live) = &mut self.live else { return Ok(()) };
         let Some(preview) = live.waiting.take_if(|preview| preview.next_offset <= offset) else { return Ok(()) };
         // An older preview has rows that this subscriber has already had as final.
-        if preview.next_offset == offset {
+        if preview.next_offset == offset && preview.revision == self.revision.id {
             live.seen.clone_from(&preview.positions);
             let encoding = self.encoding;
             let truncated = preview.rows.truncated;
@@ -234,13 +257,13 @@ impl Subscription {
         Ok(())
     }
 
-    fn schema(&self) -> Result<ResultSchema> {
-        let columns = &self.reader.log().columns;
+    fn schema(&self, offset: u64) -> Result<ResultSchema> {
+        let columns = &self.revision.columns;
         Ok(ResultSchema {
-            offset: self.reader.position().offset,
+            offset,
             columns: wire::columns(columns),
             arrow_schema: encode_columns(columns)?,
-            definition: self.reader.log().id,
+            definition: self.revision.id,
             earliest_offset: Some(self.earliest_offset),
             history: self.backend.resources().history,
         })

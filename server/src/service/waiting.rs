@@ -11,6 +11,7 @@ pub(super) fn detail(query: &QueryStatus) -> String {
     };
     let name = slowest.definition.name();
     let awaited = match (&slowest.last_error, query.next_close) {
+        _ if slowest.definition.amendments.is_paused => format!("{name}, which is paused"),
         (Some(error), _) => format!("{name}: {error}"),
         (None, Some(close)) => awaited_to_reach(slowest, close),
         _ if slowest.accepted == 0 && slowest.rejected > 0 => {

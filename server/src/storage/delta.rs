@@ -43,7 +43,7 @@ pub(crate) fn encode(snapshot: &Snapshot, before: &[u128]) -> Result<(Bytes, Fin
     let mut operators = Vec::new();
     let mut new_rows = Vec::new();
     let mut finder = Finder { before, indices: HashMap::default(), next: 0 };
-    for (index, OperatorState { watermarks, batches }) in snapshot.state.operators.iter().enumerate() {
+    for (index, OperatorState { signature, watermarks, batches }) in snapshot.state.operators.iter().enumerate() {
         let mut batch_deltas = Vec::new();
         for batch in batches.iter().filter(|batch| batch.num_rows() > 0) {
             let first = fingerprints.len();
@@ -57,7 +57,11 @@ pub(crate) fn encode(snapshot: &Snapshot, before: &[u128]) -> Result<(Bytes, Fin
             }
             batch_deltas.push(format::BatchDelta { runs });
         }
-        operators.push(format::OperatorDelta { watermarks: watermarks.clone(), batches: batch_deltas });
+        operators.push(format::OperatorDelta {
+            signature: signature.clone(),
+            watermarks: watermarks.clone(),
+            batches: batch_deltas,
+        });
     }
     let delta = CheckpointDelta { positions: snapshot.positions.clone(), watermark: snapshot.watermark, operators };
     let mut bytes = delta.encode_length_delimited_to_vec();
@@ -176,7 +180,7 @@ pub(crate) fn decode(chain: Vec<Bytes>) -> Result<Option<Snapshot>> {
     };
     let operator = |operator: format::OperatorDelta| {
         let batches = operator.batches.iter().map(&mut batch).collect::<Result<_>>()?;
-        Ok(OperatorState { watermarks: operator.watermarks, batches })
+        Ok(OperatorState { signature: operator.signature, watermarks: operator.watermarks, batches })
     };
     let operators = operators.into_iter().map(operator).collect::<Result<_>>()?;
     let watermarks = positions.iter().map(|position| position.watermark).collect();

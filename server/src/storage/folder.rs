@@ -17,7 +17,8 @@ const RESERVE: &str = "reserve";
 /// This is room for a commit of the manifest, and for the first record of some new segments.
 const RESERVE_BYTES: u64 = 4 << 20;
 const FORMAT_PREFIX: &str = "weir ";
-const VERSION: u32 = 1;
+/// Version 2 only adds to version 1, but a Weir that ignored the additions would run altered queries wrongly.
+const VERSION: u32 = 2;
 
 /// A data folder that this process has locked. Until its format file has a version, it counts as empty.
 pub(crate) struct Folder {
@@ -40,7 +41,9 @@ impl Folder {
         folder.format.read_to_string(&mut text).at(&path.join(FORMAT_FILE))?;
         match (text.is_empty(), savepoint) {
             (true, _) => folder.fill(savepoint, new)?,
-            (false, None) => check_version(&text, path)?,
+            (false, None) if check_version(&text, path)? == VERSION => {}
+            // One byte changes, so a crash leaves the file with one version or the other.
+            (false, None) => folder.write_version()?,
             (false, Some(_)) => {
                 return Err(refusal(path, "has data already; restore into a new folder, or leave out --restore"));
             }
@@ -130,10 +133,14 @@ impl Folder {
             fs::rename(staging.join(name), self.path.join(name)).at(&self.path)?;
         }
         sync_folder(&self.path)?;
-        self.format.rewind().and_then(|()| self.format.write_all(Self::format().as_bytes())).at(&file)?;
-        self.format.sync_all().at(&file)?;
+        self.write_version()?;
         sync_folder(&self.path.join(".."))?;
         remove_folder(&staging)
+    }
+
+    fn write_version(&mut self) -> Result<()> {
+        let written = self.format.rewind().and_then(|()| self.format.write_all(Self::format().as_bytes()));
+        written.and_then(|()| self.format.sync_all()).at(&self.path.join(FORMAT_FILE))
     }
 
     /// Returns the contents of the format file.
@@ -179,12 +186,13 @@ fn refusal(folder: &Path, why: &str) -> Error {
     Error::BadRequest(format!("the folder {} {why}", folder.display()))
 }
 
-fn check_version(text: &str, folder: &Path) -> Result<()> {
+fn check_version(text: &str, folder: &Path) -> Result<u32> {
     match text.trim_end().strip_prefix(FORMAT_PREFIX).and_then(|version| version.parse::<u32>().ok()) {
-        Some(VERSION) => Ok(()),
-        Some(other) => {
-            Err(refusal(folder, &format!("has format {other}, and this Weir reads format {VERSION}; use a newer Weir")))
-        }
+        Some(version @ 1..=VERSION) => Ok(version),
+        Some(other) => Err(refusal(
+            folder,
+            &format!("has format {other}, and this Weir reads up to format {VERSION}; use a newer Weir"),
+        )),
         None => Err(damaged(&folder.join(FORMAT_FILE), "it names no version")),
     }
 }

@@ -68,7 +68,7 @@ pub(crate) struct MetadataStore {
     folder: Arc<Folder>,
     pub(crate) store: Store,
     pub(crate) manifest: Manifest,
-    /// The chain of each query that has a checkpoint, by the query's id.
+    /// The chain of each query that has a checkpoint, by the id of the query's plan.
     pub(crate) chains: HashMap<u64, Chain>,
     pub(crate) is_closed: bool,
     /// Whether the store may hold a manifest whose commit failed, and so must be written again.
@@ -152,7 +152,7 @@ impl MetadataGuard {
                 *is_in_doubt = store.commit(before, before, &[]).is_err();
                 return Err(error);
             }
-            self.chains.retain(|id, _| manifest.definitions.iter().any(|definition| definition.id == *id));
+            self.chains.retain(|id, _| manifest.definitions.iter().any(|definition| definition.chain() == *id));
             self.manifest = manifest;
             Ok(self)
         })

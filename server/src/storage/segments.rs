@@ -7,6 +7,7 @@ use std::{
     fs::{self, File},
     io::{BufReader, ErrorKind, Seek, SeekFrom},
     path::{Path, PathBuf},
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
 
 use bytes::Bytes;
@@ -26,7 +27,7 @@ const READ_BYTES: u64 = 1 << 20;
 
 pub(crate) struct Segments {
     pub(super) folder: PathBuf,
-    retention_bytes: u64,
+    pub(super) retention_bytes: AtomicU64,
     /// The segments, oldest first. There is always at least one, and only the last grows.
     pub(super) list: Mutex<VecDeque<Segment>>,
 }
@@ -64,7 +65,7 @@ impl Segments {
         match missing.map(|[earlier, _]| path(&folder, earlier.number + 1)) {
             Some(missing) => Err(damaged(&missing, "it is missing")),
             None if list.is_empty() => Err(damaged(&folder, "it has no log file")),
-            None => Ok(Self { folder, retention_bytes, list: Mutex::new(list.into()) }),
+            None => Ok(Self { folder, retention_bytes: retention_bytes.into(), list: Mutex::new(list.into()) }),
         }
     }
 
@@ -86,7 +87,7 @@ impl Segments {
     pub(crate) fn is_past_retention(&self, channel: Channel, offset: u64) -> bool {
         let list = self.list.lock();
         let later = list.iter().filter(|segment| *channel.offset(&mut { segment.first }) > offset);
-        later.map(|segment| segment.length).sum::<u64>() > self.retention_bytes
+        later.map(|segment| segment.length).sum::<u64>() > self.retention_bytes.load(Relaxed)
     }
 
     /// Returns the path and the current length of each segment.

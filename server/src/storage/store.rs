@@ -84,7 +84,7 @@ impl Store {
                 let is_kept = [before, manifest]
                     .iter()
                     .flat_map(|manifest| manifest.definitions.iter().chain(&manifest.unfinished))
-                    .any(|definition| definition.id == id);
+                    .any(|definition| definition.chain() == id);
                 if !is_kept || edits.iter().any(|edit| edit.id == id && edit.number == 0) {
                     chains.retain_in((id, 0, 0)..(id + 1, 0, 0), |_, _| false)?;
                 }

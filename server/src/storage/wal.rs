@@ -4,7 +4,7 @@ use std::{
     fs::{self, File, OpenOptions},
     io::{Seek, SeekFrom, Write},
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
@@ -196,8 +196,10 @@ impl WriteAheadLog {
         Ok(())
     }
 
-    /// Removes the segments that have expired, unless they have a row at `needed` or after.
-    pub(crate) fn trim(&mut self, needed: u64) -> Result<()> {
+    /// Removes the segments that have expired by the present `retention`, unless they have a row at `needed` or after.
+    pub(crate) fn trim(&mut self, needed: u64, retention: Retention) -> Result<()> {
+        self.retention = retention;
+        self.segments.retention_bytes.store(retention.bytes, Relaxed);
         let is_older = |segment: &Segment, age: Duration| (now() - segment.begun_at).max(0) as u128 >= age.as_micros();
         let last = self.segments.last();
         let is_due = is_older(&last, self.retention.age / SEGMENTS) || last.length > self.retention.bytes;

@@ -70,6 +70,10 @@ impl Statements for Grpc {
     ) -> Result<Response<Self::ExecuteStreamingStream>> {
         Ok(Response::new(self.for_caller(&request).execute_streaming(request.into_inner()).await?))
     }
+
+    async fn apply(&self, request: Request<ApplyRequest>) -> Result<Response<ApplyResponse>> {
+        self.for_caller(&request).apply(request.into_inner()).await.map(Response::new)
+    }
 }
 
 #[tonic::async_trait]

@@ -7,6 +7,6 @@ mod socket;
 mod uploads;
 
 pub use auth::Tokens;
-pub use socket::{Access, serve};
+pub use socket::{Access, Reloader, serve};
 
 const MAX_REQUEST_BYTES: usize = 64 << 20;

@@ -4,6 +4,7 @@ use std::{io, sync::Arc, time::Duration};
 
 use axum::middleware;
 use futures::{Stream, StreamExt};
+use parking_lot::RwLock;
 use tokio::net::{TcpListener, TcpStream};
 use tokio_rustls::{
     TlsAcceptor,
@@ -46,6 +47,34 @@ pub struct Access {
     pub open_probes: bool,
     /// A chain of certificates and its private key, both in PEM.
     pub tls: Option<(Vec<u8>, Vec<u8>)>,
+    /// A clone of this replaces the tokens and the certificate, once [`serve`] has returned.
+    pub reloader: Reloader,
+}
+
+/// A handle on the active tokens and certificate of a socket.
+#[derive(Clone, Default)]
+pub struct Reloader {
+    tokens: Arc<RwLock<Option<Tokens>>>,
+    tls: Arc<RwLock<Option<TlsAcceptor>>>,
+}
+
+impl Reloader {
+    /// Replaces the tokens for new calls. Calls that have begun keep their role.
+    pub fn set_tokens(&self, tokens: Tokens) {
+        *self.tokens.write() = Some(tokens);
+    }
+
+    /// Replaces the chain of certificates and its key for new connections, or fails and keeps the old ones. This does
+    /// not turn on TLS for a socket that began without it.
+    pub fn set_certificate(&self, certificates: &[u8], key: &[u8]) -> io::Result<()> {
+        let tls = acceptor(certificates, key).map_err(|cause| {
+            io::Error::other(format!(
+                "cannot use the TLS certificate and key, which must be PEM and belong together: {cause}"
+            ))
+        })?;
+        *self.tls.write() = Some(tls);
+        Ok(())
+    }
 }
 
 /// Serves gRPC and HTTP on `listener` while the returned future lasts. An unusable certificate is an error at once.
@@ -54,14 +83,17 @@ pub fn serve(
     listener: TcpListener,
     access: Access,
 ) -> io::Result<impl Future<Output = io::Result<()>>> {
-    let unusable = |cause| {
-        io::Error::other(format!(
-            "cannot use the TLS certificate and key, which must be PEM and belong together: {cause}"
-        ))
-    };
-    let tls = access.tls.map(|(certificates, key)| acceptor(&certificates, &key)).transpose().map_err(unusable)?;
-    let trusts_loopback = listener.local_addr()?.ip().is_loopback() && access.tokens.is_none() && tls.is_none();
-    let guard = Arc::new(Guard { tokens: access.tokens, open_probes: access.open_probes, trusts_loopback });
+    let Access { tokens, open_probes, tls, reloader } = access;
+    let has_tls = tls.is_some();
+    let trusts_loopback = listener.local_addr()?.ip().is_loopback() && tokens.is_none() && !has_tls;
+    if let Some((certificates, key)) = tls {
+        reloader.set_certificate(&certificates, &key)?;
+    }
+    if let Some(tokens) = tokens {
+        reloader.set_tokens(tokens);
+    }
+    let guard = Arc::new(Guard { tokens: Arc::clone(&reloader.tokens), open_probes, trusts_loopback });
+    let tls = has_tls.then_some(reloader.tls);
     Ok(async move {
         let (routes, health) = grpc::routes(service.clone())?;
         let routes = routes.merge(http::routes(service)).fallback(http::no_route);
@@ -110,12 +142,17 @@ fn acceptor(certificates: &[u8], key: &[u8]) -> Result<TlsAcceptor, Box<dyn std:
     Ok(Arc::new(config).into())
 }
 
+/// Shakes hands on each connection, with the certificate that is active when it arrives.
 fn secured(
     connections: impl Stream<Item = TcpStream>,
-    tls: TlsAcceptor,
+    tls: Arc<RwLock<Option<TlsAcceptor>>>,
 ) -> impl Stream<Item = io::Result<TlsStream<TcpStream>>> {
     connections
-        .map(move |connection| tokio::time::timeout(TLS_HANDSHAKE_TIMEOUT, tls.accept(connection)))
+        .filter_map(move |connection| {
+            let handshake = tls.read().as_ref().map(|tls| tls.accept(connection));
+            std::future::ready(handshake)
+        })
+        .map(|handshake| tokio::time::timeout(TLS_HANDSHAKE_TIMEOUT, handshake))
         .buffer_unordered(MAX_TLS_HANDSHAKES)
         .filter_map(|handshake| std::future::ready(handshake.ok().filter(Result::is_ok)))
 }

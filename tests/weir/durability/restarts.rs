@@ -133,8 +133,8 @@ fn a_folder_is_refused_if_it_is_in_use_foreign_or_newer() {
     serve("data").says(1, "in use by another server");
     drop(server);
     serve(".").says(1, "is not empty");
-    fs::write(site.path("data/format"), "weir 2\n").unwrap();
-    serve("data").says(1, "has format 2");
+    fs::write(site.path("data/format"), "weir 3\n").unwrap();
+    serve("data").says(1, "has format 3");
     fs::write(site.path("data/format"), "").unwrap();
     serve("data").says(1, "format is damaged");
     assert!(site.path("data/store.redb").exists());

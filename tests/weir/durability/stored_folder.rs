@@ -4,28 +4,40 @@ use std::{
     fs::{self, File},
     io,
     path::Path,
+    time::Duration,
 };
 
 use flate2::{Compression, read::GzDecoder, write::GzEncoder};
 
-use super::{NEVER, Site, files_in};
+use super::{NEVER, OFTEN, Site, files_in};
 use crate::support::{ROOT, Server, finish};
 
 pub(crate) const VERSION_1: &str = "tests/stored/1";
+pub(crate) const VERSION_2: &str = "tests/stored/2";
 /// A folder whose definitions would have other types or other state under a later SQL version.
 const SQL_VERSION_1: &str = "tests/stored/sql_1";
 
-pub(crate) fn sql(server: &Server, step: &str) -> String {
-    run_step(server, VERSION_1, step)
-}
+/// Changes of version 1's definitions that alter no result. The query is rebuilt from the migrated log.
+pub(crate) const SAME_RESULTS: &str = "
+    ALTER STREAM e SET (retention = '1000 days');
+    ALTER QUERY top AS SELECT window_end, v FROM tens WHERE v IS NULL OR v < 1000 ORDER BY v DESC LIMIT 2";
 
-fn run_step(server: &Server, stored: &str, step: &str) -> String {
+pub(crate) fn run_step(server: &Server, stored: &str, step: &str) -> String {
     server.run(&Path::new(ROOT).join(stored), &["sql", "--format", "csv", "-f", &format!("{step}.sql")]).ok()
 }
 
 /// Compares the rows, the types and the counts with `STORED.results`, which has those of an undisturbed run of the
 /// release that wrote the folder.
 pub(crate) fn assert_results(server: &Server, stored: &str) {
+    let lines = results(server);
+    let expected = fs::read_to_string(format!("{ROOT}/{stored}.results")).unwrap();
+    for (line, expected) in lines.iter().zip(expected.lines()) {
+        assert_eq!(line, expected);
+    }
+    assert_eq!(lines.len(), expected.lines().count());
+}
+
+fn results(server: &Server) -> Vec<String> {
     let query = |sql: &str| server.run(ROOT.as_ref(), &["sql", "--format", "csv", sql]).ok();
     let mut lines = Vec::new();
     for name in query("SHOW QUERIES").lines().skip(1).map(|line| line.split(',').next().unwrap()) {
@@ -36,11 +48,7 @@ pub(crate) fn assert_results(server: &Server, stored: &str) {
         lines.extend(query(sql).lines().map(String::from));
     }
     lines.sort();
-    let expected = fs::read_to_string(format!("{ROOT}/{stored}.results")).unwrap();
-    for (line, expected) in lines.iter().zip(expected.lines()) {
-        assert_eq!(line, expected);
-    }
-    assert_eq!(lines.len(), expected.lines().count());
+    lines
 }
 
 fn unpack(stored: &str) -> Site {
@@ -55,10 +63,37 @@ fn unpack(stored: &str) -> Site {
 }
 
 #[test]
-fn version_1_opens_and_goes_on() {
+fn each_version_opens_and_goes_on() {
+    for version in [VERSION_1, VERSION_2] {
+        let site = unpack(version);
+        let server = site.start(&NEVER);
+        run_step(&server, version, "4_finish");
+        assert_results(&server, version);
+    }
+}
+
+/// A savepoint has the files of a data folder.
+#[test]
+fn version_1_is_restored_as_a_savepoint() {
+    let (savepoint, site) = (unpack(VERSION_1), Site::new());
+    let server = site.start(&["--restore", savepoint.path("data").to_str().unwrap()]);
+    run_step(&server, VERSION_1, "4_finish");
+    assert_results(&server, VERSION_1);
+}
+
+#[test]
+fn version_1_migrates_through_kills_and_can_then_be_altered() {
     let site = unpack(VERSION_1);
+    for millis in [20, 40, 80, 160, 320, 640] {
+        let mut starting = site.serve(&OFTEN).spawn().unwrap();
+        std::thread::sleep(Duration::from_millis(millis));
+        starting.kill().and_then(|()| starting.wait()).unwrap();
+    }
     let server = site.start(&NEVER);
-    sql(&server, "4_finish");
+    server.run(ROOT.as_ref(), &["sql", SAME_RESULTS]).ok();
+    drop(server);
+    let server = site.start(&NEVER);
+    run_step(&server, VERSION_1, "4_finish");
     assert_results(&server, VERSION_1);
 }
 
@@ -88,16 +123,23 @@ fn definitions_keep_their_sql_version_and_their_script_changes_nothing() {
 #[ignore = "run once for each new format version, whose folder is then never written again"]
 fn write_the_folder() {
     let site = Site::new();
-    let stored = Path::new(ROOT).join(VERSION_1).join("data");
+    let stored = Path::new(ROOT).join(VERSION_2).join("data");
     assert!(!stored.exists());
+    let undisturbed = Server::start(&[]);
+    for step in ["1_define", "2_change", "3_log", "4_finish"] {
+        run_step(&undisturbed, VERSION_2, step);
+    }
+    fs::write(format!("{ROOT}/{VERSION_2}.results"), results(&undisturbed).join("\n") + "\n").unwrap();
+
     let server = site.start(&NEVER);
     // The folder has a full checkpoint, an incremental one, and a log after them.
     for step in ["1_define", "2_change"] {
-        sql(&server, step);
+        run_step(&server, VERSION_2, step);
         server.run(site.folder.path(), &["savepoint", step]).ok();
     }
-    sql(&server, "3_log");
+    run_step(&server, VERSION_2, "3_log");
     drop(server);
+    fs::remove_file(site.path("data/reserve")).unwrap();
     for file in files_in(&site.path("data")) {
         let copy = stored.join(file.strip_prefix(site.path("data")).unwrap().with_added_extension("gz"));
         fs::create_dir_all(copy.parent().unwrap()).unwrap();

@@ -28,6 +28,8 @@ pub(super) const WAIT: Duration = Duration::from_secs(60);
 /// A broker that belongs to one test, which may kill it. Its SASL and TLS listener is two ports above the plain one.
 pub(super) struct Broker {
     pub(super) port: u16,
+    /// The password for SASL PLAIN. Like the port, it can change between two starts.
+    pub(super) password: &'static str,
     /// The variable that tells `scripts/kafka` what kind of broker this is.
     mode: (&'static str, String),
     folder: TempDir,
@@ -55,7 +57,7 @@ impl Broker {
     }
 
     fn stopped(port: u16, mode: (&'static str, String)) -> Self {
-        Self { port, mode, folder: TempDir::new().unwrap(), process: None }
+        Self { port, password: "weir-secret", mode, folder: TempDir::new().unwrap(), process: None }
     }
 
     pub(super) fn address(&self) -> String {
@@ -77,6 +79,7 @@ impl Broker {
             .arg(self.port.to_string())
             .arg(self.folder.path())
             .env(self.mode.0, &self.mode.1)
+            .env("KAFKA_PLAIN_PASSWORD", self.password)
             .stdout(Stdio::piped());
         let process = self.process.insert(command.spawn().unwrap());
         let mut lines = BufReader::new(process.stdout.take().unwrap()).lines().map(Result::unwrap);

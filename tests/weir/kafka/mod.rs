@@ -4,12 +4,16 @@
 mod broker;
 mod cluster;
 mod end_to_end;
+mod rotation;
 mod sink;
 mod source;
 
-use weir_client::{Client, Outcome};
+use weir_client::Client;
 
-use crate::{site::until, support::select};
+use crate::{
+    site::until,
+    support::{message, select},
+};
 
 /// Waits until `sql` returns these rows.
 async fn until_rows(client: &Client, sql: &str, rows: &[&str]) {
@@ -28,11 +32,4 @@ async fn until_rows(client: &Client, sql: &str, rows: &[&str]) {
 async fn until_shown(client: &Client, sql: &str, part: &str) {
     eprintln!("waiting for {part:?}, from {:?}", select(client, sql).await);
     until(async || select(client, sql).await.iter().any(|row| row.contains(part))).await;
-}
-
-async fn message(client: &Client, sql: &str) -> String {
-    match client.execute(sql).await.unwrap().remove(0) {
-        Outcome::Message(message) => message,
-        other => panic!("{other:?}"),
-    }
 }

@@ -11,14 +11,17 @@ from ._client import Client
 from ._events import Event, Position, Replaced, Rows, Snapshot, Watermark
 from ._info import Column, QueryInfo, StreamInfo
 from ._literals import SqlLiteral
+from ._plan import ApplyStep, Plan
 from ._producer import Producer
 from ._receipt import Receipt, RejectedRow
 from ._subscription import Subscription
 
 __all__ = [
+    "ApplyStep",
     "Client",
     "Column",
     "Event",
+    "Plan",
     "Position",
     "Producer",
     "QueryInfo",

@@ -16,11 +16,12 @@ from ._connection import Connection, Response
 from ._events import Position
 from ._info import QueryInfo, StreamInfo, query_info, stream_info
 from ._literals import Variable, literal
+from ._plan import Plan, plan_of
 from ._producer import Producer
 from ._receipt import Receipt
 from ._retry import RetryPolicy, log
 from ._subscription import Subscription
-from .errors import MissingFiles, Unreachable
+from .errors import MissingFiles, NeedsForce, Unreachable
 
 
 class Client:
@@ -73,11 +74,40 @@ class Client:
         response = self._retry.call(
             lambda: self._connection.call("Execute", request, proto.ExecuteResponse), retry_on=Unreachable
         )
-        if response.missing_files:
-            raise MissingFiles(tuple(response.missing_files))
-        for warning in response.warnings:
-            log.warning("%s", warning)
+        _check_files_and_warn(response)
         return [_outcome(result) for result in response.results]
+
+    def apply(
+        self,
+        *scripts: str | os.PathLike[str],
+        variables: Mapping[str, Variable] | None = None,
+        files: Mapping[str, bytes | os.PathLike[str]] | None = None,
+        dry_run: bool = False,
+        prune: bool = False,
+        force: bool = False,
+    ) -> Plan:
+        """Makes the server's definitions equal to the scripts' CREATE statements, by ALTER wherever that can do it.
+
+        The server takes all of the steps or none, and with `dry_run` none. `prune` drops the definitions that the
+        scripts do not have. A step that loses data raises `NeedsForce`, unless `force` or `dry_run` is set.
+        The other arguments, retries and warnings are as for `execute`.
+        """
+        request = proto.ApplyRequest(
+            scripts=[_script(script) for script in scripts],
+            variables={name: literal(name, value) for name, value in (variables or {}).items()},
+            files={path: _contents(file) for path, file in (files or {}).items()},
+            dry_run=dry_run,
+            prune=prune,
+            force=force,
+        )
+        response = self._retry.call(
+            lambda: self._connection.call("Apply", request, proto.ApplyResponse, "Statements"), retry_on=Unreachable
+        )
+        _check_files_and_warn(response)
+        plan = plan_of(response)
+        if plan.loses_data and not (plan.applied or dry_run):
+            raise NeedsForce(plan)
+        return plan
 
     def select(self, sql: str, *, variables: Mapping[str, Variable] | None = None) -> pa.Table:
         """Runs SQL that ends in SELECT, SHOW, DESCRIBE or EXPLAIN, and returns that statement's rows."""
@@ -178,6 +208,13 @@ def _script(script: str | os.PathLike[str]) -> proto.Script:
 
 def _contents(file: bytes | os.PathLike[str]) -> bytes:
     return file if isinstance(file, bytes) else Path(file).read_bytes()
+
+
+def _check_files_and_warn(response: proto.ExecuteResponse | proto.ApplyResponse) -> None:
+    if response.missing_files:
+        raise MissingFiles(tuple(response.missing_files))
+    for warning in response.warnings:
+        log.warning("%s", warning)
 
 
 def _outcome(result: proto.StatementResult) -> str | pa.Table:

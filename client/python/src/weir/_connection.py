@@ -46,11 +46,11 @@ class Connection:
         self._is_closed = True
         self._channel.close()
 
-    def call(self, method: str, request: Message, response: type[Response]) -> Response:
+    def call(self, method: str, request: Message, response: type[Response], service: str = "Weir") -> Response:
         self._check_open()
         if (size := request.ByteSize()) > MAX_REQUEST_BYTES:
             raise InvalidArgument(f"the request has {size:,} bytes, and the limit is 64 MiB; compress its files")
-        call = self._channel.unary_unary(_SERVICE + method, _serialize, response.FromString)
+        call = self._channel.unary_unary(f"/weir.v1.{service}/{method}", _serialize, response.FromString)
         try:
             return call(request, metadata=self._metadata)
         except grpc.RpcError as failure:

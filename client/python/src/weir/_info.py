@@ -38,6 +38,8 @@ class StreamInfo:
     finished: bool
     detail: str
     """For people: the state of its connector, if it has one."""
+    paused: bool = False
+    """Whether PAUSE STREAM has stopped the stream, so that it reads no source and refuses rows."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +60,8 @@ class QueryInfo:
     """The watermark at which the next window closes."""
     earliest_offset: int
     next_offset: int
+    paused: bool = False
+    """Whether PAUSE QUERY has stopped the query. Its state is then suspended."""
 
 
 def stream_info(info: proto.StreamInfo) -> StreamInfo:
@@ -71,6 +75,7 @@ def stream_info(info: proto.StreamInfo) -> StreamInfo:
         watermark=time_of(info.watermark) if info.HasField("watermark") else None,
         finished=info.finished,
         detail=info.detail,
+        paused=info.paused,
     )
 
 
@@ -89,6 +94,7 @@ def query_info(info: proto.QueryInfo) -> QueryInfo:
         next_close=time_of(info.next_close) if info.HasField("next_close") else None,
         earliest_offset=info.earliest_offset,
         next_offset=info.next_offset,
+        paused=info.paused,
     )
 
 

@@ -29,7 +29,10 @@ _WORTH_A_RETRY = (StatusCode.UNAVAILABLE, StatusCode.CANCELLED, StatusCode.DEADL
 _NOT_CONNECTED = re.compile("failed to connect to all addresses|DNS resolution failed|errors resolving")
 _TLS_REFUSED = re.compile("CERTIFICATE_VERIFY_FAILED|WRONG_VERSION_NUMBER|not in peer certificate|Verification Check")
 _CALL_CUT_OFF = re.compile("Stream removed|Received RST_STREAM")
-_ENDED_BY_CANCEL = re.compile("the SELECT was ended by CANCEL")
+_ENDED_BY_CANCEL = re.compile(".* was ended by CANCEL")
+_PAUSED = re.compile(r"\bpaused\b")
+# Unsupported SQL has the same code as a call that the server lacks. The latter has no message, or names the route.
+_UNKNOWN_CALL = re.compile("UNIMPLEMENTED$|there is no route")
 
 
 def error_of(failure: grpc.RpcError, url: str) -> errors.WeirError:
@@ -41,6 +44,10 @@ def error_of(failure: grpc.RpcError, url: str) -> errors.WeirError:
         return errors.Unreachable(f"cannot reach a server at {url}: {cause}")
     if code == StatusCode.CANCELLED and _ENDED_BY_CANCEL.match(message):
         return errors.Cancelled(message)
+    if code == StatusCode.UNAVAILABLE and _PAUSED.search(message):
+        return errors.Unavailable(message)
+    if code == StatusCode.UNIMPLEMENTED and _UNKNOWN_CALL.match(message):
+        return errors.Unsupported(f"the server at {url} is too old to have this call; upgrade it")
     if code in _WORTH_A_RETRY or _CALL_CUT_OFF.match(message):
         return errors.Unavailable(f"the connection to {url} broke: {message}")
     return _BY_CODE.get(code, errors.WeirError)(message)

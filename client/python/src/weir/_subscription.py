@@ -67,7 +67,7 @@ class Subscription:
                 return event.batch
             if isinstance(event, Replaced):
                 raise QueryReplaced(
-                    f"the query {self._request.query} was replaced at offset {self._position.offset}; "
+                    f"the query {self._request.query} was altered or replaced at offset {self._position.offset}; "
                     "iterate again for its new rows, or use events()"
                 )
         raise StopIteration

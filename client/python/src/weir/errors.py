@@ -1,5 +1,7 @@
 """What can go wrong in a call. A wrong argument raises Python's own TypeError or ValueError instead."""
 
+from ._plan import Plan
+
 
 class WeirError(Exception):
     """The base class of Weir's errors."""
@@ -10,7 +12,7 @@ class InvalidArgument(WeirError):
 
 
 class Unsupported(WeirError):
-    """The SQL is valid, but Weir does not run it."""
+    """The SQL is valid, but Weir does not run it; or the server is too old to have the call."""
 
 
 class NotFound(WeirError):
@@ -42,7 +44,7 @@ class ResourceExhausted(WeirError):
 
 
 class Cancelled(WeirError):
-    """The SELECT was ended with CANCEL."""
+    """The SELECT or the ALTER was ended with CANCEL."""
 
 
 class DataLoss(WeirError):
@@ -58,7 +60,7 @@ class InternalError(WeirError):
 
 
 class Unavailable(WeirError):
-    """The connection broke, or the server is stopping. SQL may have run, and rows may have been taken."""
+    """The connection broke, the server is stopping, or the stream is paused. SQL may have run, and rows been taken."""
 
 
 class Unreachable(Unavailable):
@@ -86,3 +88,15 @@ class MissingFiles(WeirError):
 
     def __str__(self) -> str:
         return f"the script needs the files {', '.join(self.paths)}; give them as files={{path: contents}}"
+
+
+class NeedsForce(WeirError):
+    """Nothing was applied, because `plan` loses data. Change the script, or apply it with `force=True`."""
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        self.plan = plan
+
+    def __str__(self) -> str:
+        losses = (f"{step.kind} {step.name}: {', '.join(step.loses)}" for step in self.plan.steps if step.loses)
+        return f"nothing was applied, because the plan loses data: {'; '.join(losses)}"

@@ -11,6 +11,8 @@ use super::{
     MAX_PAIRS,
     buffer::{JoinBuffer, Row},
 };
+use crate::operator::{History, StateSpec};
+use crate::types::type_names;
 use crate::{
     batch::{Batch, HiddenColumns},
     error::Result,
@@ -64,6 +66,13 @@ impl OperatorFactory for IntervalJoinFactory {
 
     fn hidden_columns(&self, _: HiddenColumns) -> HiddenColumns {
         HiddenColumns::Stamps
+    }
+
+    fn state(&self) -> Option<StateSpec> {
+        // A row waits for as long as it can match, and its earlier matches can be as old again.
+        let reach = self.distance.start().saturating_abs().max(self.distance.end().saturating_abs());
+        let history = History::Recent(reach.saturating_mul(2));
+        Some(StateSpec { shape: format!("keys {}", type_names(&self.keys)), holds_rows: true, history })
     }
 
     fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {

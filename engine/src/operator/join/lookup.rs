@@ -10,6 +10,7 @@ use arrow::{
 use datafusion::common::HashMap;
 
 use super::MAX_PAIRS;
+use crate::operator::StateSpec;
 use crate::{
     batch::{Batch, HiddenColumns},
     error::Result,
@@ -72,6 +73,10 @@ impl OperatorFactory for LookupJoin {
 
     fn hidden_columns(&self, input: HiddenColumns) -> HiddenColumns {
         input
+    }
+
+    fn state(&self) -> Option<StateSpec> {
+        None
     }
 
     fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {

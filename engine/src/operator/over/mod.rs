@@ -18,6 +18,8 @@ use super::{
     keyed::{BatchArena, RowAddress},
     keyed_rows::{GroupedRows, KeyedRows},
 };
+use crate::operator::{History, StateSpec};
+use crate::types::type_names;
 use crate::{
     aggregate::{Accumulators, Call, Read, SegmentTree},
     batch::{Batch, HiddenColumns},
@@ -69,6 +71,15 @@ impl OperatorFactory for OverFactory {
 
     fn hidden_columns(&self, input: HiddenColumns) -> HiddenColumns {
         input
+    }
+
+    fn state(&self) -> Option<StateSpec> {
+        let Frame { unit, start, end } = self.frame;
+        let history = start.filter(|_| unit == Unit::Microseconds).map_or(History::All, History::Recent);
+        let unit = if unit == Unit::Rows { "rows" } else { "range" };
+        let start = start.map_or("unbounded".into(), |start| start.to_string());
+        let shape = format!("{unit} {start} to {end}; keys {}; {}", type_names(&self.keys), Call::shapes(&self.calls));
+        Some(StateSpec { shape, holds_rows: true, history })
     }
 
     fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {

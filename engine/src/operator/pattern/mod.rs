@@ -29,6 +29,8 @@ use super::{
     keyed_rows::{GroupedRows, KeyedRows, Segment, ShortKey},
     temporal_sort::SORTED,
 };
+use crate::operator::{History, StateSpec};
+use crate::types::type_names;
 use crate::{
     batch::{Batch, HiddenColumns},
     error::{Error, Result},
@@ -86,6 +88,13 @@ impl OperatorFactory for PatternFactory {
 
     fn hidden_columns(&self, _: HiddenColumns) -> HiddenColumns {
         HiddenColumns::Stamps
+    }
+
+    fn state(&self) -> Option<StateSpec> {
+        // Where a search goes on after a match, or what PREV finds, can depend on any earlier row.
+        let within = self.within.filter(|_| !self.skips_past_last_row && self.look_back == 0);
+        let history = within.map_or(History::All, |within| History::Recent(within.saturating_mul(2)));
+        Some(StateSpec { shape: format!("keys {}", type_names(&self.keys.1)), holds_rows: true, history })
     }
 
     fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {

@@ -24,6 +24,8 @@ use super::{
     Dropped, KeyColumn, Operator, OperatorFactory, Output, Repartition, RequiredDistribution,
     keyed::{KeyEncoder, RowAddress},
 };
+use crate::operator::{History, StateSpec};
+use crate::types::type_names;
 use crate::{
     aggregate::{Read, Reducer, Table},
     arrival,
@@ -60,6 +62,13 @@ impl OperatorFactory for SessionFactory {
 
     fn hidden_columns(&self, _: HiddenColumns) -> HiddenColumns {
         HiddenColumns::Windowed
+    }
+
+    fn state(&self) -> Option<StateSpec> {
+        let shape =
+            format!("gap {}; partition {}; {}", self.gap, type_names(&self.partition_keys), self.reducer.shape());
+        // An open session can have begun at any time.
+        Some(StateSpec { shape, holds_rows: self.reducer.holds_rows(), history: History::All })
     }
 
     fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {

@@ -23,6 +23,7 @@ use self::{
     two_stacks::TwoStacks,
 };
 use super::{Dropped, KeyColumn, Operator, OperatorFactory, Output, Repartition, RequiredDistribution};
+use crate::operator::{History, StateSpec};
 use crate::{
     aggregate::{Read, Reducer},
     batch::{Batch, HiddenColumns},
@@ -55,6 +56,15 @@ impl OperatorFactory for WindowFactory {
 
     fn hidden_columns(&self, _: HiddenColumns) -> HiddenColumns {
         HiddenColumns::Windowed
+    }
+
+    fn state(&self) -> Option<StateSpec> {
+        let panes = if matches!(self.locator, Locator::Time) { "slices" } else { "windows" };
+        Some(StateSpec {
+            shape: format!("{panes} of {}; {}", self.assigner, self.reducer.shape()),
+            holds_rows: self.reducer.holds_rows(),
+            history: self.assigner.longest().map_or(History::All, History::Recent),
+        })
     }
 
     fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {

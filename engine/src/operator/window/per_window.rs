@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use arrow::array::RecordBatch;
 
+use crate::operator::{History, StateSpec};
 use crate::{
     batch::{Batch, HiddenColumns},
     error::Result,
@@ -26,6 +27,10 @@ pub(crate) struct PerWindowFactory {
 impl OperatorFactory for PerWindowFactory {
     fn name(&self) -> &'static str {
         "per_window"
+    }
+
+    fn state(&self) -> Option<StateSpec> {
+        Some(StateSpec { shape: String::new(), holds_rows: true, history: History::Recent(0) })
     }
 
     fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {

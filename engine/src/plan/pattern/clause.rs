@@ -105,6 +105,7 @@ pub(in crate::plan) fn plan(
         within,
         schema: Arc::new(schema),
         sql,
+        clause: clause.to_string().trim_start_matches(&table.to_string()).into(),
     };
 
     let mut plain = |expr: &Expr| context.sql_to_expr(expr.clone(), input.schema());

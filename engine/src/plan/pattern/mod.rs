@@ -63,6 +63,8 @@ struct Spec {
     within: Option<i64>,
     schema: DFSchemaRef,
     sql: String,
+    /// The whole clause, without its input.
+    clause: String,
 }
 
 pub(super) struct PatternNode {
@@ -78,6 +80,10 @@ impl PatternNode {
             LogicalPlan::Extension(Extension { node }) => node.as_any().downcast_ref(),
             _ => None,
         }
+    }
+
+    pub(super) fn clause(&self) -> &str {
+        &self.spec.clause
     }
 
     /// Returns the terms from which the column with this index is computed.

@@ -4,10 +4,14 @@ use bytes::Buf;
 use prost::Message;
 use weir_engine::NO_WATERMARK;
 
-use crate::error::{Error, Result};
 pub(super) use crate::storage::format::cluster::*;
+use crate::{
+    error::{Error, Result},
+    storage::format::TimeIndex,
+};
 
-pub(super) const FORMAT: u32 = 1;
+/// A manifest keeps format 1 until its definitions first change, so that the nodes can be upgraded one by one.
+pub(super) const FORMAT: u32 = 2;
 
 pub(super) fn decode<M: Message + Default>(bytes: impl Buf) -> Result<M> {
     M::decode(bytes).map_err(|error| Error::Cluster(format!("a topic of the cluster has a foreign message: {error}")))
@@ -27,7 +31,18 @@ impl SplitId {
 impl SplitState {
     pub(super) fn at(id: SplitId, start: Start) -> Self {
         let watermark = start.after.map_or(NO_WATERMARK, |after| after.watermark);
-        Self { id, offset: start.offset, watermark, ..Self::default() }
+        let mut times = TimeIndex::default();
+        // The rows before the start are not the reader's.
+        times.record(start.offset as u64, NO_WATERMARK);
+        Self { id, offset: start.offset, watermark, times, ..Self::default() }
+    }
+}
+
+impl LogState {
+    /// Returns the progress of the sink `id`. The one among the query's options has the query's id.
+    pub(super) fn sink(&self, id: u64) -> SinkState {
+        let own = || SinkState { delivered: self.delivered, error: self.sink_error.clone() };
+        if id == self.id { own() } else { self.sinks.get(&id).cloned().unwrap_or_default() }
     }
 }
 

@@ -6,20 +6,24 @@
 //!
 //! Every node follows the manifest and the statuses in its metadata `cache`, and answers calls from a `view` of that.
 //! `ddl` and `streams` change the `manifest`, a `writer` sends a producer's rows to their stream's topic, `results` are
-//! read back from their query's topic, and `status` adds up the slots' statuses.
+//! read back from their query's topic, and `status` adds up the slots' statuses. A `cutover` gives a running
+//! query a new plan.
 
 mod archive;
 mod cache;
 mod chunks;
+mod cutover;
 mod daemon;
 mod ddl;
 mod definitions;
+mod draft;
 mod format;
 mod group;
 mod kafka;
 mod manifest;
 mod pause;
 mod poller;
+mod progress;
 mod results;
 mod slot;
 mod status;
@@ -33,20 +37,20 @@ use std::{collections::BTreeMap, num::NonZeroU8, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::time::timeout;
-use weir_engine::{Catalog, Time};
+use weir_engine::{Catalog, Change, Time};
 use weir_proto::v1::IngestStart;
 
 use self::{cache::MetadataCache, daemon::Daemon, kafka::Kafka, view::View, writer::TopicWriter};
 use super::{
-    Backend, Ddl, DdlLock, Figures, Freshness, NodeStatus, PartitionWriter, QueryStatus, STATUS_TIMEOUT, StreamStatus,
-    TaskStatus,
+    Assessment, Backend, Ddl, DdlLock, Figures, Freshness, NodeStatus, PartitionWriter, QueryStatus, STATUS_TIMEOUT,
+    StreamStatus, TaskStatus,
 };
 use crate::{
     base::{TaskHandle, blocking},
     error::{Error, Result},
     log::LogVersions,
     runtime::{Meters, Resources},
-    storage::StorageConfig,
+    storage::{StorageConfig, format::ChangeRecord},
 };
 
 /// A node that stops waits this long for its slots to end their commits, and for the group to hear that it has left.
@@ -106,7 +110,7 @@ pub(crate) struct Cluster {
 
 impl Cluster {
     pub(crate) async fn join(config: ClusterConfig, resources: Resources) -> Result<Arc<Self>> {
-        let folder = resources.allowed_folder.clone();
+        let folder = resources.environment.allowed_folder.clone();
         let kafka = Arc::new(blocking(move || Kafka::open(config, folder.as_deref())).await?);
         let (cache, _cache_daemon) = MetadataCache::start(Arc::clone(&kafka), resources.clone())?;
         let mut cluster =
@@ -114,7 +118,7 @@ impl Cluster {
         cluster.resources.history = cluster.bootstrap().await?;
         let cluster = Arc::new(cluster);
         let group = group::join(Arc::clone(&cluster.kafka), Arc::clone(&cluster.cache), cluster.resources.clone())?;
-        *cluster.membership.lock() = Some((group, cluster.watch_for_new_partitions()));
+        *cluster.membership.lock() = Some((group, cluster.watch_manifest()));
         Ok(cluster)
     }
 
@@ -150,6 +154,14 @@ impl Backend for Cluster {
         self.run_ddl(ddl).await
     }
 
+    async fn assess(&self, changes: &[Change]) -> Result<Vec<(String, Result<Assessment>)>> {
+        self.assess_changes(changes).await
+    }
+
+    async fn changes(&self) -> Vec<ChangeRecord> {
+        self.best_view().await.definitions.manifest.changes.clone()
+    }
+
     async fn advance(&self, stream: &str, watermark: Time) -> Result<()> {
         self.advance_stream(stream, watermark).await
     }
@@ -166,7 +178,9 @@ impl Backend for Cluster {
         let entry = Arc::clone(self.fresh_view().await?.definitions.log_named(name)?.0);
         self.catch_up(std::slice::from_ref(&entry)).await?;
         let fault = self.cache.view().fault(&entry);
-        Ok(fault.map(|fault| format!("the query {} has stopped on a fault: {fault}", entry.name())))
+        let fault = fault.map(|fault| format!("the query {} has stopped on a fault: {fault}", entry.name()));
+        let paused = entry.upstream().into_iter().find(|upstream| upstream.query().is_some() && upstream.is_paused());
+        Ok(fault.or(paused.map(|paused| format!("the query {} is paused", paused.name()))))
     }
 
     fn meters(&self, query: &str) -> Option<Arc<Meters>> {

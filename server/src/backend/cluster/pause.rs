@@ -1,4 +1,4 @@
-//! Pausing streams while one of their queries is replaced. Rows that are between two tasks of the old query would
+//! Pausing streams while one of their queries is replaced or cut over. Rows that are between two tasks of the old query would
 //! otherwise belong to neither. The manifest that replaces the query also ends the pause.
 
 use std::time::Duration;
@@ -6,9 +6,14 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 use weir_engine::Change;
 
-use super::{Cluster, definitions::Placement, format::Manifest, view::View};
+use super::{
+    Cluster,
+    definitions::{Entry, Placement},
+    format::Manifest,
+    view::View,
+};
 use crate::{
-    backend::snapshot::Affected,
+    backend::transition::{Affected, Transition},
     base::{now, retry::Backoff},
     error::Result,
 };
@@ -42,26 +47,35 @@ impl Pause {
 
 impl Cluster {
     /// Pauses the streams of the queries that `changes` replace, and waits until no row is on its way through those.
-    /// Returns the pause, and what the changes affect while it lasts.
-    pub(super) async fn pause_and_drain(&self, changes: &[Change]) -> Result<(Pause, Affected<Placement>)> {
+    /// If the changes `have_successors`, the same is done for those and their queries. Returns the pause, and what the
+    /// changes affect while it lasts.
+    pub(super) async fn pause_and_drain(
+        &self,
+        changes: &[Change],
+        have_successors: bool,
+    ) -> Result<(Pause, Affected<Placement>)> {
         // A pause works as a lock, so another node's must end first. That node may replace the same queries, so they
         // are looked up in the very view on which the pause builds.
         let try_to_pause = |view: View, until: i64| async move {
-            let affected = view.definitions.affected_by(changes);
-            let streams: Vec<u64> = affected.paused.iter().map(|stream| stream.id).collect();
+            let affected = Transition::new(&view.definitions, changes).affected();
+            let successors = if have_successors { &view.definitions.successors[..] } else { &[] };
+            let altered = successors.iter().filter_map(|successor| view.definitions.get(successor.id));
+            let drained = Vec::from_iter(affected.replaced.iter().chain(altered).chain(successors).cloned());
+            let streams = drained.iter().flat_map(Entry::upstream_streams).map(|stream| stream.id);
+            let streams: Vec<u64> = streams.filter(|&id| view.definitions.get(id).is_some()).collect();
             let mut draft = view.definitions.manifest.next();
             // The pause is there already if an earlier try failed only after its commit.
             let is_held_by_another =
-                |id: &u64| draft.pauses.get(id) != Some(&until) && view.definitions.is_paused(*id, now());
+                |id: &u64| draft.pauses.get(id) != Some(&until) && view.definitions.is_held(*id, now());
             if streams.iter().any(is_held_by_another) {
                 return Ok((None, None));
             }
             draft.pauses.extend(streams.iter().map(|&id| (id, until)));
             let version = draft.version;
-            Ok((Some(draft), Some((Pause { streams, until, drained: Vec::new() }, affected, version))))
+            Ok((Some(draft), Some((Pause { streams, until, drained: Vec::new() }, affected, drained, version))))
         };
         let mut backoff = Backoff::default();
-        let (mut pause, affected, version) = loop {
+        let (mut pause, affected, drained, version) = loop {
             let until = now() + LEASE;
             match self.update_manifest(|view| try_to_pause(view, until)).await? {
                 Some(paused) => break paused,
@@ -71,15 +85,15 @@ impl Cluster {
         // The new queries' sources must be drained too, or rows that the old ones have had would reach the new ones.
         let drain = async {
             self.wait_for("pause", |view| view.is_active(version)).await?;
-            self.catch_up(&[&affected.read[..], &affected.replaced].concat()).await
+            self.catch_up(&[&affected.read[..], &drained].concat()).await
         };
         if let Ok(Ok(())) = timeout(DRAIN_TIMEOUT, drain).await {
-            pause.drained = affected.replaced.iter().map(|query| query.id).collect();
+            pause.drained = drained.iter().map(|query| query.id).collect();
         }
         Ok((pause, affected))
     }
 
-    /// Ends the pause of a transaction that has failed. If this fails too, the pause expires.
+    /// Ends a pause in a manifest of its own. If this fails, the pause expires.
     pub(super) async fn resume(&self, pause: &Pause) {
         let lift = |view: View| async move {
             let mut draft = view.definitions.manifest.next();

@@ -7,6 +7,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use weir_engine::Definition;
 
 use super::{
     daemon::{Daemon, Stop},
@@ -37,7 +38,7 @@ pub(super) struct Ends {
 
 /// A poller for each stream that has a source or a timeout, by the stream's id.
 #[derive(Default)]
-pub(super) struct Pollers(HashMap<u64, (PollResult, Daemon)>);
+pub(super) struct Pollers(HashMap<u64, (Arc<Definition>, PollResult, Daemon)>);
 
 impl Pollers {
     /// Starts the pollers that `definitions` need, stops the others, and returns where each puts its results.
@@ -47,13 +48,16 @@ impl Pollers {
         kafka: &Arc<Kafka>,
         resources: &Resources,
     ) -> Result<HashMap<u64, PollResult>> {
-        self.0.retain(|&id, _| definitions.get(id).is_some());
+        // An altered stream gets a new poller, which has its new options.
+        self.0
+            .retain(|&id, (polled, ..)| definitions.get(id).is_some_and(|stream| stream.definition.sql == polled.sql));
         for stream in definitions.streams().filter(|stream| stream.state.source.is_some() || has_timeout(stream)) {
             if let Vacant(place) = self.0.entry(stream.id) {
-                place.insert(start(Arc::clone(stream), Arc::clone(kafka), resources.clone())?);
+                let (result, daemon) = start(Arc::clone(stream), Arc::clone(kafka), resources.clone())?;
+                place.insert((Arc::clone(&stream.definition), result, daemon));
             }
         }
-        Ok(self.0.iter().map(|(&id, (result, _))| (id, Arc::clone(result))).collect())
+        Ok(self.0.iter().map(|(&id, (_, result, _))| (id, Arc::clone(result))).collect())
     }
 }
 

@@ -59,9 +59,15 @@ impl Logs {
                         TopicLogs::new(state, Arc::clone(entry.definition.columns()), partitions, kafka)
                     }
                 };
-                let watermark = state.end.watermark;
-                topic.logs.rows.skip_to(Position { offset: state.end.rows, watermark });
-                topic.logs.dead_letters.skip_to(Position { offset: state.end.dead_letters, watermark });
+                if previous.is_none() && topic.logs.rows.last_revision().id != entry.revision() {
+                    topic.logs.rows.set_revisions(entry.revisions.of_log(&entry.definition)?);
+                }
+                // A slot that is ahead of this node's manifest may have rows of a plan that the log does not know yet.
+                if view.statuses[entry.state.home].version <= view.definitions.manifest.version {
+                    let watermark = state.end.watermark;
+                    topic.logs.rows.skip_to(Position { offset: state.end.rows, watermark });
+                    topic.logs.dead_letters.skip_to(Position { offset: state.end.dead_letters, watermark });
+                }
                 if let Some(old) = last.replace(topic.logs.clone())
                     && !matches!(old.rows.end(), Some(End::Replaced(_)))
                 {

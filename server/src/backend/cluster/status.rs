@@ -1,8 +1,8 @@
 //! The status of a cluster's streams, queries, nodes and tasks, added up from the statuses of its slots.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
-use weir_engine::{END_OF_TIME, NO_WATERMARK};
+use weir_engine::{END_OF_TIME, NO_WATERMARK, OperatorMetrics};
 
 use super::{
     definitions::Entry,
@@ -10,9 +10,7 @@ use super::{
     view::{View, set_watermarks},
 };
 use crate::{
-    backend::{
-        Figures, NodeStatus, Phase, QueryStatus, SinkStatus, SourceStatus, StreamStatus, TaskStatus, status::lags,
-    },
+    backend::{Figures, NodeStatus, Phase, QueryStatus, SourceStatus, StreamStatus, TaskStatus, status::lags},
     runtime::DESCRIBED_DROPS,
     storage::{Channel, format::WriterState},
 };
@@ -42,6 +40,7 @@ impl View {
             definition: Arc::clone(&entry.definition),
             stream: Arc::clone(stream),
             accepted: splits().map(|split| split.writer.rows).sum(),
+            retained: None,
             rejected: splits().map(|split| split.writer.rejected).sum(),
             received_bytes: splits().map(|split| split.received_bytes).sum(),
             watermarks,
@@ -51,21 +50,50 @@ impl View {
         })
     }
 
+    /// Returns the counts of the late and the failed rows of `query`, under all its plans.
+    pub(super) fn counts(&self, query: &Entry) -> WriterState {
+        let of_tasks = || query.tasks().filter_map(|task| Some(&self.task(task)?.counts));
+        let all = || [&query.state.stored.earlier_counts].into_iter().chain(of_tasks());
+        let described = all().flat_map(|counts| counts.first_dropped.clone());
+        WriterState {
+            late: all().map(|counts| counts.late).sum(),
+            failed: all().map(|counts| counts.failed).sum(),
+            first_dropped: described.take(2 * DESCRIBED_DROPS as usize).collect(),
+            missing_delay: all().map(|counts| counts.missing_delay).max().unwrap_or(0),
+            ..WriterState::default()
+        }
+    }
+
+    /// Adds up the figures of each operator of `query` over its tasks.
+    fn operators(&self, query: &Entry) -> Vec<OperatorMetrics> {
+        let mut all = Vec::new();
+        for (index, fragment) in query.state.plan.iter().flat_map(|plan| &plan.fragments).enumerate() {
+            let mut operators = fragment.start().map_or(Vec::new(), |pipeline| pipeline.metrics());
+            operators.iter_mut().for_each(|operator| operator.state_bytes = 0);
+            let tasks =
+                query.tasks().filter(|(id, _)| id.fragment as usize == index).filter_map(|task| self.task(task));
+            for task in tasks {
+                for (operator, &[rows_in, rows_out, micros, bytes]) in
+                    operators.iter_mut().zip(task.operator_figures.as_chunks().0)
+                {
+                    operator.rows_in += rows_in;
+                    operator.rows_out += rows_out;
+                    operator.cpu_time += Duration::from_micros(micros);
+                    operator.state_bytes += bytes as usize;
+                }
+            }
+            all.extend(operators);
+        }
+        all
+    }
+
     pub(super) fn query_status(&self, query: &Arc<Entry>) -> QueryStatus {
         if let Some(status) = QueryStatus::of_unplannable(&query.definition, &query.meters) {
             return status;
         }
         let log = self.log(query, query.id).cloned().unwrap_or_default();
         let tasks = || query.tasks().filter_map(|task| self.task(task));
-        let described = tasks().flat_map(|task| task.counts.first_dropped.clone());
-        let counts = WriterState {
-            rows: log.end.rows - log.first.rows,
-            late: tasks().map(|task| task.counts.late).sum(),
-            failed: tasks().map(|task| task.counts.failed).sum(),
-            first_dropped: described.take(2 * DESCRIBED_DROPS as usize).collect(),
-            missing_delay: tasks().map(|task| task.counts.missing_delay).max().unwrap_or(0),
-            ..WriterState::default()
-        };
+        let counts = WriterState { rows: log.end.rows - log.first.rows, ..self.counts(query) };
         let source_tasks = query.tasks().filter(|(id, _)| (id.fragment as usize) < query.sources.len());
         let watermark = source_tasks.map(|task| self.task(task).map_or(NO_WATERMARK, |task| task.watermark)).min();
         QueryStatus {
@@ -74,6 +102,7 @@ impl View {
             phase: match self.fault(query) {
                 Some(fault) => Phase::Faulted(fault),
                 None if log.end.watermark == END_OF_TIME => Phase::Ended,
+                None if query.is_paused() => Phase::Paused,
                 None => Phase::Running,
             },
             counts,
@@ -82,7 +111,9 @@ impl View {
             has_read: tasks().any(|task| task.input_rows > 0),
             earliest_offset: self.logs.versions(query, Channel::Rows).map_or(0, |versions| versions.earliest()),
             next_offset: log.end.rows,
-            sink: self.undelivered(query).map(|undelivered| SinkStatus { undelivered, last_error: log.sink_error }),
+            sinks: self.definitions.sinks_of(query.id).filter_map(|sink| self.sink_status(sink)).collect(),
+            left_to_replay: self.left_to_replay(query),
+            operators: Vec::new(),
             is_behind: false,
             input_rows: tasks().map(|task| task.input_rows).sum(),
             backlog: None,
@@ -93,9 +124,11 @@ impl View {
 
     pub(super) fn figures(&self, this_node: &str) -> Figures {
         let queries = self.definitions.select_queries(None).unwrap_or_default();
+        let with_operators =
+            |query: &Arc<Entry>| QueryStatus { operators: self.operators(query), ..self.query_status(query) };
         Figures {
             streams: self.definitions.streams().filter_map(|stream| self.stream_status(stream)).collect(),
-            queries: queries.into_iter().map(|query| self.query_status(query)).collect(),
+            queries: queries.into_iter().map(with_operators).collect(),
             slots: Some(self.statuses.iter().filter(|status| status.node == this_node).count()),
             shuffled_bytes: Some(self.statuses.iter().flat_map(|status| status.sent_bytes.values()).sum()),
         }

@@ -10,11 +10,11 @@ use weir_engine::{END_OF_TIME, Time};
 use super::{
     Cluster,
     definitions::Entry,
-    format::{Advance, Manifest, Start},
+    format::{Advance, Manifest, Pending, Start},
     view::View,
 };
 use crate::{
-    base::{TaskHandle, blocking},
+    base::{TaskHandle, blocking, now},
     connector::{Bound, Connection, Resumption},
     error::{Error, Result},
 };
@@ -46,6 +46,7 @@ impl Cluster {
         let stream = Arc::clone(view.definitions.stream(name)?);
         let mut draft = view.definitions.manifest.next();
         match draft.advances.get(&stream.id).map(|advance| advance.watermark) {
+            _ if stream.is_paused() => return Err(Error::Paused(stream.name().into())),
             Some(END_OF_TIME) if watermark != END_OF_TIME => return Err(Error::Finished(stream.name().into())),
             Some(reached) if reached >= watermark => return Ok((None, stream)),
             _ => {}
@@ -63,13 +64,18 @@ impl Cluster {
         Ok((Some(draft), stream))
     }
 
-    /// Adds the partitions that the pollers find. Every node does this, and the first to publish them wins.
-    pub(super) fn watch_for_new_partitions(self: &Arc<Self>) -> TaskHandle {
+    /// Adds the partitions that the pollers find, and removes the successors of an ALTER whose node has died. Every node
+    /// does this, and the first to publish the change wins.
+    pub(super) fn watch_manifest(self: &Arc<Self>) -> TaskHandle {
         async fn watch(cluster: Weak<Cluster>) -> Result<()> {
             loop {
                 tokio::time::sleep(PARTITION_CHECK_PERIOD).await;
                 let Some(cluster) = cluster.upgrade() else { return Ok(()) };
                 let view = cluster.cache.view();
+                let is_abandoned = |pending: &Pending| pending.until <= now();
+                if view.definitions.manifest.pending.as_ref().is_some_and(is_abandoned) {
+                    cluster.remove_successors(is_abandoned).await;
+                }
                 for stream in view.definitions.streams().collect::<Vec<_>>() {
                     if view.ends(stream).is_some_and(|ends| ends.committed.len() > stream.partitions())
                         && can_grow(&view, stream)
@@ -104,7 +110,7 @@ impl Cluster {
         .await
     }
 
-    async fn with_connection<T: Send + 'static>(
+    pub(super) async fn with_connection<T: Send + 'static>(
         &self,
         stream: &Arc<Entry>,
         call: impl FnOnce(&mut dyn Connection) -> Result<T> + Send + 'static,
@@ -118,6 +124,7 @@ impl Cluster {
 
 fn can_grow(view: &View, stream: &Entry) -> bool {
     stream.state.source.is_some()
+        && !stream.is_paused()
         && !view.definitions.is_finishing(stream.id)
         && !view.splits(stream).any(|split| split.is_rewound)
 }

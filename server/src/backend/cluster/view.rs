@@ -6,10 +6,11 @@ use weir_engine::{NO_WATERMARK, PartitionTime, Time, WatermarkGenerator};
 
 use super::{
     definitions::{Definitions, Entry},
-    format::{LogState, SplitId, SplitState, Status, TaskId, TaskState},
+    format::{LogState, SinkState, SplitId, SplitState, Status, TaskId, TaskState},
     poller::{Ends, PollResult},
     results::Logs,
 };
+use crate::backend::SinkStatus;
 
 /// While a slot has more unread shuffle than this, no slot reads its sources.
 const MAX_UNREAD_BYTES: u64 = 128 << 20;
@@ -24,7 +25,7 @@ pub(super) struct View {
     pub(super) polls: Arc<HashMap<u64, PollResult>>,
     /// Whether a slot is so far behind with its shuffle that no source should be read.
     pub(super) is_congested: bool,
-    /// The fault of each query with a task that has stopped, by the query's id.
+    /// The fault of each query with a task that has stopped, by the id of its plan.
     pub(super) faults: Arc<HashMap<u64, String>>,
     /// How far the cache has read each partition that it follows. This is empty before it has begun.
     pub(super) positions: Vec<i64>,
@@ -94,15 +95,24 @@ impl View {
     /// Returns what has stopped a task of `query`, or of a query that it reads.
     pub(super) fn fault(&self, query: &Arc<Entry>) -> Option<String> {
         query.upstream().into_iter().rev().find_map(|entry| {
-            let fault = self.faults.get(&entry.id)?;
+            let fault = self.faults.get(&entry.revision())?;
             Some(if entry.id == query.id { fault.clone() } else { format!("in its input: {fault}") })
         })
     }
 
-    /// Returns how many results the sink of `query` has yet to deliver, if it has a sink.
-    pub(super) fn undelivered(&self, query: &Entry) -> Option<u64> {
-        query.query()?.options().sink.as_ref()?;
-        Some(self.log(query, query.id).map_or(0, |log| log.end.rows.saturating_sub(log.delivered)))
+    /// Returns the progress of the sink that `entry` is or has, if any.
+    pub(super) fn sink_status(&self, entry: &Arc<Entry>) -> Option<SinkStatus> {
+        entry.definition.sink()?;
+        let query = entry.sink_query();
+        let log = self.log(query, query.id).cloned().unwrap_or_default();
+        let SinkState { delivered, error } = log.sink(entry.id);
+        let offset = delivered.max(entry.state.stored.sink_start).max(log.first.rows);
+        let undelivered = log.end.rows.saturating_sub(offset);
+        Some(SinkStatus { definition: Arc::clone(&entry.definition), offset, undelivered, last_error: error })
+    }
+
+    pub(super) fn undelivered(&self, entry: &Arc<Entry>) -> Option<u64> {
+        Some(self.sink_status(entry)?.undelivered)
     }
 }
 

@@ -6,7 +6,14 @@ use rdkafka::Offset;
 use tokio::time::timeout;
 use weir_engine::END_OF_TIME;
 
-use super::{Cluster, cache::MetadataCache, definitions::Entry, format::SplitId, kafka::Kafka, view::View};
+use super::{
+    Cluster,
+    cache::MetadataCache,
+    definitions::{Entry, NOT_CREATED},
+    format::SplitId,
+    kafka::Kafka,
+    view::View,
+};
 use crate::{
     base::blocking,
     connector::kafka::TopicPartition,
@@ -77,21 +84,29 @@ impl Cluster {
         for slot in 0..self.kafka.slots {
             goals.push(Goal { partition: self.kafka.topics.shuffle(slot), slot, split: None });
         }
+        let definitions = self.fresh_view().await?.definitions;
         let mut involved = BTreeSet::new();
-        for reader in entries.iter().flat_map(Entry::upstream).filter(|reader| involved.insert(reader.id)) {
-            for source in reader.sources.iter().filter(|source| source.query().is_some()) {
-                let split = Some(SplitId { source: source.id, partition: 0, reader: reader.id });
+        let mut standing = BTreeSet::new();
+        for reader in entries.iter().flat_map(Entry::upstream).filter(|reader| involved.insert(reader.revision())) {
+            // A paused query stays where it is, and so does its successor.
+            if definitions.get(reader.id).is_some_and(|query| query.is_paused()) {
+                standing.insert(reader.revision());
+                continue;
+            }
+            let is_running_query = |source: &&Arc<Entry>| source.query().is_some() && source.id != NOT_CREATED;
+            for source in reader.sources.iter().filter(|_| reader.query().is_some()).filter(is_running_query) {
+                let split = Some(SplitId { source: source.id, partition: 0, reader: reader.revision() });
                 goals.push(Goal { partition: source.log_partition(Channel::Rows), slot: reader.state.home, split });
             }
         }
         let partitions = Vec::from_iter(BTreeSet::from_iter(goals.iter().map(|goal| goal.partition.clone())));
 
-        self.fresh_view().await?;
         // A query that begins with a stream's retained rows reads them through splits of its own, until it has caught up.
         let is_replaying = |view: &View| {
             let is_stream = |id| view.definitions.get(id).is_some_and(|source| source.stream().is_some());
             let mut splits = view.statuses.iter().flat_map(|status| &status.splits);
-            splits.any(|split| involved.contains(&split.id.reader) && is_stream(split.id.source))
+            let moves = |reader| involved.contains(reader) && !standing.contains(reader);
+            splits.any(|split| moves(&split.id.reader) && is_stream(split.id.source))
         };
         let mut view = self.wait_for("catch up", |view| !is_replaying(view)).await?;
         for _ in 0..rounds {

@@ -12,6 +12,7 @@ use std::{
 };
 
 use futures::future::BoxFuture;
+use parking_lot::Mutex;
 use prost::Message;
 use weir_engine::{END_OF_TIME, NO_WATERMARK, Time};
 use weir_formats::ipc;
@@ -38,7 +39,8 @@ const MAX_MESSAGE_BYTES: usize = 980_000;
 
 pub(super) struct TopicWriter {
     partition: StreamPartition,
-    stream: Arc<weir_engine::Stream>,
+    /// The latest form of the stream that the partition's slot is known to have.
+    stream: Mutex<Arc<weir_engine::Stream>>,
     /// The fields that all messages of the call share.
     header: ProducerMessage,
     /// Whether the call is a backfill that no later call can resume, and that has not ended.
@@ -95,6 +97,10 @@ impl TopicWriter {
         let entry = Arc::clone(cluster.fresh_view().await?.definitions.stream(&start.stream)?);
         let stream = Arc::clone(entry.stream().ok_or(Error::Stopping)?);
         check_producer(entry.name(), &stream, start)?;
+        if entry.is_paused() {
+            return Err(Error::Paused(entry.name().into()));
+        }
+        cluster.wait_for("alter the stream", |view| has_form(view, &entry, start.partition as usize)).await?;
         let partition = StreamPartition { cluster, stream: entry, index: start.partition as usize };
 
         // What an earlier call of the producer has sent must count first.
@@ -116,7 +122,7 @@ impl TopicWriter {
         let producer = if needs_id { format!("\0{:032x}", fastrand::u128(..)) } else { start.producer_id.clone() };
         Ok(Self {
             partition,
-            stream,
+            stream: stream.into(),
             header: ProducerMessage { producer, is_backfill: start.backfill, ..ProducerMessage::default() },
             must_end_backfill: needs_id.into(),
             sequence: sequence.into(),
@@ -128,6 +134,11 @@ impl TopicWriter {
     fn header(&self) -> ProducerMessage {
         ProducerMessage { sent_at: now(), ..self.header.clone() }
     }
+}
+
+/// Returns whether the slot of a partition knows `stream` in this form. Otherwise it would drop the new columns of a row.
+fn has_form(view: &View, stream: &Entry, partition: usize) -> bool {
+    view.statuses[stream.split(partition).1].version >= stream.state.stored.altered_in
 }
 
 /// Returns the messages for some `units` of a request. Each stands alone, since other producers' can come between them.
@@ -176,8 +187,15 @@ impl Drop for TopicWriter {
 
 #[tonic::async_trait]
 impl PartitionWriter for TopicWriter {
-    fn stream(&self) -> &Arc<weir_engine::Stream> {
-        &self.stream
+    fn stream(&self) -> Arc<weir_engine::Stream> {
+        let StreamPartition { cluster, stream, index } = &self.partition;
+        let view = cluster.cache.views.borrow();
+        let mut known = self.stream.lock();
+        let latest = view.definitions.get(stream.id).filter(|latest| has_form(&view, latest, *index));
+        if let Some(latest) = latest.and_then(|latest| latest.stream()) {
+            known.clone_from(latest);
+        }
+        Arc::clone(&known)
     }
 
     fn last_sequence(&self) -> u64 {
@@ -204,6 +222,10 @@ impl PartitionWriter for TopicWriter {
     async fn append(&self, request: &AppendRequest, rows: Range<usize>) -> Result<()> {
         if self.repeated_units(request)?.is_none() {
             return Ok(());
+        }
+        let StreamPartition { cluster, stream, .. } = &self.partition;
+        if cluster.cache.views.borrow().definitions.get(stream.id).is_some_and(|latest| latest.is_paused()) {
+            return Err(Error::Paused(stream.name().into()));
         }
         let ends_batch = rows.end == request.row_count();
         let received_bytes = if ends_batch { self.received_bytes.swap(0, Relaxed) } else { 0 };

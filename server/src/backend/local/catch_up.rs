@@ -37,10 +37,10 @@ impl Local {
         tokio::select! { () = caught_up => halt_in(&upstream), cause = stuck => Some(cause) }
     }
 
-    /// Waits until the query `entry` has caught up and its sink has too, or until they cannot.
+    /// Waits until `entry` has caught up and its sink has too, or until they cannot.
     pub(super) async fn drain(&self, entry: &Arc<Entry>) {
         self.catch_up(entry).await;
-        if let Some(delivery) = entry.state.query().and_then(|query| query.delivery.as_ref()) {
+        if let Some(delivery) = entry.state.delivery() {
             delivery.catch_up().await;
         }
     }
@@ -51,16 +51,18 @@ impl Local {
         Some(format!("the {} is about to be dropped", entry.definition.title()))
     }
 
-    /// Describes a failing sink whose back pressure has reached one of the queries among `entries`.
+    /// Describes a failing or paused sink whose back pressure has reached one of the queries among `entries`.
     fn failing_sink_behind(&self, entries: &[&Arc<Entry>]) -> Option<String> {
         let is_held = |entry: &&Arc<Entry>| {
             entries.iter().any(|awaited| awaited.id == entry.id)
                 && entry.state.query().is_some_and(|query| !query.results().has_room())
         };
-        self.snapshot().definitions.queries().find_map(|owner| {
-            let error = owner.state.query()?.delivery.as_ref()?.health.last_error()?;
+        self.snapshot().definitions.sinks().find_map(|owner| {
+            let delivery = owner.state.delivery()?;
+            let error = if delivery.is_paused() { "it is paused".into() } else { delivery.health.last_error()? };
             let held = owner.upstream().into_iter().find(is_held)?;
-            Some(format!("the query {} waits for the sink of {}: {error}", held.name(), owner.name()))
+            let of = if owner.query().is_some() { "of " } else { "" };
+            Some(format!("the query {} waits for the sink {of}{}: {error}", held.name(), owner.name()))
         })
     }
 }
@@ -73,6 +75,7 @@ fn halt_in(entries: &[&Arc<Entry>]) -> Option<String> {
             Phase::Faulted(fault) => Some(format!("the query {name} has stopped on a fault: {fault}")),
             Phase::Suspended(cause) => Some(format!("the query {name} is suspended: {cause}")),
             Phase::WaitingForDisk(cause) => Some(format!("the query {name} waits for the disk: {cause}")),
+            Phase::Paused => Some(format!("the query {name} is paused")),
             Phase::Recovering | Phase::Running | Phase::Ended => None,
         }
     })

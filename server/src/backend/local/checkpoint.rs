@@ -74,16 +74,13 @@ pub(super) async fn take(active: &Active, storage: &Storage) -> Result<MetadataG
     let metadata = storage.lock().await?;
     let current = Arc::clone(&active.lock());
     let mut manifest = metadata.manifest.clone();
-    for query in current.queries() {
-        if let Some(delivery) = &query.delivery {
-            record_sink_offset(&mut manifest, query.results().id, delivery.offset());
-        }
-    }
+    current.record_progress(&mut manifest);
     let mut moved: Vec<_> =
         queries.into_iter().zip(snapshots).filter_map(|(query, state)| Some((query, state?))).collect();
     // A query that was suspended meanwhile may be loading the checkpoint before, by that one's positions.
-    moved.retain(|(query, _)| {
-        current.definitions.get(query.results().id).is_some() && query.progress().phase == Phase::Running
+    moved.retain(|(query, (revision, _))| {
+        let entry = current.definitions.get(query.results().id);
+        entry.is_some_and(|entry| entry.revision() == *revision) && query.progress().phase == Phase::Running
     });
     if moved.is_empty() {
         let is_stale = metadata.is_in_doubt || manifest != metadata.manifest;
@@ -91,13 +88,12 @@ pub(super) async fn take(active: &Active, storage: &Storage) -> Result<MetadataG
     }
 
     let positions: Vec<(Arc<Query>, Vec<Position>)> =
-        moved.iter().map(|(query, snapshot)| (Arc::clone(query), snapshot.positions.clone())).collect();
+        moved.iter().map(|(query, (_, snapshot))| (Arc::clone(query), snapshot.positions.clone())).collect();
     let always_full = storage.config.full_checkpoints;
     let encode = move || {
         let mut chains = HashMap::new();
         let mut edits = Vec::new();
-        for (query, snapshot) in moved {
-            let id = query.results().id;
+        for (_, (id, snapshot)) in moved {
             let (chain, number, value) =
                 metadata.chains.get(&id).unwrap_or(&Chain::default()).extended(&snapshot, always_full)?;
             chains.insert(id, chain);
@@ -134,8 +130,8 @@ pub(super) async fn take(active: &Active, storage: &Storage) -> Result<MetadataG
     Ok(metadata)
 }
 
-/// Returns the state of `query`, unless it has not moved or cannot have a checkpoint now.
-async fn snapshot(query: &Query) -> Option<Snapshot> {
+/// Returns the id of the plan of `query` with its state, unless it has not moved or cannot have a checkpoint now.
+async fn snapshot(query: &Query) -> Option<(u64, Snapshot)> {
     let progress = query.progress();
     if progress.phase != Phase::Running || progress.state.positions == *query.checkpointed.lock() {
         return None;
@@ -144,10 +140,10 @@ async fn snapshot(query: &Query) -> Option<Snapshot> {
     let snapshot =
         snapshot.inspect_err(|error| tracing::error!(query = query.name(), %error, "cannot copy the state")).ok()?;
     // Results must be durable before the checkpoint: recovery starts after them.
-    query.writer.flush().await.ok().map(|()| snapshot)
+    query.writer.flush().await.ok().map(|()| (progress.planned.revision, snapshot))
 }
 
-/// Returns the means for the sink of the query `id` to have an offset stored without waiting for a checkpoint.
+/// Returns the means for the sink `id` to have an offset stored without waiting for a checkpoint.
 pub(super) fn offset_store(storage: Arc<Storage>, id: u64) -> OffsetStore {
     Box::new(move |offset| {
         let storage = Arc::clone(&storage);
@@ -160,10 +156,10 @@ pub(super) fn offset_store(storage: Arc<Storage>, id: u64) -> OffsetStore {
     })
 }
 
-fn record_sink_offset(manifest: &mut Manifest, id: u64, offset: SinkOffset) {
+pub(super) fn record_sink_offset(manifest: &mut Manifest, id: u64, offset: SinkOffset) {
     let stored = manifest.sink_offsets.entry(id).or_default();
     // A sink shows its file's length only after that is stored, and a checkpoint in between must not erase it.
-    if offset.file_length.is_some() || stored.file_length.is_none() {
+    if offset.file_length.is_some() || stored.file_length.is_none() || stored.destination != offset.destination {
         *stored = offset;
     }
 }
@@ -177,21 +173,22 @@ async fn trim(active: &Active, storage: &Storage) -> Result<()> {
         |log: u64, offset: u64| _ = needed.entry(log).and_modify(|least| *least = offset.min(*least)).or_insert(offset);
     for query in snapshot.queries() {
         if !matches!(query.phase(), Phase::Ended | Phase::Faulted(_)) {
-            for (log, position) in query.sources.iter().zip(query.checkpointed.lock().iter()) {
+            for (log, position) in query.progress().planned.sources.iter().zip(query.checkpointed.lock().iter()) {
                 need(log.id, position.offset);
             }
         }
-        if query.delivery.is_some() {
-            let id = query.results().id;
-            need(id, metadata.manifest.sink_offsets.get(&id).map_or(0, |stored| stored.offset));
-        }
+    }
+    for sink in snapshot.definitions.sinks() {
+        need(sink.sink_query().id, metadata.manifest.sink_offsets.get(&sink.id).map_or(0, |stored| stored.offset));
     }
     let mut outcome = Ok(());
     // The retention of a definition that no longer plans is not known.
-    for writer in snapshot.writers().filter(|writer| !snapshot.is_unplannable(writer.logs.rows.id)).collect::<Vec<_>>()
-    {
-        let needed = needed.get(&writer.logs.rows.id).copied().unwrap_or(u64::MAX);
-        outcome = outcome.and(writer.trim(needed, Arc::clone(&storage.folder)).await);
+    for entry in Vec::from_iter(snapshot.definitions.entries().iter().filter(|it| it.definition.fault().is_none())) {
+        let retention = storage.retention(&entry.definition);
+        for writer in entry.state.previous_versions().iter().chain(entry.state.writer()) {
+            let needed = needed.get(&writer.logs.rows.id).copied().unwrap_or(u64::MAX);
+            outcome = outcome.and(writer.trim(needed, retention, Arc::clone(&storage.folder)).await);
+        }
     }
     let folder = Arc::clone(&storage.folder);
     blocking(move || {

@@ -2,7 +2,8 @@
 //!
 //! Each `stream` and each `query` appends to its own write-ahead log, and readers see only what is durable. A
 //! `checkpoint` stores the state of the queries now and then. To `recover`, a query restores its checkpoint and replays
-//! its input up to its stored results. `ddl` changes the definitions. Without a data folder, all stays in memory.
+//! its input up to its stored results. `ddl` changes the definitions, through a `transaction`. Without a data folder,
+//! all stays in memory.
 
 mod catch_up;
 mod checkpoint;
@@ -14,25 +15,33 @@ mod status;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod transaction;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use futures::{FutureExt, future::join_all};
 use parking_lot::Mutex;
 use tokio::time::timeout;
-use weir_engine::{Catalog, END_OF_TIME, Time};
+use weir_engine::{Catalog, Change, Definition, END_OF_TIME, OperatorMetrics, Time};
 use weir_proto::v1::IngestStart;
 
 use self::{entry::Snapshot, stream::LocalWriter};
 use super::{
-    Backend, Ddl, DdlLock, Figures, Freshness, LivePreview, PartitionWriter, QueryStatus, STATUS_TIMEOUT, StreamStatus,
+    Assessment, Backend, Ddl, DdlLock, Figures, Freshness, LivePreview, PartitionWriter, QueryStatus, STATUS_TIMEOUT,
+    StreamStatus,
 };
 use crate::{
     base::{TaskHandle, blocking},
     error::{Error, Result},
     log::{End, Log, LogVersions},
     runtime::{Meters, Resources},
-    storage::{Savepoint, Storage, format::Checkpoint},
+    storage::{
+        Savepoint, Storage,
+        format::{ChangeRecord, Checkpoint},
+    },
 };
 
 /// A server that stops waits this long for its queries to catch up. They do the rest at the next start.
@@ -41,6 +50,10 @@ const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 const LAST_CHECKPOINT_TIMEOUT: Duration = Duration::from_secs(15);
 /// A scrape goes without the size of a query that is busy for this long.
 const MEASURING_TIMEOUT: Duration = Duration::from_secs(2);
+/// A stream without a disk keeps this much by default, so that an ALTER has recent rows to replay.
+const STREAM_LOG_BYTES: u64 = 4 << 20;
+/// The replay of an ALTER can begin at the rows that came this far apart.
+const INDEXING_PERIOD: Duration = Duration::from_secs(1);
 
 /// The place of the active snapshot, which each DDL transaction replaces.
 type Active = Mutex<Arc<Snapshot>>;
@@ -53,7 +66,9 @@ pub(crate) struct Local {
     result_log_bytes: u64,
     ddl_lock: DdlLock,
     active: Arc<Active>,
+    changes: Mutex<Vec<ChangeRecord>>,
     checkpoint_loop: Option<TaskHandle>,
+    indexing_loop: OnceLock<TaskHandle>,
 }
 
 impl Local {
@@ -65,7 +80,9 @@ impl Local {
             result_log_bytes,
             ddl_lock: Default::default(),
             active: Arc::new(Mutex::new(Snapshot::empty().into())),
+            changes: Mutex::default(),
             checkpoint_loop: None,
+            indexing_loop: OnceLock::new(),
         }
     }
 
@@ -82,6 +99,27 @@ impl Local {
 
     fn snapshot(&self) -> Arc<Snapshot> {
         Arc::clone(&self.active.lock())
+    }
+
+    /// Returns how much of its rows a stream or a query keeps without a disk.
+    fn kept_bytes(&self, definition: &Definition) -> u64 {
+        let default = if definition.query().is_some() { self.result_log_bytes } else { STREAM_LOG_BYTES };
+        definition.retention().bytes.unwrap_or(default)
+    }
+
+    /// Starts to index the logs by time, unless that has begun. A namespace can be made outside a runtime, so this waits
+    /// for its first transaction.
+    fn start_indexing(&self) {
+        let active = Arc::clone(&self.active);
+        let work = async move {
+            loop {
+                tokio::time::sleep(INDEXING_PERIOD).await;
+                let snapshot = Arc::clone(&active.lock());
+                snapshot.index_times();
+            }
+        };
+        let on_error = async |error| tracing::error!("the logs are no longer indexed: {error}");
+        self.indexing_loop.get_or_init(|| TaskHandle::spawn(tracing::Span::none(), work, on_error));
     }
 }
 
@@ -103,8 +141,17 @@ impl Backend for Local {
         self.run_ddl(ddl).await
     }
 
+    async fn assess(&self, changes: &[Change]) -> Result<Vec<(String, Result<Assessment>)>> {
+        Ok(self.assess_changes(changes))
+    }
+
+    async fn changes(&self) -> Vec<ChangeRecord> {
+        self.changes.lock().clone()
+    }
+
     async fn advance(&self, stream: &str, watermark: Time) -> Result<()> {
         let stream = self.snapshot().stream(stream)?;
+        stream.check_not_paused()?;
         if watermark == END_OF_TIME {
             return stream.finish().await;
         }
@@ -146,7 +193,7 @@ impl Backend for Local {
             });
         }
         let behind = join_all(waits).await;
-        let status = |(entry, is_behind)| Some(QueryStatus { is_behind, ..status::of_query(entry)? });
+        let status = |(entry, is_behind)| Some(QueryStatus { is_behind, ..status::of_query(&snapshot, entry)? });
         Ok(queries.into_iter().zip(behind).filter_map(status).collect())
     }
 
@@ -154,10 +201,13 @@ impl Backend for Local {
         let snapshot = self.snapshot();
         let mut measurements = Vec::new();
         for query in snapshot.queries() {
-            measurements.push(timeout(MEASURING_TIMEOUT, query.state_bytes()));
+            measurements.push(query.operators(MEASURING_TIMEOUT));
         }
-        let sizes = join_all(measurements).await.into_iter().map(Result::ok);
-        let status = |(entry, state_bytes)| Some(QueryStatus { state_bytes, ..status::of_query(entry)? });
+        let sizes = join_all(measurements).await;
+        let status = |(entry, (operators, is_new)): (_, (Vec<OperatorMetrics>, bool))| {
+            let state_bytes = is_new.then(|| operators.iter().map(|operator| operator.state_bytes as u64).sum());
+            Some(QueryStatus { state_bytes, operators, ..status::of_query(&snapshot, entry)? })
+        };
         let entries = snapshot.definitions.entries().iter();
         let unplannable = entries.filter_map(|entry| QueryStatus::of_unplannable(&entry.definition, &entry.meters));
         Figures {
@@ -183,7 +233,8 @@ impl Backend for Local {
     async fn shut_down(&self) -> Result<()> {
         let snapshot = self.snapshot();
         let streams: Vec<_> = snapshot.streams().map(|stream| stream.stop()).collect();
-        let queries: Vec<_> = snapshot.definitions.queries().map(|query| self.drain(query)).collect();
+        let drained = snapshot.definitions.queries().chain(snapshot.definitions.sinks());
+        let queries: Vec<_> = drained.map(|entry| self.drain(entry)).collect();
         let _ = timeout(DRAIN_TIMEOUT, join_all(streams).then(|_| join_all(queries))).await;
         let Some(storage) = &self.storage else { return Ok(()) };
         timeout(LAST_CHECKPOINT_TIMEOUT, checkpoint::close(&self.active, storage)).await.unwrap_or_else(|_| {

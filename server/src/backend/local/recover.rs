@@ -3,24 +3,29 @@
 use std::{sync::Arc, time::Duration};
 
 use arrow::datatypes::SchemaRef;
-use weir_engine::{Body, Definition, END_OF_TIME, SqlVersion, StoredStatement};
+use tokio::sync::watch;
+use weir_engine::{Body, Definition, END_OF_TIME, StoredStatement};
 use weir_formats::ipc;
 
 use super::{
     Local, checkpoint,
-    entry::{Instance, Snapshot},
+    entry::{Instance, RunningSink, Snapshot},
     query::{Query, QueryParts, Restored},
     stream::Stream,
 };
 use crate::{
-    backend::snapshot::{NewEntry, plan_stored},
+    backend::{
+        Ddl,
+        lineage::{self, Revisions},
+        snapshot::{NewEntry, plan_stored},
+    },
     base::blocking,
-    error::Result,
+    error::{Error, Result},
     log::{LogWriter, Medium, Start},
     runtime::Resources,
     storage::{
         Storage, StorageConfig, WriteAheadLog, damaged, decode_columns,
-        format::{self, Manifest, WriterState},
+        format::{self, WriterState},
     },
 };
 
@@ -34,7 +39,7 @@ impl Local {
         let manifest = storage.lock().await?.manifest.clone();
         let resources = Resources { history: manifest.history, ..resources };
         let mut local = Self { storage: Some(Arc::clone(&storage)), ..Self::new(resources, log_bytes) };
-        let recovery = Recovery { local: &local, storage: &storage, manifest: &manifest };
+        let recovery = Recovery { local: &local, storage: &storage };
         let workers = &local.resources.workers;
 
         let mut snapshot = Snapshot { next_offsets: manifest.next_offsets.clone(), ..Snapshot::empty() };
@@ -44,10 +49,20 @@ impl Local {
             let statement = recovery.statement(stored).await?;
             let catalog = snapshot.definitions.catalog.clone();
             let definition = workers.run(move || plan_stored(&catalog, &statement)).await?;
-            let new = snapshot.definitions.prepare(stored.id, &definition)?;
+            let revisions = Revisions::from_stored(stored.id, &stored.lineage);
+            let new = NewEntry { revisions, ..snapshot.definitions.prepare(stored.id, &definition)? };
             let instance = recovery.start(&new, stored).await?;
             awaited_producers.extend(instance.stream().map(Stream::keep_all_busy));
-            snapshot.definitions.insert(new.with_state(instance));
+            *instance.times.lock() = manifest.time_indexes.get(&stored.id).cloned().unwrap_or_default();
+            let entry = new.with_state(instance.into());
+            if definition.sink().is_some() {
+                entry.state.set_sink(RunningSink::start(
+                    &entry,
+                    manifest.sink_offsets.get(&entry.id).copied(),
+                    &local,
+                )?);
+            }
+            snapshot.definitions.insert(entry);
             tracing::debug!(id = stored.id, "recovered the {}", definition.title());
         }
         tokio::spawn(async move {
@@ -59,23 +74,40 @@ impl Local {
         for stored in &manifest.unfinished {
             unfinished.push(recovery.statement(stored).await?);
         }
-        let catalog = snapshot.definitions.catalog.clone();
+        let base = snapshot.definitions.catalog.clone();
+        let catalog = base.clone();
         let changes = workers.run(move || Ok(catalog.plan_stored(&unfinished)?)).await.unwrap_or_else(|error| {
             tracing::error!(
                 "a script was cut short, and its other definitions cannot be planned; run it again: {error}"
             );
             Vec::new()
         });
-        for query in snapshot.queries() {
-            query.activate();
+        for entry in snapshot.definitions.entries() {
+            local.activate(entry, None)?;
         }
+        local.changes.lock().clone_from(&manifest.changes);
         *local.active.lock() = Arc::new(snapshot);
         // A query that the script replaces must first catch up, as it would have without the crash.
-        let pauses = local.prepare_for(&changes).await;
-        for message in local.commit(&changes, &[]).await? {
+        let is_cancelled = &watch::Sender::default();
+        let ddl = Ddl {
+            base: &base,
+            changes: &changes,
+            notes: &[],
+            later: &[],
+            follows_others: true,
+            role: "admin",
+            is_cancelled,
+        };
+        let messages = match local.transact(ddl).await {
+            Err(error @ Error::CannotAlter { .. }) => {
+                tracing::error!("a script was cut short, and its other definitions cannot be made: {error}");
+                local.transact(Ddl { changes: &[], ..ddl }).await?
+            }
+            messages => messages?,
+        };
+        for message in messages {
             tracing::info!("finished a script that was cut short: {message}");
         }
-        drop(pauses);
         local.start_sources();
         local.checkpoint_loop = Some(checkpoint::start_loop(Arc::clone(&local.active), storage));
         Ok(local)
@@ -85,7 +117,6 @@ impl Local {
 struct Recovery<'a> {
     local: &'a Local,
     storage: &'a Storage,
-    manifest: &'a Manifest,
 }
 
 impl Recovery<'_> {
@@ -97,14 +128,10 @@ impl Recovery<'_> {
             let mut metadata = self.storage.lock().await?;
             table_rows = blocking(move || Ok(metadata.store.chain(id)?.pop().map(ipc::decode).transpose()?)).await?;
         }
-        Ok(StoredStatement {
-            sql: stored.sql.clone(),
-            sql_version: SqlVersion::from_stored(stored.sql_version)?,
-            table_rows,
-        })
+        lineage::statement(&stored.sql, stored.sql_version, table_rows, &stored.lineage)
     }
 
-    async fn start(&self, new: &NewEntry<Instance>, stored: &format::Definition) -> Result<Instance> {
+    async fn start(&self, new: &NewEntry<Arc<Instance>>, stored: &format::Definition) -> Result<Instance> {
         let definition = &new.definition;
         match &definition.body {
             Body::Stream(stream) => {
@@ -112,7 +139,7 @@ impl Recovery<'_> {
                 Stream::start(definition, stream, writer, &state, &self.local.resources)
             }
             Body::Query(plan) => Query::start(new, plan, self.query_parts(new, plan, stored).await?, self.local),
-            Body::Table(_) | Body::View(_) => Ok(Instance::default()),
+            Body::Table(_) | Body::View(_) | Body::Sink(_) => Ok(Instance::default()),
             Body::Unplannable(_) => {
                 let mut versions = Vec::new();
                 for id in stored.previous_versions.iter().map(|version| version.id).chain([stored.id]) {
@@ -135,12 +162,12 @@ impl Recovery<'_> {
 
     async fn query_parts(
         &self,
-        new: &NewEntry<Instance>,
+        new: &NewEntry<Arc<Instance>>,
         plan: &weir_engine::Query,
         stored: &format::Definition,
     ) -> Result<QueryParts> {
         let definition = &new.definition;
-        let (writer, state) = self.open_writer(new.id, Arc::clone(definition.columns()), definition).await?;
+        let (writer, mut state) = self.open_writer(new.id, Arc::clone(definition.columns()), definition).await?;
         let mut previous_versions = Vec::new();
         for version in &stored.previous_versions {
             previous_versions
@@ -151,14 +178,19 @@ impl Recovery<'_> {
         }
 
         let sources: Vec<_> = new.sources.iter().filter_map(|source| Some(&source.state.writer()?.logs.rows)).collect();
-        let columns = sources.iter().map(|log| Arc::clone(&log.columns)).collect();
         let workers = &self.local.resources.workers;
         let starts = stored.starts.clone();
         let restored = if writer.logs.rows.head().watermark == END_OF_TIME {
-            Restored::new(plan, columns, Vec::new(), state.positions.clone(), workers).await?
+            Restored::new(plan, Vec::new(), state.positions.clone(), workers).await?
         } else {
-            Restored::load(self.storage, (new.id, definition.name()), plan, columns, starts.clone(), workers).await?
+            Restored::load(self.storage, (new.revisions.current, definition.name()), plan, starts.clone(), workers)
+                .await?
         };
+        // The present plan has stored no result yet, and stands at its cut.
+        if state.revision != stored.lineage.revision {
+            state.revision = stored.lineage.revision;
+            state.positions.clone_from(&restored.positions);
+        }
 
         let mut readers = Vec::new();
         for ((log, &checkpointed), processed) in sources.iter().zip(&restored.positions).zip(&state.positions) {
@@ -168,7 +200,6 @@ impl Recovery<'_> {
             }
             readers.push(log.reader(Start::After(checkpointed), true));
         }
-        let sink_offset = self.manifest.sink_offsets.get(&new.id).copied();
-        Ok(QueryParts { writer, previous_versions, starts, restored, readers, state, sink_offset })
+        Ok(QueryParts { writer, previous_versions, starts, restored, readers, state })
     }
 }

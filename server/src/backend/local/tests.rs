@@ -13,13 +13,25 @@ use crate::{
 async fn define(sql: &str) -> Local {
     let workers = Workers::start(NonZeroUsize::MIN, Purpose::STREAMING).unwrap();
     let memory_pool = MemoryPool::new(None);
-    let local =
-        Local::new(Resources { workers, memory_pool, allowed_folder: None, history: 1, is_private: false }, 1000);
+    let local = Local::new(
+        Resources { workers, memory_pool, environment: Default::default(), history: 1, is_private: false },
+        1000,
+    );
     let base = local.catalog().await;
     let (_, commands) = base.plan(&[Script { name: "", sql }], &[], &mut |_| unreachable!()).unwrap();
     let change = |command| if let Command::Change(change) = command { change } else { unreachable!() };
     let changes: Vec<_> = commands.into_iter().map(change).collect();
-    local.define(Ddl { base: &base, changes: &changes, later: &[], follows_others: false }).await.unwrap();
+    let is_cancelled = &Default::default();
+    let ddl = Ddl {
+        base: &base,
+        changes: &changes,
+        notes: &[],
+        later: &[],
+        follows_others: false,
+        role: "admin",
+        is_cancelled,
+    };
+    local.define(ddl).await.unwrap();
     local
 }
 

@@ -2,7 +2,7 @@
 
 mod writer;
 
-use std::{path::Path, sync::Arc};
+use std::sync::Arc;
 
 use arrow::datatypes::Schema;
 use weir_engine::{ConnectorOptions, must_be};
@@ -10,7 +10,7 @@ use weir_formats::Style;
 
 use self::writer::FileWriter;
 use super::{OnError, Sink, SinkContext, SinkWriter, paths, registry::Connector};
-use crate::{error::Result, storage::format::SinkOffset};
+use crate::{error::Result, runtime::Environment, storage::format::SinkOffset};
 
 pub(super) const CONNECTOR: Connector = Connector {
     names: &["file", "filesystem"],
@@ -45,8 +45,16 @@ fn parse(mut options: ConnectorOptions) -> weir_engine::Result<Arc<dyn Sink>> {
 }
 
 impl Sink for FileSink {
-    fn check(&self, _: &Schema, allowed_folder: Option<&Path>) -> Result<()> {
-        paths::inside(allowed_folder, &self.path).map(drop)
+    fn check(&self, _: &Schema, environment: Option<&Environment>) -> Result<()> {
+        environment.map_or(Ok(()), |it| paths::inside(it.allowed_folder.as_deref(), &self.path).map(drop))
+    }
+
+    fn destination(&self) -> String {
+        format!("the file {}", self.path)
+    }
+
+    fn has_fixed_columns(&self) -> bool {
+        !matches!(self.style, Style::Json)
     }
 
     fn is_local(&self) -> bool {
@@ -58,7 +66,7 @@ impl Sink for FileSink {
     }
 
     fn open(&self, context: SinkContext) -> Result<(Box<dyn SinkWriter>, SinkOffset)> {
-        let path = paths::inside(context.allowed_folder.as_deref(), &self.path)?;
+        let path = paths::inside(context.environment.allowed_folder.as_deref(), &self.path)?;
         let (writer, offset) = FileWriter::open(path, self.style, context.columns, context.stored)?;
         Ok((Box::new(writer), offset))
     }

@@ -73,7 +73,7 @@ impl FileWriter {
 }
 
 fn refusal(path: &Path, why: impl Display) -> Error {
-    let way_out = "put that right, or replace the query with another path";
+    let way_out = "put that right, or give the sink another path with ALTER";
     Error::Connector(format!("cannot append to {}: {why}; {way_out}", path.display()))
 }
 
@@ -97,7 +97,7 @@ impl SinkWriter for FileWriter {
             .and_then(|()| self.file.sync_data())
             .at(&self.path)?;
         self.length += bytes.len() as u64;
-        Ok((SinkOffset { offset, file_length: Some(self.length) }, bytes.len()))
+        Ok((SinkOffset { offset, file_length: Some(self.length), ..SinkOffset::default() }, bytes.len()))
     }
 
     fn blame(&mut self, rows: &RecordBatch) -> Result<()> {

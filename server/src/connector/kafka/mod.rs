@@ -12,7 +12,7 @@ mod transactions;
 use std::{collections::BTreeMap, path::Path, time::Duration};
 
 use rdkafka::{ClientConfig, error::KafkaError};
-use weir_engine::{ConnectorOptions, must_be};
+use weir_engine::{ConnectorOptions, Setting, must_be};
 
 pub(crate) use self::{
     consumer::{PartitionConsumer, list_of},
@@ -20,8 +20,11 @@ pub(crate) use self::{
     source::TopicConnection,
     transactions::Transactions,
 };
-use super::{paths, registry::Connector};
-use crate::error::{Error, Result};
+use super::{paths, registry::Connector, secrets};
+use crate::{
+    error::{Error, Result},
+    runtime::Environment,
+};
 
 pub(super) const CONNECTOR: Connector = Connector {
     names: &["kafka"],
@@ -65,12 +68,13 @@ const FILE_PROPERTIES: [&str; 5] =
 pub(crate) type TopicPartition = (String, i32);
 
 /// A topic, and how to reach it.
+#[derive(Clone)]
 struct Topic {
     /// The addresses of the brokers, with commas between them.
-    brokers: String,
+    brokers: Setting,
     name: String,
     /// Settings for the client. They may be secret.
-    properties: BTreeMap<String, String>,
+    properties: BTreeMap<String, Setting>,
 }
 
 impl Topic {
@@ -81,7 +85,7 @@ impl Topic {
                 return Err(weir_engine::Error::invalid(format!("write '{flink_name}' as {our_name}")));
             }
         }
-        let brokers = options.required("brokers")?;
+        let brokers = options.required_setting("brokers")?;
         let name = options.required("topic")?;
         let is_allowed = |character: char| character.is_ascii_alphanumeric() || "._-".contains(character);
         if name.len() > MAX_TOPIC_CHARS || !name.chars().all(is_allowed) {
@@ -90,8 +94,32 @@ impl Topic {
         Ok(Self { brokers, name, properties: options.properties() })
     }
 
-    fn config(&self, allowed_folder: Option<&Path>) -> Result<ClientConfig> {
-        client_config(&self.brokers, &self.properties, allowed_folder)
+    fn has_secret(&self) -> bool {
+        self.properties.values().chain([&self.brokers]).any(|setting| matches!(setting, Setting::Secret(_)))
+    }
+
+    /// Returns the settings for a client, with the values that the secrets have now.
+    fn config(&self, environment: &Environment) -> Result<ClientConfig> {
+        let resolve = |setting| secrets::resolve(setting, environment);
+        let properties = self.properties.iter().map(|(name, setting)| Ok((name.clone(), resolve(setting)?)));
+        client_config(
+            &resolve(&self.brokers)?,
+            &properties.collect::<Result<_>>()?,
+            environment.allowed_folder.as_deref(),
+        )
+    }
+
+    /// Without an `environment`, only the names of the properties can be checked.
+    fn check(&self, environment: Option<&Environment>) -> Result<()> {
+        match environment {
+            Some(environment) => self.config(environment).map(drop),
+            None if self.has_secret()
+                || self.properties.keys().any(|name| FILE_PROPERTIES.contains(&name.as_str())) =>
+            {
+                self.properties.keys().try_for_each(|name| check_property(name))
+            }
+            None => self.config(&Environment::default()).map(drop),
+        }
     }
 }
 
@@ -128,23 +156,26 @@ pub(crate) fn client_config(
     for (name, value) in properties {
         if FILE_PROPERTIES.contains(&name.as_str()) {
             config.set(name, paths::inside(allowed_folder, value)?.to_string_lossy());
-        } else if PROPERTIES.contains(&name.as_str()) {
-            config.set(name, value);
         } else {
-            let known = [&PROPERTIES[..], &FILE_PROPERTIES].concat().join(", ");
-            return Err(Error::BadRequest(format!(
-                "the Kafka property {name} cannot be set; those that can are {known}"
-            )));
+            check_property(name)?;
+            config.set(name, value);
         }
     }
     config.create_native_config().map_err(|error| match error {
         // Its own message would repeat the value.
-        KafkaError::ClientConfig(_, why, name, _) => {
+        KafkaError::ClientConfig(_, why, name, value) => {
+            let why = why.replace(&format!("\"{value}\""), "\"***\"");
             Error::BadRequest(format!("the Kafka property {name} is wrong: {why}"))
         }
         _ => Error::BadRequest("a Kafka property has a zero byte in it".into()),
     })?;
     Ok(config)
+}
+
+fn check_property(name: &str) -> Result<()> {
+    let known = [&PROPERTIES[..], &FILE_PROPERTIES].concat();
+    let refusal = || format!("the Kafka property {name} cannot be set; those that can are {}", known.join(", "));
+    if known.contains(&name) { Ok(()) } else { Err(Error::BadRequest(refusal())) }
 }
 
 pub(crate) fn failed(doing: &str) -> impl Fn(KafkaError) -> Error {

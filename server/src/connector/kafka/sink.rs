@@ -3,12 +3,9 @@
 //! Each transaction also commits the offset of the next result, as that of a consumer group of the sink's own. So
 //! however it ends, Kafka has both or neither.
 
-use std::{
-    path::Path,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
 use arrow::{array::RecordBatch, datatypes::Schema};
@@ -29,6 +26,7 @@ use super::{
 use crate::{
     connector::{OnError, Sink, SinkContext, SinkWriter},
     error::{Error, Result},
+    runtime::Environment,
     storage::format::SinkOffset,
 };
 
@@ -68,9 +66,13 @@ impl KafkaSink {
 }
 
 impl Sink for KafkaSink {
-    fn check(&self, columns: &Schema, allowed_folder: Option<&Path>) -> Result<()> {
+    fn check(&self, columns: &Schema, environment: Option<&Environment>) -> Result<()> {
         self.key_column(columns)?;
-        self.topic.config(allowed_folder).map(drop)
+        self.topic.check(environment)
+    }
+
+    fn destination(&self) -> String {
+        format!("the Kafka topic {}", self.topic.name)
     }
 
     fn on_error(&self) -> OnError {
@@ -78,8 +80,8 @@ impl Sink for KafkaSink {
     }
 
     fn open(&self, context: SinkContext) -> Result<(Box<dyn SinkWriter>, SinkOffset)> {
-        let SinkContext { id, columns, stored, offered, allowed_folder } = context;
-        let mut config = self.topic.config(allowed_folder.as_deref())?;
+        let SinkContext { id, columns, stored, offered, environment } = context;
+        let mut config = self.topic.config(&environment)?;
         // As for any producer, a broker that makes topics on demand makes this one.
         let metadata = MetadataClient::new(
             config.clone().set("group.id", &id).set("allow.auto.create.topics", "true"),
@@ -111,7 +113,7 @@ impl Sink for KafkaSink {
             committed = 0;
         }
         // Kafka is ahead after a crash, and forgets the offsets of a group that has been idle for days.
-        Ok((Box::new(writer), SinkOffset { offset: stored.offset.max(committed), file_length: None }))
+        Ok((Box::new(writer), SinkOffset { offset: stored.offset.max(committed), ..SinkOffset::default() }))
     }
 }
 
@@ -191,6 +193,6 @@ impl KafkaWriter {
             }
         }
         transaction.commit(Some((&self.metadata.list([Offset::Offset(offset as i64)])?, &self.group)))?;
-        Ok((SinkOffset { offset, file_length: None }, bytes))
+        Ok((SinkOffset { offset, ..SinkOffset::default() }, bytes))
     }
 }

@@ -1,6 +1,6 @@
 //! A topic as the source of a stream.
 
-use std::{path::Path, sync::Arc};
+use std::sync::Arc;
 
 use arrow::datatypes::{DataType, TimeUnit};
 use rdkafka::{ClientConfig, Offset};
@@ -11,7 +11,7 @@ use super::{MetadataClient, PartitionConsumer, Topic, source_client::SourceClien
 use crate::{
     connector::{Bound, Connection, Decoder, PartitionReader, ReadFrom, Source},
     error::Result,
-    runtime::Resources,
+    runtime::{Environment, Resources},
 };
 
 /// What a column can take from a message, with the type that it must have.
@@ -109,9 +109,9 @@ impl Source for KafkaSource {
         &self.topic.name
     }
 
-    fn check(&self, allowed_folder: Option<&Path>) -> Result<()> {
+    fn check(&self, environment: Option<&Environment>) -> Result<()> {
         self.codec()?;
-        self.topic.config(allowed_folder).map(drop)
+        self.topic.check(environment)
     }
 
     fn metadata_type(&self, key: &str) -> weir_engine::Result<Option<DataType>> {
@@ -127,15 +127,22 @@ impl Source for KafkaSource {
     fn connect(&self, stream_name: &str, resources: &Resources) -> Result<Box<dyn Connection>> {
         let prefix = if resources.is_private { "weir-run" } else { "weir" };
         let group = self.group_id.clone().unwrap_or_else(|| format!("{prefix}-{}", stream_name.to_lowercase()));
-        let mut config = self.topic.config(resources.allowed_folder.as_deref())?;
+        let mut config = self.topic.config(&resources.environment)?;
         config.set("group.id", group);
-        Ok(Box::new(TopicConnection { start: self.start, ..TopicConnection::new(config, self.topic.name.clone()) }))
+        let made_from = Some((self.topic.clone(), resources.environment.clone()));
+        Ok(Box::new(TopicConnection {
+            start: self.start,
+            made_from,
+            ..TopicConnection::new(config, self.topic.name.clone())
+        }))
     }
 }
 
 /// The clients of one topic. Each has threads of its own, and so is made only when it is first needed.
 pub(crate) struct TopicConnection {
     config: ClientConfig,
+    /// The options behind the settings of a source, whose secrets can change.
+    made_from: Option<(Topic, Environment)>,
     topic: String,
     start: Start,
     committed: Option<MetadataClient>,
@@ -149,6 +156,7 @@ impl TopicConnection {
     pub(crate) fn new(config: ClientConfig, topic: String) -> Self {
         Self {
             config,
+            made_from: None,
             topic,
             start: Start::Earliest,
             committed: None,
@@ -208,6 +216,15 @@ impl Connection for TopicConnection {
             .iter()
             .map(|start| Ok(Box::new(PartitionConsumer::of_source(client, &self.topic, start)?) as _))
             .collect()
+    }
+
+    fn is_outdated(&self) -> bool {
+        let Some((topic, environment)) = self.made_from.as_ref().filter(|(topic, _)| topic.has_secret()) else {
+            return false;
+        };
+        let differs =
+            |now: ClientConfig| now.config_map().iter().any(|(name, value)| self.config.get(name) != Some(value));
+        topic.config(environment).is_ok_and(differs)
     }
 
     fn report_positions(&mut self, positions: &[(usize, i64)]) {

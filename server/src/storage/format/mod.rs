@@ -20,6 +20,20 @@ impl Position {
     }
 }
 
+impl Lineage {
+    /// Returns the id of the present plan of the definition `id`.
+    pub(crate) fn revision_of(&self, id: u64) -> u64 {
+        if self.revision == 0 { id } else { self.revision }
+    }
+}
+
+impl Definition {
+    /// Returns the id of the chain with the definition's checkpoints, or with the rows of its static table.
+    pub(crate) fn chain(&self) -> u64 {
+        self.lineage.revision_of(self.id)
+    }
+}
+
 impl EndOffsets {
     /// Returns the start of a new definition's logs, whose offsets go on from these.
     pub(crate) fn without_watermark(self) -> Self {

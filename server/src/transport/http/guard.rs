@@ -12,6 +12,7 @@ use axum::{
     middleware::Next,
     response::{IntoResponse, Response},
 };
+use parking_lot::RwLock;
 use tonic::Status;
 
 use super::{Failure, console, is_grpc};
@@ -21,7 +22,8 @@ const POLICY: &str = "default-src 'self'; img-src 'self' data:; frame-ancestors 
 const PROBES: [&str; 3] = ["/healthz", "/readyz", "/grpc.health.v1.Health/Check"];
 
 pub(crate) struct Guard {
-    pub(crate) tokens: Option<Tokens>,
+    /// The tokens are read for each request, because they can be replaced while the server runs.
+    pub(crate) tokens: Arc<RwLock<Option<Tokens>>>,
     pub(crate) open_probes: bool,
     /// Whether being on this machine is enough to be let in. The host name is then checked, since a foreign page could
     /// point its own name at loopback (DNS rebinding).
@@ -52,7 +54,8 @@ impl Guard {
     fn role(&self, request: &Request) -> tonic::Result<Option<Role>> {
         let path = request.uri().path();
         let token = request.headers().get(AUTHORIZATION).map(HeaderValue::as_bytes);
-        match &self.tokens {
+        let tokens = self.tokens.read();
+        match &*tokens {
             None => Ok(Some(Role::Admin)),
             // A browser cannot send a token for the console's files, and they hold no data.
             Some(_) if console::has(path) => Ok(Some(Role::Read)),

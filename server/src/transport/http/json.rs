@@ -16,6 +16,7 @@ pub(super) fn stream(stream: &StreamInfo) -> Value {
         "rejected": stream.rejected,
         "watermark": time(stream.watermark),
         "finished": stream.finished,
+        "paused": stream.paused,
         "detail": stream.detail,
     })
 }
@@ -27,6 +28,7 @@ pub(super) fn query(query: &QueryInfo) -> Value {
         "columns": columns(&query.columns),
         "streams": query.streams,
         "state": state_name(query.state()),
+        "paused": query.paused,
         "detail": query.detail,
         "rows": query.rows,
         "late": query.late,

@@ -1,5 +1,6 @@
 //! Several `weir serve --cluster` processes as one service.
 
+mod alter;
 mod changes;
 mod failures;
 mod outages;

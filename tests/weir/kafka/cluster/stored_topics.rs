@@ -11,7 +11,7 @@ use rdkafka::{
 
 use super::{Cluster, ONE_AT_A_TIME};
 use crate::{
-    durability::stored_folder::{VERSION_1, assert_results, sql},
+    durability::stored_folder::{SAME_RESULTS, VERSION_1, VERSION_2, assert_results, run_step},
     kafka::broker::{Broker, Topic, WAIT},
     support::ROOT,
 };
@@ -24,21 +24,32 @@ const FILLER: &[u8] = &[0x18, 1];
 /// For each partition of each topic, the offset, the key and the value of each message, and its end.
 type Topics = BTreeMap<String, Vec<(Vec<(i64, Option<String>, Option<Vec<u8>>)>, i64)>>;
 
-fn file() -> std::path::PathBuf {
-    Path::new(ROOT).join(VERSION_1).join("topics.json.gz")
+fn file(version: &str) -> std::path::PathBuf {
+    Path::new(ROOT).join(version).join("topics.json.gz")
 }
 
 #[tokio::test]
 #[ignore = "needs Kafka"]
 async fn version_1_opens_and_goes_on() {
+    assert_goes_on(VERSION_1, SAME_RESULTS).await;
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn version_2_opens_and_goes_on() {
+    // Once for each new format version, whose file is then never written again.
+    if std::env::var_os("WEIR_WRITE_TOPICS").is_some() {
+        write_the_topics(VERSION_2).await;
+    }
+    assert_goes_on(VERSION_2, "").await;
+}
+
+/// Starts a cluster on the topics of `version`, which must reach the right results after the statements `first`.
+async fn assert_goes_on(version: &str, first: &str) {
     // The topics name each other, so they need a broker of their own.
     let _turn = ONE_AT_A_TIME.lock().await;
     let broker = Broker::new();
-    // Once for each new format version, whose file is then never written again.
-    if std::env::var_os("WEIR_WRITE_TOPICS").is_some() {
-        write_the_topics().await;
-    }
-    let topics: Topics = serde_json::from_reader(GzDecoder::new(File::open(file()).unwrap())).unwrap();
+    let topics: Topics = serde_json::from_reader(GzDecoder::new(File::open(file(version)).unwrap())).unwrap();
     for (name, partitions) in topics {
         let topic = Topic { brokers: broker.address(), name };
         topic.make(partitions.len() as i32).await;
@@ -57,16 +68,18 @@ async fn version_1_opens_and_goes_on() {
             topic.set(&[("cleanup.policy", "compact")]).await;
         }
     }
-    let ([restored, _other], _) = Cluster(Topic { brokers: broker.address(), name: NAME.into() }).start(&[]).await;
-    sql(&restored, "4_finish");
-    assert_results(&restored, VERSION_1);
+    let ([restored, _other], [client, _]) =
+        Cluster(Topic { brokers: broker.address(), name: NAME.into() }).start(&[]).await;
+    client.execute(first).await.unwrap();
+    run_step(&restored, version, "4_finish");
+    assert_results(&restored, version);
 }
 
-async fn write_the_topics() {
+async fn write_the_topics(version: &str) {
     let broker = Broker::new();
     let cluster = Cluster(Topic { brokers: broker.address(), name: NAME.into() });
     let ([node], _) = cluster.start(&[]).await;
-    STEPS.into_iter().for_each(|step| _ = sql(&node, step));
+    STEPS.into_iter().for_each(|step| _ = run_step(&node, version, step));
     node.run(ROOT.as_ref(), &["sql", "SHOW QUERIES"]).ok();
     drop(node);
     let mut topics = Topics::new();
@@ -79,5 +92,6 @@ async fn write_the_topics() {
         };
         topics.insert(name, (0..count).map(partition).collect());
     }
-    serde_json::to_writer(GzEncoder::new(File::create_new(file()).unwrap(), Compression::best()), &topics).unwrap();
+    serde_json::to_writer(GzEncoder::new(File::create_new(file(version)).unwrap(), Compression::best()), &topics)
+        .unwrap();
 }

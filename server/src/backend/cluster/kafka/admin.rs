@@ -1,7 +1,7 @@
 //! Creates, checks, trims and deletes topics.
 
 use rdkafka::{
-    admin::{AdminOptions, NewTopic, ResourceSpecifier, TopicReplication},
+    admin::{AdminOptions, AlterConfig, ConfigSource, NewTopic, ResourceSpecifier, TopicReplication},
     error::RDKafkaErrorCode,
 };
 use weir_engine::Definition;
@@ -116,18 +116,42 @@ impl Kafka {
         // Nodes that race for one version must not share a topic.
         let topic =
             format!("{}.rows.{}.{version}.{:08x}", self.topics.prefix, String::from_iter(name), fastrand::u32(..));
+        let retention = self.retention_settings(definition);
+        let settings =
+            retention.iter().map(|(name, value)| (*name, value.as_str())).chain([("cleanup.policy", "delete")]);
+        self.create(&topic, partitions, &settings.collect::<Vec<_>>()).await?;
+        Ok(topic)
+    }
+
+    fn retention_settings(&self, definition: &Definition) -> [(&'static str, String); 4] {
         let retention = definition.retention();
         let (default_age, default_bytes) = self.retention;
         let age = retention.age.unwrap_or(default_age).as_millis();
         let bytes = retention.bytes.unwrap_or(default_bytes).min(i64::MAX as u64);
         // Only whole segments expire.
-        let segment_age = (age / 8).max(60_000);
-        let segment_bytes = (bytes / 8).clamp(MIN_SEGMENT_BYTES, 1 << 30);
-        let values = [age.to_string(), bytes.to_string(), segment_age.to_string(), segment_bytes.to_string()];
-        let names = ["retention.ms", "retention.bytes", "segment.ms", "segment.bytes"];
-        let settings = names.into_iter().zip(values.iter().map(String::as_str)).chain([("cleanup.policy", "delete")]);
-        self.create(&topic, partitions, &settings.collect::<Vec<_>>()).await?;
-        Ok(topic)
+        [
+            ("retention.ms", age.to_string()),
+            ("retention.bytes", bytes.to_string()),
+            ("segment.ms", (age / 8).max(60_000).to_string()),
+            ("segment.bytes", (bytes / 8).clamp(MIN_SEGMENT_BYTES, 1 << 30).to_string()),
+        ]
+    }
+
+    /// Gives `topic` the retention of `definition`.
+    pub(in crate::backend::cluster) async fn set_retention(&self, topic: &str, definition: &Definition) -> Result<()> {
+        let refused = |code| Error::Connector(format!("cannot change the topic {topic}: {code}"));
+        let described = self.admin.describe_configs([&ResourceSpecifier::Topic(topic)], &options()).await;
+        let described =
+            described.map_err(failed("read the settings of a topic"))?.pop().transpose().map_err(refused)?;
+        // This call resets each setting that it does not name, so it names all that were ever set for the topic.
+        let own =
+            described.iter().flat_map(|config| &config.entries).filter(|it| it.source == ConfigSource::DynamicTopic);
+        let own = own.filter_map(|entry| Some((entry.name.as_str(), entry.value.as_deref()?)));
+        let retention = self.retention_settings(definition);
+        let entries = own.chain(retention.iter().map(|(name, value)| (*name, value.as_str()))).collect();
+        let change = AlterConfig { specifier: ResourceSpecifier::Topic(topic), entries };
+        let altered = self.admin.alter_configs([&change], &options()).await.map_err(failed("change a topic"))?.pop();
+        altered.transpose().map(drop).map_err(|(_, code)| refused(code))
     }
 
     async fn create(&self, name: &str, partitions: usize, settings: &[(&str, &str)]) -> Result<()> {

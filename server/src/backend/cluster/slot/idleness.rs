@@ -61,7 +61,7 @@ impl Idleness {
             let entry = &split.source;
             let Some(stream) = entry.stream().filter(|stream| stream.options().has_timeout()) else { continue };
             let clock = self.0.entry(entry.id).or_insert_with(|| StreamClock::new(stream, entry, view, now.instant));
-            match view.ends(entry).filter(|_| !definitions.is_paused(entry.id, now.wall)) {
+            match view.ends(entry).filter(|_| !entry.is_paused() && !definitions.is_held(entry.id, now.wall)) {
                 Some(ends) if ends.asked >= clock.seen_at => {
                     let advance = definitions.manifest.advances.get(&entry.id).map(|advance| advance.watermark);
                     clock.watermarks.advance(advance.filter(|&time| time != END_OF_TIME).unwrap_or(NO_WATERMARK));

@@ -9,7 +9,7 @@ use crate::{
     backend::cluster::{
         chunks::{TopicMessage, slices},
         definitions::{Definitions, Entry},
-        format::{LogState, Results},
+        format::{LogState, Results, SinkState},
     },
     error::Result,
     log::Position,
@@ -44,6 +44,9 @@ impl Logs {
                 }
             }
         }
+        for log in self.logs.values_mut() {
+            log.sinks.retain(|&id, _| definitions.get(id).is_some());
+        }
         self.logs.retain(|id, log| used.contains(id) || newest.get(&log.title) == Some(id));
     }
 
@@ -58,8 +61,10 @@ impl Logs {
         Ok(())
     }
 
+    /// Raises the watermark of the results. A new plan can be behind the one before it for a while.
     pub(super) fn advance(&mut self, query: &Entry, watermark: Time) {
-        self.logs.entry(query.id).and_modify(|log| log.end.watermark = watermark);
+        let Some(log) = self.logs.get_mut(&query.id).filter(|log| log.end.watermark < watermark) else { return };
+        log.end.watermark = watermark;
         // The queries that read this one learn its watermark from the topic.
         self.write(query, Channel::Rows, Bytes::new(), 0);
     }
@@ -88,10 +93,11 @@ impl Logs {
         }
     }
 
-    pub(super) fn record_sink(&mut self, query: u64, delivered: u64, error: Option<String>) {
-        if let Some(log) = self.logs.get_mut(&query) {
-            log.delivered = delivered;
-            log.sink_error = error;
+    pub(super) fn record_sink(&mut self, query: u64, sink: u64, state: SinkState) {
+        match self.logs.get_mut(&query) {
+            Some(log) if sink == query => (log.delivered, log.sink_error) = (state.delivered, state.error),
+            Some(log) => _ = log.sinks.insert(sink, state),
+            None => {}
         }
     }
 

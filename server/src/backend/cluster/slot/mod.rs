@@ -8,6 +8,7 @@ mod checkpoints;
 mod idleness;
 mod logs;
 mod partitions;
+mod plans;
 mod readers;
 mod schema_ids;
 mod sequencing;
@@ -35,8 +36,8 @@ use self::{
 };
 use super::{
     chunks::TopicMessage,
-    definitions::{Definitions, Entry},
-    format::{ShuffleBatch, ShuffleMessage, SplitId, SplitState, Status, TaskId},
+    definitions::Definitions,
+    format::{ShuffleBatch, ShuffleMessage, SinkState, SplitId, SplitState, Status, TaskId},
     topics::Topics,
     view::View,
 };
@@ -66,16 +67,13 @@ enum Event {
     ProposedSchemaId(u64, u32),
     /// The home of the split's stream has committed this schema id.
     ChosenSchemaId(SplitId, u32),
-    SinkProgress {
-        query: u64,
-        delivered: u64,
-        error: Option<String>,
-    },
+    /// A sink of the query with the first id has come this far.
+    SinkProgress(u64, u64, SinkState),
     /// The sink of the query with this id has dropped results.
     SinkDeadLetters(u64, LogBatch),
     /// Some task has a backlog to go on with.
     Resume,
-    /// The tasks of one query must stop, or those of all.
+    /// The tasks of one plan must stop, or those of all.
     Fault(Option<u64>, String),
 }
 
@@ -117,12 +115,12 @@ impl Slot {
         let mut splits = BTreeMap::new();
         for state in status.splits {
             if let Some(source) = definitions.get(state.id.source) {
-                splits.insert(state.id, Split::new(source, definitions.get(state.id.reader), state)?);
+                splits.insert(state.id, Split::new(source, definitions.plan(state.id.reader), state)?);
             }
         }
         let mut tasks = BTreeMap::new();
         for state in status.tasks {
-            if let Some(query) = definitions.get(state.id.query) {
+            if let Some(query) = definitions.plan(state.id.query) {
                 let chain = chains.remove(&state.id).unwrap_or_default();
                 tasks.insert(state.id, SlotTask::restore(query, state, chain));
             }
@@ -141,80 +139,22 @@ impl Slot {
             max_lead_bytes: MAX_LEAD_BYTES,
             read_bytes: 0,
         };
+        slot.outbox.version = status.version;
         slot.redefine(definitions)?;
         Ok(slot)
-    }
-
-    /// Stops what `definitions` no longer have, and starts what is new.
-    fn redefine(&mut self, definitions: Arc<Definitions>) -> Result<()> {
-        // An entry that is kept is looked up again, since it may have gained partitions.
-        let refresh = |entry: &mut Arc<Entry>| definitions.get(entry.id).map(|new| entry.clone_from(new)).is_some();
-        let has_reader = |id: &SplitId| id.is_shared() || definitions.get(id.reader).is_some();
-        self.splits.retain(|id, split| has_reader(id) && refresh(&mut split.source));
-        self.tasks.retain(|_, task| refresh(&mut task.query));
-        self.logs.redefine(&definitions);
-        self.outbox.version = definitions.manifest.version;
-        self.definitions = Arc::clone(&definitions);
-
-        for stream in definitions.streams() {
-            for (partition, &start) in stream.state.stored.starts.iter().enumerate() {
-                let (id, slot) = stream.split(partition);
-                if slot == self.index && start.added_in == 0 && !self.splits.contains_key(&id) {
-                    self.splits.insert(id, Split::new(stream, None, SplitState::at(id, start))?);
-                }
-            }
-        }
-        for query in definitions.queries() {
-            for (id, slot) in query.tasks() {
-                if slot == self.index && !self.tasks.contains_key(&id) {
-                    self.start_task(query, id)?;
-                }
-            }
-        }
-        // This node cannot tell which tasks such a query has, so a stand-in reports the fault to those of other nodes.
-        for entry in definitions.running().filter(|entry| entry.definition.fault().is_some()) {
-            let id = TaskId::first_of(entry.id, u32::MAX);
-            self.tasks.entry(id).or_insert_with(|| SlotTask::new(entry, id));
-        }
-        // A query's own split must hand its task over before the shared split moves.
-        let ids: Vec<SplitId> = self.splits.keys().rev().copied().collect();
-        ids.into_iter().try_for_each(|id| self.dispatch(id, Vec::new()))
-    }
-
-    fn start_task(&mut self, query: &Arc<Entry>, id: TaskId) -> Result<()> {
-        let mut task = SlotTask::new(query, id);
-        if let Some(own) = task.own_split() {
-            let source = &query.sources[id.fragment as usize];
-            let from_earliest = query.query().is_some_and(|query| query.options().starts_at_earliest);
-            let start = match source.stream() {
-                None => Some(query.state.stored.starts[id.fragment as usize]),
-                // An added partition that has not begun has nothing to replay, and must begin at the others' watermark.
-                Some(_) if from_earliest && self.splits.contains_key(&own.shared()) => {
-                    Some(source.state.stored.starts[id.partition as usize])
-                }
-                Some(_) => None,
-            };
-            if let Some(start) = start {
-                self.splits.insert(own, Split::new(source, Some(query), SplitState::at(own, start))?);
-            }
-            if let Some(split) = self.splits.get(&own).or(self.splits.get(&own.shared())) {
-                task.read(&Input::Watermark(split.state.watermark));
-            }
-        }
-        self.tasks.insert(id, task);
-        Ok(())
     }
 
     /// Returns the events that follow from `view` and from the time. `view` must have been taken before `now`.
     fn tick(&mut self, view: &View, now: Now) -> Vec<Event> {
         let mut events = Vec::new();
         // Once a task of a query or of its input has stopped, the others would only pile up state.
-        for query in self.definitions.queries().filter(|_| !view.faults.is_empty()) {
-            let mut tasks = self.tasks.range(TaskId::first_of(query.id, 0)..TaskId::first_of(query.id + 1, 0));
+        for query in self.definitions.plans().filter(|_| !view.faults.is_empty()) {
+            let plan = query.revision();
+            let mut tasks = self.tasks.range(TaskId::first_of(plan, 0)..TaskId::first_of(plan + 1, 0));
             if tasks.any(|(_, task)| task.is_running())
                 && let Some(fault) = view.fault(query)
             {
-                events.push(Event::Fault(Some(query.id), fault));
+                events.push(Event::Fault(Some(plan), fault));
             }
         }
         events.extend(self.tasks.values().any(|task| task.backlog_bytes() > 0).then_some(Event::Resume));
@@ -260,11 +200,12 @@ impl Slot {
                     let start = stream.state.stored.starts[id.partition as usize];
                     self.splits.insert(id, Split::new(stream, None, SplitState::at(id, start))?);
                     self.apply(Event::Timeout(id, watermark))?;
+                    self.detach_paused_queries()?;
                 }
             }
             Event::ProposedSchemaId(stream, schema_id) => self.logs.choose_schema_id(stream, schema_id),
             Event::ChosenSchemaId(id, schema_id) => self.move_split(id, |split| split.adopt_schema_id(schema_id))?,
-            Event::SinkProgress { query, delivered, error } => self.logs.record_sink(query, delivered, error),
+            Event::SinkProgress(query, sink, state) => self.logs.record_sink(query, sink, state),
             Event::SinkDeadLetters(query, letters) => {
                 if let Some(query) = self.definitions.get(query) {
                     self.logs.append(query, &letters)?;
@@ -282,12 +223,13 @@ impl Slot {
 
     fn receive(&mut self, message: ShuffleMessage) -> Result<()> {
         // A message can outlast its definition.
-        let Some(entry) = self.definitions.get(message.definition) else { return Ok(()) };
+        let id = message.definition;
+        let entry = if message.exchange.is_some() { self.definitions.plan(id) } else { self.definitions.get(id) };
+        let Some(entry) = entry else { return Ok(()) };
         if let Some(index) = message.exchange {
             let Some(plan) = &entry.state.plan else { return Ok(()) };
             let to = plan.exchanges[index as usize].to as u32;
-            let mut receivers =
-                self.tasks.range_mut(TaskId::first_of(entry.id, to)..TaskId::first_of(entry.id, to + 1));
+            let mut receivers = self.tasks.range_mut(TaskId::first_of(id, to)..TaskId::first_of(id, to + 1));
             if let Some((_, task)) = receivers.next() {
                 task.receive(index as usize, &message)?;
             }
@@ -333,20 +275,23 @@ impl Slot {
             }
         }
         // A query's own split has caught up, and its task goes on with the shared one.
-        if !id.is_shared() && reached.is_some() {
+        if !id.is_shared() && reached.is_some() && self.paused_predecessor(id).is_none() {
             self.splits.remove(&id);
         }
         Ok(())
     }
 
     /// Returns a watermark that the split takes on at an offset. For a shared split that is the last ADVANCE or FINISH,
-    /// and for a query's own split of a stream it is where the shared one stands.
+    /// and for a query's own split of a stream it is where the shared one stands, unless a pause keeps it from there.
     fn goal_of(&self, id: SplitId) -> Option<(Time, i64)> {
         if id.is_shared() {
             let advance = self.definitions.manifest.advances.get(&id.source)?;
             Some((advance.watermark, advance.ends.get(id.partition as usize).copied().unwrap_or(0)))
+        } else if self.has_paused_reader(id) {
+            None
         } else {
-            self.splits.get(&id.shared()).map(|shared| (shared.state.watermark, shared.state.offset))
+            let goal = self.paused_predecessor(id).or_else(|| self.splits.get(&id.shared()))?;
+            Some((goal.state.watermark, goal.state.offset))
         }
     }
 

@@ -23,13 +23,21 @@ impl Slot {
         let is_congested = view.is_congested || self.is_backed_up();
         for id in Vec::from_iter(self.splits.keys().rev().copied()) {
             let goal = self.goal_of(id).filter(|&(watermark, _)| !id.is_shared() || watermark == END_OF_TIME);
+            let paused_at = self.paused_predecessor(id).map(|paused| paused.state.offset);
+            if self.has_paused_reader(id) || paused_at.is_some_and(|offset| self.splits[&id].state.offset >= offset) {
+                continue;
+            }
             let Some(split) = self.splits.get_mut(&id).filter(|split| split.is_open()) else { continue };
             let stream = &split.source;
-            if stream.state.source.is_some() && !self.definitions.is_wanted(id.source) {
+            // The rows that producers sent before a PAUSE are still read, since they wait to be acknowledged.
+            if id.is_shared()
+                && stream.state.source.is_some()
+                && (stream.is_paused() || !self.definitions.is_wanted(id.source))
+            {
                 continue;
             }
             let must_wait = is_congested
-                || (id.is_shared() && self.definitions.is_paused(id.source, now.wall))
+                || (id.is_shared() && self.definitions.is_held(id.source, now.wall))
                 || split.lead.exceeds(self.max_lead_bytes, || horizon_of(id, stream, view));
             demands.push(Demand { split: id, end: (!must_wait).then_some(goal.map_or(i64::MAX, |(_, end)| end)) });
         }

@@ -2,8 +2,11 @@
 
 use std::{
     collections::BTreeMap,
+    sync::Arc,
     time::{Duration, Instant},
 };
+
+use weir_engine::Definition;
 
 use super::{Event, Slot, partitions::Demand, split::Split};
 use crate::{
@@ -18,6 +21,7 @@ use crate::{
 const PROBATION: Duration = Duration::from_secs(1);
 /// A partition of the cluster's own topics prefetches no more than one of a source with this many partitions.
 const OWN_TOPIC_SHARING: usize = 8;
+const SECRETS_PERIOD: Duration = Duration::from_secs(1);
 const REPORT_PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
@@ -34,6 +38,10 @@ struct Supervised {
 struct SplitReader {
     reader: Box<dyn PartitionReader>,
     connection: Box<dyn Connection>,
+    /// The source as it was when the reader was opened.
+    definition: Arc<Definition>,
+    /// When the source's secrets were last read.
+    checked: Instant,
     opened: Instant,
     /// When the source was last told the position. Only the shared splits of a source tell it.
     reported: Option<Instant>,
@@ -57,6 +65,7 @@ impl Readers {
             if supervised.retry_at.is_some_and(|time| Instant::now() < time) {
                 continue;
             }
+            supervised.open.take_if(|open| open.is_outdated(split));
             let open = supervised.open.take().map_or_else(|| SplitReader::open(split, kafka, resources), Ok);
             match open.and_then(|mut open| Ok((open.poll(split, end, view)?, open))) {
                 Ok((event, open)) => {
@@ -102,7 +111,19 @@ impl SplitReader {
         let reader = readers.into_iter().next().ok_or_else(|| Error::Panicked("a source made no reader".into()))?;
         let opened = Instant::now();
         let reported = (state.id.is_shared() && source.state.source.is_some()).then_some(opened);
-        Ok(Self { reader, connection, opened, reported })
+        Ok(Self { reader, connection, definition: Arc::clone(&source.definition), checked: opened, opened, reported })
+    }
+
+    /// Returns whether the source has been altered, or one of its secrets has changed. librdkafka would go on trying the
+    /// old password without a word.
+    fn is_outdated(&mut self, split: &Split) -> bool {
+        let is_due = self.checked.elapsed() >= SECRETS_PERIOD;
+        if is_due {
+            self.checked = Instant::now();
+        }
+        let definition = &split.source.definition;
+        (!Arc::ptr_eq(definition, &self.definition) && definition.sql != self.definition.sql)
+            || (is_due && self.connection.is_outdated())
     }
 
     fn poll(&mut self, split: &Split, end: i64, view: &View) -> Result<Option<Event>> {

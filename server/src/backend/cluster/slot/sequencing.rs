@@ -44,6 +44,8 @@ impl PartitionSequencer {
         let empty = PartitionState { rows: 0, watermark: NO_WATERMARK, unheld: NO_WATERMARK, is_idle: false };
         let partitions = [&vec![empty; partition], &state.writer.partitions[..]].concat();
         sequencer.restore(NO_WATERMARK, &WriterState { partitions, ..state.writer.clone() });
+        // A replay can begin in the middle of a partition, where only the watermark is known.
+        sequencer.watermarks.advance(state.watermark);
         let decoder = entry.state.source.as_ref().map(|source| source.decoder(stream)).transpose()?;
         Ok(Self { sequencer, partition, decoder })
     }

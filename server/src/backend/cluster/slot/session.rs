@@ -194,7 +194,7 @@ impl<'a> Session<'a> {
             loop {
                 tokio::time::sleep(LONG_STEP).await;
                 let view = self.cache.view();
-                if self.stop.is_due() || definitions.queries().any(|query| view.is_gone(query)) {
+                if self.stop.is_due() || definitions.plans().any(|it| view.definitions.plan(it.revision()).is_none()) {
                     return Err(Error::Cluster("a long step was interrupted".into()));
                 }
             }

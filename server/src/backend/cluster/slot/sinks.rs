@@ -7,9 +7,9 @@ use tokio::sync::oneshot;
 
 use super::{Event, Slot};
 use crate::{
-    backend::cluster::view::View,
+    backend::cluster::{format::SinkState, view::View},
     base::TaskHandle,
-    connector::{DeadLetterStore, Delivery, Stores, sink_of},
+    connector::{DeadLetterStore, Delivery, DeliveryParts},
     error::{Error, Result},
     runtime::Resources,
     storage::{Channel, LogBatch, format::SinkOffset},
@@ -20,7 +20,7 @@ type Confirmation = oneshot::Sender<()>;
 
 #[derive(Default)]
 pub(super) struct Sinks {
-    /// The running deliveries, by the id of their query.
+    /// The running deliveries, by the id of their sink.
     deliveries: HashMap<u64, (Arc<Delivery>, TaskHandle)>,
     /// The dead letters that the slot has yet to take. Each delivery waits for its own, so it has one batch here at most.
     dead_letters: Arc<Mutex<Vec<(Event, Confirmation)>>>,
@@ -31,37 +31,34 @@ pub(super) struct Sinks {
 impl Sinks {
     /// Starts and stops deliveries, and returns the progress that the slot does not know yet.
     pub(super) fn progress(&mut self, slot: &Slot, view: &View, resources: &Resources) -> Result<Vec<Event>> {
-        self.deliveries.retain(|&id, _| slot.definitions.get(id).is_some());
+        self.deliveries.retain(|&id, _| slot.definitions.get(id).is_some_and(|it| it.definition.sink().is_some()));
         let mut events = Vec::new();
-        for query in slot.definitions.queries() {
+        for sink in slot.definitions.sinks() {
+            let query = sink.sink_query();
             let Some((state, logs)) = slot.logs.get(query.id).zip(view.logs.of(query.id)) else { continue };
-            if !self.deliveries.contains_key(&query.id)
-                && let Some(sink) = sink_of(query.query().and_then(|query| query.options().sink.as_ref()))?
-            {
-                let stored = SinkOffset { offset: state.delivered, file_length: None };
-                // Another node may have delivered any of the results, and they never change.
-                let delivery = Arc::new(Delivery::new(
-                    query.name(),
-                    sink,
-                    Arc::clone(&logs.rows),
-                    state.first.rows,
-                    stored,
-                    u64::MAX,
-                ));
-                let work = delivery.run(
-                    Arc::clone(&query.meters),
-                    resources.clone(),
-                    Stores { offsets: None, dead_letters: self.dead_letter_store(query.id) },
-                );
-                let span = tracing::debug_span!("run", definition = query.definition.title());
-                let task = TaskHandle::spawn(span, work, async |error| tracing::error!("a sink stopped: {error}"));
-                self.deliveries.insert(query.id, (delivery, task));
+            let committed = state.sink(sink.id);
+            if !self.deliveries.contains_key(&sink.id) {
+                let offset = committed.delivered.max(sink.state.stored.sink_start).max(state.first.rows);
+                let running = Delivery::start(DeliveryParts {
+                    id: sink.id,
+                    definition: &sink.definition,
+                    results: Arc::clone(&logs.rows),
+                    first_offset: state.first.rows,
+                    stored: SinkOffset { offset, ..SinkOffset::default() },
+                    // Another node may have delivered any of the results, and they never change.
+                    offered: u64::MAX,
+                    meters: Arc::clone(&query.meters),
+                    resources: resources.clone(),
+                    offsets: None,
+                    dead_letters: self.dead_letter_store(query.id),
+                })?;
+                self.deliveries.insert(sink.id, running);
             }
-            let Some((delivery, _)) = self.deliveries.get(&query.id) else { continue };
-            let delivered = delivery.offset().offset;
-            let error = delivery.health.last_error();
-            if delivered != state.delivered || error != state.sink_error {
-                events.push(Event::SinkProgress { query: query.id, delivered, error });
+            let Some((delivery, _)) = self.deliveries.get(&sink.id) else { continue };
+            delivery.follow(&sink.definition);
+            let progress = SinkState { delivered: delivery.offset().offset, error: delivery.health.last_error() };
+            if progress != committed {
+                events.push(Event::SinkProgress(query.id, sink.id, progress));
             }
         }
         for (event, waiting) in self.dead_letters.lock().drain(..) {

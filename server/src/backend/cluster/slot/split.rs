@@ -2,18 +2,23 @@
 
 use std::sync::Arc;
 
-use weir_engine::{END_OF_TIME, Time};
+use arrow::{
+    array::{AsArray, RecordBatch},
+    compute::max,
+    datatypes::TimestampMicrosecondType,
+};
+use weir_engine::{END_OF_TIME, NO_WATERMARK, Time};
 use weir_formats::Messages;
 
 use super::sequencing::PartitionSequencer;
 use crate::{
     backend::cluster::{
         chunks::Assembler,
-        definitions::Entry,
+        definitions::{Definitions, Entry},
         format::{Results, SplitState, decode},
     },
     error::Result,
-    runtime::{Input, Lead, dead_letters},
+    runtime::{Input, Lead, dead_letters, latest_time},
     storage::{Channel, LogBatch, format::LastRecord},
 };
 
@@ -25,6 +30,8 @@ pub(super) struct Split {
     kind: Kind,
     /// The messages that wait for the stream's schema id, and the offset after them. A restored split reads them again.
     deferred: Option<(Messages, i64)>,
+    /// The latest event time among the results that the split has read.
+    latest: Time,
 }
 
 enum Kind {
@@ -55,7 +62,19 @@ impl Split {
                 Kind::Results { assembler: Assembler::default(), first: start.map_or(0, |start| start.offset) }
             }
         };
-        Ok(Self { source: Arc::clone(source), state, lead: Lead::default(), kind, deferred: None })
+        let latest = state.times.latest();
+        Ok(Self { source: Arc::clone(source), state, lead: Lead::default(), kind, deferred: None, latest })
+    }
+
+    /// Goes on with the entry that `definitions` have for the split's source, which may have been altered.
+    pub(super) fn follow(&mut self, definitions: &Definitions) -> Result<()> {
+        let Some(source) = definitions.get(self.state.id.source) else { return Ok(()) };
+        if source.stream().is_some() && source.definition.sql != self.source.definition.sql {
+            // The new options may well lead to a topic that is not rewound.
+            *self = Self::new(source, None, SplitState { is_rewound: false, ..self.snapshot() })?;
+        }
+        self.source = Arc::clone(source);
+        Ok(())
     }
 
     /// Returns whether the split has more to read, and can take it now.
@@ -100,6 +119,7 @@ impl Split {
                         emitted.push(Emitted::Input(Input::Watermark(at.watermark)));
                     }
                     if let Some(batch) = LogBatch::from_bytes(rows)?.filter(|_| at.offset >= *first) {
+                        self.latest = self.latest.max(latest_result(&self.source, &batch.rows));
                         emitted.push(Emitted::Input(Input::Rows(batch)));
                     }
                 }
@@ -142,6 +162,11 @@ impl Split {
                     "results of {name} expired before they were read; give it a longer retention"
                 ))]
             }
+            Kind::Stream(_) if self.state.needs_all_rows => {
+                vec![Emitted::Fault(format!(
+                    "rows of {name} expired before they were read; give it a longer retention"
+                ))]
+            }
             // The split's query asked only for what is retained.
             Kind::Stream(_) if !self.state.id.is_shared() => Vec::new(),
             Kind::Stream(partition) => {
@@ -155,10 +180,28 @@ impl Split {
     }
 
     pub(super) fn snapshot(&mut self) -> SplitState {
+        let latest = match &self.kind {
+            Kind::Stream(partition) => Some(latest_time(&self.source.definition, &partition.sequencer.watermarks)),
+            // Format version 1 has no index, and the times of the results that were read under it are not known.
+            Kind::Results { .. } => Some(self.latest).filter(|_| !self.state.times.marks.is_empty()),
+        };
+        if let Some(latest) = latest.filter(|_| !self.source.definition.time_columns().is_empty()) {
+            self.state.times.record(self.state.offset as u64, latest);
+        }
         let mut state = self.state.clone();
         if let Kind::Stream(partition) = &mut self.kind {
             partition.store_in(&mut state);
         }
         state
     }
+}
+
+/// Returns the latest event time among these results of `query`.
+fn latest_result(query: &Entry, rows: &RecordBatch) -> Time {
+    let definition = &query.definition;
+    let latest_in = |&column: &usize| {
+        let times = rows.column_by_name(definition.columns().field(column).name())?;
+        max(times.as_primitive_opt::<TimestampMicrosecondType>()?)
+    };
+    definition.time_columns().iter().filter_map(latest_in).max().unwrap_or(NO_WATERMARK)
 }

@@ -7,7 +7,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use weir_engine::{DistributedPlan, END_OF_TIME, ErrorKind, NO_WATERMARK, Pipeline, Time};
+use weir_engine::{DistributedPlan, END_OF_TIME, ErrorKind, KeptState, NO_WATERMARK, OperatorMetrics, Pipeline, Time};
 
 use super::{checkpoints::Checkpoints, logs::Logs, shuffle::Outbox};
 use crate::{
@@ -22,6 +22,7 @@ use crate::{
     storage::{
         Channel, LogBatch,
         delta::{self, Snapshot},
+        format::WriterState,
     },
 };
 
@@ -37,6 +38,8 @@ pub(super) struct SlotTask {
     /// A task that has ended or stopped no longer runs.
     running: Option<Box<(Task, Backlog, Output)>>,
     has_moved: bool,
+    /// The figures of the operators when the task was restored, since those of a pipeline begin at zero.
+    earlier_figures: Vec<u64>,
 }
 
 /// All that a step of a running task can use.
@@ -67,7 +70,7 @@ impl SlotTask {
                 query.definition.fault().map_or_else(|| format!("cannot restore its state: {error}"), Into::into);
             tracing::error!(query = query.name(), "a task stopped: {fault}");
             let state = TaskState { fault: Some(fault), backlog: Vec::new(), next_close: None, ..state };
-            Self { query: Arc::clone(query), state, running: None, has_moved: false }
+            Self { query: Arc::clone(query), state, running: None, has_moved: false, earlier_figures: Vec::new() }
         })
     }
 
@@ -85,10 +88,11 @@ impl SlotTask {
                 pipeline = pipeline.restored(&snapshot.state)?;
             }
             let task = Task { senders: state.senders.clone(), ..Task::new(fragment, pipeline) };
-            let sources = query.sources.iter().map(|source| Arc::clone(source.definition.columns()));
+            let sources = query.query().into_iter().flat_map(weir_engine::Query::source_columns);
             running = Some(Box::new((task, backlog, Output::new(state.counts.clone(), state.watermark, sources))));
         }
-        Ok(Self { query: Arc::clone(query), state, running, has_moved: false })
+        let earlier_figures = state.operator_figures.clone();
+        Ok(Self { query: Arc::clone(query), state, running, has_moved: false, earlier_figures })
     }
 
     pub(super) fn is_running(&self) -> bool {
@@ -122,6 +126,23 @@ impl SlotTask {
             Ok(()) => {}
         }
         Ok(())
+    }
+
+    pub(super) fn pipeline(&mut self) -> Option<&mut Pipeline> {
+        self.running.as_deref_mut().map(|(task, ..)| &mut task.pipeline)
+    }
+
+    /// Takes the state that the task's operators keep from the plan before.
+    pub(super) fn adopt(&mut self, kept: &KeptState) -> Result<()> {
+        self.has_moved = true;
+        self.run(|running| Ok(kept.move_into(&mut running.task.pipeline)?))
+    }
+
+    /// Gives the results the watermark of the task, if that is the last. It has held it back while it was a successor.
+    pub(super) fn publish_watermark(&self, logs: &mut Logs) {
+        if !self.query.state.is_successor && self.state.id.fragment as usize + 1 == self.query.fragment_count() {
+            logs.advance(&self.query, self.state.watermark);
+        }
     }
 
     /// Returns the size of the input that waits for the task.
@@ -177,8 +198,10 @@ impl SlotTask {
         checkpoints: &mut Checkpoints,
     ) -> Result<()> {
         if mem::take(&mut self.has_moved) {
+            let earlier_figures = self.earlier_figures.clone();
             self.run(|mut running| {
                 running.send_watermark(outbox, logs);
+                running.measure(&earlier_figures);
                 running.store(checkpoints)
             })?;
             self.running.take_if(|_| self.state.watermark == END_OF_TIME);
@@ -244,7 +267,12 @@ impl Running<'_> {
                 outbox.send_rows(slots[receiver], self.empty_message(exchange), &LogBatch::of(Channel::Rows, rows))?;
             }
         }
-        for batch in self.output.take_batches()? {
+        let batches = self.output.take_batches()?;
+        if self.query.state.is_successor {
+            self.output.counts = WriterState::default();
+            return Ok(());
+        }
+        for batch in batches {
             if self.is_last() {
                 logs.append(self.query, &batch)?
             } else {
@@ -267,9 +295,27 @@ impl Running<'_> {
                 }
             }
         }
-        if self.is_last() {
+        if self.is_last() && !self.query.state.is_successor {
             logs.advance(self.query, watermark);
         }
+    }
+
+    /// Records the figures of the operators, which go on from the `earlier` ones.
+    fn measure(&mut self, earlier: &[u64]) {
+        let has_ended = self.state.watermark == END_OF_TIME;
+        let earlier = earlier.as_chunks().0.iter().copied().chain(std::iter::repeat([0; 4]));
+        let figures = |(operator, [rows_in, rows_out, micros, _]): (OperatorMetrics, [u64; 4])| {
+            let bytes = if has_ended { 0 } else { operator.state_bytes as u64 };
+            [
+                rows_in + operator.rows_in,
+                rows_out + operator.rows_out,
+                micros + operator.cpu_time.as_micros() as u64,
+                bytes,
+            ]
+        };
+        let figures = Vec::from_iter(self.task.pipeline.metrics().into_iter().zip(earlier).map(figures));
+        self.state.state_bytes = figures.iter().map(|[.., bytes]| bytes).sum();
+        self.state.operator_figures = figures.into_flattened();
     }
 
     fn store(&mut self, checkpoints: &mut Checkpoints) -> Result<()> {
@@ -280,7 +326,6 @@ impl Running<'_> {
         self.state.next_close = pipeline.next_close();
         self.state.backlog.clear();
         if watermark == END_OF_TIME {
-            self.state.state_bytes = 0;
             return Ok(());
         }
         for Item { input, data, .. } in self.backlog.items() {
@@ -290,7 +335,6 @@ impl Running<'_> {
                 &Input::Watermark(watermark) => PendingInput { input, rows: Bytes::new(), watermark },
             });
         }
-        self.state.state_bytes = pipeline.state_bytes() as u64;
         let state = pipeline.export()?;
         if !state.operators.is_empty() {
             let positions = state.watermarks.iter().map(|&watermark| Position { offset: 0, watermark }).collect();

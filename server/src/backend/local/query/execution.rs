@@ -77,6 +77,10 @@ impl Execution {
         })
     }
 
+    pub(super) fn start_measuring(&mut self) {
+        self.size = Some(StateSize { bytes: 0, is_stale: true, next_measurement: Instant::now() });
+    }
+
     /// Measures the state, which has changed since the last time, or else marks its size as stale.
     pub(super) fn measure_if_due(&mut self) -> Option<StateSize> {
         let size = self.size.as_mut()?;

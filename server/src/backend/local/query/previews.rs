@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Instant};
 
 use parking_lot::Mutex;
 
-use super::Query;
+use super::{Planned, Query};
 use crate::{backend::LivePreview, error::Result};
 
 const MAX_ROWS: usize = 1000;
@@ -31,28 +31,34 @@ impl Query {
     /// Returns a preview that is as recent as the query can afford, or `None` if it has stopped without any.
     pub(in crate::backend::local) async fn preview(&self) -> Result<Option<Arc<LivePreview>>> {
         let _asking = self.previews.asking.lock().await;
+        let planned = self.progress().planned;
         let last = Arc::clone(&self.previews.last);
+        last.lock().take_if(|last| last.preview.revision != planned.revision);
         let is_current = |preview: &LivePreview| preview.positions == self.progress.borrow().state.positions;
         if let Some(Last { preview, due }) = last.lock().clone()
             && (Instant::now() < due || is_current(&preview))
         {
             return Ok(Some(preview));
         }
-        let plan = self.plan.clone();
         let first_offset = self.first_offset;
         let preview = self.ask(move |execution| {
-            if let Some(Last { preview, .. }) = last.lock().clone().filter(|last| Instant::now() < last.due) {
-                return Ok(preview);
+            let Planned { revision, plan, .. } = &*planned;
+            // An ALTER has come between the question and the answer.
+            if execution.output.counts.revision != 0 && execution.output.counts.revision != *revision {
+                return Ok(None);
+            } else if let Some(Last { preview, .. }) = last.lock().clone().filter(|last| Instant::now() < last.due) {
+                return Ok(Some(preview));
             }
             let began = Instant::now();
             let rows = plan.preview(&execution.tasks.export()?, MAX_ROWS)?;
             let counts = &execution.output.counts;
             let next_offset = first_offset + counts.rows;
-            let preview = Arc::new(LivePreview { rows, next_offset, positions: counts.positions.clone() });
+            let preview =
+                Arc::new(LivePreview { revision: *revision, rows, next_offset, positions: counts.positions.clone() });
             *last.lock() =
                 Some(Last { preview: Arc::clone(&preview), due: Instant::now() + WORK_PER_PREVIEW * began.elapsed() });
-            Ok(preview)
+            Ok(Some(preview))
         });
-        preview.await.transpose()
+        preview.await.unwrap_or(Ok(None))
     }
 }

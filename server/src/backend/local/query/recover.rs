@@ -1,6 +1,5 @@
 //! Bringing back a query's state: its last checkpoint, and then a replay up to its stored results.
 
-use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
 use weir_engine::NO_WATERMARK;
 
@@ -19,11 +18,9 @@ pub(in crate::backend::local) struct Restored {
 }
 
 impl Restored {
-    /// Restores the last of `checkpoints`; without any, the tasks are new and are at `starts`. `sources` has the columns
-    /// of each source.
+    /// Restores the last of `checkpoints`; without any, the tasks are new and are at `starts`.
     pub(in crate::backend::local) async fn new(
         plan: &weir_engine::Query,
-        sources: Vec<SchemaRef>,
         checkpoints: Vec<Bytes>,
         starts: Vec<Position>,
         workers: &Workers,
@@ -36,28 +33,39 @@ impl Restored {
             let watermark = snapshot.as_ref().map_or(NO_WATERMARK, |snapshot| snapshot.watermark);
             let positions = snapshot.map_or(starts, |snapshot| snapshot.positions);
             let counts = WriterState { positions: positions.clone(), ..WriterState::default() };
-            let output = Output::new(counts, watermark, sources.into_iter());
+            let output = Output::new(counts, watermark, plan.source_columns());
             let execution = Execution { tasks, backlog: Backlog::default(), output, size: None };
             Ok(Self { execution: OnWorkers::new(execution, &own_workers), positions })
         };
         workers.run(restore).await
     }
 
-    /// Restores the query with this id and name from its checkpoints in `storage`.
+    /// Restores the plan with this id, of the query with this name, from its checkpoints in `storage`.
     pub(in crate::backend::local) async fn load(
         storage: &Storage,
         (id, name): (u64, &str),
         plan: &weir_engine::Query,
-        sources: Vec<SchemaRef>,
         starts: Vec<Position>,
         workers: &Workers,
     ) -> Result<Self> {
         let checkpoints = storage.load_checkpoints(id).await?;
-        Self::new(plan, sources, checkpoints, starts, workers).await.map_err(|error| {
+        Self::new(plan, checkpoints, starts, workers).await.map_err(|error| {
             damaged(&storage.folder.store(), format!("the checkpoint of the query {name} does not fit it: {error}"))
         })
     }
+
+    /// Has each step measure the size of the state.
+    pub(super) async fn start_measuring(&self) -> Result<()> {
+        let start = |execution: &mut Execution| {
+            execution.start_measuring();
+            Ok(())
+        };
+        self.execution.run(start).await
+    }
 }
+
+/// Sees each step of a replay, and can end the replay with an error.
+type Watch<'a> = &'a (dyn Fn(&Step) -> Result<()> + Sync);
 
 /// Brings the tasks up to the `stored` state, and discards what they emit on the way.
 ///
@@ -67,6 +75,7 @@ pub(super) async fn replay(
     execution: &OnWorkers<Execution>,
     readers: &mut [Reader],
     stored: WriterState,
+    watch: Watch<'_>,
 ) -> Result<Step> {
     let goals = &stored.positions;
     let is_behind = |readers: &[Reader], source: usize| readers[source].position().offset < goals[source].offset;
@@ -80,11 +89,11 @@ pub(super) async fn replay(
             log::Item::Watermark(watermark) => Input::Watermark(watermark.min(goals[source].watermark)),
             log::Item::End(_) => return Err(Error::Faulted("its input ended while it recovered".into())),
         };
-        discard_results_of(execution, source, data).await?;
+        discard_results_of(execution, source, data, watch).await?;
     }
     for (source, (reader, goal)) in readers.iter_mut().zip(goals).enumerate() {
         reader.skip_to(goal.watermark);
-        discard_results_of(execution, source, Input::Watermark(goal.watermark)).await?;
+        discard_results_of(execution, source, Input::Watermark(goal.watermark), watch).await?;
     }
     let positions = readers.iter().map(Reader::position).collect();
     let finish = move |execution: &mut Execution| {
@@ -94,11 +103,18 @@ pub(super) async fn replay(
     execution.run(finish).await
 }
 
-async fn discard_results_of(execution: &OnWorkers<Execution>, source: usize, data: Input) -> Result<()> {
+async fn discard_results_of(
+    execution: &OnWorkers<Execution>,
+    source: usize,
+    data: Input,
+    watch: Watch<'_>,
+) -> Result<()> {
     let mut items = vec![Item { input: source, data, arrived: None }];
     loop {
         let items = std::mem::take(&mut items);
-        if !execution.run(|execution| Ok(execution.step(items)?.has_backlog)).await? {
+        let step = execution.run(|execution| execution.step(items)).await?;
+        watch(&step)?;
+        if !step.has_backlog {
             return Ok(());
         }
     }

@@ -1,6 +1,6 @@
 //! The driver of a query: step after step, with a pause whenever its state does not fit in memory.
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
 use backon::Retryable;
 use futures::future::{OptionFuture, select_all};
@@ -8,9 +8,10 @@ use tokio::sync::mpsc;
 use weir_engine::END_OF_TIME;
 
 use super::{
-    Progress, Query, Request,
+    Control, Query, Request,
     execution::{StateSize, Step},
     recover::{Restored, replay},
+    sum_of_offsets,
 };
 use crate::{
     backend::{Phase, local::Local},
@@ -30,6 +31,16 @@ pub(super) struct Driver {
     resources: Resources,
     storage: Option<Arc<Storage>>,
     requests: mpsc::Receiver<Request>,
+}
+
+/// Why a plan has stopped.
+enum Stop<'a> {
+    /// Its sources have ended.
+    Ended,
+    /// An ALTER has put this plan in its place.
+    Succeeded(Restored, Vec<Reader>),
+    /// It must free its state, which has this size.
+    Suspended(&'a Reservation, u64),
 }
 
 impl Driver {
@@ -54,42 +65,61 @@ impl Driver {
             return Ok(());
         }
         let reservation = self.resources.memory_pool.reserve();
-        while let Some((reservation, bytes)) = self.work(restored, readers, reservation.as_ref()).await? {
-            restored = self.suspend(reservation, bytes).await?;
-            let positions = self.query.sources.iter().zip(&restored.positions);
-            readers = positions.map(|(log, &position)| log.reader(Start::After(position), true)).collect();
+        loop {
+            (restored, readers) = match self.work(restored, readers, reservation.as_ref()).await? {
+                Stop::Ended => return Ok(()),
+                Stop::Succeeded(restored, readers) => (restored, readers),
+                Stop::Suspended(reservation, bytes) => {
+                    let restored = self.suspend(reservation, bytes).await?;
+                    let planned = self.query.progress().planned;
+                    let positions = planned.sources.iter().zip(&restored.positions);
+                    let readers = positions.map(|(log, &position)| log.reader(Start::After(position), true)).collect();
+                    (restored, readers)
+                }
+            };
         }
-        Ok(())
     }
 
-    /// Runs until the sources end, or until the query must free its memory. Then it returns the size of the state.
+    /// Runs one plan, for as long as it can go on.
     async fn work<'a>(
         &mut self,
-        Restored { execution, .. }: Restored,
+        restored: Restored,
         mut readers: Vec<Reader>,
         reservation: Option<&'a Reservation>,
-    ) -> Result<Option<(&'a Reservation, u64)>> {
+    ) -> Result<Stop<'a>> {
         if reservation.is_some() {
-            let size = StateSize { bytes: 0, is_stale: true, next_measurement: Instant::now() };
-            execution.run(move |execution| Ok(execution.size.replace(size))).await?;
+            restored.start_measuring().await?;
         }
-        let mut size = self.publish(replay(&execution, &mut readers, self.query.progress().state).await?);
+        let execution = restored.execution;
+        let mut size = self.publish(replay(&execution, &mut readers, self.query.progress().state, &|_| Ok(())).await?);
         let mut has_backlog = false;
+        let mut control = self.query.control.subscribe();
         tracing::debug!("a query runs");
-        while self.query.progress.borrow().watermark() != END_OF_TIME {
+        loop {
+            // A takeover is there before the hold ends, so the flags must be read first.
+            let Control { is_paused, is_held } = *control.borrow_and_update();
+            if let Some((restored, readers)) = self.query.successor.lock().take() {
+                return Ok(Stop::Succeeded(restored, readers));
+            } else if self.query.progress.borrow().watermark() == END_OF_TIME && !is_held {
+                break;
+            }
+            for reader in &readers {
+                reader.set_parked(is_paused);
+            }
             if let Some((reservation, size)) = reservation.zip(size) {
                 reservation.report(size.bytes);
             }
-            let suspension = async { Some((reservation?, reservation?.suspension().await)) };
+            let suspension = async { Some(Stop::Suspended(reservation?, reservation?.suspension().await)) };
             // A measurement that was put off must happen even if no more input comes.
             let stale = size.filter(|size| size.is_stale);
             let measurement =
                 OptionFuture::from(stale.map(|size| tokio::time::sleep_until(size.next_measurement.into())));
             tokio::select! {
                 biased;
-                Some(suspended) = suspension => return Ok(Some(suspended)),
+                _ = control.changed() => {}
+                Some(suspended) = suspension, if !is_held => return Ok(suspended),
                 Some(request) = self.requests.recv() => execution.run(request).await?,
-                items = next_items(&self.query.writer, &mut readers, has_backlog) => {
+                items = next_items(&self.query.writer, &mut readers, has_backlog), if !is_paused && !is_held => {
                     let items = items?;
                     let step = execution.run(|execution| execution.step(items)).await?;
                     has_backlog = step.has_backlog;
@@ -98,7 +128,8 @@ impl Driver {
                 Some(()) = measurement => size = execution.run(|execution| Ok(execution.measure_if_due())).await?,
             }
         }
-        Ok(None)
+        *self.query.operators.lock() = execution.run(|execution| Ok(execution.tasks.metrics().collect())).await?;
+        Ok(Stop::Ended)
     }
 
     /// Submits the results of `step`, and shows its progress.
@@ -107,7 +138,11 @@ impl Driver {
         // flushes must find the results. So both change under one lock.
         self.query.progress.send_modify(|progress| {
             self.query.writer.submit(record, commit_channel().0);
-            *progress = Progress { state, next_close, phase: Phase::Running };
+            progress.input_rows +=
+                sum_of_offsets(&state.positions).saturating_sub(sum_of_offsets(&progress.state.positions));
+            progress.state = state;
+            progress.next_close = next_close;
+            progress.phase = Phase::Running;
         });
         size
     }
@@ -134,10 +169,10 @@ impl Driver {
         let resume = async {
             reservation.resumption().await;
             query.progress.send_modify(|progress| progress.phase = Phase::Recovering);
+            let planned = query.progress().planned;
             let load = || {
-                let columns = query.sources.iter().map(|log| Arc::clone(&log.columns)).collect();
                 let starts = query.checkpointed.lock().clone();
-                Restored::load(storage, (query.results().id, query.name()), &query.plan, columns, starts, workers)
+                Restored::load(storage, (planned.revision, query.name()), &planned.plan, starts, workers)
             };
             load.retry(retry::POLICY).when(|error| matches!(error, Error::Disk(_))).await
         };

@@ -7,6 +7,7 @@ mod writer;
 
 use std::{
     collections::HashMap,
+    convert::Infallible,
     ops::Range,
     sync::{
         Arc,
@@ -17,7 +18,7 @@ use std::{
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedRwLockWriteGuard, RwLock, watch};
-use weir_engine::{Definition, END_OF_TIME, Time};
+use weir_engine::{Body, Definition, END_OF_TIME, Time};
 
 pub(super) use self::writer::LocalWriter;
 use self::{source::SourceDriver, state::State};
@@ -27,7 +28,7 @@ use crate::{
     connector::source_of,
     error::{Error, Result},
     log::{CommitFuture, End, FailedWrite, LogWriter},
-    runtime::{AppendRequest, IdleTracker, Resources},
+    runtime::{AppendRequest, IdleTracker, Resources, latest_time},
     storage::format::{LastRecord, WriterState},
 };
 
@@ -40,16 +41,26 @@ const MAX_BATCH_ROWS: usize = 1 << 16;
 pub(super) struct Stream {
     pub(super) writer: Arc<LogWriter>,
     pub(super) source: Option<SourceDriver>,
-    definition: Arc<Definition>,
-    spec: Arc<weir_engine::Stream>,
+    /// The offset of this definition's first row.
+    pub(super) first_offset: u64,
+    name: String,
+    /// An ALTER or a PAUSE replaces the form, under the lock of the state.
+    form: watch::Sender<Form>,
     received_bytes: AtomicU64,
     state: Mutex<State>,
-    /// Appends share this lock, and a pause takes it for itself.
+    /// Appends share this lock, and a REPLACE of a query takes it for itself.
     append_lock: Arc<RwLock<()>>,
     /// The progress of each query that reads the stream, directly or not, by its id.
     readers: Mutex<HashMap<u64, watch::Receiver<Progress>>>,
     has_open_batch: Notify,
     is_stopping: AtomicBool,
+}
+
+/// A stream's definition, and the stream in it.
+#[derive(Clone)]
+struct Form {
+    definition: Arc<Definition>,
+    spec: Arc<weir_engine::Stream>,
 }
 
 impl Stream {
@@ -63,10 +74,11 @@ impl Stream {
     ) -> Result<Instance> {
         let stream = Arc::new(Self {
             state: Mutex::new(State::new(spec, writer.logs.rows.head().watermark, stored)),
+            first_offset: writer.logs.rows.head().offset - stored.rows,
             writer,
             source: source_of(spec.options())?.map(|source| SourceDriver::new(definition.name(), source)),
-            definition: Arc::clone(definition),
-            spec: Arc::clone(spec),
+            name: definition.name().into(),
+            form: watch::Sender::new(Form { definition: Arc::clone(definition), spec: Arc::clone(spec) }),
             received_bytes: AtomicU64::default(),
             append_lock: Arc::default(),
             readers: Mutex::default(),
@@ -78,6 +90,32 @@ impl Stream {
             stream.writer.supervise(definition, Arc::clone(&stream).keep_time(resources.clone())),
         ];
         Ok(Instance::of_stream(stream, tasks))
+    }
+
+    /// Goes on by `definition`. The rows so far keep their columns.
+    pub(super) fn follow(&self, definition: &Arc<Definition>) -> Result<()> {
+        let Body::Stream(spec) = &definition.body else { return Ok(()) };
+        let mut state = self.state.lock();
+        if Arc::ptr_eq(&self.form.borrow().definition, definition) {
+            return Ok(());
+        }
+        state.submit(&self.writer)?;
+        state.sequencer.follow(spec);
+        if let Some((driver, source)) = self.source.as_ref().zip(source_of(spec.options())?) {
+            driver.follow(source);
+        }
+        self.form.send_replace(Form { definition: Arc::clone(definition), spec: Arc::clone(spec) });
+        Ok(())
+    }
+
+    fn spec(&self) -> Arc<weir_engine::Stream> {
+        Arc::clone(&self.form.borrow().spec)
+    }
+
+    /// Returns a time that no row of the stream has passed.
+    pub(super) fn latest_time(&self) -> Time {
+        let state = self.state.lock();
+        latest_time(&self.form.borrow().definition, &state.sequencer.watermarks)
     }
 
     async fn write_log(self: Arc<Self>) -> Result<()> {
@@ -94,11 +132,28 @@ impl Stream {
 
     /// Closes micro-batches, and reads the source or else applies the idle timeouts.
     async fn keep_time(self: Arc<Self>, resources: Resources) -> Result<()> {
-        match &self.source {
-            Some(source) => tokio::join!(self.close_micro_batches(), source.run(&self, &resources)),
-            None => tokio::join!(self.close_micro_batches(), self.apply_timeouts()),
+        let mut form = self.form.subscribe();
+        let follow_each_form = async {
+            loop {
+                form.mark_unchanged();
+                tokio::select! { biased; _ = form.changed() => {}, never = self.move_on(&resources) => match never {} }
+                // The time in a pause does not count as idle.
+                self.state.lock().touch_all();
+            }
         };
+        tokio::join!(self.close_micro_batches(), follow_each_form);
         Ok(())
+    }
+
+    /// Does what moves the stream in its present form.
+    async fn move_on(&self, resources: &Resources) -> Infallible {
+        match (&self.source, self.check_not_paused()) {
+            (Some(source), Ok(())) => source.run(self, resources).await,
+            (Some(source), Err(_)) => source.health.set_working(),
+            (None, Ok(())) => self.apply_timeouts().await,
+            (None, Err(_)) => {}
+        }
+        std::future::pending().await
     }
 
     async fn close_micro_batches(&self) {
@@ -110,7 +165,8 @@ impl Stream {
     }
 
     async fn apply_timeouts(&self) {
-        let options = self.spec.options();
+        let spec = self.spec();
+        let options = spec.options();
         let Some(period) = IdleTracker::check_period(options) else { return };
         // A producer that is being turned away is not idle.
         while !self.is_stopping() {
@@ -141,11 +197,15 @@ impl Stream {
     }
 
     fn name(&self) -> &str {
-        self.definition.name()
+        &self.name
     }
 
     pub(super) fn is_stopping(&self) -> bool {
         self.is_stopping.load(Relaxed)
+    }
+
+    pub(super) fn check_not_paused(&self) -> Result<()> {
+        if self.form.borrow().definition.amendments.is_paused { Err(Error::Paused(self.name.clone())) } else { Ok(()) }
     }
 
     pub(super) fn check_open(&self) -> Result<()> {
@@ -160,7 +220,7 @@ impl Stream {
             Some(End::Faulted(fault)) => Err(Error::Faulted(fault)),
             _ if self.is_stopping() => Err(Error::Stopping),
             _ if state.sequencer.watermarks.is_finished() => Err(Error::Finished(self.name().into())),
-            _ => Ok(()),
+            _ => self.check_not_paused(),
         }
     }
 
@@ -242,7 +302,7 @@ impl Stream {
     }
 
     /// Lets no row in until the result is dropped.
-    pub(super) async fn pause(&self) -> OwnedRwLockWriteGuard<()> {
+    pub(super) async fn hold_appends(&self) -> OwnedRwLockWriteGuard<()> {
         Arc::clone(&self.append_lock).write_owned().await
     }
 
@@ -273,9 +333,12 @@ impl Stream {
     pub(super) fn status(&self) -> StreamStatus {
         let state = self.state.lock();
         let has_ended = self.writer.logs.rows.end().is_some();
+        let Form { definition, spec } = self.form.borrow().clone();
+        let log = &self.writer.logs.rows;
         StreamStatus {
-            definition: Arc::clone(&self.definition),
-            stream: Arc::clone(&self.spec),
+            definition,
+            stream: spec,
+            retained: Some(log.head().offset.saturating_sub(log.earliest())),
             accepted: state.sequencer.accepted,
             rejected: state.sequencer.rejected,
             received_bytes: self.received_bytes.load(Relaxed),

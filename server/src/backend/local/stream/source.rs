@@ -27,7 +27,7 @@ const REPORT_PERIOD: Duration = Duration::from_secs(1);
 
 pub(in crate::backend::local) struct SourceDriver {
     pub(in crate::backend::local) health: Health,
-    source: Arc<dyn Source>,
+    source: Mutex<Arc<dyn Source>>,
     desired: watch::Sender<DesiredState>,
     /// The end of each partition, as last seen.
     ends: Mutex<Vec<i64>>,
@@ -53,13 +53,29 @@ enum Decoded {
 impl SourceDriver {
     pub(super) fn new(stream_name: &str, source: Arc<dyn Source>) -> Self {
         let desired = watch::Sender::new(DesiredState::Waiting);
-        Self { health: Health::new(stream_name), source, desired, ends: Mutex::default(), warning: Mutex::default() }
+        Self {
+            health: Health::new(stream_name),
+            source: source.into(),
+            desired,
+            ends: Mutex::default(),
+            warning: Mutex::default(),
+        }
     }
 
     pub(in crate::backend::local) fn set_has_query(&self, has_query: bool) {
         let new = if has_query { DesiredState::Reading } else { DesiredState::Waiting };
         self.desired
             .send_if_modified(|state| *state != DesiredState::Finishing && std::mem::replace(state, new) != new);
+    }
+
+    /// Takes the source of an altered stream. The stream then begins a new session.
+    pub(super) fn follow(&self, source: Arc<dyn Source>) {
+        *self.source.lock() = source;
+        self.health.reset();
+    }
+
+    fn source(&self) -> Arc<dyn Source> {
+        Arc::clone(&self.source.lock())
     }
 
     fn is(&self, state: DesiredState) -> bool {
@@ -82,7 +98,7 @@ impl SourceDriver {
 
     pub(super) fn status(&self, state: &State, has_ended: bool) -> SourceStatus {
         SourceStatus {
-            connector: Arc::clone(&self.source),
+            connector: self.source(),
             is_reading: !self.is(DesiredState::Waiting),
             has_ended,
             lags: lags(&self.ends.lock(), state.source_offsets.iter().copied()),
@@ -111,7 +127,7 @@ impl SourceDriver {
 
     /// Ends without an error when the stream is finished, or must begin again with other partitions or queries.
     async fn session(&self, stream: &Stream, was_missing: bool, resources: &Resources) -> Result<()> {
-        let decoder = Arc::new(self.source.decoder(&stream.spec)?);
+        let decoder = Arc::new(self.source().decoder(&stream.spec())?);
         let (reader, first_commit) = self.resume(stream, was_missing, resources).await?;
         let mut desired = self.desired.subscribe();
         if self.is(DesiredState::Waiting) {
@@ -159,12 +175,12 @@ impl SourceDriver {
     ) -> Result<(Remote<AlignedReader>, CommitFuture)> {
         // What the last session left must be stored, or else given up.
         let _ = stream.flush().await;
-        let source = Arc::clone(&self.source);
+        let source = self.source();
         let name = stream.name().to_owned();
         let resources = resources.clone();
         let stored = stream.state.lock().source_offsets.clone();
         let last_records = stream.state.lock().last_records.clone();
-        let has_timeouts = stream.spec.options().has_timeout();
+        let has_timeouts = stream.spec().options().has_timeout();
         let (reader, Resumption { offsets, ends, lost }) = Remote::open(move || {
             let mut connection = source.connect(&name, &resources)?;
             let resumption = Resumption::find(&mut *connection, source.topic(), &stored, was_missing)?;
@@ -175,16 +191,14 @@ impl SourceDriver {
 
         let mut letters = Vec::new();
         for (partition, gone) in &lost {
-            let partition = format!("{}/{partition}", self.source.topic());
-            letters.push(dead_letters::lost(self.source.system(), stream.name(), partition, gone));
+            let partition = format!("{}/{partition}", self.source().topic());
+            letters.push(dead_letters::lost(self.source().system(), stream.name(), partition, gone));
         }
         let letters = dead_letters::batch(&letters)?;
         let commit = stream.update(|state| {
             state.grow(offsets.len());
             // The time without a connection does not count as idle.
-            for partition in 0..offsets.len() {
-                state.idle.touch(partition, Instant::now());
-            }
+            state.touch_all();
             state.add_lost(lost.iter().map(|(_, gone)| (gone.end - gone.start) as u64).sum(), letters);
             state.source_offsets = offsets;
         })?;
@@ -265,7 +279,7 @@ fn apply_lags(stream: &Stream, lags: &[PartitionLag], asked: Instant, previous: 
             sequencer.watermarks.set_busy(partition);
         }
     }
-    idle.apply_timeouts(stream.spec.options(), &mut sequencer.watermarks, asked);
+    idle.apply_timeouts(stream.spec().options(), &mut sequencer.watermarks, asked);
     if state.is_due(awaited.into_iter()) { state.submit(&stream.writer) } else { Ok(previous.clone()) }
 }
 

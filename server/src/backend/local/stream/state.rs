@@ -75,6 +75,13 @@ impl State {
         self.idle.grow(partitions, Instant::now());
     }
 
+    /// Counts each partition as active now.
+    pub(super) fn touch_all(&mut self) {
+        for partition in 0..self.sequencer.watermarks.partitions().count() {
+            self.idle.touch(partition, Instant::now());
+        }
+    }
+
     pub(super) fn open_rows(&self) -> usize {
         self.open.row_count
     }

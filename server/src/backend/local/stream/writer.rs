@@ -33,7 +33,8 @@ pub(in crate::backend::local) struct LocalWriter {
 
 impl LocalWriter {
     pub(in crate::backend::local) async fn open(stream: Arc<Stream>, start: &IngestStart) -> Result<Self> {
-        check_producer(stream.name(), &stream.spec, start)?;
+        check_producer(stream.name(), &stream.spec(), start)?;
+        stream.check_not_paused()?;
         let partition = start.partition as usize;
         let mut last_sequence = 0;
         let commit = stream.update(|state| {
@@ -66,8 +67,8 @@ impl Drop for LocalWriter {
 
 #[tonic::async_trait]
 impl PartitionWriter for LocalWriter {
-    fn stream(&self) -> &Arc<weir_engine::Stream> {
-        &self.stream.spec
+    fn stream(&self) -> Arc<weir_engine::Stream> {
+        self.stream.spec()
     }
 
     fn last_sequence(&self) -> u64 {

@@ -1,0 +1,5 @@
+RESUME QUERY top;
+INSERT INTO f VALUES (16, 'a'), (21, 'b');
+INSERT INTO e VALUES (19, 'b', 4), (23, 'a', 1);
+FINISH STREAM e;
+FINISH STREAM f;

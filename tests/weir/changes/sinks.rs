@@ -1,0 +1,84 @@
+//! Sinks as objects, on files: their positions through changes, pauses and kills.
+
+use std::fs;
+
+use weir_client::{Client, Code};
+
+use crate::{
+    site::{Site, until},
+    support::{assert_status, message, select, service, unused_address},
+};
+
+const ALLOWED: [&str; 2] = ["--allow-dir", "."];
+const COPY: &str = "CREATE STREAM e (v INT); CREATE QUERY q AS SELECT v FROM e;";
+
+fn sink(name: &str, more: &str) -> String {
+    format!("CREATE SINK {name} FROM q WITH (connector = 'file', path = '{name}.csv'{more});")
+}
+
+async fn until_delivered(client: &Client) {
+    let waiting = "SELECT name FROM system.sinks WHERE undelivered > 0 AND state <> 'paused'";
+    until(async || select(client, waiting).await.is_empty()).await;
+}
+
+fn values(site: &Site, file: &str) -> String {
+    fs::read_to_string(site.path(file)).unwrap_or_default().lines().skip(1).collect::<Vec<_>>().join(" ")
+}
+
+#[tokio::test]
+async fn each_sink_has_a_position_of_its_own() {
+    let site = Site::new();
+    let server = site.start(&ALLOWED);
+    let client = server.client(&format!("{COPY} INSERT INTO e VALUES (1), (2)")).await;
+    let sinks = [sink("earliest", ", start = 'earliest'"), sink("latest", ""), sink("second", ", start = 1")].concat();
+    client.execute(format!("{sinks} INSERT INTO e VALUES (3)")).await.unwrap();
+    until_delivered(&client).await;
+    client.execute("PAUSE SINK second; INSERT INTO e VALUES (4)").await.unwrap();
+    until_delivered(&client).await;
+    drop(server);
+
+    let _server = site.start_for(&client, &ALLOWED).await;
+    client.execute("ALTER QUERY q AS SELECT v * 10 AS v FROM e; INSERT INTO e VALUES (5)").await.unwrap();
+    until_delivered(&client).await;
+    assert_eq!(
+        ["earliest.csv", "latest.csv", "second.csv"].map(|file| values(&site, file)),
+        ["1 2 3 4 50", "3 4 50", "2 3"]
+    );
+
+    // The results that waited for a sink go to its new destination.
+    client.execute("ALTER SINK second SET (path = 'moved.csv'); RESUME SINK second").await.unwrap();
+    until_delivered(&client).await;
+    assert_eq!(["second.csv", "moved.csv"].map(|file| values(&site, file)), ["2 3", "4 50"]);
+
+    assert_status(client.execute("DROP QUERY q").await, Code::FailedPrecondition, "is used by");
+    client.execute("PAUSE SINK latest; INSERT INTO e VALUES (6)").await.unwrap();
+    let dropped = message(&client, "DROP SINK latest").await;
+    assert!(dropped.contains("1 of its results may not have reached"), "{dropped}");
+}
+
+#[tokio::test]
+async fn a_sink_in_a_query_keeps_its_position_through_an_alter() {
+    let site = Site::new();
+    let server = site.start(&ALLOWED);
+    let client = server.client(&COPY.replace("q AS", "q WITH (connector = 'file', path = 'q.csv') AS")).await;
+    let script = "INSERT INTO e VALUES (1); ALTER QUERY q SET (retention = '90 days'); INSERT INTO e VALUES (2);
+                  ALTER QUERY q AS SELECT -v AS v FROM e; INSERT INTO e VALUES (3)";
+    client.execute(script).await.unwrap();
+    until_delivered(&client).await;
+    assert_eq!(values(&site, "q.csv"), "1 2 -3");
+    assert_status(client.execute("ALTER QUERY q AS SELECT v, v AS w FROM e").await, Code::InvalidArgument, "q.csv");
+}
+
+#[tokio::test]
+async fn a_hidden_password_and_a_missing_secret_are_refused() {
+    let client = service(COPY, |_| {}).await;
+    let to_kafka = |password: &str| {
+        format!(
+            "CREATE SINK s FROM q WITH (connector = 'kafka', brokers = '{}', topic = 't', 'properties.sasl.password' = {password})",
+            unused_address()
+        )
+    };
+    assert_status(client.execute(to_kafka("'***'")).await, Code::InvalidArgument, "SECRET");
+    assert_status(client.execute(to_kafka("SECRET 'absent'")).await, Code::InvalidArgument, "WEIR_SECRET_ABSENT");
+    assert_status(client.execute(to_kafka("SECRET '../outside'")).await, Code::InvalidArgument, "name");
+}
