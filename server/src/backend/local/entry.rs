@@ -49,7 +49,7 @@ enum Kind {
     Query(Arc<Query>),
     /// A definition that no longer plans keeps all that it has stored, for a Weir that can plan it. Its logs, oldest first,
     /// are open only for savepoints, and so that a replacement can go on from their offsets.
-    Unplannable(format::Definition, Vec<Arc<LogWriter>>),
+    Unplannable(Box<format::Definition>, Vec<Arc<LogWriter>>),
     /// A view or a static table runs only as a part of the queries that read it, and a sink has no log.
     #[default]
     Passive,
@@ -132,7 +132,7 @@ impl Instance {
     }
 
     pub(super) fn of_unplannable(stored: format::Definition, versions: Vec<Arc<LogWriter>>) -> Self {
-        Self { kind: Kind::Unplannable(stored, versions), ..Self::default() }
+        Self { kind: Kind::Unplannable(stored.into(), versions), ..Self::default() }
     }
 
     /// Returns how a definition that no longer plans was stored.
