@@ -137,6 +137,28 @@ fn an_error_anywhere_applies_nothing() {
 }
 
 #[test]
+fn a_dropped_column_and_the_results_of_a_replaced_query_count_as_losses() {
+    let deployment = Deployment::new();
+    fs::write(deployment.site.path("names.csv"), "v,name\n1,one\n").unwrap();
+    let sql =
+        format!("{TABLE} CREATE STREAM e (v BIGINT, x INT); CREATE QUERY q AS SELECT name FROM e JOIN names USING (v)");
+    deployment.apply(&sql, &[]).ok();
+    deployment.sql("INSERT INTO e VALUES (1, 1); SELECT * FROM q");
+    assert_eq!(changes(&deployment.plan(&sql.replace(", x INT", ""), &[], 4)), ["alter stream e, losing data"]);
+    let replaced = deployment.plan(&sql.replace("'names.csv'", "'./names.csv'"), &[], 4);
+    assert_eq!(changes(&replaced), ["replace query q, losing data", "replace table names"]);
+}
+
+#[test]
+fn a_dump_warns_of_a_star_that_would_have_other_columns() {
+    let deployment = Deployment::new();
+    deployment.sql(&format!("{COUNTS} CREATE QUERY star AS SELECT * FROM e; ALTER STREAM e ADD COLUMN w INT"));
+    let warnings =
+        deployment.run(&["dump"]).says(0, "the query star sees only the earlier columns of e (ts, v)").errors;
+    assert_eq!(warnings.lines().count(), 1, "{warnings}");
+}
+
+#[test]
 fn a_prune_that_loses_rows_needs_force() {
     let deployment = Deployment::new();
     deployment.apply(&format!("{COUNTS} CREATE STREAM old (v INT)"), &[]).ok();

@@ -19,10 +19,10 @@ pub struct Dump {
 impl Dump {
     pub(crate) async fn execute(self) -> Result {
         let client = self.server.connect(BRIEF_WAIT).await?;
-        let select = "SELECT `kind`, `name`, `paused`, `sql` FROM system.objects ORDER BY `position`";
+        let select = "SELECT `kind`, `name`, `paused`, `sql`, `detail` FROM system.objects ORDER BY `position`";
         let too_old = || Failure::Error("the server is too old to list its definitions; upgrade it".into());
         let mut statements = Vec::new();
-        for [kind, name, paused, sql] in system_table::read::<4>(&client, select).await?.ok_or_else(too_old)? {
+        for [kind, name, paused, sql, detail] in system_table::read::<5>(&client, select).await?.ok_or_else(too_old)? {
             if sql.contains(REDACTED) {
                 say(format_args!(
                     "warning: the {kind} {name} has {REDACTED} in place of a password, so this script cannot create \
@@ -31,6 +31,12 @@ impl Dump {
             }
             if paused == "true" {
                 say(format_args!("warning: the {kind} {name} is paused, which this script does not record"));
+            }
+            if !detail.is_empty() {
+                say(format_args!(
+                    "warning: the {kind} {name} {detail}, so this script would not create it as it is; name its \
+                     columns in place of *"
+                ));
             }
             statements.push(format!("{};\n", sql.trim()));
         }

@@ -26,6 +26,10 @@ pub(super) fn describe(syntax: [&CreateBody; 2], [old, new]: [&Definition; 2]) -
     }
     let dropped = old.columns().fields().iter().filter(|field| new.columns().index_of(field.name()).is_err());
     changes.extend(dropped.map(|field| format!("drops the column {}", field.name())));
+    let places = new.columns().fields().iter().filter_map(|field| old.columns().index_of(field.name()).ok());
+    if !places.is_sorted() {
+        changes.push("reorders the columns".into());
+    }
     if let [Body::Stream(old), Body::Stream(new)] = [&old.body, &new.body]
         && old.watermark_generator().delay() != new.watermark_generator().delay()
     {

@@ -229,6 +229,21 @@ impl Catalog {
         unplannable.map(Arc::new).ok_or(error)
     }
 
+    /// Says why the text of `definition` would not make it again, as after a column was added under its `SELECT *`.
+    pub fn drift(&self, definition: &Definition) -> Option<String> {
+        let Definition { sql, sql_version, amendments, .. } = definition;
+        let plan_afresh = || {
+            let create = sql::parse_create(sql, *sql_version)?;
+            let text = sql::Text { whole: sql.clone(), shown: String::new() };
+            Definition::new(create, text, *sql_version, Amendments::default(), self, &mut |_| Err(String::new()))
+        };
+        if amendments.pinned_columns.is_empty() || plan_afresh().is_ok_and(|it| it.columns() == definition.columns()) {
+            return None;
+        }
+        let seen = amendments.pinned_columns.iter().map(|(name, columns)| format!("{name} ({})", columns.join(", ")));
+        Some(format!("sees only the earlier columns of {}", Vec::from_iter(seen).join(" and ")))
+    }
+
     /// Returns the definition of `name`, in any letter case.
     pub fn get(&self, name: &str) -> Result<&Arc<Definition>> {
         let found = self.definitions.iter().find(|definition| definition.name().to_lowercase() == name.to_lowercase());

@@ -73,6 +73,7 @@ impl SystemTable {
                 ("paused", Boolean),
                 ("uses", Utf8),
                 ("sql", Utf8),
+                ("detail", Utf8),
             ],
             Self::Operators => &[
                 ("query", Utf8),

@@ -13,6 +13,7 @@ use super::{
 use crate::{Error, Result};
 
 const KEEP_STATE: &str = "keep_state";
+const NO_CONNECTOR: &str = "connector = NULL";
 
 pub(crate) struct Alter {
     pub(crate) kind: Kind,
@@ -64,6 +65,21 @@ impl Alter {
         };
         cursor.expect_end()?;
         Ok(Self { kind, name, keep_state, edit })
+    }
+
+    /// Keeps the statement from giving a query a sink.
+    pub(super) fn leave_out_sink(&mut self) -> Result<()> {
+        if let (Kind::Query, Edit::Set(options) | Edit::SetSelect(options, _)) = (self.kind, &mut self.edit) {
+            let is_connector = |name: Ident| name.value.eq_ignore_ascii_case("connector");
+            for option in options.iter_mut().filter(|option| Cursor::new(&option.0).name().is_ok_and(is_connector)) {
+                *option = Item(unplaced(NO_CONNECTOR)?);
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn dropped_column(&self) -> Option<&Ident> {
+        if let Edit::DropColumn(name) = &self.edit { Some(name) } else { None }
     }
 
     pub(crate) fn has_select(&self) -> bool {
@@ -177,7 +193,7 @@ pub(crate) fn or_alter(create: &str, kind: Kind) -> Result<String> {
 pub(super) fn without_sink(create: &[Lexeme]) -> Result<Vec<Lexeme>> {
     let mut outline = Outline::new(create)?;
     if outline.options.find("connector").is_some() {
-        outline.set_options(vec![Item(unplaced("connector = NULL")?)])?;
+        outline.set_options(vec![Item(unplaced(NO_CONNECTOR)?)])?;
     }
     outline.into_lexemes()
 }

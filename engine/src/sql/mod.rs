@@ -79,14 +79,20 @@ pub(crate) fn for_each_statement(
                     return Ok(());
                 }
                 let mut statement = parse(&lexemes, version)?;
-                match &statement {
+                match &mut statement {
                     Statement::Create(create) if !variables.has_sinks && create.body.kind() == Kind::Query => {
                         lexemes = alter::without_sink(&lexemes)?;
                         statement = parse(&lexemes, version)?;
                     }
-                    Statement::Create(Create { name, body: CreateBody::Sink(..), .. }) if !variables.has_sinks => {
+                    Statement::Create(Create { name, body: CreateBody::Sink(..), .. })
+                    | Statement::Alter(Alter { kind: Kind::Sink, name, .. })
+                    | Statement::Pause { kind: Kind::Sink, name, .. }
+                    | Statement::Drop { kind: Kind::Sink, name, .. }
+                        if !variables.has_sinks =>
+                    {
                         statement = Statement::Nothing(format!("sink {name} is left out"));
                     }
+                    Statement::Alter(alter) if !variables.has_sinks => alter.leave_out_sink()?,
                     _ => {}
                 }
                 let missing_operand = || syntax_error::missing_operand(&tokens::significant(&lexemes));

@@ -99,10 +99,8 @@ impl Variables {
         let tokens: Vec<Token> = significant(statement).into_iter().take(5).map(|token| token.token).collect();
         let name = match tokens.as_slice() {
             [set, ..] if !is_word(set, &["set"]) => return Ok(false),
-            [_, sinks, Token::Eq, Token::SingleQuotedString(value)]
-                if is_word(sinks, &["sinks"]) && ["on", "off"].contains(&value.as_str()) =>
-            {
-                self.has_sinks = value == "on";
+            [_, sinks, Token::Eq, Token::SingleQuotedString(value)] if is_word(sinks, &["sinks"]) && value == "off" => {
+                self.has_sinks = false;
                 return Ok(true);
             }
             [_, variable, Token::Word(name), Token::Eq, ..] if is_word(variable, &["variable"]) => {

@@ -97,6 +97,11 @@ impl WatermarkGenerator {
         self.watermark = watermark;
     }
 
+    /// Sets the delay for the rows to come. No watermark goes back.
+    pub fn set_delay(&mut self, delay: i64) {
+        self.event_time = self.event_time.map(|(column, _)| (column, delay));
+    }
+
     /// How far a partition's watermark is behind its greatest event time.
     pub fn delay(&self) -> i64 {
         self.event_time.map_or(0, |(_, delay)| delay)

@@ -83,6 +83,16 @@ impl Messages {
         self.entries.push(Entry { offset, millis, key, value });
     }
 
+    /// Copies the messages before `offset`, and the others.
+    pub fn split_at(&self, offset: i64) -> [Self; 2] {
+        let mut parts = [(); 2].map(|()| Self::new(self.partition));
+        for entry in &self.entries {
+            let part = &mut parts[usize::from(entry.offset >= offset)];
+            part.push(entry.offset, entry.millis, self.get(&entry.key), self.get(&entry.value));
+        }
+        parts
+    }
+
     /// Returns the partition that the messages are from.
     pub fn partition(&self) -> usize {
         self.partition as usize

@@ -266,12 +266,21 @@ impl<T> Cut<T> {
         self.cannot_rebuild(&format!("earlier results of {} lack a column that it reads", self.plan.sources()[source]))
     }
 
+    /// Returns whether the cut follows from an ALTER of a column's type, which has no `keep_state`.
+    fn reads_widened_column(&self) -> bool {
+        self.sources.iter().enumerate().any(|(index, source)| {
+            let type_now =
+                |name| Some(source.running.as_ref()?.definition.columns().field_with_name(name).ok()?.data_type());
+            self.plan.read_columns(index).any(|read| type_now(read.name()).is_some_and(|now| now != read.data_type()))
+        })
+    }
+
     fn cannot_rebuild(&self, why: &str) -> Error {
         let mut operators = self.cutover.rebuilt.clone();
         operators.dedup();
         let reason = match operators.join(" and ") {
             none if none.is_empty() => why.into(),
-            operators if self.cutover.can_keep_state => format!(
+            operators if self.cutover.can_keep_state && !self.reads_widened_column() => format!(
                 "its {operators} must be rebuilt, and {why}; ALTER … WITH (keep_state = true) AS keeps the state that \
                  the old SQL has made"
             ),

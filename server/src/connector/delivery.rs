@@ -180,10 +180,6 @@ impl Delivery {
 
     /// Runs one session after another, until the log has ended and all of it is delivered.
     async fn deliver(&self, sink: &Arc<dyn Sink>, pin: &mut Reader, dropped: &mut BTreeSet<u64>) {
-        let destination = destination_of(&**sink);
-        if self.offset().destination != destination {
-            self.offset.send_modify(|offset| *offset = SinkOffset { file_length: None, destination, ..*offset });
-        }
         loop {
             match catch_panic_async(self.session(sink, pin, dropped)).await {
                 Ok(SessionEnd::Delivered) => return,
@@ -201,16 +197,19 @@ impl Delivery {
             return Ok(SessionEnd::Delivered);
         }
         let revision = self.results.revision_at(before.offset);
-        let (writer, start) = self.open(sink, Arc::clone(&revision.columns)).await?;
-        let start = SinkOffset { destination: before.destination, ..start };
+        // No ALTER changes the columns under such a sink, but it can start at results from before one that did.
+        let columns = if sink.has_fixed_columns() { self.results.last_revision() } else { revision.clone() }.columns;
+        let (writer, start) = self.open(sink, Arc::clone(&columns)).await?;
+        let destination = destination_of(&**sink);
+        let start = SinkOffset { destination, ..start };
         tracing::debug!(offset = start.offset, "a sink is open");
         // After a crash, the length of a file from before the first result could not be found again.
-        if let Some(store) = self.offsets.as_ref().filter(|_| start.file_length != before.file_length) {
+        if let Some(store) = self.offsets.as_ref().filter(|_| start != SinkOffset { offset: start.offset, ..before }) {
             store(start).await?;
         }
         let mut advance = |offset: SinkOffset| {
             *pin = self.results.reader(Start::Offset(offset.offset), true);
-            self.offset.send_replace(SinkOffset { destination: before.destination, ..offset });
+            self.offset.send_replace(SinkOffset { destination, ..offset });
         };
         advance(start);
         if self.undelivered() == 0 {
@@ -235,7 +234,7 @@ impl Delivery {
                         batches.extend(refusals::without(
                             dropped,
                             offset,
-                            &conform(&without_stamps(&batch.rows)?, &revision.columns)?,
+                            &conform(&without_stamps(&batch.rows)?, &columns)?,
                         ));
                         arrivals.extend(reader.arrived);
                     }
@@ -297,10 +296,13 @@ impl Delivery {
         columns: SchemaRef,
     ) -> Result<(Remote<Box<dyn SinkWriter>>, SinkOffset)> {
         let sink = Arc::clone(sink);
+        let stored = self.offset();
+        let has_moved = stored.destination != destination_of(&*sink);
         let context = SinkContext {
             id: format!("weir-sink-{:x}-{}", self.resources.history, self.id),
             columns,
-            stored: self.offset(),
+            stored: SinkOffset { file_length: stored.file_length.filter(|_| !has_moved), ..stored },
+            has_moved,
             offered: self.offered.load(Relaxed),
             environment: self.resources.environment.clone(),
         };

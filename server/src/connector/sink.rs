@@ -54,6 +54,8 @@ pub(crate) struct SinkContext {
     pub(crate) id: String,
     pub(crate) columns: SchemaRef,
     pub(crate) stored: SinkOffset,
+    /// Whether `stored` is from another destination, which may have had later results too.
+    pub(crate) has_moved: bool,
     /// No delivery of this series can have gone past this offset. An outside that says otherwise has had the results of
     /// a later copy of the data folder.
     pub(crate) offered: u64,

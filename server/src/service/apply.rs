@@ -118,6 +118,7 @@ impl Plan {
             step.rebuilds.extend(cutover.rebuilt.iter().rev().map(|operator| format!("its {operator}, from {rows}")));
         }
         step.loses = holdings.discarded_by(change);
+        step.loses.extend(holdings.hidden_by(change));
         step.loses.extend(holdings.undelivered_by(change));
         Some(step)
     }

@@ -74,6 +74,22 @@ impl Holdings {
         lost
     }
 
+    /// Lists what `change` puts out of the reach of SQL, although it may still be stored.
+    pub(super) fn hidden_by(&self, change: &Change) -> Vec<String> {
+        match change {
+            Change::Replace(subject) => {
+                let retained = |query: &QueryStatus| query.next_offset - query.earliest_offset;
+                Vec::from_iter(self.query(subject.name()).and_then(|query| counted(retained(query), "retained result")))
+            }
+            Change::Alter(alteration) if self.stream(alteration.old.name()).is_some_and(|it| it.accepted > 0) => {
+                let names = alteration.old.columns().fields().iter().map(|field| field.name());
+                let dropped = names.filter(|name| alteration.new.columns().index_of(name).is_err());
+                dropped.map(|name| format!("the values of its column {name}")).collect()
+            }
+            _ => Vec::new(),
+        }
+    }
+
     /// Describes the results that `change` leaves without their sink, if there are any.
     pub(super) fn undelivered_by(&self, change: &Change) -> Option<String> {
         let (Change::Replace(subject) | Change::Drop(subject)) = change else { return None };

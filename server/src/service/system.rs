@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Float64Array, RecordBatch, UInt64Array};
-use weir_engine::{Definition, OperatorMetrics, SystemTable, type_name};
+use weir_engine::{Catalog, Definition, OperatorMetrics, SystemTable, type_name};
 
 use super::{
     report,
@@ -30,7 +30,10 @@ pub(super) async fn rows(table: SystemTable, backend: &dyn Backend, selects: &[R
     let columns = match table {
         SystemTable::Changes => changes(&backend.changes().await),
         SystemTable::Columns => columns(backend.catalog().await.definitions()),
-        SystemTable::Objects => objects(backend.catalog().await.definitions()),
+        SystemTable::Objects => {
+            let catalog = backend.catalog().await;
+            backend.resources().workers.run(move || Ok(objects(&catalog))).await?
+        }
         SystemTable::Operators => operators(&measured_queries(backend).await?),
         SystemTable::Queries => queries(&measured_queries(backend).await?),
         SystemTable::Selects => running(selects),
@@ -73,7 +76,8 @@ fn columns(definitions: &[Arc<Definition>]) -> Vec<ArrayRef> {
     ]
 }
 
-fn objects(definitions: &[Arc<Definition>]) -> Vec<ArrayRef> {
+fn objects(catalog: &Catalog) -> Vec<ArrayRef> {
+    let definitions = catalog.definitions();
     let each = || definitions.iter();
     let uses = |definition: &Arc<Definition>| {
         let mut names = definition.uses.clone();
@@ -88,6 +92,7 @@ fn objects(definitions: &[Arc<Definition>]) -> Vec<ArrayRef> {
         flags(each().map(|definition| definition.amendments.is_paused)),
         texts(each().map(uses)),
         texts(each().map(|definition| definition.shown_sql.clone())),
+        texts(each().map(|definition| catalog.drift(definition).unwrap_or_default())),
     ]
 }
 

@@ -1,6 +1,6 @@
 //! What a cut-over reads, what refuses or ends it, and what a change leaves on record.
 
-use weir_client::{Client, Code, Event, Start};
+use weir_client::{Client, Code, Event, Outcome, Script, Start};
 
 use super::index_logs;
 use crate::{
@@ -137,6 +137,11 @@ async fn what_is_lost_or_missed_is_said() {
         let said = message(&client, &sql).await;
         assert!(parts.iter().all(|part| said.contains(part)), "{said}");
     }
+    let table =
+        Script::from("CREATE TABLE t (v INT) WITH (connector = 'file', path = 't.csv')").file("t.csv", "v\n1\n");
+    client.execute(table.clone()).await.unwrap();
+    let again = client.execute(table).await.unwrap();
+    assert!(matches!(&again[..], [Outcome::Message(said)] if said.contains("was not read")), "{again:?}");
 }
 
 #[tokio::test]

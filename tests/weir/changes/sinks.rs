@@ -82,3 +82,26 @@ async fn a_hidden_password_and_a_missing_secret_are_refused() {
     assert_status(client.execute(to_kafka("SECRET 'absent'")).await, Code::InvalidArgument, "WEIR_SECRET_ABSENT");
     assert_status(client.execute(to_kafka("SECRET '../outside'")).await, Code::InvalidArgument, "name");
 }
+
+#[tokio::test]
+async fn a_file_from_the_earliest_result_has_the_present_columns() {
+    let site = Site::new();
+    let server = site.start(&ALLOWED);
+    let altered = "INSERT INTO e VALUES (1); ALTER QUERY q AS SELECT v, -v AS w FROM e; INSERT INTO e VALUES (2);";
+    let client = server.client(&format!("{COPY} {altered} {}", sink("all_rows", ", start = 'earliest'"))).await;
+    until_delivered(&client).await;
+    assert_eq!(fs::read_to_string(site.path("all_rows.csv")).unwrap(), "v,w\n1,\n2,-2\n");
+}
+
+#[tokio::test]
+async fn no_statement_makes_a_sink_once_sinks_are_off() {
+    let script = format!(
+        "SET sinks = 'off'; {COPY} {} ALTER SINK s SET (path = 'other.csv'); PAUSE SINK s; DROP SINK s;
+         ALTER QUERY q SET (connector = 'file', path = 'q.csv');
+         ALTER QUERY q WITH (connector = 'file', path = 'q.csv') AS SELECT -v AS v FROM e",
+        sink("s", "")
+    );
+    let client = service(&script, |_| {}).await;
+    assert_eq!(select(&client, "INSERT INTO e VALUES (1); SELECT * FROM q").await, ["-1"]);
+    assert!(select(&client, "SELECT * FROM system.sinks").await.is_empty());
+}

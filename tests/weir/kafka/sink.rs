@@ -106,7 +106,8 @@ async fn a_drop_tells_of_results_that_were_not_delivered() {
     let client = service(&format!("{} INSERT INTO e VALUES ('a', 'b')", copying(&Topic::unmade(), "")), |_| {}).await;
     assert_eq!(
         message(&client, "DROP QUERY q").await,
-        "dropped query q; 1 of its results may not have reached its sink"
+        "dropped query q; 1 of its results may not have reached its sink; that discarded 1 retained result, \
+         which ALTER would keep"
     );
 }
 
@@ -160,4 +161,32 @@ async fn a_result_that_the_topic_refuses_is_named_or_dropped() {
     assert_eq!(topic.read(), ["a=a,1", "d=d,4"]);
     let dropped = select(&client, "SELECT kind, line, left(data, 10) FROM dropped.q ORDER BY line").await;
     assert_eq!(dropped, [r#"undelivered 1 {"k":null,"#, r#"undelivered 2 {"k":"c",""#]);
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn a_new_topic_gets_nothing_that_the_old_one_has_had() {
+    let (old, new) = (Topic::new(1).await, Topic::new(1).await);
+    let site = Site::new();
+    let brokers = site.path("brokers");
+    std::fs::write(&brokers, &old.brokers).unwrap();
+    let arguments = [&NEVER[..], &["--secrets-dir", "."]].concat();
+    let server = site.start(&arguments);
+    let sql = format!(
+        "CREATE STREAM e (v INT); CREATE QUERY q AS SELECT v FROM e;
+         CREATE SINK s FROM q WITH (connector = 'kafka', brokers = SECRET 'brokers', topic = '{}', format = 'csv');
+         INSERT INTO e VALUES (1), (2)",
+        old.name
+    );
+    let client = server.client(&sql).await;
+    until(async || old.read().len() == 2).await;
+    drop(server);
+
+    // The sink cannot ask Kafka how far it had come before its topic changes.
+    std::fs::write(&brokers, crate::support::unused_address()).unwrap();
+    let _server = site.start_for(&client, &arguments).await;
+    client.execute(format!("ALTER SINK s SET (topic = '{}'); INSERT INTO e VALUES (3)", new.name)).await.unwrap();
+    std::fs::write(&brokers, &old.brokers).unwrap();
+    until(async || !new.read().is_empty()).await;
+    assert_eq!([old.read(), new.read()], [&["1", "2"][..], &["3"]]);
 }

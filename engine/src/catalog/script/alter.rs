@@ -25,9 +25,14 @@ impl Planner {
         if matches!(old.body, Body::Table(_)) {
             return Err(refusal(&old, differences::STATIC_ROWS).at(at));
         }
+        let dropped_column = alter.dropped_column().cloned();
         let (create, text) =
             alter.applied_to(&old.sql, if has_select { SqlVersion::CURRENT } else { old.sql_version })?;
-        match self.redefine(&old, create, text, has_select, load)? {
+        let explain = |error: Error| match &dropped_column {
+            Some(column) => refusal(&old, &format!("without {column}, {}", error.message())).at(column.span.start),
+            None => error,
+        };
+        match self.redefine(&old, create, text, has_select, load).map_err(explain)? {
             Altered::Planned(alteration) => {
                 Ok(Change::Alter(Alteration { keep_state: keep_state || alteration.keep_state, ..alteration }.into()))
             }

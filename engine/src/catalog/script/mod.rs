@@ -209,7 +209,13 @@ impl Planner {
     fn find_kind(&self, kind: Kind, name: &Ident, statement: &str) -> Result<&Arc<Definition>> {
         let definition = self.find(name)?;
         let actual = definition.kind();
-        let message = || format!("{name} is a {actual}; write {statement} {}", actual.to_string().to_uppercase());
+        let message = || match kind == Kind::Sink && definition.sink().is_some() {
+            true => format!(
+                "the sink of {name} is among that query's options; ALTER QUERY {name} SET (…) changes it, and SET \
+                 (connector = NULL) removes it"
+            ),
+            false => format!("{name} is a {actual}; write {statement} {}", actual.to_string().to_uppercase()),
+        };
         if actual == kind { Ok(definition) } else { Err(Error::invalid(message()).at(name.span.start)) }
     }
 

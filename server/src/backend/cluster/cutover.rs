@@ -28,7 +28,7 @@ use crate::{
     error::{Error, Result},
     storage::{
         Channel,
-        format::{Lineage, TimeIndex, TimeMark},
+        format::{Lineage, TimeMark},
     },
 };
 
@@ -124,7 +124,7 @@ impl Cluster {
                 successor.origins.push(Origin { source: id.source, partition: id.partition, start: origin });
                 let read = view.split_read_by(old, running, partition);
                 let split = match (since, read) {
-                    (Some(since), _) => replaying(id, origin, read.map(|read| &read.times), since),
+                    (Some(since), _) => replaying(id, origin, read, since),
                     (None, Some(read)) if !read.id.is_shared() => SplitState { id, ..read.clone() },
                     (None, _) if running.stream().is_some() => continue,
                     (None, _) => {
@@ -205,8 +205,10 @@ impl Cluster {
     }
 }
 
-/// Returns a split that reads the rows from the event time `since` on, but none from before `origin`.
-fn replaying(id: SplitId, origin: Start, times: Option<&TimeIndex>, since: Time) -> SplitState {
+/// Returns a split that reads the rows from the event time `since` on, but none from before `origin`. `read` is the split
+/// that has read them once.
+fn replaying(id: SplitId, origin: Start, read: Option<&SplitState>, since: Time) -> SplitState {
+    let times = read.map(|read| &read.times);
     let indexed = times.and_then(|times| times.offset_before(since)).map_or(0, |offset| offset as i64);
     let mut split = SplitState::at(id, Start { offset: indexed.max(origin.offset), ..origin });
     let is_behind = |mark: &&TimeMark| mark.offset <= split.offset as u64;
@@ -214,6 +216,7 @@ fn replaying(id: SplitId, origin: Start, times: Option<&TimeIndex>, since: Time)
     if !marks.is_empty() {
         split.times.marks = marks;
     }
+    split.delays = read.map(|read| read.delays.clone()).unwrap_or_default();
     split
 }
 

@@ -157,6 +157,17 @@ impl MetadataClient {
         self.bounds_of(&Vec::from_iter((0..partitions as i32).map(|partition| (self.topic.clone(), partition))), side)
     }
 
+    /// Returns the offsets that the client's group has committed for the first partition of any topic.
+    pub(crate) fn committed_in_any_topic(&self) -> Result<Vec<u64>> {
+        let metadata = self.consumer.fetch_metadata(None, TIMEOUT).map_err(|error| self.unreachable(error))?;
+        let mut asked = TopicPartitionList::new();
+        for topic in metadata.topics() {
+            asked.add_partition(topic.name(), 0);
+        }
+        let found = self.consumer.committed_offsets(asked, TIMEOUT).map_err(|error| self.unreachable(error))?;
+        Ok(found.elements().iter().filter_map(|entry| entry.offset().to_raw()?.try_into().ok()).collect())
+    }
+
     /// Lists the topic's partitions from 0 on, each with the next of `offsets`.
     pub(crate) fn list(&self, offsets: impl IntoIterator<Item = Offset>) -> Result<TopicPartitionList> {
         let mut list = TopicPartitionList::new();

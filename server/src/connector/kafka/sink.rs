@@ -80,7 +80,7 @@ impl Sink for KafkaSink {
     }
 
     fn open(&self, context: SinkContext) -> Result<(Box<dyn SinkWriter>, SinkOffset)> {
-        let SinkContext { id, columns, stored, offered, environment } = context;
+        let SinkContext { id, columns, stored, has_moved, offered, environment } = context;
         let mut config = self.topic.config(&environment)?;
         // As for any producer, a broker that makes topics on demand makes this one.
         let metadata = MetadataClient::new(
@@ -97,6 +97,8 @@ impl Sink for KafkaSink {
             Error::Connector(format!("cannot read the offset of the group {id}: {error}; {HANGING_TRANSACTION}"))
         })?;
         let mut committed = metadata.offsets_in(&committed)?.pop().flatten().map_or(0, |offset| offset as u64);
+        let mut elsewhere = if has_moved { metadata.committed_in_any_topic()? } else { Vec::new() };
+        elsewhere.retain(|&offset| offset <= offered);
         let group = metadata.consumer.group_metadata().ok_or_else(|| Error::Panicked("a sink has no group".into()))?;
         let key = self.key_column(&columns)?;
         let mut writer = KafkaWriter {
@@ -113,7 +115,8 @@ impl Sink for KafkaSink {
             committed = 0;
         }
         // Kafka is ahead after a crash, and forgets the offsets of a group that has been idle for days.
-        Ok((Box::new(writer), SinkOffset { offset: stored.offset.max(committed), ..SinkOffset::default() }))
+        let offset = elsewhere.into_iter().fold(stored.offset.max(committed), u64::max);
+        Ok((Box::new(writer), SinkOffset { offset, ..SinkOffset::default() }))
     }
 }
 

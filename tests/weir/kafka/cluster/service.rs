@@ -36,7 +36,10 @@ async fn nodes_with_the_same_file_are_one_service_and_drop_cleans_up() {
     assert_status(a.execute("CREATE QUERY q AS SELECT * FROM e").await, Code::AlreadyExists, "different definition");
 
     // Offsets go on through a replacement, and past a DROP.
-    assert_eq!(message(&b, "CREATE OR REPLACE QUERY q AS SELECT v FROM e").await, "replaced query q");
+    assert_eq!(
+        message(&b, "CREATE OR REPLACE QUERY q AS SELECT v FROM e").await,
+        "replaced query q; that discarded its open windows, which ALTER would keep"
+    );
     send_csv(&a, 0, "ts,v\n30,7\n").await;
     assert_eq!(receive(&mut subscription, 1).await, ["7"]);
     assert_eq!(receive(&mut b.subscribe("q", Start::Offset(1)).await.unwrap(), 2).await, ["10 1", "7"]);
@@ -184,7 +187,7 @@ async fn a_topic_that_was_made_again_is_not_read_and_its_query_can_be_dropped() 
     topic.send([(0, r#"{"v": 3}"#); 3]);
     client.execute("CREATE QUERY stuck WITH (start = 'earliest') AS SELECT * FROM e").await.unwrap();
     assert_eq!(select(&client, "SELECT * FROM q").await, ["1", "2"]);
-    assert_eq!(message(&client, "DROP QUERY stuck").await, "dropped query stuck");
+    assert!(message(&client, "DROP QUERY stuck").await.starts_with("dropped query stuck"));
 }
 
 #[tokio::test]

@@ -70,6 +70,21 @@ impl PartitionSequencer {
 
     /// Returns the stamped rows and the dead letters of `messages`.
     pub(super) fn append(&mut self, messages: &Messages, state: &mut SplitState) -> Result<Vec<LogBatch>> {
+        let offsets = messages.offsets();
+        let next = state.delays.partition_point(|delay| delay.offset <= offsets.start).max(1);
+        if let Some(delay) = state.delays.get(next - 1).filter(|_| !offsets.is_empty()) {
+            self.sequencer.watermarks.set_delay(delay.micros);
+        }
+        let Some(change) = state.delays.get(next).filter(|change| change.offset < offsets.end) else {
+            return self.append_with_present_delay(messages, state);
+        };
+        let [before, after] = messages.split_at(change.offset);
+        let mut batches = self.append_with_present_delay(&before, state)?;
+        batches.extend(self.append(&after, state)?);
+        Ok(batches)
+    }
+
+    fn append_with_present_delay(&mut self, messages: &Messages, state: &mut SplitState) -> Result<Vec<LogBatch>> {
         if let Some(decoder) = self.decoder.as_ref().filter(|_| messages.count() > 0) {
             state.received_bytes += messages.bytes() as u64;
             let request = decoder.decode(messages, self.sequencer.schema_id)?;

@@ -51,9 +51,12 @@ pub(super) enum Emitted {
 
 impl Split {
     /// A shared split has no `reader`.
-    pub(super) fn new(source: &Arc<Entry>, reader: Option<&Arc<Entry>>, state: SplitState) -> Result<Self> {
+    pub(super) fn new(source: &Arc<Entry>, reader: Option<&Arc<Entry>>, mut state: SplitState) -> Result<Self> {
         let kind = match source.stream() {
-            Some(stream) => Kind::Stream(PartitionSequencer::restore(stream, source, &state)?.into()),
+            Some(stream) => {
+                state.record_delay(stream.watermark_generator().delay());
+                Kind::Stream(PartitionSequencer::restore(stream, source, &state)?.into())
+            }
             None => {
                 let start = reader.and_then(|reader| {
                     let index = reader.sources.iter().position(|read| read.id == source.id)?;
