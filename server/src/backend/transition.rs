@@ -275,7 +275,8 @@ impl<T> Cut<T> {
         })
     }
 
-    fn cannot_rebuild(&self, why: &str) -> Error {
+    /// Returns the refusal for a replay that cannot be made, for the reason `why`.
+    pub(super) fn cannot_rebuild(&self, why: &str) -> Error {
         let mut operators = self.cutover.rebuilt.clone();
         operators.dedup();
         let reason = match operators.join(" and ") {

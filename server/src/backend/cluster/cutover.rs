@@ -137,6 +137,9 @@ impl Cluster {
                 let cannot_skip_results = since.is_some() || old.definition.amendments.is_paused;
                 if split.offset < first {
                     return Err(cut.expired(index));
+                } else if !split.has_all_rules() {
+                    let name = running.name();
+                    return Err(cut.cannot_rebuild(&format!("it is no longer known which rows of {name} were late")));
                 } else if split.offset < last_unfit || (source.is_unfit_now && cannot_skip_results && has_results) {
                     return Err(cut.unfit(index));
                 }
@@ -216,7 +219,7 @@ fn replaying(id: SplitId, origin: Start, read: Option<&SplitState>, since: Time)
     if !marks.is_empty() {
         split.times.marks = marks;
     }
-    split.delays = read.map(|read| read.delays.clone()).unwrap_or_default();
+    split.rules = read.map(|read| read.rules.clone()).unwrap_or_default();
     split
 }
 

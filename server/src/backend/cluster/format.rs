@@ -36,17 +36,6 @@ impl SplitState {
         times.record(start.offset as u64, NO_WATERMARK);
         Self { id, offset: start.offset, watermark, times, ..Self::default() }
     }
-
-    /// Records that the rows which the split has yet to read get a watermark delay of `micros`.
-    pub(super) fn record_delay(&mut self, micros: i64) {
-        /// A replay gives the oldest delay that is left to all rows before it.
-        const MAX_DELAYS: usize = 64;
-        let last = self.delays.last().copied();
-        if last.is_none_or(|last| last.micros != micros) {
-            self.delays.push(WatermarkDelay { offset: last.map_or(0, |last| last.offset.max(self.offset)), micros });
-            self.delays.drain(..self.delays.len().saturating_sub(MAX_DELAYS));
-        }
-    }
 }
 
 impl LogState {

@@ -31,6 +31,7 @@ mod streams;
 mod topics;
 mod view;
 mod waits;
+mod watermark_rules;
 mod writer;
 
 use std::{collections::BTreeMap, num::NonZeroU8, sync::Arc, time::Duration};

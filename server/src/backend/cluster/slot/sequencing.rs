@@ -14,7 +14,7 @@ use crate::{
     error::Result,
     runtime::{BatchSlice, Sequencer},
     storage::{
-        LogBatch,
+        Channel, LogBatch,
         format::{PartitionState, WriterState},
     },
 };
@@ -71,20 +71,25 @@ impl PartitionSequencer {
     /// Returns the stamped rows and the dead letters of `messages`.
     pub(super) fn append(&mut self, messages: &Messages, state: &mut SplitState) -> Result<Vec<LogBatch>> {
         let offsets = messages.offsets();
-        let next = state.delays.partition_point(|delay| delay.offset <= offsets.start).max(1);
-        if let Some(delay) = state.delays.get(next - 1).filter(|_| !offsets.is_empty()) {
-            self.sequencer.watermarks.set_delay(delay.micros);
+        let [rule, next] = state.rules_at(offsets.start);
+        if let Some(rule) = rule.filter(|_| !offsets.is_empty()) {
+            self.sequencer.watermarks.set_delay(rule.delay);
+            self.sequencer.watermarks.advance(rule.floor);
         }
-        let Some(change) = state.delays.get(next).filter(|change| change.offset < offsets.end) else {
-            return self.append_with_present_delay(messages, state);
-        };
-        let [before, after] = messages.split_at(change.offset);
-        let mut batches = self.append_with_present_delay(&before, state)?;
-        batches.extend(self.append(&after, state)?);
+        if let Some(next) = next.filter(|next| next.offset < offsets.end) {
+            let [before, after] = messages.split_at(next.offset);
+            let mut batches = self.append(&before, state)?;
+            batches.extend(self.append(&after, state)?);
+            return Ok(batches);
+        }
+        let batches = self.sequence(messages, state)?;
+        for batch in batches.iter().filter(|batch| batch.channel == Channel::Rows) {
+            state.record_times(self.sequencer.watermarks.times(&batch.rows));
+        }
         Ok(batches)
     }
 
-    fn append_with_present_delay(&mut self, messages: &Messages, state: &mut SplitState) -> Result<Vec<LogBatch>> {
+    fn sequence(&mut self, messages: &Messages, state: &mut SplitState) -> Result<Vec<LogBatch>> {
         if let Some(decoder) = self.decoder.as_ref().filter(|_| messages.count() > 0) {
             state.received_bytes += messages.bytes() as u64;
             let request = decoder.decode(messages, self.sequencer.schema_id)?;

@@ -150,6 +150,9 @@ impl Split {
         }
         self.state.watermark = watermark;
         if let Kind::Stream(partition) = &mut self.kind {
+            if watermark > partition.watermark() {
+                self.state.record_floor(watermark);
+            }
             partition.sequencer.watermarks.advance(watermark);
         }
         Some(Emitted::Input(Input::Watermark(watermark)))
