@@ -230,9 +230,9 @@ pub(crate) async fn select(client: &Client, sql: &str) -> Vec<String> {
     }
 }
 
-/// Returns the message of the last statement of `sql`.
+/// Returns the message of the first statement of `sql`.
 pub(crate) async fn message(client: &Client, sql: &str) -> String {
-    match client.execute(sql).await.unwrap().pop() {
+    match client.execute(sql).await.unwrap().into_iter().next() {
         Some(Outcome::Message(message)) => message,
         other => panic!("{other:?}"),
     }

@@ -132,7 +132,8 @@ async fn what_is_lost_or_missed_is_said() {
     for (sql, parts) in [
         (format!("CREATE OR REPLACE QUERY q AS {filtered}"), &["its open windows", "ALTER"][..]),
         (format!("CREATE QUERY later AS {filtered}"), &["first windows can be partial"]),
-        ("DROP QUERY later; DROP QUERY q; DROP STREAM e".into(), &["2 retained events"]),
+        ("DROP QUERY later; DROP QUERY q".into(), &["dropped query later"]),
+        ("DROP STREAM e".into(), &["2 retained events"]),
     ] {
         let said = message(&client, &sql).await;
         assert!(parts.iter().all(|part| said.contains(part)), "{said}");
