@@ -230,6 +230,15 @@ pub(crate) async fn select(client: &Client, sql: &str) -> Vec<String> {
     }
 }
 
+pub(crate) async fn number(client: &Client, sql: &str) -> u64 {
+    select(client, sql).await[0].parse().unwrap()
+}
+
+pub(crate) fn sorted(mut rows: Vec<String>) -> Vec<String> {
+    rows.sort();
+    rows
+}
+
 /// Returns the message of the first statement of `sql`.
 pub(crate) async fn message(client: &Client, sql: &str) -> String {
     match client.execute(sql).await.unwrap().into_iter().next() {

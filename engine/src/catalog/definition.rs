@@ -14,7 +14,7 @@ use super::{
 use crate::{
     Error, Result, SqlVersion,
     plan::{self, Bound, Relation, RelationKind, Settings, Streaming},
-    sql::{Create, CreateBody, Fingerprint, Kind, Text, ast::Ident},
+    sql::{Create, CreateBody, Fingerprint, Kind, Text, ast::Ident, parse_create},
 };
 
 const MAX_NAME_CHARS: usize = 128;
@@ -185,6 +185,13 @@ impl Definition {
         }
     }
 
+    /// Plans the text of a view, a query or a sink again, with these `amendments`.
+    pub(super) fn planned_again(&self, amendments: Amendments, catalog: &Catalog) -> Result<Self> {
+        let create = parse_create(&self.sql, self.sql_version)?;
+        let text = Text { whole: self.sql.clone(), shown: self.shown_sql.clone() };
+        Self::new(create, text, self.sql_version, amendments, catalog, &mut |_| Err(String::new()))
+    }
+
     /// Adds the amendments that follow from this being the new form of `old`.
     pub(super) fn follow(&mut self, old: &Self) {
         self.amendments.remember_statement(&old.sql);
@@ -206,6 +213,11 @@ impl Definition {
             Body::Sink(sink) => Some(&sink.options),
             _ => None,
         }
+    }
+
+    /// Returns whether PAUSE SINK has stopped the definition. The sink among a paused query's options goes on.
+    pub fn is_paused_sink(&self) -> bool {
+        self.amendments.is_paused && self.query().is_none()
     }
 
     /// Returns the indices of the columns that hold an event time.

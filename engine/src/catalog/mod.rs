@@ -231,16 +231,12 @@ impl Catalog {
 
     /// Says why the text of `definition` would not make it again, as after a column was added under its `SELECT *`.
     pub fn drift(&self, definition: &Definition) -> Option<String> {
-        let Definition { sql, sql_version, amendments, .. } = definition;
-        let plan_afresh = || {
-            let create = sql::parse_create(sql, *sql_version)?;
-            let text = sql::Text { whole: sql.clone(), shown: String::new() };
-            Definition::new(create, text, *sql_version, Amendments::default(), self, &mut |_| Err(String::new()))
-        };
-        if amendments.pinned_columns.is_empty() || plan_afresh().is_ok_and(|it| it.columns() == definition.columns()) {
+        let pinned = &definition.amendments.pinned_columns;
+        let has_same_columns = |afresh: Definition| afresh.columns() == definition.columns();
+        if pinned.is_empty() || definition.planned_again(Amendments::default(), self).is_ok_and(has_same_columns) {
             return None;
         }
-        let seen = amendments.pinned_columns.iter().map(|(name, columns)| format!("{name} ({})", columns.join(", ")));
+        let seen = pinned.iter().map(|(name, columns)| format!("{name} ({})", columns.join(", ")));
         Some(format!("sees only the earlier columns of {}", Vec::from_iter(seen).join(" and ")))
     }
 

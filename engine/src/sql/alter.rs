@@ -70,8 +70,7 @@ impl Alter {
     /// Keeps the statement from giving a query a sink.
     pub(super) fn leave_out_sink(&mut self) -> Result<()> {
         if let (Kind::Query, Edit::Set(options) | Edit::SetSelect(options, _)) = (self.kind, &mut self.edit) {
-            let is_connector = |name: Ident| name.value.eq_ignore_ascii_case("connector");
-            for option in options.iter_mut().filter(|option| Cursor::new(&option.0).name().is_ok_and(is_connector)) {
+            for option in options.iter_mut().filter(|option| option.name().eq_ignore_ascii_case("connector")) {
                 *option = Item(unplaced(NO_CONNECTOR)?);
             }
         }

@@ -1,4 +1,5 @@
-//! The definitions of a namespace at one moment: their ids, their names, and what reads what. Each backend adds what it keeps for a definition, as the `T` of each entry.
+//! The definitions of a namespace at one moment: their ids, their names, and what reads what.
+//! Each backend adds what it keeps for a definition, as the `T` of each entry.
 
 use std::{collections::HashMap, sync::Arc};
 

@@ -115,12 +115,6 @@ pub(crate) struct SinkStatus {
     pub(crate) last_error: Option<String>,
 }
 
-impl SinkStatus {
-    pub(crate) fn is_paused(&self) -> bool {
-        self.definition.amendments.is_paused && self.definition.query().is_none()
-    }
-}
-
 pub(crate) struct Figures {
     pub(crate) streams: Vec<StreamStatus>,
     pub(crate) queries: Vec<QueryStatus>,

@@ -14,6 +14,10 @@ use crate::{
     storage::{decode_columns, encode_columns, format::Revision},
 };
 
+/// The reasons why either backend refuses to cut over a query that does not run.
+pub(super) const HAS_ENDED: &str = "its streams are finished, so the new SQL would have no results";
+pub(super) const HAS_FAULTED: &str = "it has stopped on a fault, and must run until the new SQL takes over";
+
 pub(super) struct Transition<T> {
     /// There is a step for each definition after the transaction, in the order of the catalog.
     pub(super) steps: Vec<Step<T>>,

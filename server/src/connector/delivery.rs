@@ -112,8 +112,7 @@ impl Delivery {
 
     /// Goes on with the options of `definition`, or pauses. The sink keeps its offset.
     pub(crate) fn follow(&self, definition: &Definition) {
-        // PAUSE QUERY stops the query, whose sink still delivers what there is.
-        let is_paused = definition.amendments.is_paused && definition.query().is_none();
+        let is_paused = definition.is_paused_sink();
         let new = definition.sink().filter(|_| !is_paused);
         if is_paused {
             self.health.set_working();

@@ -40,7 +40,7 @@ pub(super) async fn apply(definer: Definer<'_>, request: ApplyRequest) -> Result
     let steps: Vec<ApplyStep> = plan.changes.iter().filter_map(|change| plan.step(change, &holdings)).collect();
     let applied = !request.dry_run && (request.force || steps.iter().all(|step| step.loses.is_empty()));
     if applied {
-        definer.define(&catalog, &plan.changes, &[], false).await?;
+        definer.define(&catalog, &plan.changes, &[], false, &holdings).await?;
     }
     Ok(ApplyResponse { steps, applied, missing_files: Vec::new(), warnings: warnings(&plan.changes) })
 }

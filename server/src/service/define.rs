@@ -72,8 +72,9 @@ impl Definer<'_> {
         changes: &[Change],
         later: &[&Change],
         follows_others: bool,
+        holdings: &Holdings,
     ) -> Result<Vec<String>> {
-        let notes = Holdings::before(changes, self.backend).await?.notes(changes);
+        let notes = holdings.notes(changes);
         let is_cancelled = &watch::Sender::default();
         let role = self.role.name();
         let ddl = Ddl { base, changes, notes: &notes, later, follows_others, role, is_cancelled };

@@ -10,6 +10,7 @@ use weir_proto::v1::{ExecuteRequest, ExecuteResponse, IngestStart, StatementResu
 use super::{
     Role,
     define::{self, Definer, Scripts, load_table},
+    losses::Holdings,
     select::{Answer, Selects},
     show, system,
     wire::Encoding,
@@ -103,10 +104,12 @@ impl Executor {
             match step {
                 Step::Define(changes) => {
                     let later: Vec<&Change> = steps.as_slice().iter().flat_map(Step::changes).collect();
-                    let messages = match self.definer(role).define(&catalog, &changes, &later, has_defined).await {
+                    let holdings = Holdings::before(&changes, &*self.backend).await?;
+                    let defined = self.definer(role).define(&catalog, &changes, &later, has_defined, &holdings).await;
+                    let messages = match defined {
                         Err(error @ (Error::CannotAlter { .. } | Error::AlterCancelled)) if has_defined => {
                             // The definitions that were to follow must not be made at the next start either.
-                            self.definer(role).define(&catalog, &[], &[], true).await?;
+                            self.definer(role).define(&catalog, &[], &[], true, &holdings).await?;
                             return Err(Error::AfterDefinitions(error.into()));
                         }
                         messages => messages?,

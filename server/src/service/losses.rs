@@ -68,7 +68,7 @@ impl Holdings {
             }
             // Subscribers can still get the results of a query that was replaced.
             if matches!(change, Change::Drop(_)) {
-                lost.extend(counted(query.next_offset - query.earliest_offset, "retained result"));
+                lost.extend(retained_results(query));
             }
         }
         lost
@@ -77,10 +77,7 @@ impl Holdings {
     /// Lists what `change` puts out of the reach of SQL, although it may still be stored.
     pub(super) fn hidden_by(&self, change: &Change) -> Vec<String> {
         match change {
-            Change::Replace(subject) => {
-                let retained = |query: &QueryStatus| query.next_offset - query.earliest_offset;
-                Vec::from_iter(self.query(subject.name()).and_then(|query| counted(retained(query), "retained result")))
-            }
+            Change::Replace(subject) => Vec::from_iter(self.query(subject.name()).and_then(retained_results)),
             Change::Alter(alteration) if self.stream(alteration.old.name()).is_some_and(|it| it.accepted > 0) => {
                 let names = alteration.old.columns().fields().iter().map(|field| field.name());
                 let dropped = names.filter(|name| alteration.new.columns().index_of(name).is_err());
@@ -133,6 +130,10 @@ impl Holdings {
             }
         })
     }
+}
+
+fn retained_results(query: &QueryStatus) -> Option<String> {
+    counted(query.next_offset - query.earliest_offset, "retained result")
 }
 
 fn is_named(definition: &Definition, name: &str) -> bool {

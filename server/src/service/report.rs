@@ -72,7 +72,7 @@ pub(super) fn query_info(status: &QueryStatus) -> QueryInfo {
 }
 
 fn state_and_detail(status: &QueryStatus) -> (QueryState, String) {
-    let active_sinks = || status.sinks.iter().filter(|sink| !sink.is_paused());
+    let active_sinks = || status.sinks.iter().filter(|sink| !sink.definition.is_paused_sink());
     let failing = active_sinks().find_map(|sink| Some((sink, sink.last_error.as_ref()?)));
     let running = match (&status.phase, failing) {
         (Phase::Faulted(fault), _) => return (QueryState::Faulted, fault.clone()),

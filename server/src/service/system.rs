@@ -149,7 +149,7 @@ fn sinks(queries: &[QueryStatus]) -> Result<Vec<ArrayRef>> {
     let destination = |sink: &SinkStatus| Ok(sink_of(sink.definition.sink())?.map(|it| it.destination()));
     let destinations: Vec<Option<String>> = each().map(destination).collect::<Result<_>>()?;
     let state = |(query, sink): (&QueryStatus, &SinkStatus)| match () {
-        () if sink.is_paused() => "paused",
+        () if sink.definition.is_paused_sink() => "paused",
         () if sink.last_error.is_some() => "failing",
         () if query.phase == Phase::Ended && sink.undelivered == 0 => "finished",
         () => "running",

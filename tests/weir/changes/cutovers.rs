@@ -1,11 +1,11 @@
 //! What a cut-over reads, what refuses or ends it, and what a change leaves on record.
 
-use weir_client::{Client, Code, Event, Outcome, Script, Start};
+use weir_client::{Code, Event, Outcome, Script, Start};
 
 use super::index_logs;
 use crate::{
     site::{OFTEN, Site, until},
-    support::{COUNTS, assert_status, message, select, send_csv, service},
+    support::{COUNTS, assert_status, message, number, select, send_csv, service},
 };
 
 fn counts_where(condition: &str) -> String {
@@ -13,10 +13,6 @@ fn counts_where(condition: &str) -> String {
         "SELECT to_unixtime(window_start) AS start, count(*) AS n
          FROM TUMBLE(e, ts, INTERVAL '10' SECOND) WHERE {condition} GROUP BY window_start"
     )
-}
-
-async fn number(client: &Client, sql: &str) -> u64 {
-    select(client, sql).await[0].parse().unwrap()
 }
 
 #[tokio::test]

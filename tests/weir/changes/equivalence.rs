@@ -5,13 +5,13 @@ use std::{fmt::Write as _, ops::RangeInclusive, time::Duration};
 
 use fastrand::Rng;
 use tokio::time::sleep;
-use weir_client::{Client, Start};
+use weir_client::{Client, Code, Start};
 
 use super::index_logs;
 use crate::{
     random_input::seeds,
     site::Site,
-    support::{receive, send_csv, service},
+    support::{assert_status, receive, send_csv, service, sorted},
 };
 
 const ALTERS: usize = 4;
@@ -140,6 +140,8 @@ impl Case {
         client.execute("FINISH STREAM e").await.unwrap();
         cuts.push(self.batches.len() + 1..=self.batches.len() + 1);
         self.assert_some_cuts_explain(&results(client, "q").await, &cuts).await;
+        let too_late = client.execute(format!("ALTER QUERY q AS {}", self.selects[0])).await;
+        assert_status(too_late, Code::FailedPrecondition, "its streams are finished");
     }
 
     async fn assert_some_cuts_explain(&self, results: &[String], cuts: &[RangeInclusive<usize>]) {
@@ -163,11 +165,6 @@ impl Case {
 
 async fn results(client: &Client, query: &str) -> Vec<String> {
     receive(&mut client.subscribe(query, Start::Earliest).await.unwrap(), usize::MAX).await
-}
-
-fn sorted(mut rows: Vec<String>) -> Vec<String> {
-    rows.sort();
-    rows
 }
 
 #[tokio::test(flavor = "multi_thread")]

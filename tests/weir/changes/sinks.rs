@@ -2,10 +2,11 @@
 
 use std::fs;
 
-use weir_client::{Client, Code};
+use weir_client::Code;
 
+use super::until_delivered;
 use crate::{
-    site::{Site, until},
+    site::Site,
     support::{assert_status, message, select, service, unused_address},
 };
 
@@ -14,11 +15,6 @@ const COPY: &str = "CREATE STREAM e (v INT); CREATE QUERY q AS SELECT v FROM e;"
 
 fn sink(name: &str, more: &str) -> String {
     format!("CREATE SINK {name} FROM q WITH (connector = 'file', path = '{name}.csv'{more});")
-}
-
-async fn until_delivered(client: &Client) {
-    let waiting = "SELECT name FROM system.sinks WHERE undelivered > 0 AND state <> 'paused'";
-    until(async || select(client, waiting).await.is_empty()).await;
 }
 
 fn values(site: &Site, file: &str) -> String {

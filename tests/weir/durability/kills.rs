@@ -14,7 +14,7 @@ use tokio::time::sleep;
 use weir_client::Client;
 
 use super::{Site, until};
-use crate::support::{Server, select, weir};
+use crate::support::{Server, number, weir};
 
 const ONE_STREAM: &str = "
     CREATE STREAM e (ts TIMESTAMP, k INT, v BIGINT, WATERMARK FOR ts AS ts - INTERVAL '2' SECOND) WITH (epoch_unit = 's');
@@ -209,10 +209,6 @@ async fn kill_repeatedly(site: &Site, producers: &mut [Producer], subscribers: &
         subscribers[victim].kill();
         subscribers[victim] = Running::subscriber(site, QUERIES[victim]);
     }
-}
-
-async fn number(client: &Client, sql: &str) -> u64 {
-    select(client, sql).await[0].parse().unwrap()
 }
 
 /// The late and the failed rows of `query`, which its counts and its dead letters must agree on.

@@ -133,12 +133,7 @@ impl Planner {
                 amendments.pin(&before.relation, &after.relation);
             }
         }
-        let plan = || {
-            let create = sql::parse_create(&old.sql, old.sql_version)?;
-            let text = Text { whole: old.sql.clone(), shown: old.shown_sql.clone() };
-            Definition::new(create, text, old.sql_version, amendments, &self.catalog, &mut |_| Err(String::new()))
-        };
-        let new = plan().map_err(|error| error.message().to_owned())?;
+        let new = old.planned_again(amendments, &self.catalog).map_err(|error| error.message().to_owned())?;
         let is_lost = |name: &&String| old.kind() != Kind::Sink && new.columns().index_of(name).is_err();
         match old.columns().fields().iter().map(|field| field.name()).find(is_lost) {
             Some(name) => Err(format!("it has the column {name}")),

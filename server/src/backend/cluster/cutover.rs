@@ -21,7 +21,7 @@ use super::{
 use crate::{
     backend::{
         Assessment, Ddl,
-        transition::{Cut, Transition, cannot_alter},
+        transition::{Cut, HAS_ENDED, HAS_FAULTED, Transition, cannot_alter},
     },
     base::now,
     connector::Bound,
@@ -98,9 +98,9 @@ impl Cluster {
     async fn plan_successor(&self, view: &View, cut: &Cut<Placement>, revision: u64) -> Result<Successor> {
         let old = &cut.old;
         if view.fault(old).is_some() {
-            return Err(cannot_alter(old, "it has stopped on a fault, and must run until the new SQL takes over"));
+            return Err(cannot_alter(old, HAS_FAULTED));
         } else if view.has_ended(old) {
-            return Err(cannot_alter(old, "its streams are finished, so the new SQL would have no results"));
+            return Err(cannot_alter(old, HAS_ENDED));
         }
         let watermarks = cut.sources.iter().map(|source| match &source.running {
             Some(running) => view.watermark_read(old, running),

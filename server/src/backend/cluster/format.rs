@@ -10,7 +10,7 @@ use crate::{
     storage::format::TimeIndex,
 };
 
-/// A manifest keeps format 1 until its definitions first change, so that the nodes can be upgraded one by one.
+/// A manifest keeps format 1 until its definitions first change, so that an upgrade can be undone until then.
 pub(super) const FORMAT: u32 = 2;
 
 pub(super) fn decode<M: Message + Default>(bytes: impl Buf) -> Result<M> {
@@ -39,6 +39,11 @@ impl SplitState {
 }
 
 impl LogState {
+    /// Returns the offset of the next result for the sink of `entry`.
+    pub(super) fn sink_offset(&self, entry: &Entry) -> u64 {
+        self.sink(entry.id).delivered.max(entry.sink_start).max(self.first.rows)
+    }
+
     /// Returns the progress of the sink `id`. The one among the query's options has the query's id.
     pub(super) fn sink(&self, id: u64) -> SinkState {
         let own = || SinkState { delivered: self.delivered, error: self.sink_error.clone() };

@@ -6,7 +6,7 @@ use weir_engine::{NO_WATERMARK, PartitionTime, Time, WatermarkGenerator};
 
 use super::{
     definitions::{Definitions, Entry},
-    format::{LogState, SinkState, SplitId, SplitState, Status, TaskId, TaskState},
+    format::{LogState, SplitId, SplitState, Status, TaskId, TaskState},
     poller::{Ends, PollResult},
     results::Logs,
 };
@@ -105,10 +105,10 @@ impl View {
         entry.definition.sink()?;
         let query = entry.sink_query();
         let log = self.log(query, query.id).cloned().unwrap_or_default();
-        let SinkState { delivered, error } = log.sink(entry.id);
-        let offset = delivered.max(entry.state.stored.sink_start).max(log.first.rows);
+        let last_error = log.sink(entry.id).error;
+        let offset = log.sink_offset(&entry.state.stored);
         let undelivered = log.end.rows.saturating_sub(offset);
-        Some(SinkStatus { definition: Arc::clone(&entry.definition), offset, undelivered, last_error: error })
+        Some(SinkStatus { definition: Arc::clone(&entry.definition), offset, undelivered, last_error })
     }
 
     pub(super) fn undelivered(&self, entry: &Arc<Entry>) -> Option<u64> {

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use tokio::time::sleep;
-use weir_client::{Client, Code, Error};
+use weir_client::{Code, Error};
 
 use super::{Cluster, ONE_AT_A_TIME, sorted, until_shared};
 use crate::{
-    changes::equivalence::Case,
+    changes::{equivalence::Case, until_delivered},
     kafka::{broker::Topic, until_rows},
     random_input::seeds,
     site::until,
@@ -60,10 +60,6 @@ async fn a_kill_during_an_alter_changes_no_result() {
         Case::random(2000 + seed).check(&survivor, alter_through_kill).await;
         survivor.execute(CLEAN_UP).await.unwrap();
     }
-}
-
-async fn until_delivered(client: &Client) {
-    until_rows(client, "SELECT name FROM system.sinks WHERE undelivered > 0 AND state <> 'paused'", &[]).await;
 }
 
 #[tokio::test]

@@ -16,7 +16,7 @@ use weir_client::Client;
 use super::broker::Topic;
 use crate::{
     site::until,
-    support::{ROOT, Server, select, weir},
+    support::{ROOT, Server, select, sorted, weir},
 };
 
 const SLOTS: usize = 6;
@@ -72,9 +72,4 @@ async fn until_shared(client: &Client, count: usize) {
             && shares.iter().all(|&share| share >= SLOTS / count)
     })
     .await;
-}
-
-fn sorted(mut rows: Vec<String>) -> Vec<String> {
-    rows.sort();
-    rows
 }

@@ -187,7 +187,11 @@ async fn a_topic_that_was_made_again_is_not_read_and_its_query_can_be_dropped() 
     topic.send([(0, r#"{"v": 3}"#); 3]);
     client.execute("CREATE QUERY stuck WITH (start = 'earliest') AS SELECT * FROM e").await.unwrap();
     assert_eq!(select(&client, "SELECT * FROM q").await, ["1", "2"]);
-    assert!(message(&client, "DROP QUERY stuck").await.starts_with("dropped query stuck"));
+    // The query may have read some of the new topic by now.
+    let with_loss = |lost| format!("dropped query stuck; that discarded {lost}, which ALTER would keep");
+    let with_losses = ["1 retained result", "2 retained results", "3 retained results"].map(with_loss);
+    let dropped = message(&client, "DROP QUERY stuck").await;
+    assert!(dropped == "dropped query stuck" || with_losses.contains(&dropped), "{dropped}");
 }
 
 #[tokio::test]

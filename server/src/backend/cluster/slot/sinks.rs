@@ -38,7 +38,7 @@ impl Sinks {
             let Some((state, logs)) = slot.logs.get(query.id).zip(view.logs.of(query.id)) else { continue };
             let committed = state.sink(sink.id);
             if !self.deliveries.contains_key(&sink.id) {
-                let offset = committed.delivered.max(sink.state.stored.sink_start).max(state.first.rows);
+                let offset = state.sink_offset(&sink.state.stored);
                 let running = Delivery::start(DeliveryParts {
                     id: sink.id,
                     definition: &sink.definition,

@@ -19,7 +19,7 @@ use crate::{
     backend::{
         Assessment, CONNECTOR_TIMEOUT, Phase,
         local::entry::{Entry, Instance},
-        transition::{Cut, cannot_alter},
+        transition::{Cut, HAS_ENDED, HAS_FAULTED, cannot_alter},
     },
     error::{Error, Result},
     log::{Log, LogWriter, Medium, Position, Reader, Start},
@@ -108,8 +108,8 @@ impl Rebuild {
             Phase::Running | Phase::Recovering | Phase::Paused => return Ok(()),
             Phase::WaitingForDisk(cause) => return Err(Error::Disk(cause)),
             Phase::Suspended(_) => "it is suspended, and must run until the new SQL takes over",
-            Phase::Ended => "its streams are finished, so the new SQL would have no results",
-            Phase::Faulted(_) => "it has stopped on a fault, and must run until the new SQL takes over",
+            Phase::Ended => HAS_ENDED,
+            Phase::Faulted(_) => HAS_FAULTED,
         };
         Err(cannot_alter(&self.cut.old, reason))
     }
