@@ -46,7 +46,7 @@ pub enum Event {
         /// Whether rows were left out of the snapshot.
         truncated: bool,
     },
-    /// The query was replaced, and its rows have this schema from here on.
+    /// The query was altered or replaced, and its rows have this schema from here on.
     Replaced(SchemaRef),
 }
 
@@ -66,11 +66,19 @@ pub struct Position {
 /// The results of a query, as they come. If the server becomes unavailable, the subscription waits and resumes, with no
 /// gap and no repeat.
 pub struct Subscription {
-    events: BoxStream<'static, Result<(Event, Position)>>,
+    events: BoxStream<'static, Result<(Event, Progress)>>,
     schema: SchemaRef,
-    position: Position,
+    progress: Progress,
     earliest_offset: u64,
     has_failed: bool,
+}
+
+/// Where a subscription stands after an event.
+#[derive(Clone, Copy)]
+struct Progress {
+    position: Position,
+    /// Whether the last [`Event::Replaced`] came from an ALTER.
+    is_altered: bool,
 }
 
 impl Subscription {
@@ -81,7 +89,7 @@ impl Subscription {
 
     /// The offset of the next result.
     pub fn offset(&self) -> u64 {
-        self.position.offset
+        self.progress.position.offset
     }
 
     /// Returns the oldest offset that was retained when the subscription began, with those of earlier definitions.
@@ -95,17 +103,24 @@ impl Subscription {
     // For weir-cli only; not stable.
     #[doc(hidden)]
     pub fn position(&self) -> Position {
-        self.position
+        self.progress.position
+    }
+
+    /// Returns whether the last [`Event::Replaced`] came from an ALTER.
+    // For weir-cli only; not stable.
+    #[doc(hidden)]
+    pub fn is_altered(&self) -> bool {
+        self.progress.is_altered
     }
 
     /// Returns the next event, or `None` once the query's streams are finished and every result has come.
     pub async fn next(&mut self) -> Result<Option<Event>> {
         let next = self.events.try_next().await.inspect_err(|_| self.has_failed = true)?;
-        let Some((event, position)) = next else { return if self.has_failed { present(None) } else { Ok(None) } };
+        let Some((event, progress)) = next else { return if self.has_failed { present(None) } else { Ok(None) } };
         if let Event::Replaced(schema) = &event {
             self.schema = schema.clone();
         }
-        self.position = position;
+        self.progress = progress;
         Ok(Some(event))
     }
 }
@@ -116,6 +131,7 @@ struct EventReader {
     request: SubscribeRequest,
     responses: Messages<SubscribeResponse>,
     position: Position,
+    is_altered: bool,
     watermark: i64,
 }
 
@@ -137,7 +153,7 @@ async fn call(
 }
 
 impl EventReader {
-    async fn next(mut self) -> Result<Option<((Event, Position), Self)>> {
+    async fn next(mut self) -> Result<Option<((Event, Progress), Self)>> {
         loop {
             let message = match self.responses.try_next().await {
                 Ok(response) => present(response)?.message,
@@ -156,7 +172,8 @@ impl EventReader {
             if let Some(Message::End(_)) = message {
                 return Ok(None);
             } else if let Some(event) = self.event(message)? {
-                return Ok(Some(((event, self.position), self)));
+                let progress = Progress { position: self.position, is_altered: self.is_altered };
+                return Ok(Some(((event, progress), self)));
             }
         }
     }
@@ -181,6 +198,7 @@ impl EventReader {
             }
             Some(Message::Start(next) | Message::Replaced(next)) if next.definition > self.position.definition => {
                 self.position.definition = next.definition;
+                self.is_altered = next.altered;
                 self.watermark = i64::MIN;
                 Event::Replaced(ipc::decode(next.arrow_schema).map_err(Error::encoding)?.schema())
             }
@@ -232,11 +250,18 @@ impl Client {
             after.unwrap_or(Position { history: start.history, definition: start.definition, offset: start.offset });
         let responses =
             stream::iter([Ok(SubscribeResponse { message: Some(Message::Start(start)) })]).chain(responses).boxed();
-        let reader = EventReader { client: self.without_lease(), request, responses, position, watermark: i64::MIN };
+        let reader = EventReader {
+            client: self.without_lease(),
+            request,
+            responses,
+            position,
+            is_altered: false,
+            watermark: i64::MIN,
+        };
         Ok(Subscription {
             events: stream::try_unfold(reader, EventReader::next).fuse().boxed(),
             schema,
-            position,
+            progress: Progress { position, is_altered: false },
             earliest_offset,
             has_failed: false,
         })

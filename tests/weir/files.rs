@@ -150,5 +150,19 @@ fn a_subscriber_from_the_earliest_is_told_of_earlier_definitions() {
     server.run(folder.path(), &["sql", &script]).ok();
     let subscribe = |from| server.run(folder.path(), &["subscribe", "q", "--format", "csv", "--from", from]);
     assert_eq!(subscribe("earliest").says(0, "still have 1 result; --from 0 includes").ok(), "note,n\nb,-2\n");
-    assert_eq!(subscribe("0").ok(), "note,n\na,1\nb,-2\n");
+    assert_eq!(subscribe("0").ok(), "note,n\na,1\nnote,n\nb,-2\n");
+}
+
+#[test]
+fn a_subscriber_s_output_goes_on_through_an_alter_that_keeps_the_columns() {
+    let folder = folder(&[]);
+    let server = Server::start(&[]);
+    let script = format!(
+        "{COPY}; INSERT INTO e VALUES ('a', 1); ALTER QUERY q AS SELECT note, -n AS n FROM e;
+         INSERT INTO e VALUES ('b', 2); ALTER QUERY q AS SELECT n FROM e; INSERT INTO e VALUES ('c', 3); FINISH STREAM e"
+    );
+    server.run(folder.path(), &["sql", &script]).ok();
+    let subscribe = |flag, value| server.run(folder.path(), &["subscribe", "q", flag, value]);
+    assert_eq!(subscribe("--format", "csv").says(0, "q was altered; ").ok(), "note,n\na,1\nb,-2\nn\n3\n");
+    subscribe("--out", "q.parquet").says(1, "altered to other columns").says(1, "--from 2");
 }

@@ -133,7 +133,7 @@ impl Subscribe {
             match event {
                 Event::Rows { rows, .. } => printer.rows(&rows, false)?,
                 Event::Snapshot { rows, truncated, .. } => printer.snapshot(&rows, truncated)?,
-                Event::Replaced(schema) => self.follow_replacement(printer, &schema, subscription.offset(), format)?,
+                Event::Replaced(_) => self.follow_new_definition(printer, subscription, format)?,
                 // A watermark adds nothing to the output.
                 _ => continue,
             }
@@ -142,22 +142,23 @@ impl Subscribe {
         Ok(())
     }
 
-    /// Goes on with a new definition, whose results begin at `offset`. Only other columns need another header.
-    fn follow_replacement(&self, printer: &mut Printer, schema: &SchemaRef, offset: u64, format: Format) -> Result {
-        let query = &self.query;
-        let columns = Some(describe(schema, format));
-        if columns != printer.columns {
+    /// Goes on with the query's new definition. Only an ALTER that keeps the columns continues under the same header.
+    fn follow_new_definition(&self, printer: &mut Printer, subscription: &Subscription, format: Format) -> Result {
+        let change = format!("{} was {}", self.query, if subscription.is_altered() { "altered" } else { "replaced" });
+        let offset = subscription.offset();
+        let columns = Some(describe(subscription.schema(), format));
+        if !subscription.is_altered() || columns != printer.columns {
             if format.is_binary() && printer.has_header {
+                let how = if subscription.is_altered() { " to other columns" } else { "" };
                 return Err(Failure::Error(format!(
-                    "{query} has other columns now, which ends an output of Arrow or Parquet; go on in another with \
-                     --from {offset}"
+                    "{change}{how}, which ends an output of Arrow or Parquet; go on in another with --from {offset}"
                 )));
             }
             printer.writer = None;
             printer.has_header = false;
             printer.columns = columns;
         }
-        let message = format!("{query} was altered or replaced; its new results begin at offset {offset}");
+        let message = format!("{change}; its new results begin at offset {offset}");
         printer.above_panel(|_| say(message));
         Ok(())
     }

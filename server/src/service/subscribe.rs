@@ -266,6 +266,8 @@ impl Subscription {
             definition: self.revision.id,
             earliest_offset: Some(self.earliest_offset),
             history: self.backend.resources().history,
+            // A log has the id of the first plan that wrote to it.
+            altered: self.revision.id != self.reader.log().id,
         })
     }
 
