@@ -37,6 +37,9 @@ pub(crate) enum Error {
     Disk(String),
     #[error("{} is damaged: {what}. Put back a copy of the data folder, or start from a savepoint", .path.display())]
     Damaged { path: PathBuf, what: String },
+    /// A checkpoint is intact, but is not one of the query's plan.
+    #[error("its checkpoint does not fit the plan: {0}")]
+    CheckpointMismatch(weir_engine::Error),
     /// A connector cannot use its topic or its file.
     #[error("{0}")]
     Connector(String),
@@ -107,7 +110,7 @@ impl Error {
             | Error::NoTopic(_)
             | Error::TopicRewound(_) => Code::FailedPrecondition,
             Error::OutOfRange { .. } => Code::OutOfRange,
-            Error::Faulted(_) => Code::Aborted,
+            Error::Faulted(_) | Error::CheckpointMismatch(_) => Code::Aborted,
             Error::Disk(_) | Error::Limit(_) => Code::ResourceExhausted,
             Error::Cancelled(_) | Error::AlterCancelled => Code::Cancelled,
             Error::Unauthenticated(_) => Code::Unauthenticated,

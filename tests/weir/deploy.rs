@@ -5,6 +5,7 @@ use std::{fs, io::ErrorKind, net::TcpListener, path::Path};
 use serde_json::{Value, json};
 
 use crate::{
+    changes::until_delivered,
     command_line::{folder, words},
     site::Site,
     support::{COUNTS, Finished, Server, run, unused_address},
@@ -147,6 +148,38 @@ fn a_dropped_column_and_the_results_of_a_replaced_query_count_as_losses() {
     assert_eq!(changes(&deployment.plan(&sql.replace(", x INT", ""), &[], 4)), ["alter stream e, losing data"]);
     let replaced = deployment.plan(&sql.replace("'names.csv'", "'./names.csv'"), &[], 4);
     assert_eq!(changes(&replaced), ["replace query q, losing data", "replace table names"]);
+}
+
+#[test]
+fn a_name_can_get_another_kind() {
+    let deployment = Deployment::new();
+    let sql = |kind| {
+        format!("CREATE STREAM e (v INT); CREATE {kind} w AS SELECT v FROM e; CREATE QUERY r AS SELECT -v AS v FROM w")
+    };
+    deployment.apply(&sql("QUERY"), &[]).ok();
+    deployment.sql("INSERT INTO e VALUES (1); SELECT * FROM r");
+    let expected = ["create view w", "drop query w, losing data", "replace query r, losing data"];
+    assert_eq!(changes(&deployment.plan(&sql("VIEW"), &[], 4)), expected);
+    assert_eq!(changes(&deployment.plan(&sql("VIEW"), &["--force"], 0)), expected);
+    assert_eq!(deployment.sql("INSERT INTO e VALUES (2); SELECT * FROM r"), "v\n-2\n");
+    deployment.apply(&sql("QUERY"), &["--force"]).ok();
+    assert_eq!(deployment.sql("INSERT INTO e VALUES (3); SELECT * FROM r"), "v\n-3\n");
+    assert!(changes(&deployment.plan(&sql("QUERY"), &[], 0)).is_empty());
+}
+
+#[tokio::test]
+async fn new_columns_can_go_to_a_new_file() {
+    let deployment = Deployment::new();
+    let sql = |columns| format!("CREATE STREAM e (v INT); CREATE QUERY q AS SELECT {columns} FROM e; {SINK}");
+    deployment.apply(&sql("v"), &[]).ok();
+    deployment.sql("INSERT INTO e VALUES (1)");
+    let wider = sql("v, -v AS w");
+    deployment.apply(&wider, &[]).says(1, "give the sink another path");
+    let plan = deployment.plan(&wider.replace("copy.csv", "wider.csv"), &[], 0);
+    assert_eq!(changes(&plan), ["alter query q", "alter sink copy"]);
+    until_delivered(&deployment.server.client("INSERT INTO e VALUES (2)").await).await;
+    let files = ["copy.csv", "wider.csv"].map(|name| read(deployment.site.folder.path(), name));
+    assert_eq!(files, ["v\n1\n", "v,w\n2,-2\n"]);
 }
 
 #[test]

@@ -41,10 +41,15 @@ pub(crate) fn weir(folder: &Path, arguments: &[&str]) -> Command {
 
 /// Writes a copy of the binary that calls `tdigest_quantile` `mdigest_quantile`, like a build with an aggregate of its own.
 pub(crate) fn own_build(folder: &Path) -> PathBuf {
+    patched_build(folder, "tdigest_quantile", "mdigest_quantile")
+}
+
+/// Writes a copy of the binary that has the text `new` in place of `old`, which must be as long.
+pub(crate) fn patched_build(folder: &Path, old: &str, new: &str) -> PathBuf {
     let stock = env!("CARGO_BIN_EXE_weir");
     let mut bytes = fs::read(stock).unwrap();
-    for at in Vec::from_iter(memchr::memmem::find_iter(&bytes, "tdigest_quantile")) {
-        bytes[at] = b'm';
+    for at in Vec::from_iter(memchr::memmem::find_iter(&bytes, old)) {
+        bytes[at..at + old.len()].copy_from_slice(new.as_bytes());
     }
     // A file that this process had open for writing could be busy in a child that another test is starting.
     let [patched, path] = ["patched", "own"].map(|name| folder.join(name));

@@ -5,7 +5,10 @@ use std::{fmt, sync::Arc};
 use arrow::array::RecordBatch;
 
 use super::{Amendments, Body, Definition};
-use crate::{Result, SqlVersion, sql};
+use crate::{
+    Error, Result, SqlVersion,
+    sql::{self, Script, Statement, Variables},
+};
 
 /// A statement that changes definitions, with all that is needed to plan it again.
 #[derive(Clone)]
@@ -18,6 +21,21 @@ pub struct StoredStatement {
     pub table_rows: Option<RecordBatch>,
     /// What later statements have done to the definition that this one creates.
     pub amendments: Amendments,
+}
+
+impl StoredStatement {
+    /// Returns a [`Body::Unplannable`] that stands in for what this CREATE defines, which cannot run for this `reason`.
+    pub fn unplannable(&self, reason: &str) -> Result<Arc<Definition>> {
+        let mut unplannable = None;
+        let script = Script { name: "", sql: &self.sql };
+        sql::for_each_statement(script, self.sql_version, &mut Variables::new(&[])?, |parsed, text| {
+            if let Statement::Create(create) = parsed {
+                unplannable = Some(Definition::unplannable(create, text, self, reason));
+            }
+            Ok(())
+        })?;
+        unplannable.map(Arc::new).ok_or_else(|| Error::invalid(reason))
+    }
 }
 
 /// What a CREATE, ALTER, DROP, PAUSE or RESUME does. `Display` shows the message for the user.

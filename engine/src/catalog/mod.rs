@@ -31,10 +31,8 @@ pub use system::SystemTable;
 use self::script::{Mode, Planner};
 pub use crate::plan::{Select, SelectMemory, SelectReservation, SelectSource};
 use crate::{
-    Deployment, DistributedPlan, Error, ErrorKind, OperatorMetrics, Result, Script, SqlVersion, Time,
-    pipeline::Plan,
-    plan::Relation,
-    sql::{self, Statement, Variables},
+    Deployment, DistributedPlan, Error, ErrorKind, OperatorMetrics, Result, Script, SqlVersion, Time, pipeline::Plan,
+    plan::Relation, sql::Variables,
 };
 
 /// The bound on a script, with its variables. A token takes some hundred bytes while it is planned.
@@ -211,22 +209,13 @@ impl Catalog {
 
     /// Plans one stored CREATE. If that fails, as when a function is missing, the result is a [`Body::Unplannable`].
     pub fn restore(&self, statement: &StoredStatement) -> Result<Arc<Definition>> {
-        let error = match self.plan_stored(std::slice::from_ref(statement)) {
+        match self.plan_stored(std::slice::from_ref(statement)) {
             Ok(changes) => {
                 let made = changes.first().and_then(Change::made).cloned();
-                return made.ok_or_else(|| Error::internal("a stored definition defines nothing"));
+                made.ok_or_else(|| Error::internal("a stored definition defines nothing"))
             }
-            Err(error) => error,
-        };
-        let mut unplannable = None;
-        let script = Script { name: "", sql: &statement.sql };
-        sql::for_each_statement(script, statement.sql_version, &mut Variables::new(&[])?, |parsed, text| {
-            if let Statement::Create(create) = parsed {
-                unplannable = Some(Definition::unplannable(create, text, statement, error.message()));
-            }
-            Ok(())
-        })?;
-        unplannable.map(Arc::new).ok_or(error)
+            Err(error) => statement.unplannable(error.message()),
+        }
     }
 
     /// Says why the text of `definition` would not make it again, as after a column was added under its `SELECT *`.

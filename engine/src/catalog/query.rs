@@ -25,6 +25,14 @@ impl Query {
         self.plan.source_columns.iter().map(|source| Arc::clone(&source.columns))
     }
 
+    /// Returns the names of the columns that each source had at first, which are those of its rows without names.
+    pub fn first_column_names(&self) -> impl Iterator<Item = Vec<String>> {
+        self.plan.source_columns.iter().map(|source| match &source.first_names[..] {
+            [] => source.columns.fields().iter().map(|field| field.name().clone()).collect(),
+            names => names.to_vec(),
+        })
+    }
+
     /// Returns the columns that the query uses of the source with this index.
     pub fn read_columns(&self, source: usize) -> impl Iterator<Item = &FieldRef> {
         self.plan.source_columns[source].read_fields()

@@ -3,11 +3,9 @@
 //! Rows are pushed from the leaves to the root. An operator emits by calling the operator above it, so one event is one
 //! chain of nested calls, and no batch waits in a queue.
 
-use std::{
-    fmt,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{fmt, sync::Arc, time::Duration};
+
+use cpu_time::ThreadTime;
 
 use super::{OperatorId, OperatorState, PhysicalNode, Plan};
 use crate::{
@@ -29,7 +27,7 @@ pub struct OperatorMetrics {
     pub rows_in: u64,
     /// The rows that it has emitted, or sent to an exchange.
     pub rows_out: u64,
-    /// The time that has elapsed in the operator itself, without the operators downstream that it calls.
+    /// The CPU time of the operator itself, without the operators downstream that it calls.
     pub cpu_time: Duration,
     /// An estimate of the memory that its state takes now.
     pub state_bytes: usize,
@@ -188,9 +186,9 @@ impl OperatorInstance {
     ) -> Result<()> {
         interrupt::check()?;
         let mut metered = MeteredOutput { out, rows: 0, downstream_time: Duration::ZERO };
-        let start = Instant::now();
-        let outcome = call(self.operator.as_mut(), &mut metered);
-        self.cpu_time += start.elapsed().saturating_sub(metered.downstream_time);
+        let mut total_time = Duration::ZERO;
+        let outcome = timed(&mut total_time, || call(self.operator.as_mut(), &mut metered));
+        self.cpu_time += total_time.saturating_sub(metered.downstream_time);
         self.rows_out += metered.rows;
         outcome
     }
@@ -263,9 +261,11 @@ impl Output for MeteredOutput<'_> {
     }
 }
 
+/// Adds the CPU time of `call` to `total`. The wall clock would also count the time in which other threads had the core.
 fn timed(total: &mut Duration, call: impl FnOnce() -> Result<()>) -> Result<()> {
-    let start = Instant::now();
+    let now = || ThreadTime::try_now().map_or(Duration::ZERO, |time| time.as_duration());
+    let start = now();
     let outcome = call();
-    *total += start.elapsed();
+    *total += now().saturating_sub(start);
     outcome
 }

@@ -128,17 +128,34 @@ impl List {
             Some(Some((_, spaces))) if spaces.trim().is_empty() => format!("\n{spaces}"),
             Some(_) => " ".into(),
         };
-        self.items.insert(index, Item([&unplaced(&indentation)?, item.content()].concat()));
+        let own_line = unplaced(&indentation)?;
+        let following = self.space_before(index);
+        let [own, following] = with_line_end_of(following, &own_line)
+            .zip(with_line_end_of(&own_line, following))
+            .map_or_else(|| [own_line.clone(), following.to_vec()], Into::into);
+        self.set_space_before(index, following);
+        self.items.insert(index, Item([&own, item.content()].concat()));
         Ok(())
     }
 
+    /// Removes an item with its comments. The comment at the end of the line before it stays.
     pub(super) fn remove(&mut self, index: usize) {
-        // The next item moves up into the place of this one.
-        if let Some(next) = self.items.get(index + 1).filter(|_| index == 0).cloned() {
-            self.replace(0, next);
-            self.items.remove(1);
-        } else {
-            self.items.remove(index);
+        let removed = self.items.remove(index);
+        let first_place = || (index == 0).then(|| removed.indentation().to_vec());
+        if let Some(space) = with_line_end_of(removed.indentation(), self.space_before(index)).or_else(first_place) {
+            self.set_space_before(index, space);
+        }
+    }
+
+    /// Returns the spaces and comments before the item at `index`, or before the closing parenthesis.
+    fn space_before(&self, index: usize) -> &[Lexeme] {
+        self.items.get(index).map_or(&self.closing, Item::indentation)
+    }
+
+    fn set_space_before(&mut self, index: usize, space: Vec<Lexeme>) {
+        match self.items.get_mut(index) {
+            Some(item) => *item = Item([&space, item.content()].concat()),
+            None => self.closing = space,
         }
     }
 
@@ -149,6 +166,13 @@ impl List {
         let items = Vec::from_iter(self.items.into_iter().map(|item| item.0)).join(&unplaced(",")?[..]);
         Ok([self.opening, items, self.closing, unplaced(")")?].concat())
     }
+}
+
+/// Returns `space` with the first line of `other` in place of its own, if both go on to another line. That first line
+/// ends the line of the item before, and so any comment in it is about that item.
+fn with_line_end_of(other: &[Lexeme], space: &[Lexeme]) -> Option<Vec<Lexeme>> {
+    let second_line = |space: &[Lexeme]| Some(space.iter().position(|lexeme| lexeme.text.contains('\n'))? + 1);
+    Some([&other[..second_line(other)?], &space[second_line(space)?..]].concat())
 }
 
 impl Item {

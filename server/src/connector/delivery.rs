@@ -78,6 +78,8 @@ pub(crate) struct Delivery {
 enum SessionEnd {
     /// The log has ended, and all of it is delivered.
     Delivered,
+    /// The sink was paused.
+    Stopped,
     /// The rest needs a new writer: results were dropped after a failure, or the columns change.
     Interrupted,
 }
@@ -125,6 +127,12 @@ impl Delivery {
                 true
             }
         });
+    }
+
+    /// Pauses until the next [`Self::follow`], and waits for the write under way, unless that hangs.
+    pub(crate) async fn stop(&self) {
+        self.options.send_replace(None);
+        let _ = tokio::time::timeout(GRACE_PERIOD, self.settled()).await;
     }
 
     pub(crate) fn is_paused(&self) -> bool {
@@ -177,11 +185,11 @@ impl Delivery {
         }
     }
 
-    /// Runs one session after another, until the log has ended and all of it is delivered.
+    /// Runs one session after another, until the sink is paused, or the log has ended and all of it is delivered.
     async fn deliver(&self, sink: &Arc<dyn Sink>, pin: &mut Reader, dropped: &mut BTreeSet<u64>) {
         loop {
             match catch_panic_async(self.session(sink, pin, dropped)).await {
-                Ok(SessionEnd::Delivered) => return,
+                Ok(SessionEnd::Delivered | SessionEnd::Stopped) => return,
                 Ok(SessionEnd::Interrupted) => {}
                 Err(error) => self.health.back_off(error).await,
             }
@@ -248,6 +256,10 @@ impl Delivery {
             }
             let offset = next_revision.unwrap_or(reader.position().offset);
             let _writing = self.writing.lock().await;
+            // Whoever has paused the sink and has had the lock counts on there being no further write.
+            if self.is_paused() {
+                return Ok(SessionEnd::Stopped);
+            }
             self.offered.fetch_max(offset, Relaxed);
             let rows: Vec<RecordBatch> = batches.iter().map(|(_, rows)| rows.clone()).collect();
             let (delivered, bytes) = match writer.call(move |writer| writer.write(&rows, offset)).await {

@@ -1,6 +1,6 @@
 //! Finding the connector that a statement names, and having it parse its options.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use arrow::datatypes::DataType;
 use weir_engine::{Body, Change, ConnectorOptions, Connectors, Definition, Direction, StreamOptions, type_name};
@@ -40,17 +40,29 @@ pub(crate) fn sink_of(options: Option<&ConnectorOptions>) -> weir_engine::Result
     options.and_then(|options| Some(find(options)?.sink?(options.clone()))).transpose()
 }
 
-/// Refuses a change that leaves a connector which could never work on this server. It opens no connection. Without an
-/// `environment`, files and secrets go unchecked.
-pub(crate) fn check(change: &Change, environment: Option<&Environment>) -> Result<()> {
+/// Refuses a transaction that leaves a connector which could never work on this server. It opens no connection. Without
+/// an `environment`, files and secrets go unchecked.
+pub(crate) fn check(changes: &[Change], environment: Option<&Environment>) -> Result<()> {
     let named =
         |definition: &Definition, error: Error| Error::BadRequest(format!("the {}: {error}", definition.title()));
-    if let Some(made) = change.made() {
-        return check_definition(made, environment).map_err(|error| named(made, error));
+    // Only the first and the last form of a definition ever run.
+    let mut altered: BTreeMap<String, [&Definition; 2]> = BTreeMap::new();
+    for change in changes {
+        if let Some(made) = change.made() {
+            check_definition(made, environment).map_err(|error| named(made, error))?;
+        }
+        match change {
+            Change::Replace(ended) | Change::Drop(ended) => _ = altered.remove(&ended.name().to_lowercase()),
+            Change::Alter(alteration) => {
+                for (old, new) in alteration.forms() {
+                    altered.entry(old.name().to_lowercase()).or_insert([old, new])[1] = new;
+                }
+            }
+            Change::Create(_) | Change::Keep(_) | Change::Nothing(_) => {}
+        }
     }
-    let Change::Alter(alteration) = change else { return Ok(()) };
     // PAUSE must work on a connector whose secret or folder is gone, and so must an ALTER of something else.
-    for (old, new) in alteration.forms().filter(|(old, new)| old.sql != new.sql || old.columns() != new.columns()) {
+    for [old, new] in altered.into_values().filter(|[old, new]| old.sql != new.sql || old.columns() != new.columns()) {
         let checked = check_definition(new, environment).and_then(|()| check_new_columns(old, new));
         checked.map_err(|error| named(new, error))?;
     }
@@ -70,7 +82,7 @@ fn check_new_columns(old: &Definition, new: &Definition) -> Result<()> {
         Some((before, sink))
             if sink.has_fixed_columns() && before.destination() == sink.destination() && names(old) != names(new) =>
         {
-            let way_out = "keep them, or drop the sink and create one for another file";
+            let way_out = "keep them, or give the sink another path in the same script";
             Err(Error::BadRequest(format!("{} has a header with the present columns; {way_out}", sink.destination())))
         }
         _ => Ok(()),

@@ -3,13 +3,11 @@
 use std::{
     collections::{HashMap, HashSet, VecDeque},
     mem,
-    sync::Arc,
 };
 
 use arrow::{
     array::{RecordBatch, UInt32Array},
     compute::{concat_batches, take_arrays},
-    datatypes::SchemaRef,
 };
 use weir_engine::{Cause, Collector, Dropped, Time, batch_bytes, stamps, without_stamps};
 use weir_formats::{Style, Writer};
@@ -51,14 +49,15 @@ pub(crate) struct Output {
 }
 
 struct TracedSource {
-    columns: SchemaRef,
+    /// The names for rows that have none. Format version 1 stored the rows of streams so.
+    first_names: Vec<String>,
     /// Where the source's latest rows came from.
     lines: VecDeque<LineRun>,
 }
 
 impl Output {
-    /// `sources` has the columns of each source of the query.
-    pub(crate) fn new(counts: WriterState, watermark: Time, sources: impl Iterator<Item = SchemaRef>) -> Self {
+    /// `sources` has the first names of the columns of each source of the query.
+    pub(crate) fn new(counts: WriterState, watermark: Time, sources: impl Iterator<Item = Vec<String>>) -> Self {
         Self {
             counts,
             watermark,
@@ -68,7 +67,7 @@ impl Output {
             results: Vec::new(),
             dropped: Vec::new(),
             dead_letters: Vec::new(),
-            sources: sources.map(|columns| TracedSource { columns, lines: VecDeque::new() }).collect(),
+            sources: sources.map(|first_names| TracedSource { first_names, lines: VecDeque::new() }).collect(),
         }
     }
 
@@ -157,10 +156,11 @@ impl Output {
         let columns = without_stamps(input)?;
         let to_json = || -> Result<Vec<u8>> {
             let taken = take_arrays(columns.columns(), &rows, None)?;
-            // Format version 1 stored the rows of streams without names.
             let is_named = columns.schema_ref().fields().iter().any(|field| !field.name().is_empty());
-            let schema = if is_named { columns.schema_ref() } else { &self.sources[source].columns };
-            let named = RecordBatch::try_new(Arc::clone(schema), taken)?;
+            let named = match is_named {
+                true => RecordBatch::try_new(columns.schema(), taken)?,
+                false => RecordBatch::try_from_iter(self.sources[source].first_names.iter().zip(taken))?,
+            };
             let mut text = Vec::new();
             Writer::new(Style::Json, named.schema())?.write(&named, &mut text)?;
             Ok(text)

@@ -52,7 +52,7 @@ fn check(request: &ApplyRequest) -> Result<ApplyResponse> {
     let (_, commands) = Catalog::new(&REGISTRY, Deployment::SingleServer).plan(&scripts, &variables, &mut load)?;
     let change = |command| if let Command::Change(change) = command { Some(change) } else { None };
     let changes: Vec<Change> = commands.into_iter().filter_map(change).collect();
-    changes.iter().try_for_each(|change| connector::check(change, None))?;
+    connector::check(&changes, None)?;
     Ok(ApplyResponse {
         steps: changes.iter().filter_map(bare_step).collect(),
         warnings: warnings(&changes),
@@ -72,7 +72,7 @@ impl Plan {
                 let mut missing_files = Vec::new();
                 let mut load = |table: &_| load_table(table, Some(&request.files), &mut missing_files);
                 let changes = catalog.plan_apply(&scripts, &variables, &mut options, &mut load)?;
-                changes.iter().try_for_each(|change| connector::check(change, Some(&environment)))?;
+                connector::check(&changes, Some(&environment))?;
                 Ok(Self { changes, options, missing_files, assessments: HashMap::new() })
             };
             let mut plan = backend.resources().workers.run(plan).await?;

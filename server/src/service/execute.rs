@@ -231,13 +231,15 @@ fn plan(
     role.check(commands.iter().map(Role::needed_for).max().unwrap_or(Role::Read))?;
     let mut steps = Vec::new();
     for command in commands {
-        if let Command::Change(change) = &command {
-            connector::check(change, Some(environment))?;
-        }
         match (command, steps.last_mut()) {
             (Command::Change(change), Some(Step::Define(changes))) => changes.push(change),
             (Command::Change(change), _) => steps.push(Step::Define(vec![change])),
             (Command::Action(action), _) => steps.push(Step::Act(action)),
+        }
+    }
+    for step in &steps {
+        if let Step::Define(changes) = step {
+            connector::check(changes, Some(environment))?;
         }
     }
     Ok((steps, missing_files))

@@ -79,7 +79,7 @@ fn add_query(all: &Series, status: &QueryStatus) -> Result<()> {
     series.add("weir_query_state_bytes", "The memory of its state.", state_bytes.map(|bytes| bytes as f64))?;
     series.add(
         "weir_query_cpu_seconds_total",
-        "Time spent in its operators.",
+        "The CPU time of its operators.",
         system::cpu_seconds(&status.operators),
     )?;
     for state in ["running", "finished", "faulted", "suspended", "paused"] {
@@ -109,7 +109,7 @@ fn add_operator(query: &Series, operator: &OperatorMetrics) -> Result<()> {
     let series = query.with("id", &operator.id).with("operator", &operator.name);
     series.add("weir_operator_input_rows_total", "Rows that it has taken.", operator.rows_in as f64)?;
     series.add("weir_operator_output_rows_total", "Rows that it has emitted.", operator.rows_out as f64)?;
-    series.add("weir_operator_cpu_seconds_total", "Time spent in it.", operator.cpu_time.as_secs_f64())?;
+    series.add("weir_operator_cpu_seconds_total", "Its CPU time.", operator.cpu_time.as_secs_f64())?;
     series.add("weir_operator_state_bytes", "The memory of its state.", operator.state_bytes as f64)
 }
 

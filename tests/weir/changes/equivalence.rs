@@ -25,7 +25,7 @@ fn random_select(rng: &mut Rng, stream: &str) -> String {
     let aggregate = rng.choice(["count(*)", "sum(v)", "count(DISTINCT v)", "last_value(v)"]).unwrap();
     let e = format!("(SELECT * FROM {stream} WHERE {filter})");
     let grouped = |window: String| format!("window_end, k, {aggregate} AS n FROM {window} GROUP BY window_end, k");
-    match rng.u8(..11) {
+    match rng.u8(..12) {
         0 => format!("ts, v FROM {e}"),
         1 | 2 => grouped(format!("TUMBLE({e}, ts, {span})")),
         3 => grouped(format!("HOP({e}, ts, INTERVAL '5' SECOND, {span})")),
@@ -42,6 +42,10 @@ fn random_select(rng: &mut Rng, stream: &str) -> String {
              GROUP BY window_end"
         )
         .replace("last_value", "max"),
+        10 => format!(
+            "k, at, n FROM {e} MATCH_RECOGNIZE (PARTITION BY k ORDER BY ts MEASURES MATCH_ROWTIME() AS at, count(*) AS n
+             AFTER MATCH SKIP TO NEXT ROW PATTERN (a b+) WITHIN {span} DEFINE b AS v > a.v)"
+        ),
         _ => format!(
             "k, at, n FROM {e} MATCH_RECOGNIZE (PARTITION BY k ORDER BY ts MEASURES MATCH_ROWTIME() AS at, count(*) AS n
              AFTER MATCH SKIP PAST LAST ROW PATTERN (a b+) WITHIN {span} DEFINE b AS v > PREV(v))"

@@ -1,6 +1,6 @@
 //! Sinks as objects, on files: their positions through changes, pauses and kills.
 
-use std::fs;
+use std::{fs, time::Duration};
 
 use weir_client::Code;
 
@@ -50,6 +50,33 @@ async fn each_sink_has_a_position_of_its_own() {
     client.execute("PAUSE SINK latest; INSERT INTO e VALUES (6)").await.unwrap();
     let dropped = message(&client, "DROP SINK latest").await;
     assert!(dropped.contains("1 of its results may not have reached"), "{dropped}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_kill_while_a_sink_moves_loses_and_repeats_no_result() {
+    const MOVES: usize = 6;
+    const ROWS: usize = 2000;
+    let rng = &mut fastrand::Rng::with_seed(0);
+    let site = Site::new();
+    let mut server = site.start(&ALLOWED);
+    let client = server.client(&format!("{COPY} {}", sink("f0", ""))).await;
+    for file in 1..=MOVES {
+        let rows = format!("INSERT INTO e SELECT unnest(range({}, {}))", (file - 1) * ROWS, file * ROWS);
+        client.execute(rows).await.unwrap();
+        let alter = format!("ALTER SINK f0 SET (path = 'f{file}.csv')");
+        let (caller, sql) = (client.without_retry(), alter.clone());
+        let attempt = tokio::spawn(async move { caller.execute(sql).await });
+        tokio::time::sleep(Duration::from_micros(rng.u64(..30_000))).await;
+        drop(server);
+        let _ = attempt.await.unwrap();
+        server = site.start_for(&client, &ALLOWED).await;
+        client.execute(alter).await.unwrap();
+    }
+    assert_eq!(select(&client, "SELECT count(*) FROM q").await, [(MOVES * ROWS).to_string()]);
+    until_delivered(&client).await;
+    let all = Vec::from_iter((0..=MOVES).map(|file| values(&site, &format!("f{file}.csv")))).join(" ");
+    let written = Vec::from_iter(all.split_whitespace().map(|value| value.parse::<usize>().unwrap()));
+    assert!(written.iter().copied().eq(0..MOVES * ROWS), "{} results were written", written.len());
 }
 
 #[tokio::test]

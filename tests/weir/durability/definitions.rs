@@ -1,11 +1,18 @@
 //! Definitions through a crash: scripts that are cut short, and statements that no longer plan.
 
-use std::{fs, process::Command};
+use std::{fs, path::Path, process::Command};
 
 use weir_client::{Code, QueryState};
 
 use super::{OFTEN, Site, until};
-use crate::support::{COUNTS, Server, assert_status, own_build, select};
+use crate::support::{COUNTS, Server, assert_status, own_build, patched_build, select};
+
+fn start_build(site: &Site, binary: &Path) -> Server {
+    let mut command = Command::new(binary);
+    let stock = site.serve(&OFTEN);
+    command.args(stock.get_args()).current_dir(site.folder.path()).stderr(std::process::Stdio::piped());
+    Server::of(command)
+}
 
 #[tokio::test]
 async fn a_replace_that_recovery_finishes_skips_no_row() {
@@ -32,12 +39,7 @@ async fn a_replace_that_recovery_finishes_skips_no_row() {
 async fn a_definition_that_no_longer_plans_faults_alone_and_loses_nothing() {
     let site = Site::new();
     let binary = own_build(site.folder.path());
-    let start_own = || {
-        let mut command = Command::new(&binary);
-        let stock = site.serve(&OFTEN);
-        command.args(stock.get_args()).current_dir(site.folder.path()).stderr(std::process::Stdio::piped());
-        Server::of(command)
-    };
+    let start_own = || start_build(&site, &binary);
     let own =
         "SELECT count(*) AS n, mdigest_quantile(v, 0.5) AS m FROM TUMBLE(e, ts, INTERVAL '1' DAY) GROUP BY window_end";
     let server = start_own();
@@ -65,4 +67,25 @@ async fn a_definition_that_no_longer_plans_faults_alone_and_loses_nothing() {
     let _server = start_own();
     client.streams().await.unwrap();
     assert_eq!(select(&client, "FINISH STREAM e; SELECT * FROM reader").await, ["1", "2"]);
+}
+
+#[tokio::test]
+async fn a_query_whose_checkpoint_has_other_signatures_faults_alone_and_loses_nothing() {
+    let site = Site::new();
+    let server = site.start(&OFTEN);
+    let client = server.client(&format!("{COUNTS} CREATE QUERY copy AS SELECT v FROM e")).await;
+    assert_eq!(select(&client, "INSERT INTO e VALUES (1, 1), (11, 2); SELECT * FROM q").await, ["0 1"]);
+    server.terminate();
+
+    // Each signature lists what feeds its operator after these words.
+    let server = start_build(&site, &patched_build(site.folder.path(), " of [", " on ["));
+    client.streams().await.unwrap();
+    let query = client.query("q").await.unwrap();
+    assert_eq!(query.state(), QueryState::Faulted);
+    assert!([" of [e]", " on [e]"].iter().all(|signature| query.detail.contains(signature)), "{query:?}");
+    assert_eq!(select(&client, "INSERT INTO e VALUES (12, 3); SELECT * FROM copy").await, ["1", "2", "3"]);
+    server.terminate();
+
+    let _server = site.start_for(&client, &OFTEN).await;
+    assert_eq!(select(&client, "FINISH STREAM e; SELECT * FROM q").await, ["0 1", "10 2"]);
 }

@@ -5,18 +5,21 @@ use std::{fs, process::Command};
 use weir_client::{Batch, Code, IngestOptions, Start};
 
 use super::{NEVER, OFTEN, Site, until};
-use crate::support::{COUNTS, ROOT, Server, assert_status, receive, select, send, send_csv};
+use crate::support::{COUNTS, ROOT, Server, assert_status, finish, receive, select, send, send_csv, weir};
 
 const CALLS: [&str; 2] = ["write", "sync"];
 
 impl Site {
     fn start_on_failing_disk(&self, arguments: &[&str]) -> Server {
+        Server::of(self.on_failing_disk(self.serve(arguments)))
+    }
+
+    fn on_failing_disk(&self, mut command: Command) -> Command {
         let library = self.path("failing_disk.so");
         let source = format!("{ROOT}/tests/weir/durability/failing_disk.c");
         assert!(Command::new("cc").args(["-shared", "-fPIC", &source, "-o"]).arg(&library).status().unwrap().success());
-        let mut command = self.serve(arguments);
         command.env("LD_PRELOAD", library).env("WEIR_FAULT", self.path("fault"));
-        Server::of(command)
+        command
     }
 
     fn fail(&self, call: &str, files: &str) {
@@ -161,4 +164,27 @@ async fn a_file_sink_writes_again_after_a_failed_sync() {
     site.fix();
     until(async || !client.query("q").await.unwrap().connector_fails).await;
     assert_eq!(fs::read_to_string(site.path("out.csv")).unwrap(), "v\n1\n");
+}
+
+/// A new file outlasts a power loss only if each folder that leads to it was synced, so a failure of that must show.
+#[tokio::test]
+async fn savepoints_and_offset_files_sync_their_folders() {
+    let site = Site::new();
+    let server = site.start(&NEVER);
+    server.client(&format!("{COUNTS} INSERT INTO e VALUES (1, 1); FINISH STREAM e")).await;
+    fs::create_dir(site.path("out")).unwrap();
+    let run = |arguments: &[&str]| {
+        let mut command = site.on_failing_disk(weir(site.folder.path(), arguments));
+        finish(command.env("WEIR_SERVER", &server.url).spawn().unwrap(), "")
+    };
+    let commands = [&["savepoint", "out/s"][..], &["subscribe", "q", "--out", "out/q.csv"]];
+    for (command, folder) in [(0, "/out$"), (0, "/out/s$"), (0, "/out/s/logs/1$"), (1, "/out$")] {
+        site.fail("sync", folder);
+        run(commands[command]).says(1, "Input/output error");
+        let _ = fs::remove_dir_all(site.path("out/s"));
+    }
+    site.fix();
+    for command in commands {
+        run(command).ok();
+    }
 }

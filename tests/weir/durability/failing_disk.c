@@ -1,6 +1,6 @@
-/* Preloaded into a server, this makes some calls fail. While the file $WEIR_FAULT has "write TEXT", "sync TEXT" or
-   "open TEXT", those calls fail on each file whose path has TEXT. With "full TEXT", those writes fail only while the
-   reserve file is in the data folder. */
+/* Preloaded into Weir, this makes some calls fail. While the file $WEIR_FAULT has "write TEXT", "sync TEXT" or
+   "open TEXT", those calls fail on each file whose path has TEXT, in which $ stands for the path's end. With
+   "full TEXT", those writes fail only while the reserve file is in the data folder. */
 #define _GNU_SOURCE
 #include <errno.h>
 #include <fcntl.h>
@@ -18,8 +18,8 @@ static int fails(const char *call, int file) {
     ssize_t length = read(control, rule, sizeof rule - 1);
     close(control);
     snprintf(link, sizeof link, "/proc/self/fd/%d", file);
-    return length > 0 && strncmp(rule, call, strlen(call)) == 0 && readlink(link, path, sizeof path - 1) > 0 &&
-           strstr(path, rule + strlen(call) + 1) != NULL;
+    return length > 0 && strncmp(rule, call, strlen(call)) == 0 && readlink(link, path, sizeof path - 2) > 0 &&
+           strstr(strcat(path, "$"), rule + strlen(call) + 1) != NULL;
 }
 
 static int failure(int code) {

@@ -98,6 +98,17 @@ fn version_1_migrates_through_kills_and_can_then_be_altered() {
 }
 
 #[test]
+fn a_row_of_version_1_is_quoted_with_its_own_columns() {
+    let site = unpack(VERSION_1);
+    let server = site.start(&NEVER);
+    let sql = "ALTER STREAM e ADD COLUMN more INT;
+               CREATE QUERY failing WITH (start = 'earliest') AS SELECT k::INT FROM e WHERE v = -9;
+               SELECT data FROM dropped.failing";
+    let quoted = server.run(ROOT.as_ref(), &["sql", "--format", "csv", sql]).ok();
+    assert!(quoted.contains(r#"""k"":""a"",""v"":-9,"#), "{quoted}");
+}
+
+#[test]
 fn definitions_keep_their_sql_version_and_their_script_changes_nothing() {
     let site = unpack(SQL_VERSION_1);
     let server = site.start(&NEVER);

@@ -173,6 +173,12 @@ impl Topic {
         self.admin().alter_configs([&change], &AdminOptions::new()).await.unwrap().remove(0).unwrap();
     }
 
+    pub(super) async fn setting(&self, name: &str) -> u64 {
+        let described =
+            self.admin().describe_configs([&ResourceSpecifier::Topic(&self.name)], &AdminOptions::new()).await;
+        described.unwrap().remove(0).unwrap().get(name).unwrap().value.as_ref().unwrap().parse().unwrap()
+    }
+
     pub(super) async fn delete(&self) {
         self.admin().delete_topics(&[&self.name], &AdminOptions::new()).await.unwrap().remove(0).unwrap();
     }

@@ -98,6 +98,13 @@ impl Planner {
         if is_applied && !self.declared.insert(create.name.value.to_lowercase()) {
             return Err(Error::invalid(format!("the scripts define {} twice", create.name)).at(at));
         }
+        if let Ok(old) = self.catalog.get(&create.name.value).cloned()
+            && is_applied
+            && old.kind() != create.body.kind()
+        {
+            self.discard(&old);
+            self.commands.push(Command::Change(Change::Drop(old)));
+        }
         let Ok(old) = self.catalog.get(&create.name.value).cloned() else {
             return self.define(create, text, version, load).map(Change::Create);
         };
@@ -133,11 +140,16 @@ impl Planner {
                 (Altered::Impossible(reason), _) => return Err(alter::refusal(&old, &reason).at(at)),
             }
         }
+        self.discard(&old);
+        self.define(create, text, version, load).map(Change::Replace)
+    }
+
+    /// Frees the name of `old` for a new definition. Later statements must replace or drop all that uses it.
+    fn discard(&mut self, old: &Definition) {
         self.stale.remove(old.name());
         let users = self.catalog.users(old.name()).into_iter();
         self.stale.extend(users.map(|user| (user, Stale::UsesReplaced(old.title()))));
         self.catalog.remove(old.name());
-        self.define(create, text, version, load).map(Change::Replace)
     }
 
     /// Adds a definition whose name is free.

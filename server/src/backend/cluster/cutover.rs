@@ -230,7 +230,7 @@ pub(super) fn interference(why: &str) -> Error {
     Error::Cluster(format!("the ALTER was given up, as {why}; nothing has been changed, so run it again"))
 }
 
-/// Returns the successors of the ALTER `id`, unless they are gone or one of them has failed.
+/// Returns the successors of the ALTER `id`, unless they are gone, or one of them has failed or comes too late.
 pub(super) fn successors_of(view: &View, id: u64) -> Result<&[Arc<Entry>]> {
     if view.definitions.manifest.pending.as_ref().is_none_or(|pending| pending.id != id) {
         return Err(interference(CAME_BETWEEN));
@@ -239,6 +239,8 @@ pub(super) fn successors_of(view: &View, id: u64) -> Result<&[Arc<Entry>]> {
         let query = view.definitions.get(successor.id).unwrap_or(successor);
         if let Some(fault) = view.fault(successor).or_else(|| view.fault(query)) {
             return Err(cannot_alter(query, &format!("it has stopped on a fault: {fault}")));
+        } else if view.has_ended(query) {
+            return Err(cannot_alter(query, HAS_ENDED));
         }
     }
     Ok(&view.definitions.successors)

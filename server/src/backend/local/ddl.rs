@@ -14,8 +14,13 @@ use super::{
     transaction::Transaction,
 };
 use crate::{
-    backend::{Assessment, CONNECTOR_TIMEOUT, Ddl, lineage::record_changes, transition::Transition},
+    backend::{
+        Assessment, CONNECTOR_TIMEOUT, Ddl,
+        lineage::record_changes,
+        transition::{Step, Transition},
+    },
     base::{blocking, retry},
+    connector::sink_of,
     error::{Error, Result},
 };
 
@@ -54,11 +59,18 @@ impl Local {
         if !rebuilds.is_empty() {
             ddl.unless_cancelled(Rebuild::catch_up(&mut rebuilds)).await?;
         }
-        let pauses = self.prepare_for(&transition).await;
+        let file_sinks = interrupted_file_sinks(&transition);
+        let pauses = self.prepare_for(&transition, &file_sinks).await;
         for rebuild in &mut rebuilds {
             ddl.unless_cancelled(rebuild.hold()).await?;
         }
-        let (messages, altered) = self.commit(ddl, &transition, &mut rebuilds).await?;
+        join_all(Vec::from_iter(file_sinks.iter().map(|entry| entry.state.stop_sink()))).await;
+        let committed = self.commit(ddl, &transition, &mut rebuilds).await;
+        let (messages, altered) = committed.inspect_err(|_| {
+            for entry in &file_sinks {
+                entry.state.follow_sink(&entry.definition);
+            }
+        })?;
         drop((pauses, rebuilds));
 
         // Once PAUSE has returned, nothing more may come out.
@@ -68,7 +80,11 @@ impl Local {
     }
 
     /// Waits until each row so far has reached the query that it belongs to. No more come while the result lasts.
-    async fn prepare_for(&self, transition: &LocalTransition) -> Vec<OwnedRwLockWriteGuard<()>> {
+    async fn prepare_for(
+        &self,
+        transition: &LocalTransition,
+        file_sinks: &[Arc<Entry>],
+    ) -> Vec<OwnedRwLockWriteGuard<()>> {
         let affected = transition.affected();
         let mut pauses = Vec::new();
         for stream in affected.paused.iter().filter_map(|entry| entry.state.stream()) {
@@ -77,7 +93,8 @@ impl Local {
         let waits: Vec<_> = affected.read.iter().chain(&affected.replaced).map(|entry| self.catch_up(entry)).collect();
         let _ = timeout(CATCH_UP_TIMEOUT, join_all(waits)).await;
         let has_sink = |entry: &&Arc<Entry>| entry.state.delivery().is_some();
-        let drains: Vec<_> = affected.ending.iter().filter(has_sink).map(|entry| self.drain(entry)).collect();
+        let drains: Vec<_> =
+            affected.ending.iter().filter(has_sink).chain(file_sinks).map(|entry| self.drain(entry)).collect();
         let waits: Vec<_> = affected.pausing.iter().map(|entry| self.drain(entry)).collect();
         let _ = timeout(CONNECTOR_TIMEOUT, join_all(drains.into_iter().chain(waits))).await;
         pauses
@@ -167,4 +184,16 @@ impl Local {
             None => message,
         }
     }
+}
+
+/// Returns the file sinks that get other options, or are paused. Only the manifest says how far such a sink has written,
+/// so it must be at rest for the commit. Otherwise it could resume in another file with results that the old one has.
+fn interrupted_file_sinks(transition: &LocalTransition) -> Vec<Arc<Entry>> {
+    let interrupted = |step: &Step<Arc<Instance>>| {
+        let old = step.continued()?;
+        let is_changed = step.definition.sink() != old.definition.sink()
+            || (step.definition.is_paused_sink() && !old.definition.is_paused_sink());
+        (is_changed && sink_of(old.definition.sink()).ok()??.is_local()).then(|| Arc::clone(old))
+    };
+    transition.steps.iter().filter_map(interrupted).collect()
 }

@@ -179,6 +179,13 @@ impl Instance {
         }
     }
 
+    /// Brings the sink to rest, until it is told to [follow](Self::follow_sink) a definition.
+    pub(super) async fn stop_sink(&self) {
+        if let Some(delivery) = self.delivery() {
+            delivery.stop().await;
+        }
+    }
+
     /// Waits until the log has all that follows from the input so far, or until it cannot.
     pub(super) async fn flush_or_catch_up(&self) {
         match &self.kind {

@@ -46,12 +46,8 @@ impl Local {
         snapshot.definitions.last_id = manifest.last_id;
         let mut awaited_producers = Vec::new();
         for stored in &manifest.definitions {
-            let statement = recovery.statement(stored).await?;
-            let catalog = snapshot.definitions.catalog.clone();
-            let definition = workers.run(move || plan_stored(&catalog, &statement)).await?;
-            let revisions = Revisions::from_stored(stored.id, &stored.lineage);
-            let new = NewEntry { revisions, ..snapshot.definitions.prepare(stored.id, &definition)? };
-            let instance = recovery.start(&new, stored).await?;
+            let (new, instance) = recovery.restore(&snapshot, stored).await?;
+            let definition = Arc::clone(&new.definition);
             awaited_producers.extend(instance.stream().map(Stream::keep_all_busy));
             *instance.times.lock() = manifest.time_indexes.get(&stored.id).cloned().unwrap_or_default();
             let entry = new.with_state(instance.into());
@@ -129,6 +125,36 @@ impl Recovery<'_> {
             table_rows = blocking(move || Ok(metadata.store.chain(id)?.pop().map(ipc::decode).transpose()?)).await?;
         }
         lineage::statement(&stored.sql, stored.sql_version, table_rows, &stored.lineage)
+    }
+
+    /// Plans and starts a stored definition. A query whose checkpoint is that of another plan counts as unplannable, so
+    /// that it keeps what it has stored and the others run.
+    async fn restore(
+        &self,
+        before: &Snapshot,
+        stored: &format::Definition,
+    ) -> Result<(NewEntry<Arc<Instance>>, Instance)> {
+        let start = async |definition: Arc<Definition>| {
+            let revisions = Revisions::from_stored(stored.id, &stored.lineage);
+            let new = NewEntry { revisions, ..before.definitions.prepare(stored.id, &definition)? };
+            let instance = self.start(&new, stored).await?;
+            Ok((new, instance))
+        };
+        let statement = self.statement(stored).await?;
+        let plan = {
+            let catalog = before.definitions.catalog.clone();
+            let statement = statement.clone();
+            move || plan_stored(&catalog, &statement)
+        };
+        let workers = &self.local.resources.workers;
+        match start(workers.run(plan).await?).await {
+            Err(mismatch @ Error::CheckpointMismatch(_)) => {
+                let stand_in = workers.run(move || Ok(statement.unplannable(&mismatch.to_string())?)).await?;
+                tracing::error!("{}", stand_in.fault().unwrap_or_default());
+                start(stand_in).await
+            }
+            started => started,
+        }
     }
 
     async fn start(&self, new: &NewEntry<Arc<Instance>>, stored: &format::Definition) -> Result<Instance> {

@@ -97,6 +97,28 @@ async fn topics_that_would_lose_data_are_refused() {
 
 #[tokio::test]
 #[ignore = "needs Kafka"]
+async fn segments_suit_hosted_brokers_and_commit_markers_expire() {
+    let _turn = ONE_AT_A_TIME.lock().await;
+    let cluster = Cluster::new();
+    let (_nodes, [client]) = cluster.start(&[]).await;
+    client.execute(COUNTS.replace("'s')", "'s', retention_size = '1 MiB')")).await.unwrap();
+    client.execute("ALTER QUERY q SET (retention_size = '1 MiB')").await.unwrap();
+    let prefix = cluster.topic("").name;
+    let suffixes =
+        Vec::from_iter(cluster.0.all().iter().filter_map(|(name, _)| name.strip_prefix(&prefix).map(String::from)));
+    assert_eq!(suffixes.iter().filter(|suffix| suffix.starts_with("rows.")).count(), 2);
+    for suffix in suffixes {
+        assert!(cluster.topic(&suffix).setting("segment.bytes").await >= 50 << 20, "{suffix}");
+    }
+    // A slot's start reads the markers of the open segment, and those that compaction has kept.
+    for topic in ["catalog", "status", "state"].map(|suffix| cluster.topic(suffix)) {
+        let kept = topic.setting("segment.ms").await + topic.setting("delete.retention.ms").await;
+        assert!(kept <= 2 * 3_600_000, "{} keeps markers for {kept} ms", topic.name);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
 async fn a_node_that_cannot_join_its_group_says_so_and_is_not_ready() {
     let _turn = ONE_AT_A_TIME.lock().await;
     let cluster = Cluster::new();

@@ -88,7 +88,7 @@ impl SlotTask {
                 pipeline = pipeline.restored(&snapshot.state)?;
             }
             let task = Task { senders: state.senders.clone(), ..Task::new(fragment, pipeline) };
-            let sources = query.query().into_iter().flat_map(weir_engine::Query::source_columns);
+            let sources = query.query().into_iter().flat_map(weir_engine::Query::first_column_names);
             running = Some(Box::new((task, backlog, Output::new(state.counts.clone(), state.watermark, sources))));
         }
         let earlier_figures = state.operator_figures.clone();

@@ -29,11 +29,16 @@ impl Restored {
         let own_workers = workers.clone();
         let restore = move || {
             let snapshot = delta::decode(checkpoints)?;
-            let tasks = TaskGraph::start(&plan, snapshot.as_ref().map(|snapshot| &snapshot.state))?;
+            let tasks = TaskGraph::start(&plan, snapshot.as_ref().map(|snapshot| &snapshot.state)).map_err(
+                |error| match error {
+                    Error::Engine(error) if snapshot.is_some() => Error::CheckpointMismatch(error),
+                    error => error,
+                },
+            )?;
             let watermark = snapshot.as_ref().map_or(NO_WATERMARK, |snapshot| snapshot.watermark);
             let positions = snapshot.map_or(starts, |snapshot| snapshot.positions);
             let counts = WriterState { positions: positions.clone(), ..WriterState::default() };
-            let output = Output::new(counts, watermark, plan.source_columns());
+            let output = Output::new(counts, watermark, plan.first_column_names());
             let execution = Execution { tasks, backlog: Backlog::default(), output, size: None };
             Ok(Self { execution: OnWorkers::new(execution, &own_workers), positions })
         };
@@ -49,8 +54,9 @@ impl Restored {
         workers: &Workers,
     ) -> Result<Self> {
         let checkpoints = storage.load_checkpoints(id).await?;
-        Self::new(plan, checkpoints, starts, workers).await.map_err(|error| {
-            damaged(&storage.folder.store(), format!("the checkpoint of the query {name} does not fit it: {error}"))
+        Self::new(plan, checkpoints, starts, workers).await.map_err(|error| match error {
+            Error::CheckpointMismatch(_) => error,
+            _ => damaged(&storage.folder.store(), format!("cannot read the checkpoint of the query {name}: {error}")),
         })
     }
 

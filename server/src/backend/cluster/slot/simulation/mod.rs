@@ -87,8 +87,7 @@ fn expected(world: &World, entry: &Arc<Entry>) -> Vec<LogBatch> {
         return batches;
     };
     let mut tasks = TaskGraph::start(query, None).unwrap();
-    let columns = Arc::clone(entry.sources[0].definition.columns());
-    let mut output = Output::new(WriterState::default(), NO_WATERMARK, [columns].into_iter());
+    let mut output = Output::new(WriterState::default(), NO_WATERMARK, query.first_column_names());
     let rows = expected(world, &entry.sources[0]).into_iter().filter(|batch| batch.channel == Channel::Rows);
     for input in rows.map(Input::Rows).chain([Input::Watermark(END_OF_TIME)]) {
         tasks.process(0, &input, &mut output).unwrap();
