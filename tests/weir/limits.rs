@@ -43,6 +43,17 @@ async fn values_that_are_too_large_only_together_are_an_error() {
     assert_status(service("", |_| {}).await.execute(sql).await, Code::ResourceExhausted, "more than 1024 MiB");
 }
 
+#[tokio::test]
+async fn the_separators_of_string_agg_are_counted_before_they_are_made() {
+    let client = service("", |_| {}).await;
+    let separator = "x".repeat(20_000);
+    for (call, rows) in [("n::TEXT, '@' ORDER BY n", 70_000), ("DISTINCT n::TEXT, '@'", 200_000)] {
+        let call = call.replace('@', &separator);
+        let sql = format!("SELECT length(string_agg({call})) AS n FROM (SELECT unnest(range({rows})) AS n)");
+        assert_status(client.execute(sql).await, Code::ResourceExhausted, " MiB");
+    }
+}
+
 /// Opens `limit` calls, is refused another, and gets one after ending one.
 async fn check_quota<T>(limit: usize, what: &str, open: impl AsyncFn() -> weir_client::Result<T>) {
     let mut calls = Vec::new();

@@ -19,6 +19,7 @@ mod percentile;
 mod rounding;
 mod shift;
 mod sliding;
+mod string_agg;
 mod text_parts;
 
 use std::sync::Arc;
@@ -44,7 +45,7 @@ pub(crate) fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
     for function in flink::functions().chain(text_parts::functions()).chain([number::function(), sign]) {
         registry.register_udf(Arc::new(function))?;
     }
-    for function in percentile::functions() {
+    for function in percentile::functions().into_iter().chain([string_agg::function()]) {
         registry.register_udaf(Arc::new(function))?;
     }
     bounded::register(registry)?;

@@ -20,6 +20,8 @@ const MAX_PIECE_RESULTS: usize = 1 << 19;
 const MAX_SLICE_BYTES: usize = 1 << 30;
 /// Slices are sized to take about this long. That is far more than an operator's fixed cost for each batch.
 const SLICE_TIME: Duration = Duration::from_millis(500);
+/// Slices are also sized to make about this much output, which is copied several times on its way to a log.
+const SLICE_BYTES: usize = 64 << 20;
 const MIN_SLICE_ROWS: usize = 64;
 /// A slice has at most this many times the rows of the one before.
 const SLICE_GROWTH: usize = 4;
@@ -50,7 +52,7 @@ pub(crate) struct Item {
 
 pub(crate) struct Backlog {
     items: VecDeque<Item>,
-    /// The most rows of a slice, by the time that earlier slices took.
+    /// The most rows of a slice, by the time that earlier slices took and the output that they made.
     slice_rows: usize,
     /// The least distance of the next step of the first item, if that is a watermark.
     stride: i64,
@@ -98,7 +100,7 @@ impl Backlog {
         let elapsed = began.elapsed();
 
         match &piece {
-            Input::Rows(slice) => self.resize_slices(slice.rows.num_rows(), elapsed),
+            Input::Rows(slice) => self.resize_slices(slice.rows.num_rows(), elapsed, output.bytes() - bytes_before),
             Input::Watermark(_) if rest.is_none() || from == NO_WATERMARK || output.bytes() > bytes_before => {
                 self.stride = 0;
             }
@@ -121,8 +123,9 @@ impl Backlog {
         }
     }
 
-    fn resize_slices(&mut self, rows: usize, elapsed: Duration) {
-        let fitting = (rows as f64 * SLICE_TIME.div_duration_f64(elapsed)) as usize;
+    fn resize_slices(&mut self, rows: usize, elapsed: Duration, output_bytes: usize) {
+        let room = SLICE_TIME.div_duration_f64(elapsed).min(SLICE_BYTES as f64 / output_bytes as f64);
+        let fitting = (rows as f64 * room) as usize;
         // A small batch that was quick says nothing about larger ones.
         let most = self.slice_rows.max(rows.saturating_mul(SLICE_GROWTH));
         self.slice_rows = fitting.min(most).max(MIN_SLICE_ROWS);
@@ -139,5 +142,22 @@ fn cut_rows(batch: &LogBatch, count: usize) -> (Input, Option<Input>) {
             let first = LogBatch { rows: batch.rows.slice(0, count), ..batch.clone() };
             (Input::Rows(first), Some(Input::Rows(LogBatch::of(batch.channel, batch.rows.slice(count, left)))))
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn quick_slices_grow_only_while_their_output_is_small() {
+        let rows_at = |row_bytes: usize| {
+            let mut backlog = Backlog::default();
+            for _ in 0..5 {
+                backlog.resize_slices(backlog.slice_rows, Duration::from_millis(1), backlog.slice_rows * row_bytes);
+            }
+            backlog.slice_rows
+        };
+        assert_eq!([0, 16, 1 << 16, 1 << 24].map(rows_at), [65_536, 65_536, 1024, MIN_SLICE_ROWS]);
     }
 }
