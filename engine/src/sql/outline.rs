@@ -128,12 +128,12 @@ impl List {
             Some(Some((_, spaces))) if spaces.trim().is_empty() => format!("\n{spaces}"),
             Some(_) => " ".into(),
         };
-        let own_line = unplaced(&indentation)?;
-        let following = self.space_before(index);
-        let [own, following] = with_line_end_of(following, &own_line)
-            .zip(with_line_end_of(&own_line, following))
-            .map_or_else(|| [own_line.clone(), following.to_vec()], Into::into);
-        self.set_space_before(index, following);
+        let mut own = unplaced(&indentation)?;
+        let following = self.space_before(index).to_vec();
+        if let Some((comment, rest)) = trailing_comment(&following) {
+            own = [comment, first_line(&own).map_or(&own[..], |(_, rest)| rest)].concat();
+            self.set_space_before(index, [&unplaced("\n")?, rest].concat());
+        }
         self.items.insert(index, Item([&own, item.content()].concat()));
         Ok(())
     }
@@ -141,10 +141,13 @@ impl List {
     /// Removes an item with its comments. The comment at the end of the line before it stays.
     pub(super) fn remove(&mut self, index: usize) {
         let removed = self.items.remove(index);
-        let first_place = || (index == 0).then(|| removed.indentation().to_vec());
-        if let Some(space) = with_line_end_of(removed.indentation(), self.space_before(index)).or_else(first_place) {
-            self.set_space_before(index, space);
-        }
+        let following = self.space_before(index);
+        let space = match (first_line(removed.indentation()), first_line(following)) {
+            (Some((line_end, _)), Some((_, rest))) => [line_end, rest].concat(),
+            _ if index == 0 => removed.indentation().to_vec(),
+            _ => trailing_comment(following).map_or(following, |(_, rest)| rest).to_vec(),
+        };
+        self.set_space_before(index, space);
     }
 
     /// Returns the spaces and comments before the item at `index`, or before the closing parenthesis.
@@ -168,11 +171,14 @@ impl List {
     }
 }
 
-/// Returns `space` with the first line of `other` in place of its own, if both go on to another line. That first line
-/// ends the line of the item before, and so any comment in it is about that item.
-fn with_line_end_of(other: &[Lexeme], space: &[Lexeme]) -> Option<Vec<Lexeme>> {
-    let second_line = |space: &[Lexeme]| Some(space.iter().position(|lexeme| lexeme.text.contains('\n'))? + 1);
-    Some([&other[..second_line(other)?], &space[second_line(space)?..]].concat())
+/// Splits the `space` between two items after its first line break, if it has one.
+fn first_line(space: &[Lexeme]) -> Option<(&[Lexeme], &[Lexeme])> {
+    Some(space.split_at(space.iter().position(|lexeme| lexeme.text.contains('\n'))? + 1))
+}
+
+/// Does the same if that first line has a comment, which is about the item before it.
+fn trailing_comment(space: &[Lexeme]) -> Option<(&[Lexeme], &[Lexeme])> {
+    first_line(space).filter(|(line, _)| line.iter().any(|lexeme| !lexeme.text.trim().is_empty()))
 }
 
 impl Item {

@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::{array::RecordBatch, datatypes::SchemaRef};
 use weir_engine::{Amendments, Change, Definition, SqlVersion, StoredStatement};
 
 use super::{Ddl, snapshot::CatalogEntry};
 use crate::{
     base::now,
     error::Result,
-    log::LogRevision,
+    log::{Log, LogRevision},
     storage::{
-        decode_columns,
+        decode_columns, encode_columns,
         format::{ChangeRecord, Lineage, Names, Revision},
     },
 };
@@ -45,15 +45,31 @@ impl Revisions {
         Self { current: next, earlier: [&self.earlier[kept..], &[ended]].concat() }
     }
 
-    /// Returns the revisions of the results of `query`, as their log knows them.
-    pub(super) fn of_log(&self, query: &Definition) -> Result<Vec<LogRevision>> {
+    /// Returns the revisions of a definition that was replaced. Format version 1 stored no `current`.
+    pub(super) fn of_previous(id: u64, current: u64, earlier: &[Revision]) -> Self {
+        Self { current: if earlier.is_empty() { id } else { current }, earlier: earlier.to_vec() }
+    }
+
+    /// Reverses [`Self::of_log`].
+    pub(super) fn from_log(log: &Log) -> Result<Self> {
+        let revisions = log.revisions();
+        let ended = |(revision, next): (&LogRevision, &LogRevision)| {
+            let columns = encode_columns(&revision.columns)?;
+            Ok(Revision { id: revision.id, end_offset: next.first_offset, columns, topic_offset: 0 })
+        };
+        let earlier = revisions.iter().zip(revisions.iter().skip(1)).map(ended).collect::<Result<_>>()?;
+        Ok(Self { current: log.last_revision().id, earlier })
+    }
+
+    /// Returns the revisions as the log of the results knows them. The present plan has the `last_columns`.
+    pub(super) fn of_log(&self, last_columns: &SchemaRef) -> Result<Vec<LogRevision>> {
         let mut revisions = Vec::new();
         let mut first_offset = 0;
         for Revision { id, end_offset, columns, .. } in &self.earlier {
             revisions.push(LogRevision { id: *id, first_offset, columns: decode_columns(columns)? });
             first_offset = *end_offset;
         }
-        revisions.push(LogRevision { id: self.current, first_offset, columns: Arc::clone(query.columns()) });
+        revisions.push(LogRevision { id: self.current, first_offset, columns: Arc::clone(last_columns) });
         Ok(revisions)
     }
 

@@ -272,6 +272,10 @@ impl Log {
         revisions[revisions.partition_point(|revision| revision.first_offset <= offset).saturating_sub(1)].clone()
     }
 
+    pub(crate) fn revisions(&self) -> Vec<LogRevision> {
+        self.state.lock().revisions.clone()
+    }
+
     pub(crate) fn last_revision(&self) -> LogRevision {
         self.revision_at(u64::MAX)
     }

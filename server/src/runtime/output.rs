@@ -9,7 +9,7 @@ use arrow::{
     array::{RecordBatch, UInt32Array},
     compute::{concat_batches, take_arrays},
 };
-use weir_engine::{Cause, Collector, Dropped, Time, batch_bytes, stamps, without_stamps};
+use weir_engine::{Cause, Collector, Dropped, NO_WATERMARK, Time, batch_bytes, stamps, with_stamps, without_stamps};
 use weir_formats::{Style, Writer};
 
 use super::{
@@ -34,7 +34,10 @@ const TRACED_RUNS: usize = 8192;
 pub(crate) struct Output {
     /// The counts of results, late rows and failed rows.
     pub(crate) counts: WriterState,
+    /// The watermark that readers of the results are given.
     pub(crate) watermark: Time,
+    /// The latest watermark of the tasks themselves. After a cut-over, it can be behind that of the plan before.
+    own_watermark: Time,
     /// Rows for other tasks, each with the index of its exchange. They are kept here only in a cluster.
     pub(crate) sent: Vec<(usize, RecordBatch)>,
     /// The size past which more output is an error, if there is one.
@@ -61,6 +64,7 @@ impl Output {
         Self {
             counts,
             watermark,
+            own_watermark: NO_WATERMARK,
             sent: Vec::new(),
             max_bytes: None,
             bytes: 0,
@@ -213,7 +217,13 @@ fn coalesce(channel: Channel, batches: Vec<RecordBatch>) -> Result<Vec<LogBatch>
 }
 
 impl Collector for Output {
-    fn rows(&mut self, rows: RecordBatch) -> weir_engine::Result<()> {
+    fn rows(&mut self, mut rows: RecordBatch) -> weir_engine::Result<()> {
+        // Readers may have closed the windows of these results, and only the stamps can tell them that the rows are late.
+        if self.own_watermark < self.watermark {
+            let (arrivals, watermarks) = stamps(&rows);
+            let raised = watermarks.iter().map(|&stamp| stamp.max(self.watermark)).collect();
+            rows = with_stamps(&without_stamps(&rows)?, arrivals.to_vec(), raised)?;
+        }
         self.grow(&rows)?;
         self.counts.rows += rows.num_rows() as u64;
         self.results.push(rows);
@@ -227,6 +237,7 @@ impl Collector for Output {
     }
 
     fn watermark(&mut self, watermark: Time) -> weir_engine::Result<()> {
+        self.own_watermark = watermark;
         self.watermark = self.watermark.max(watermark);
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use weir_client::{Code, Event, Outcome, Script, Start};
 
-use super::index_logs;
+use super::{ALTERED_AND_REPLACED, assert_each_plan_keeps_its_results, index_logs};
 use crate::{
     site::{OFTEN, Site, until},
     support::{COUNTS, assert_status, message, number, select, send_csv, service},
@@ -94,6 +94,20 @@ async fn a_subscriber_is_told_of_the_cut_between_the_old_results_and_the_new() {
         }
     }
     assert_eq!(seen, ["2 columns at 0", "replaced", "3 columns at 1"]);
+}
+
+#[tokio::test]
+async fn the_plans_of_a_replaced_query_are_known_after_a_restart() {
+    let site = Site::new();
+    let mut server = site.start(&[]);
+    let client = server.client(ALTERED_AND_REPLACED).await;
+    for _ in 0..2 {
+        assert_each_plan_keeps_its_results(&client).await;
+        index_logs(&client).await;
+        drop(server);
+        server = site.start_for(&client, &[]).await;
+    }
+    assert_each_plan_keeps_its_results(&client).await;
 }
 
 #[tokio::test]

@@ -93,6 +93,18 @@ async fn a_sink_in_a_query_keeps_its_position_through_an_alter() {
 }
 
 #[tokio::test]
+async fn a_column_goes_only_once_its_values_are_in_a_file() {
+    let site = Site::new();
+    let server = site.start(&ALLOWED);
+    let client = server.client(&format!("{COPY} {} PAUSE SINK s; INSERT INTO e VALUES (1)", sink("s", ""))).await;
+    let rename = "ALTER QUERY q AS SELECT v AS w FROM e; ALTER SINK s SET (path = 'renamed.csv')";
+    assert_status(client.execute(rename).await, Code::FailedPrecondition, "results with the column v");
+    client.execute(format!("RESUME SINK s; SELECT 1; {rename}; INSERT INTO e VALUES (2)")).await.unwrap();
+    until_delivered(&client).await;
+    assert_eq!(["s.csv", "renamed.csv"].map(|file| values(&site, file)), ["1", "2"]);
+}
+
+#[tokio::test]
 async fn a_hidden_password_and_a_missing_secret_are_refused() {
     let client = service(COPY, |_| {}).await;
     let to_kafka = |password: &str| {

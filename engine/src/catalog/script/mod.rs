@@ -205,6 +205,10 @@ impl Planner {
         });
         let users = Vec::from_iter(users).join(", ");
         let message = match first {
+            Stale::UsesReplaced(used) if matches!(self.mode, Mode::Apply(_)) => format!(
+                "{used} must be replaced, but is used by {users}; define them after it in the scripts, or have --prune \
+                 drop them"
+            ),
             Stale::UsesReplaced(used) => format!(
                 "{used} cannot be replaced, as it is used by {users}; ALTER it instead, drop them first, or CREATE OR \
                  REPLACE them right after it in the same script"

@@ -214,7 +214,13 @@ impl Cluster {
                     let columns = encode_columns(old.definition.columns())?;
                     let versions = &mut entry.previous_versions;
                     versions.clone_from(&old.state.stored.previous_versions);
-                    versions.push(PreviousVersion { id: old.id, topic: old.state.stored.topic.clone(), columns });
+                    versions.push(PreviousVersion {
+                        id: old.id,
+                        topic: old.state.stored.topic.clone(),
+                        columns,
+                        revision: old.revision(),
+                        earlier_revisions: old.revisions.earlier.clone(),
+                    });
                     versions.drain(..versions.len().saturating_sub(MAX_PREVIOUS_VERSIONS));
                 }
                 1

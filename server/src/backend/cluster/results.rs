@@ -7,6 +7,7 @@ use arrow::datatypes::SchemaRef;
 
 use super::{Cluster, archive::TopicArchive, definitions::Entry, format::LogState, kafka::Kafka, view::View};
 use crate::{
+    backend::lineage::Revisions,
     connector::kafka::TopicPartition,
     error::{Error, Result},
     log::{Backing, End, LogPair, LogVersions, Position},
@@ -59,8 +60,16 @@ impl Logs {
                         TopicLogs::new(state, Arc::clone(entry.definition.columns()), partitions, kafka)
                     }
                 };
-                if previous.is_none() && topic.logs.rows.last_revision().id != entry.revision() {
-                    topic.logs.rows.set_revisions(entry.revisions.of_log(&entry.definition)?);
+                let rows = &topic.logs.rows;
+                match previous {
+                    None if rows.last_revision().id != entry.revision() => {
+                        rows.set_revisions(entry.revisions.of_log(entry.definition.columns())?);
+                    }
+                    Some(old) if rows.last_revision().id < old.revision => {
+                        let revisions = Revisions::of_previous(id, old.revision, &old.earlier_revisions);
+                        rows.set_revisions(revisions.of_log(&decode_columns(&old.columns)?)?);
+                    }
+                    _ => {}
                 }
                 // A slot that is ahead of this node's manifest may have rows of a plan that the log does not know yet.
                 if view.statuses[entry.state.home].version <= view.definitions.manifest.version {

@@ -2,6 +2,7 @@
 
 use std::{mem, sync::Arc, time::Duration};
 
+use arrow::datatypes::FieldRef;
 use backon::Retryable;
 use futures::future::join_all;
 use tokio::{sync::OwnedRwLockWriteGuard, time::timeout};
@@ -17,7 +18,7 @@ use crate::{
     backend::{
         Assessment, CONNECTOR_TIMEOUT, Ddl,
         lineage::record_changes,
-        transition::{Step, Transition},
+        transition::{Step, Transition, cannot_alter},
     },
     base::{blocking, retry},
     connector::sink_of,
@@ -64,6 +65,7 @@ impl Local {
         for rebuild in &mut rebuilds {
             ddl.unless_cancelled(rebuild.hold()).await?;
         }
+        deliver_lost_columns(&transition).await?;
         join_all(Vec::from_iter(file_sinks.iter().map(|entry| entry.state.stop_sink()))).await;
         let committed = self.commit(ddl, &transition, &mut rebuilds).await;
         let (messages, altered) = committed.inspect_err(|_| {
@@ -196,4 +198,30 @@ fn interrupted_file_sinks(transition: &LocalTransition) -> Vec<Arc<Entry>> {
         (is_changed && sink_of(old.definition.sink()).ok()??.is_local()).then(|| Arc::clone(old))
     };
     transition.steps.iter().filter_map(interrupted).collect()
+}
+
+/// Has each CSV sink that loses a column deliver all its results, as its next file has no place for their values. Its
+/// query is held for the cut-over, and so emits no more.
+async fn deliver_lost_columns(transition: &LocalTransition) -> Result<()> {
+    for step in &transition.steps {
+        let Some((old, delivery)) = step.continued().and_then(|old| Some((old, old.state.delivery()?))) else {
+            continue;
+        };
+        let is_lost = |field: &&FieldRef| step.definition.columns().index_of(field.name()).is_err();
+        let Some(lost) = old.definition.columns().fields().iter().find(is_lost) else { continue };
+        if !sink_of(step.definition.sink())?.is_some_and(|sink| sink.has_fixed_columns()) {
+            continue;
+        }
+        let _ = timeout(CONNECTOR_TIMEOUT, delivery.catch_up()).await;
+        if delivery.undelivered() > 0 {
+            let reason = format!(
+                "the sink {} has yet to deliver results with the column {}, which its new file lacks; resume it or fix \
+                 it first",
+                old.name(),
+                lost.name()
+            );
+            return Err(cannot_alter(old.sink_query(), &reason));
+        }
+    }
+    Ok(())
 }

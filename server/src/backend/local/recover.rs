@@ -196,8 +196,11 @@ impl Recovery<'_> {
         let (writer, mut state) = self.open_writer(new.id, Arc::clone(definition.columns()), definition).await?;
         let mut previous_versions = Vec::new();
         for version in &stored.previous_versions {
-            previous_versions
-                .push(self.open_writer(version.id, decode_columns(&version.columns)?, definition).await?.0);
+            let columns = decode_columns(&version.columns)?;
+            let (writer, _) = self.open_writer(version.id, Arc::clone(&columns), definition).await?;
+            let revisions = Revisions::of_previous(version.id, version.revision, &version.earlier_revisions);
+            writer.logs.rows.set_revisions(revisions.of_log(&columns)?);
+            previous_versions.push(writer);
         }
         for (old, next) in previous_versions.iter().zip(previous_versions.iter().skip(1).chain([&writer])) {
             old.logs.hand_over_to(&next.logs);

@@ -13,6 +13,7 @@ use super::{
 };
 use crate::{
     backend::{
+        lineage::Revisions,
         snapshot::{MAX_PREVIOUS_VERSIONS, NewEntry},
         transition::{Step, Transition},
     },
@@ -279,7 +280,8 @@ impl<'a> Transaction<'a> {
             for version in &query.previous_versions {
                 let log = &version.logs.rows;
                 let columns = encode_columns(&log.last_revision().columns)?;
-                stored.previous_versions.push(PreviousVersion { id: log.id, columns });
+                let Revisions { current: revision, earlier: earlier_revisions } = Revisions::from_log(log)?;
+                stored.previous_versions.push(PreviousVersion { id: log.id, columns, revision, earlier_revisions });
             }
         }
         Ok(stored)

@@ -8,7 +8,7 @@ use weir_client::{Code, Error};
 
 use super::{Cluster, ONE_AT_A_TIME, sorted, until_shared};
 use crate::{
-    changes::{equivalence::Case, until_delivered},
+    changes::{ALTERED_AND_REPLACED, assert_each_plan_keeps_its_results, equivalence::Case, until_delivered},
     kafka::{broker::Topic, until_rows},
     random_input::seeds,
     site::until,
@@ -100,4 +100,17 @@ async fn sources_and_sinks_keep_their_positions_through_changes_and_a_restart() 
     assert_eq!(sorted(all.read()), ["1", "103", "104", "105", "106", "2"]);
     assert_eq!(sorted(later.read()), ["103", "104", "105", "106"]);
     assert_eq!(select(&c, "SELECT count(*) FROM system.changes WHERE action = 'alter'").await, ["3"]);
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka"]
+async fn the_plans_of_a_replaced_query_are_known_to_a_new_node() {
+    let _turn = ONE_AT_A_TIME.lock().await;
+    let cluster = Cluster::new();
+    let ([node], [client]) = cluster.start(&[]).await;
+    client.execute(ALTERED_AND_REPLACED).await.unwrap();
+    assert_each_plan_keeps_its_results(&client).await;
+    node.terminate();
+    let (_nodes, [client]) = cluster.start(&[]).await;
+    assert_each_plan_keeps_its_results(&client).await;
 }

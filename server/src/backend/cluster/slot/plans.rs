@@ -55,7 +55,7 @@ impl Slot {
         if definitions.manifest.pending.as_ref().is_some_and(|pending| pending.adopted_in > version_before) {
             self.adopt_state()?;
         }
-        for task in self.tasks.values() {
+        for task in self.tasks.values_mut() {
             task.publish_watermark(&mut self.logs);
         }
         self.detach_paused_queries()?;

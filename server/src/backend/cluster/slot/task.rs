@@ -138,10 +138,17 @@ impl SlotTask {
         self.run(|running| Ok(kept.move_into(&mut running.task.pipeline)?))
     }
 
-    /// Gives the results the watermark of the task, if that is the last. It has held it back while it was a successor.
-    pub(super) fn publish_watermark(&self, logs: &mut Logs) {
-        if !self.query.state.is_successor && self.state.id.fragment as usize + 1 == self.query.fragment_count() {
-            logs.advance(&self.query, self.state.watermark);
+    /// Gives the last task and the results one watermark. The task has held its own back while it was a successor, and the
+    /// results can be ahead of it from the plan before.
+    pub(super) fn publish_watermark(&mut self, logs: &mut Logs) {
+        if self.query.state.is_successor || self.state.id.fragment as usize + 1 != self.query.fragment_count() {
+            return;
+        }
+        logs.advance(&self.query, self.state.watermark);
+        if let Some((_, _, output)) = self.running.as_deref_mut()
+            && let Some(log) = logs.get(self.query.id)
+        {
+            output.watermark = output.watermark.max(log.end.watermark);
         }
     }
 

@@ -143,7 +143,7 @@ impl Query {
 
     /// Goes on by the definition of `entry`, and with the new plan of `takeover` if there is one.
     pub(super) fn follow(&self, entry: &Arc<Entry>, takeover: Option<Takeover>) -> Result<()> {
-        self.results().set_revisions(entry.revisions.of_log(&entry.definition)?);
+        self.results().set_revisions(entry.revisions.of_log(entry.definition.columns())?);
         if let Some(Takeover { planned, restored, readers, state, .. }) = takeover {
             self.checkpointed.lock().clone_from(&restored.positions);
             self.progress.send_modify(|progress| {

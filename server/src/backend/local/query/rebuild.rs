@@ -237,8 +237,10 @@ impl Rebuild {
         let positions = Vec::from_iter(readers.iter().map(Reader::position));
         let state = WriterState { positions: positions.clone(), revision, ..self.query.progress().state };
         let counts = state.clone();
+        let published = self.query.results().head().watermark;
         let take_snapshot = move |execution: &mut Execution| {
             execution.output.counts = counts;
+            execution.output.watermark = execution.output.watermark.max(published);
             execution.snapshot()
         };
         let snapshot = restored.execution.run(take_snapshot).await?;
