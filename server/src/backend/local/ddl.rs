@@ -2,7 +2,6 @@
 
 use std::{mem, sync::Arc, time::Duration};
 
-use arrow::datatypes::FieldRef;
 use backon::Retryable;
 use futures::future::join_all;
 use tokio::{sync::OwnedRwLockWriteGuard, time::timeout};
@@ -11,17 +10,13 @@ use weir_engine::{Change, Deployment};
 use super::{
     Local,
     entry::{Entry, Instance},
+    file_sinks,
     query::{Rebuild, Takeover},
     transaction::Transaction,
 };
 use crate::{
-    backend::{
-        Assessment, CONNECTOR_TIMEOUT, Ddl,
-        lineage::record_changes,
-        transition::{Step, Transition, cannot_alter},
-    },
+    backend::{Assessment, CONNECTOR_TIMEOUT, Ddl, lineage::record_changes, transition::Transition},
     base::{blocking, retry},
-    connector::sink_of,
     error::{Error, Result},
 };
 
@@ -60,16 +55,16 @@ impl Local {
         if !rebuilds.is_empty() {
             ddl.unless_cancelled(Rebuild::catch_up(&mut rebuilds)).await?;
         }
-        let file_sinks = interrupted_file_sinks(&transition);
-        let pauses = self.prepare_for(&transition, &file_sinks).await;
+        let resting_sinks = file_sinks::interrupted(&transition);
+        let pauses = self.prepare_for(&transition, &resting_sinks).await;
         for rebuild in &mut rebuilds {
             ddl.unless_cancelled(rebuild.hold()).await?;
         }
-        deliver_lost_columns(&transition).await?;
-        join_all(Vec::from_iter(file_sinks.iter().map(|entry| entry.state.stop_sink()))).await;
+        file_sinks::deliver_lost_columns(&transition).await?;
+        join_all(Vec::from_iter(resting_sinks.iter().map(|entry| entry.state.stop_sink()))).await;
         let committed = self.commit(ddl, &transition, &mut rebuilds).await;
         let (messages, altered) = committed.inspect_err(|_| {
-            for entry in &file_sinks {
+            for entry in &resting_sinks {
                 entry.state.follow_sink(&entry.definition);
             }
         })?;
@@ -85,7 +80,7 @@ impl Local {
     async fn prepare_for(
         &self,
         transition: &LocalTransition,
-        file_sinks: &[Arc<Entry>],
+        resting_sinks: &[Arc<Entry>],
     ) -> Vec<OwnedRwLockWriteGuard<()>> {
         let affected = transition.affected();
         let mut pauses = Vec::new();
@@ -96,7 +91,7 @@ impl Local {
         let _ = timeout(CATCH_UP_TIMEOUT, join_all(waits)).await;
         let has_sink = |entry: &&Arc<Entry>| entry.state.delivery().is_some();
         let drains: Vec<_> =
-            affected.ending.iter().filter(has_sink).chain(file_sinks).map(|entry| self.drain(entry)).collect();
+            affected.ending.iter().filter(has_sink).chain(resting_sinks).map(|entry| self.drain(entry)).collect();
         let waits: Vec<_> = affected.pausing.iter().map(|entry| self.drain(entry)).collect();
         let _ = timeout(CONNECTOR_TIMEOUT, join_all(drains.into_iter().chain(waits))).await;
         pauses
@@ -186,42 +181,4 @@ impl Local {
             None => message,
         }
     }
-}
-
-/// Returns the file sinks that get other options, or are paused. Only the manifest says how far such a sink has written,
-/// so it must be at rest for the commit. Otherwise it could resume in another file with results that the old one has.
-fn interrupted_file_sinks(transition: &LocalTransition) -> Vec<Arc<Entry>> {
-    let interrupted = |step: &Step<Arc<Instance>>| {
-        let old = step.continued()?;
-        let is_changed = step.definition.sink() != old.definition.sink()
-            || (step.definition.is_paused_sink() && !old.definition.is_paused_sink());
-        (is_changed && sink_of(old.definition.sink()).ok()??.is_local()).then(|| Arc::clone(old))
-    };
-    transition.steps.iter().filter_map(interrupted).collect()
-}
-
-/// Has each CSV sink that loses a column deliver all its results, as its next file has no place for their values. Its
-/// query is held for the cut-over, and so emits no more.
-async fn deliver_lost_columns(transition: &LocalTransition) -> Result<()> {
-    for step in &transition.steps {
-        let Some((old, delivery)) = step.continued().and_then(|old| Some((old, old.state.delivery()?))) else {
-            continue;
-        };
-        let is_lost = |field: &&FieldRef| step.definition.columns().index_of(field.name()).is_err();
-        let Some(lost) = old.definition.columns().fields().iter().find(is_lost) else { continue };
-        if !sink_of(step.definition.sink())?.is_some_and(|sink| sink.has_fixed_columns()) {
-            continue;
-        }
-        let _ = timeout(CONNECTOR_TIMEOUT, delivery.catch_up()).await;
-        if delivery.undelivered() > 0 {
-            let reason = format!(
-                "the sink {} has yet to deliver results with the column {}, which its new file lacks; resume it or fix \
-                 it first",
-                old.name(),
-                lost.name()
-            );
-            return Err(cannot_alter(old.sink_query(), &reason));
-        }
-    }
-    Ok(())
 }

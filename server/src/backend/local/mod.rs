@@ -9,6 +9,7 @@ mod catch_up;
 mod checkpoint;
 mod ddl;
 mod entry;
+mod file_sinks;
 mod query;
 mod recover;
 mod status;
