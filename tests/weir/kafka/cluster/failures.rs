@@ -50,7 +50,9 @@ fn definitions(input: &Topic, sink: Option<&Topic>) -> String {
 
 /// Sends rows, some late and some bad, until `is_done`. Returns how many.
 fn produce(topic: &Topic, is_done: Arc<AtomicBool>) -> JoinHandle<u64> {
-    let producer: ThreadedProducer<_> = topic.config().set("enable.idempotence", "true").create().unwrap();
+    // With more requests in flight, a change of leaders can start a new epoch, in which a resent message is stored twice.
+    let producer: ThreadedProducer<_> =
+        topic.config().set("enable.idempotence", "true").set("max.in.flight", "1").create().unwrap();
     let name = topic.name.clone();
     let mut rng = fastrand::Rng::with_seed(7);
     thread::spawn(move || {

@@ -45,6 +45,9 @@ impl SharedProducer {
     pub(super) fn new(mut config: ClientConfig) -> Self {
         config.set("enable.idempotence", "true").set("linger.ms", "0").set("message.timeout.ms", "30000");
         config.set("queue.buffering.max.kbytes", "65536").set("metadata.recovery.strategy", "none");
+        // A request that follows a failed one can be out of sequence. librdkafka then starts a new epoch, in which the
+        // broker takes a message again although it has stored it.
+        config.set("max.in.flight", "1");
         Self { config, producer: Mutex::default() }
     }
 
