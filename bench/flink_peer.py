@@ -31,6 +31,8 @@ class Flink:
     sql: str
     checker: tuple[str, str]
     runs: int
+    settings: str = ""
+    """Lines of YAML, which take the place of those in Flink's configuration."""
 
     @property
     def name(self) -> str:
@@ -41,6 +43,7 @@ class Flink:
         results.mkdir()
         script = results / "job.sql"
         script.write_text(self.sql)
+        (results / "config.yaml").write_text(self.settings or "{}")
         return measure.run([FOLDER / "run", script, results]).by_its_own_clock()
 
     def check(self, results: Path, weirs: Path) -> int:

@@ -13,6 +13,7 @@ import flink_peer
 import measure
 import nexmark_suite
 import nodes
+import operator_suite
 import task_events
 from contest import Library, Peer
 
@@ -68,7 +69,7 @@ def several_nodes(options: argparse.Namespace) -> None:
     nodes.run(options, readings(options), PACKS / "disks")
 
 
-WORKLOADS = {"disks": disks, "cluster": cluster, "kafka": kafka, "nexmark": nexmark_suite.run, "nodes": several_nodes}
+WORKLOADS = {"disks": disks, "cluster": cluster, "kafka": kafka, "nexmark": nexmark_suite.run, "nodes": several_nodes, "operators": operator_suite.run, "spill": operator_suite.spill,}
 
 
 def count(text: str) -> int:
@@ -106,6 +107,11 @@ def parse_options() -> argparse.Namespace:
     add(
         "--queries", nargs="+", choices=nexmark_suite.NAMES, default=nexmark_suite.NAMES, metavar="QUERY", help="to run"
     )
+
+    add = parser.add_argument_group("operators and spill").add_argument
+    add("--rows", type=count, default=10_000_000, help="events; spill has four times as many")
+    add("--operators", nargs="+", choices=operator_suite.NAMES, default=operator_suite.NAMES, help="to run")
+    add("--limit-mib", type=count, default=256, help="the memory limit of spill")
     return parser.parse_args()
 
 

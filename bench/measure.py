@@ -54,6 +54,10 @@ def cost(samples: Sequence[Sample]) -> str:
     return f"{cpu:7.2f} s{max(sample.peak_mib for sample in samples):10.0f} MiB"
 
 
+def figures(samples: Sequence[Sample]) -> str:
+    return f"{median_seconds(samples):10.2f} s{cost(samples)}"
+
+
 def print_table(results: dict[str, list[Sample]]) -> None:
     print(f"{'':16}{'median':>9}{'range':>16}{COST}")
     for name, samples in results.items():

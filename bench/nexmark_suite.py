@@ -5,7 +5,7 @@ import re
 import statistics
 import tempfile
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import contest
@@ -13,7 +13,7 @@ import flink_peer
 import measure
 from contest import Outcome
 from flink_peer import Flink
-from measure import Sample, Words
+from measure import Words
 
 # Both engines read the same SQL, unless a query NAME.sql has a NAME.flink.sql beside it.
 QUERIES, STREAMS = contest.HERE / "nexmark" / "queries", contest.HERE / "nexmark" / "streams"
@@ -65,13 +65,9 @@ def flink(query: str, folder: Path, sources: Mapping[str, str], runs: int) -> Fl
     return Flink(sql, ("same_rows.py", query), runs)
 
 
-def figures(samples: Sequence[Sample]) -> str:
-    return f"{measure.median_seconds(samples):10.2f} s{measure.cost(samples)}"
-
-
 def print_row(query: str, outcome: Outcome) -> None:
-    against = (f"{figures(peer.samples)}{outcome.ratio(peer):8.1f}{peer.agreed_rows:13,}" for peer in outcome.peers)
-    print(f"{query:5}{figures(outcome.weir)}{''.join(against)}")
+    against = (f"{measure.figures(peer.samples)}{outcome.ratio(peer):8.1f}{peer.agreed_rows:13,}" for peer in outcome.peers)
+    print(f"{query:5}{measure.figures(outcome.weir)}{''.join(against)}")
 
 
 def print_summary(outcomes: Mapping[str, Outcome]) -> None:

@@ -11,7 +11,7 @@ use std::{
 };
 
 use clap::{CommandFactory, Parser};
-use weir_cli::{Failure, Result};
+use weir_cli::{Failure, LocalService, Result};
 use weir_client::Client;
 use weir_server::{Config, Service};
 
@@ -77,15 +77,23 @@ impl Weir {
                 Ok(io::stdout().write_all(&script)?)
             }
             Self::Serve(serve) => serve.execute().await,
-            Self::Client(command) => command.execute(local).await,
+            Self::Client(command) => {
+                let config = local_config(command.local_service())?;
+                command.execute(|| Ok(Client::in_process(Service::new(config)?))).await
+            }
         }
     }
 }
 
-/// Starts a service in this process. Its SQL is the user's own, and so may write below the working folder.
-fn local() -> Result<Client> {
+/// Returns the settings of a service in this process. Its SQL is the user's own, and so may write below the working folder.
+fn local_config(options: Option<&LocalService>) -> Result<Config> {
     let mut config = Config::default();
+    if let Some(LocalService { workers, memory_limit }) = options {
+        config.workers = workers.unwrap_or(config.workers);
+        let invalid = |error| Failure::Usage(format!("invalid value for --memory-limit: {error}"));
+        config.memory_limit = memory_limit.as_deref().map(serve::size).transpose().map_err(invalid)?;
+    }
     config.allowed_folder = Some(".".into());
     config.secrets_dir = env::var_os("WEIR_SECRETS_DIR").filter(|folder| !folder.is_empty()).map(Into::into);
-    Ok(Client::in_process(Service::new(config)?))
+    Ok(config)
 }

@@ -41,7 +41,8 @@ pub(crate) struct Serve {
     /// The number of threads that decode and run queries [default: the number of cores]
     #[arg(long, value_name = "N", env = "WEIR_WORKERS")]
     workers: Option<NonZeroUsize>,
-    /// Suspend the query with most state when all together have more than this, such as 4GiB
+    /// Keep the process within this much memory, such as 4GiB, by spilling state to the disk [default: four fifths of the
+    /// machine's or the container's]
     #[arg(long, value_name = "SIZE", value_parser = size, env = "WEIR_MEMORY_LIMIT")]
     memory_limit: Option<u64>,
     /// The most memory for all plain SELECTs together [default: 2GiB, or --memory-limit but at least 256MiB]
@@ -207,7 +208,7 @@ struct Storage {
 #[command(next_help_heading = "Cluster")]
 struct Cluster {
     /// Be a node of the cluster with this name, which keeps everything in Kafka and needs no data folder
-    #[arg(long, value_name = "NAME", requires = "brokers", conflicts_with_all = ["in_memory", "restore", "memory_limit"], env = "WEIR_CLUSTER")]
+    #[arg(long, value_name = "NAME", requires = "brokers", conflicts_with_all = ["in_memory", "restore"], env = "WEIR_CLUSTER")]
     cluster: Option<String>,
     /// Its Kafka brokers, with commas between them
     #[arg(long, value_name = "HOST:PORT", requires = "cluster", env = "WEIR_BROKERS")]
@@ -253,7 +254,7 @@ fn duration(text: &str) -> Result<Duration, &'static str> {
     parse_duration(text).ok_or("it must be a length of time, such as 500ms, 30s or 7days")
 }
 
-fn size(text: &str) -> Result<u64, &'static str> {
+pub(crate) fn size(text: &str) -> Result<u64, &'static str> {
     parse_size(text).ok_or("it must be a size, such as 500MB or 2GiB")
 }
 

@@ -36,6 +36,7 @@ public final class TimedJob {
             return;
         }
         Configuration settings = GlobalConfiguration.loadConfiguration(System.getProperty("settings"));
+        settings.addAll(GlobalConfiguration.loadConfiguration(arguments[1]));
         settings.set(CoreOptions.DEFAULT_PARALLELISM, CORES);
         JobGraph job = plan(settings, Path.of(arguments[0]), Path.of(arguments[1]));
         System.out.println(seconds(run(settings, job)));

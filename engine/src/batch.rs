@@ -44,7 +44,7 @@ pub(crate) enum HiddenColumns {
 }
 
 impl HiddenColumns {
-    fn count(self) -> usize {
+    pub(crate) fn count(self) -> usize {
         match self {
             Self::Stamps => STAMPS,
             Self::Timed { keys } => keys + 1 + STAMPS,
@@ -170,6 +170,14 @@ impl Batch {
         rows::as_integers(&self.watermark)
     }
 
+    pub(crate) fn arrival_column(&self) -> &ArrayRef {
+        &self.arrival
+    }
+
+    pub(crate) fn watermark_column(&self) -> &ArrayRef {
+        &self.watermark
+    }
+
     /// Returns the arrival of the input row that `row` stands for, if there is one.
     pub(crate) fn origin(&self, row: usize) -> Option<u64> {
         Some(self.arrivals()[row]).filter(|arrival| arrival & DERIVED == 0)
@@ -197,6 +205,11 @@ impl Batch {
     pub(crate) fn bounds(&self) -> Result<(&[Time], &[Time])> {
         let bounds = self.bounds.as_ref().ok_or_else(|| Error::internal("rows lack their window"))?;
         Ok((rows::as_integers(&bounds.start), rows::as_integers(&bounds.end)))
+    }
+
+    /// Returns the column of the windows' ends. It is a bug of the planner if the batch is not windowed.
+    pub(crate) fn end_column(&self) -> Result<&ArrayRef> {
+        Ok(&self.bounds.as_ref().ok_or_else(|| Error::internal("rows lack their window"))?.end)
     }
 
     /// Replaces the visible columns, and keeps the hidden ones.

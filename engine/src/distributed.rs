@@ -15,6 +15,7 @@ use crate::{
         ExchangeOperator, OperatorFactory, OrderedMergeFactory, Repartition, RequiredDistribution, hash_partition,
     },
     pipeline::{AddedOperator, OperatorId, OperatorMetrics, PhysicalNode, Pipeline, PipelineState, Plan},
+    state::{Extent, StateContext},
 };
 
 /// Where the fragments of a query run.
@@ -77,8 +78,8 @@ pub struct Exchange {
 
 impl Fragment {
     /// Returns a pipeline without state. Unless the fragment is the last, it sends all its rows to exchanges.
-    pub fn start(&self) -> Result<Pipeline> {
-        Pipeline::new(Arc::clone(&self.plan))
+    pub fn start(&self, context: &StateContext) -> Result<Pipeline> {
+        Pipeline::new(Arc::clone(&self.plan), context)
     }
 }
 
@@ -132,18 +133,18 @@ impl DistributedPlan {
 
     /// Exports the state of a single server's `tasks`, one for each fragment and in their order, as the state of the
     /// uncut pipeline. No rows or watermarks may be waiting in an exchange, since those would be lost.
-    pub fn export(&self, tasks: &mut [&mut Pipeline]) -> Result<PipelineState> {
+    pub fn export(&self, tasks: &mut [&mut Pipeline], extent: Extent) -> Result<PipelineState> {
         self.check_single_server()?;
         if tasks.len() != self.fragments.len() {
             return Err(Error::internal("an export needs one task for each fragment"));
         }
-        Pipeline::export_uncut(tasks, self.sources)
+        Pipeline::export_uncut(tasks, self.sources, extent)
     }
 
     /// Returns a single server's task for each fragment. The tasks go on from the `state` of the uncut pipeline.
-    pub fn restore(&self, state: &PipelineState) -> Result<Vec<Pipeline>> {
+    pub fn restore(&self, context: &StateContext, state: &PipelineState) -> Result<Vec<Pipeline>> {
         self.check_single_server()?;
-        let mut tasks = self.fragments.iter().map(Fragment::start).collect::<Result<Vec<_>>>()?;
+        let mut tasks = self.fragments.iter().map(|fragment| fragment.start(context)).collect::<Result<Vec<_>>>()?;
         Pipeline::restore_uncut(&mut tasks, self.sources, state)?;
         Ok(tasks)
     }

@@ -48,6 +48,11 @@ impl Interrupt {
     }
 }
 
+/// Returns this thread's flag, for another thread that does a part of its work.
+pub(crate) fn current() -> Interrupt {
+    CURRENT.with_borrow(Clone::clone).unwrap_or_default()
+}
+
 /// Fails if this thread's flag has been raised.
 pub(crate) fn check() -> Result<()> {
     CURRENT.with_borrow(|current| match current {

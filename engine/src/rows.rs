@@ -48,6 +48,30 @@ pub(crate) fn concat(batches: &[RecordBatch]) -> Result<RecordBatch> {
     Ok(concat_batches(batches[0].schema_ref(), batches)?)
 }
 
+/// Joins neighbouring batches that have the same types, up to `max_rows` rows each.
+pub(crate) fn coalesce(batches: impl Iterator<Item = RecordBatch>, max_rows: usize) -> Result<Vec<RecordBatch>> {
+    let mut count = 0;
+    let fits = |earlier: &RecordBatch, later: &RecordBatch| {
+        count += earlier.num_rows();
+        let fits = count + later.num_rows() <= max_rows && earlier.schema_ref() == later.schema_ref();
+        if !fits {
+            count = 0;
+        }
+        fits
+    };
+    Vec::from_iter(batches).chunk_by(fits).map(concat).collect()
+}
+
+/// Cuts `rows` into slices of `count` rows.
+pub(crate) fn slices(rows: &RecordBatch, count: usize) -> impl Iterator<Item = RecordBatch> {
+    (0..rows.num_rows()).step_by(count).map(move |first| rows.slice(first, count.min(rows.num_rows() - first)))
+}
+
+/// Returns how many of `rows` take about `max_bytes`, but at least one.
+pub(crate) fn rows_within(rows: &RecordBatch, max_bytes: usize) -> usize {
+    (rows.num_rows().saturating_mul(max_bytes) / bytes(rows).max(1)).max(1)
+}
+
 /// Returns the rows with these indices. Unlike Arrow's own function, it accepts a batch without columns.
 pub(crate) fn take(rows: &RecordBatch, indices: Vec<u32>) -> Result<RecordBatch> {
     let count = indices.len();

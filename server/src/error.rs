@@ -95,6 +95,7 @@ impl Error {
                 ErrorKind::AlreadyExists => Code::AlreadyExists,
                 ErrorKind::InUse => Code::FailedPrecondition,
                 ErrorKind::Limit => Code::ResourceExhausted,
+                ErrorKind::Storage => Code::Unavailable,
                 ErrorKind::Interrupted => Code::Cancelled,
                 ErrorKind::Internal => Code::Internal,
             },

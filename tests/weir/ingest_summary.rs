@@ -69,7 +69,7 @@ async fn rows_of_other_producers_are_pointed_out() {
 #[tokio::test]
 async fn a_query_that_has_stopped_holds_no_ingest_up() {
     let greedy =
-        "CREATE QUERY big AS SELECT count(DISTINCT v) FROM TUMBLE(e, ts, INTERVAL '1' DAY) GROUP BY window_end;
+        "CREATE QUERY big AS SELECT count(DISTINCT lpad(CAST(v AS TEXT), 100)) FROM TUMBLE(e, ts, INTERVAL '1' DAY) GROUP BY window_end;
                   INSERT INTO e SELECT 1, unnest(range(50000))";
     let folder = folder(&[("e.csv", UNSORTED)]);
     let site = Site::new();

@@ -75,9 +75,9 @@ async fn calls_that_stay_open_are_counted() {
 }
 
 #[tokio::test]
-async fn without_a_disk_the_query_with_most_state_stops_and_the_others_go_on() {
+async fn without_a_disk_the_query_with_most_state_that_cannot_spill_stops_and_the_others_go_on() {
     let greedy =
-        "CREATE QUERY big AS SELECT count(DISTINCT v) FROM TUMBLE(e, ts, INTERVAL '1' DAY) GROUP BY window_end;
+        "CREATE QUERY big AS SELECT count(DISTINCT lpad(CAST(v AS TEXT), 100)) FROM TUMBLE(e, ts, INTERVAL '1' DAY) GROUP BY window_end;
                   CREATE QUERY after AS SELECT * FROM big";
     let client = service(&format!("{COUNTS}{greedy}"), |config| config.memory_limit = Some(500_000)).await;
     client.execute("INSERT INTO e SELECT 1, unnest(range(50000))").await.unwrap();

@@ -40,8 +40,10 @@ async fn over_is_the_batch_window_function() {
             ("RANGE", "UNBOUNDED".into(), seconds(near)),
             ("RANGE", seconds(far), seconds(near)),
         ];
+        // A frame is computed in another way if a call's state grows with its rows.
+        let growing = rng.choice(["", ", array_agg(v) OVER f AS g"]).unwrap();
         let aggregates = frames.map(|(unit, start, end)| {
-            let (ties, picks) = if unit == "ROWS" { ("{ties}", ", first_value(v) OVER f AS e, array_agg(v) OVER f AS g") } else { ("", "") };
+            let (ties, picks) = if unit == "ROWS" { ("{ties}", format!(", first_value(v) OVER f AS e{growing}")) } else { ("", String::new()) };
             format!(
                 "SELECT ts, k, v, count(*) OVER f AS a, sum(v) OVER f AS b, max(k) OVER f AS c, count(DISTINCT v) OVER f AS d {picks}
                  FROM {{rows}} WINDOW f AS ({keys} ORDER BY ts{ties} {unit} BETWEEN {start} PRECEDING AND {end} PRECEDING)"

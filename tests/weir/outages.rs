@@ -200,7 +200,7 @@ async fn an_answer_is_complete_or_says_that_it_is_not() {
     std::fs::write(folder.path().join("taken.csv"), "other,columns\n").unwrap();
     let sql = format!(
         "{STREAMS} CREATE QUERY stuck WITH (connector = 'file', path = 'taken.csv') AS SELECT repeat('x', 100000) AS t FROM e;
-         CREATE QUERY big AS SELECT count(DISTINCT v) FROM TUMBLE(e, ts, INTERVAL '1' DAY) GROUP BY window_end"
+         CREATE QUERY big AS SELECT count(DISTINCT repeat(CAST(v AS TEXT), 2000)) FROM TUMBLE(e, ts, INTERVAL '1' DAY) GROUP BY window_end"
     );
     let client = service(&sql, |config| {
         config.allowed_folder = Some(folder.path().into());

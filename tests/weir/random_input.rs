@@ -61,8 +61,23 @@ impl Input {
     }
 
     /// The sorted results and the late rows of each query, with random batch sizes and workers. `queries` are SELECTs,
-    /// which may have `WITH (options) AS` before them.
+    /// which may have `WITH (options) AS` before them. A second run spills all its state, and must agree.
     pub(crate) async fn run(&self, rng: &mut Rng, queries: &[String]) -> Vec<(Vec<String>, u64)> {
+        let outcomes = self.run_within(None, rng, queries).await;
+        for ((spilled, outcome), query) in
+            self.run_within(Some(1), rng, queries).await.iter().zip(&outcomes).zip(queries)
+        {
+            assert_eq!(spilled, outcome, "{query}, when it spills");
+        }
+        outcomes
+    }
+
+    async fn run_within(
+        &self,
+        memory_limit: Option<u64>,
+        rng: &mut Rng,
+        queries: &[String],
+    ) -> Vec<(Vec<String>, u64)> {
         let Self { partitions, delay, rows } = self;
         let mut script = format!(
             "CREATE STREAM e (ts TIMESTAMP, k TEXT, v BIGINT, WATERMARK FOR ts AS ts - INTERVAL '{delay}' SECOND) WITH (partitions = {partitions});"
@@ -71,7 +86,11 @@ impl Input {
             script +=
                 &format!("CREATE QUERY q{index} {} {query};", if query.starts_with("WITH (") { "" } else { "AS" });
         }
-        let client = service(&script, |config| config.workers = rng.usize(1..=4).try_into().unwrap()).await;
+        let client = service(&script, |config| {
+            config.workers = rng.usize(1..=4).try_into().unwrap();
+            config.memory_limit = memory_limit;
+        })
+        .await;
         for run in rows.chunk_by(|a, b| a.partition == b.partition) {
             let batches = run
                 .chunks(rng.usize(1..40))

@@ -90,6 +90,12 @@ fn every_file_passes_row_by_row() {
 }
 
 #[test]
+fn every_file_passes_when_all_state_is_spilled() {
+    test_all(&["--memory-limit", "1B", "--workers", "3"]);
+    test_all(&["--memory-limit", "1B", "--batch-rows", "1"]);
+}
+
+#[test]
 fn the_sql_of_each_page_runs_from_top_to_bottom() {
     let mut blocks_run = 0;
     for page in files(&Path::new(ROOT).join("docs"), "md").into_iter().chain([format!("{ROOT}/README.md")]) {

@@ -36,3 +36,16 @@ pub fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
     }
     Ok(())
 }
+
+/// Returns whether `function` is this crate's `tdigest_quantile`. It serves Weir's engine, and is not stable.
+#[doc(hidden)]
+pub fn is_quantile(function: &AggregateUDF) -> bool {
+    function.inner().downcast_ref::<quantile::Quantile>().is_some()
+}
+
+/// Returns a `tdigest_quantile` whose result is a struct with a field for each of `quantiles`, and whose state is the
+/// usual one. It serves Weir's engine, and is not stable.
+#[doc(hidden)]
+pub fn several_quantiles(quantiles: Vec<f64>) -> AggregateUDF {
+    quantile::Quantile::several(quantiles).into()
+}

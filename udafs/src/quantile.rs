@@ -3,8 +3,8 @@
 use std::{ops::RangeInclusive, sync::Arc};
 
 use arrow::{
-    array::{ArrayRef, BooleanArray, Float64Array, Float64Builder, ListBuilder},
-    datatypes::{DataType, FieldRef},
+    array::{ArrayRef, BooleanArray, Float64Builder, ListBuilder, StructArray},
+    datatypes::{DataType, Field, FieldRef, Fields},
 };
 use datafusion::{
     common::{
@@ -34,13 +34,22 @@ const COMPRESSIONS: RangeInclusive<i64> = 10..=100_000;
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Quantile {
     signature: Signature,
+    /// The bits of the quantiles that replace the argument, if the result is a struct of several.
+    several: Option<Vec<u64>>,
 }
 
 impl Quantile {
     pub(crate) fn new() -> Self {
         use DataType::{Float64, Int64};
         let forms = [vec![Float64, Float64], vec![Float64, Float64, Int64]];
-        Self { signature: Signature::one_of(forms.map(TypeSignature::Exact).into(), Volatility::Immutable) }
+        Self {
+            signature: Signature::one_of(forms.map(TypeSignature::Exact).into(), Volatility::Immutable),
+            several: None,
+        }
+    }
+
+    pub(crate) fn several(quantiles: Vec<f64>) -> Self {
+        Self { several: Some(quantiles.into_iter().map(f64::to_bits).collect()), ..Self::new() }
     }
 
     fn groups(&self, args: &AccumulatorArgs, count: usize) -> Result<Sketches> {
@@ -57,7 +66,8 @@ impl Quantile {
                 return plan_err!("the compression of tdigest_quantile must be from {least} to {most}");
             }
         };
-        Ok(Sketches { quantile, compression, groups: vec![Sketch::default(); count] })
+        let several = self.several.as_ref().map(|bits| bits.iter().copied().map(f64::from_bits).collect());
+        Ok(Sketches { quantile, several, compression, groups: vec![Sketch::default(); count] })
     }
 }
 
@@ -71,7 +81,7 @@ impl AggregateUDFImpl for Quantile {
     }
 
     fn return_type(&self, _: &[DataType]) -> Result<DataType> {
-        Ok(DataType::Float64)
+        Ok(self.several.as_ref().map_or(DataType::Float64, |several| DataType::Struct(fields(several.len()))))
     }
 
     fn state_fields(&self, args: StateFieldsArgs) -> Result<Vec<FieldRef>> {
@@ -104,14 +114,31 @@ impl AggregateUDFImpl for Quantile {
 #[derive(Debug)]
 struct Sketches {
     quantile: f64,
+    several: Option<Vec<f64>>,
     compression: usize,
     groups: Vec<Sketch>,
 }
 
 impl Sketches {
     fn values<'a>(&self, sketches: impl Iterator<Item = &'a Sketch>) -> ArrayRef {
-        Arc::new(sketches.map(|sketch| sketch.quantile(self.quantile, self.compression)).collect::<Float64Array>())
+        let quantiles = self.several.as_deref().unwrap_or(std::slice::from_ref(&self.quantile));
+        let mut columns = Vec::from_iter(quantiles.iter().map(|_| Float64Builder::new()));
+        for sketch in sketches {
+            let ranked = sketch.ranked(self.compression);
+            for (column, &quantile) in columns.iter_mut().zip(quantiles) {
+                column.append_option(ranked.quantile(quantile));
+            }
+        }
+        let mut columns = Vec::from_iter(columns.iter_mut().map(|column| Arc::new(column.finish()) as ArrayRef));
+        match self.several {
+            Some(_) => Arc::new(StructArray::new(fields(columns.len()), columns, None)),
+            None => columns.remove(0),
+        }
     }
+}
+
+fn fields(count: usize) -> Fields {
+    (0..count).map(|index| Field::new(index.to_string(), DataType::Float64, true)).collect()
 }
 
 fn states<'a>(sketches: impl Iterator<Item = &'a Sketch>) -> Vec<ArrayRef> {
@@ -185,7 +212,7 @@ impl GroupsAccumulator for Sketches {
     }
 
     fn convert_to_state(&self, values: &[ArrayRef], filter: Option<&BooleanArray>) -> Result<Vec<ArrayRef>> {
-        state_per_row(Self { groups: Vec::new(), ..*self }, values, filter)
+        state_per_row(Self { groups: Vec::new(), several: None, ..*self }, values, filter)
     }
 
     fn size(&self) -> usize {

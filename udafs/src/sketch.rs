@@ -61,32 +61,13 @@ impl Sketch {
         centroids.chain(self.pending.iter().map(|&value| (value, 1.0))).chain(not_finite)
     }
 
-    pub(crate) fn quantile(&self, quantile: f64, compression: usize) -> Option<f64> {
-        let digest = self.digest(compression);
-        let [below, above, nan] = self.not_finite;
-        let finite = digest.count();
-        let rank = quantile * (below + finite + above + nan);
-        if below > 0.0 && rank <= below {
-            Some(f64::NEG_INFINITY)
-        } else if finite > 0.0 && rank <= below + finite {
-            self.exact(rank - below).or_else(|| digest.estimate_quantile((rank - below) / finite))
-        } else if above > 0.0 && rank <= below + finite + above {
-            Some(f64::INFINITY)
-        } else {
-            (nan > 0.0).then_some(f64::NAN)
-        }
-    }
-
-    /// Returns the finite value at `rank`, as long as no values have been merged. A rank between two values has their
-    /// mean.
-    ///
-    /// A digest interpolates around each value, which among few values is far more than 1% of rank.
-    fn exact(&self, rank: f64) -> Option<f64> {
-        let values = self.centroids.is_empty().then(|| sorted(&self.pending))?;
-        let at = |index: f64| values.get((index as usize).min(values.len().checked_sub(1)?)).copied();
-        // A quantile such as 0.1 is not exact as a DOUBLE, so a whole rank may be slightly off.
-        let is_whole = (rank - rank.round()).abs() < 1e-9;
-        if is_whole { Some(at(rank.round() - 1.0)?.midpoint(at(rank.round())?)) } else { at(rank) }
+    /// Sorts the sketch's values, once for any number of quantiles.
+    pub(crate) fn ranked(&self, compression: usize) -> Ranked {
+        let finite = match self.centroids.is_empty() {
+            true => Finite::Exact(sorted(&self.pending)),
+            false => Finite::Digest(self.digest(compression)),
+        };
+        Ranked { finite, not_finite: self.not_finite }
     }
 
     pub(crate) fn heap_bytes(&self) -> usize {
@@ -104,6 +85,49 @@ impl Sketch {
         };
         merged.merge_sorted(sorted(&self.pending))
     }
+}
+
+/// A sketch from which quantiles can be read.
+pub(crate) struct Ranked {
+    finite: Finite,
+    not_finite: [f64; 3],
+}
+
+enum Finite {
+    /// No values have been merged yet. A digest would interpolate, which among few values is far more than 1% of rank.
+    Exact(Vec<f64>),
+    Digest(TDigest),
+}
+
+impl Ranked {
+    pub(crate) fn quantile(&self, quantile: f64) -> Option<f64> {
+        let [below, above, nan] = self.not_finite;
+        let finite = match &self.finite {
+            Finite::Exact(values) => values.len() as f64,
+            Finite::Digest(digest) => digest.count(),
+        };
+        let rank = quantile * (below + finite + above + nan);
+        if below > 0.0 && rank <= below {
+            Some(f64::NEG_INFINITY)
+        } else if finite > 0.0 && rank <= below + finite {
+            match &self.finite {
+                Finite::Exact(values) => exact(values, rank - below),
+                Finite::Digest(digest) => digest.estimate_quantile((rank - below) / finite),
+            }
+        } else if above > 0.0 && rank <= below + finite + above {
+            Some(f64::INFINITY)
+        } else {
+            (nan > 0.0).then_some(f64::NAN)
+        }
+    }
+}
+
+/// Returns the one of the sorted `values` at `rank`. A rank between two values has their mean.
+fn exact(values: &[f64], rank: f64) -> Option<f64> {
+    let at = |index: f64| values.get((index as usize).min(values.len().checked_sub(1)?)).copied();
+    // A quantile such as 0.1 is not exact as a DOUBLE, so a whole rank may be slightly off.
+    let is_whole = (rank - rank.round()).abs() < 1e-9;
+    if is_whole { Some(at(rank.round() - 1.0)?.midpoint(at(rank.round())?)) } else { at(rank) }
 }
 
 /// Sorts the bits of `values` as integers, which spares `total_cmp` its conversion in each comparison.

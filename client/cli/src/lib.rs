@@ -140,7 +140,28 @@ pub enum Command {
     Test(test::Test),
 }
 
+/// How a command runs the service in its own process.
+#[derive(clap::Args)]
+pub struct LocalService {
+    /// The number of threads that decode and run queries in this process [default: the number of cores]
+    #[arg(long, value_name = "N", env = "WEIR_WORKERS")]
+    pub workers: Option<std::num::NonZeroUsize>,
+    /// Keep this process within this much memory, such as 4GiB, by spilling state to the temporary folder [default: four
+    /// fifths of the machine's or the container's]
+    #[arg(long, value_name = "SIZE", env = "WEIR_MEMORY_LIMIT")]
+    pub memory_limit: Option<String>,
+}
+
 impl Command {
+    /// Returns the options for the service in this process, if the command has any.
+    pub fn local_service(&self) -> Option<&LocalService> {
+        match self {
+            Self::Run(run) => Some(&run.service),
+            Self::Test(test) => Some(&test.service),
+            _ => None,
+        }
+    }
+
     /// Runs the command. `local` starts a service in this process, for the commands that need no server.
     pub async fn execute(self, local: impl FnOnce() -> Result<Client>) -> Result {
         match self {

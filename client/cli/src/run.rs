@@ -54,6 +54,8 @@ pub struct Run {
     sinks: NoSinks,
     #[command(flatten)]
     batch_rows: BatchRows,
+    #[command(flatten)]
+    pub(crate) service: crate::LocalService,
     /// Run on this server, in a private namespace, instead of in this process
     #[arg(long, value_name = "URL", env = "WEIR_SERVER")]
     server: Option<String>,

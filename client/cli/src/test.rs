@@ -39,6 +39,8 @@ pub struct Test {
     sinks: NoSinks,
     #[command(flatten)]
     batch_rows: BatchRows,
+    #[command(flatten)]
+    pub(crate) service: crate::LocalService,
 }
 
 impl Test {

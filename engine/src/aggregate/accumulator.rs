@@ -8,12 +8,13 @@ use arrow::{
     datatypes::DataType,
 };
 use datafusion::{
+    functions_aggregate::count::Count,
     logical_expr::{EmitTo, GroupSelection, GroupsAccumulator},
     physical_expr::{GroupsAccumulatorAdapter, aggregate::AggregateFunctionExpr},
 };
 
 use super::{Read, distinct::Distinct, first_last::FirstLast, presorted::Presorted};
-use crate::{Error, Result, types::type_names};
+use crate::{Error, Result, rows, types::type_names};
 
 /// Accumulates one call for many groups, as DataFusion's `GroupsAccumulator` does.
 ///
@@ -61,15 +62,32 @@ impl AccumulatorKind {
         }
     }
 
+    pub(crate) fn is_count(&self) -> bool {
+        matches!(self, Self::Native(function) if function.fun().inner().downcast_ref::<Count>().is_some())
+    }
+
+    /// Returns whether a state can grow with the number of its rows, so that copies of it are costly.
+    pub(crate) fn has_growing_state(&self) -> bool {
+        let grows = |data_type: &DataType| data_type.is_nested() || data_type.is_binary();
+        match self {
+            Self::Native(function) => {
+                function.fun().name() == "string_agg"
+                    || function.state_fields().unwrap_or_default().iter().any(|field| grows(field.data_type()))
+            }
+            Self::FirstLast { .. } => false,
+            Self::Distinct { .. } => true,
+        }
+    }
+
     pub(super) fn start(&self) -> Result<Box<dyn CallAccumulator>> {
         Ok(match self {
             Self::Native(function) => {
-                Box::new(Native { accumulator: accumulator(function)?, function: Arc::clone(function) })
+                Box::new(Native { accumulator: accumulator(function)?, function: Arc::clone(function), taken: None })
             }
             Self::FirstLast { inputs, order, is_last, ignores_nulls } => {
                 Box::new(FirstLast::new(inputs, order, *is_last, *ignores_nulls)?)
             }
-            Self::Distinct { inputs, inner } => Box::new(Distinct::new(inputs, Arc::clone(inner))?),
+            Self::Distinct { inputs, inner } => Box::new(Distinct::new(inputs, inner)?),
         })
     }
 
@@ -99,6 +117,9 @@ fn accumulator(function: &Arc<AggregateFunctionExpr>) -> Result<Box<dyn GroupsAc
 struct Native {
     function: Arc<AggregateFunctionExpr>,
     accumulator: Box<dyn GroupsAccumulator>,
+    /// The state and the number of its groups, if it had to be taken out of the accumulator to be read. It is put back
+    /// only when more rows come, which they usually do not.
+    taken: Option<(Vec<ArrayRef>, usize)>,
 }
 
 impl Native {
@@ -107,11 +128,19 @@ impl Native {
         restored.merge_batch(state, &(0..total).collect::<Vec<_>>(), total)?;
         Ok(restored)
     }
+
+    fn accumulator(&mut self) -> Result<&mut dyn GroupsAccumulator> {
+        if let Some((state, total)) = self.taken.take() {
+            self.accumulator = self.restored(&state, total)?;
+        }
+        Ok(self.accumulator.as_mut())
+    }
 }
 
 impl CallAccumulator for Native {
     fn bytes(&self) -> usize {
-        self.accumulator.size()
+        let taken = self.taken.iter().flat_map(|(state, _)| state).map(rows::column_bytes);
+        size_of::<Self>() + size_of_val(&*self.accumulator) + self.accumulator.size() + taken.sum::<usize>()
     }
 
     fn update(
@@ -121,29 +150,29 @@ impl CallAccumulator for Native {
         filter: Option<&BooleanArray>,
         total: usize,
     ) -> Result<()> {
-        Ok(self.accumulator.update_batch(values, groups, filter, total)?)
+        Ok(self.accumulator()?.update_batch(values, groups, filter, total)?)
     }
 
     fn merge(&mut self, state: &[ArrayRef], groups: &[usize], total: usize) -> Result<()> {
-        Ok(self.accumulator.merge_batch(state, groups, total)?)
+        Ok(self.accumulator()?.merge_batch(state, groups, total)?)
     }
 
     fn state(&mut self, total: usize, read: Read) -> Result<Vec<ArrayRef>> {
-        if read == Read::Copy && self.accumulator.supports_state_preserving() {
+        if let Some((state, _)) = &self.taken {
+            return Ok(state.clone());
+        } else if read == Read::Copy && self.accumulator.supports_state_preserving() {
             return Ok(self.accumulator.state_preserving(GroupSelection::all(total))?);
         }
         let state = self.accumulator.state(EmitTo::All)?;
-        if read == Read::Copy {
-            self.accumulator = self.restored(&state, total)?;
-        }
+        self.taken = Some((state.clone(), total));
         Ok(state)
     }
 
     fn result(&mut self, total: usize, read: Read) -> Result<ArrayRef> {
         let result = match read {
-            Read::Take => self.accumulator.evaluate(EmitTo::All),
+            Read::Take => self.accumulator()?.evaluate(EmitTo::All),
             Read::Copy if self.accumulator.supports_evaluate_preserving() => {
-                self.accumulator.evaluate_preserving(GroupSelection::all(total))
+                self.accumulator()?.evaluate_preserving(GroupSelection::all(total))
             }
             Read::Copy => {
                 let state = self.state(total, Read::Copy)?;

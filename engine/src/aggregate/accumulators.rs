@@ -1,6 +1,6 @@
 //! Several aggregate calls over groups that the caller numbers.
 
-use std::{ops::Range, sync::Arc};
+use std::{cell::Cell, ops::Range, sync::Arc};
 
 use arrow::array::{ArrayRef, AsArray, RecordBatch, StructArray};
 
@@ -10,12 +10,26 @@ use super::{
 };
 use crate::{Result, floats, rows};
 
+/// The accumulators are measured again once they have had one row for this many of their groups.
+const GROUPS_PER_UNMEASURED_ROW: usize = 16;
+
 #[derive(Clone)]
 pub(crate) struct Call {
     pub(crate) kind: AccumulatorKind,
     /// The input columns of its arguments and of its ORDER BY.
     pub(crate) inputs: Range<usize>,
     pub(crate) filter: Option<usize>,
+    pub(crate) shared: Option<SharedState>,
+}
+
+/// Says that several calls have the same state, which one accumulator keeps for them all. Its result is a struct.
+#[derive(Clone)]
+pub(crate) struct SharedState {
+    /// The index of the first of those calls.
+    pub(crate) owner: usize,
+    pub(crate) kind: AccumulatorKind,
+    /// The field of the struct that has this call's result.
+    pub(crate) field: usize,
 }
 
 impl Call {
@@ -27,41 +41,91 @@ impl Call {
 
 /// Holds an accumulator for each call. A state and a result have one column for each call, and `total` is the number
 /// of groups so far.
-pub(crate) struct Accumulators(Vec<(Call, Box<dyn CallAccumulator>)>);
+pub(crate) struct Accumulators {
+    /// A call whose state is another's has no accumulator.
+    calls: Vec<(Call, Option<Box<dyn CallAccumulator>>)>,
+    /// The last size that was measured, and how many more rows it is good for. Measuring can visit every group.
+    measured: Cell<Option<(usize, usize)>>,
+    total: usize,
+}
 
 impl Accumulators {
     pub(crate) fn new(calls: &[Call]) -> Result<Self> {
-        calls.iter().map(|call| Ok((call.clone(), call.kind.start()?))).collect::<Result<_>>().map(Self)
-    }
-
-    pub(super) fn bytes(&self) -> usize {
-        self.0.iter().map(|(_, accumulator)| accumulator.bytes()).sum()
-    }
-
-    pub(crate) fn update(&mut self, input: &RecordBatch, groups: &[usize], total: usize) -> Result<()> {
-        self.0.iter_mut().try_for_each(|(call, accumulator)| {
-            let filter = call.filter.map(|column| input.column(column).as_boolean());
-            accumulator.update(&input.columns()[call.inputs.clone()], groups, filter, total)
+        let start = |(index, call): (usize, &Call)| {
+            let kind = match &call.shared {
+                Some(shared) => (shared.owner == index).then_some(&shared.kind),
+                None => Some(&call.kind),
+            };
+            Ok((call.clone(), kind.map(AccumulatorKind::start).transpose()?))
+        };
+        Ok(Self {
+            calls: calls.iter().enumerate().map(start).collect::<Result<_>>()?,
+            measured: Cell::new(None),
+            total: 0,
         })
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        let measure = || {
+            let accumulators = self.calls.iter().filter_map(|(_, accumulator)| accumulator.as_ref());
+            let bytes =
+                size_of_val(&self.calls[..]) + accumulators.map(|accumulator| accumulator.bytes()).sum::<usize>();
+            (bytes, self.total / GROUPS_PER_UNMEASURED_ROW)
+        };
+        let measured = self.measured.get().unwrap_or_else(measure);
+        self.measured.set(Some(measured));
+        measured.0
+    }
+
+    fn count_rows(&mut self, rows: usize, total: usize) {
+        self.total = total;
+        self.measured.set(self.measured.get().and_then(|(bytes, good_for)| Some((bytes, good_for.checked_sub(rows)?))));
+    }
+
+    pub(crate) fn update(&mut self, input: &RecordBatch, groups: &[usize], total: usize) -> Result<()> {
+        self.count_rows(groups.len(), total);
+        for (call, accumulator) in &mut self.calls {
+            if let Some(accumulator) = accumulator {
+                let filter = call.filter.map(|column| input.column(column).as_boolean());
+                accumulator.update(&input.columns()[call.inputs.clone()], groups, filter, total)?;
+            }
+        }
+        Ok(())
+    }
+
     pub(crate) fn merge(&mut self, states: &[ArrayRef], groups: &[usize], total: usize) -> Result<()> {
-        self.0
-            .iter_mut()
-            .zip(states)
-            .try_for_each(|((_, accumulator), state)| accumulator.merge(state.as_struct().columns(), groups, total))
+        self.count_rows(groups.len(), total);
+        for ((_, accumulator), state) in self.calls.iter_mut().zip(states) {
+            if let Some(accumulator) = accumulator {
+                accumulator.merge(state.as_struct().columns(), groups, total)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns what `read` makes of each call's accumulator, or of the one that the call shares.
+    fn columns(&mut self, mut read: impl FnMut(&mut dyn CallAccumulator) -> Result<ArrayRef>) -> Result<Vec<ArrayRef>> {
+        let mut columns = Vec::<ArrayRef>::with_capacity(self.calls.len());
+        for (call, accumulator) in &mut self.calls {
+            columns.push(match accumulator {
+                Some(accumulator) => read(accumulator.as_mut())?,
+                None => Arc::clone(&columns[call.shared.as_ref().map_or(0, |shared| shared.owner)]),
+            });
+        }
+        Ok(columns)
     }
 
     pub(crate) fn state(&mut self, total: usize, read: Read) -> Result<Vec<ArrayRef>> {
-        self.0
-            .iter_mut()
-            .map(|(_, accumulator)| {
-                Ok(Arc::new(StructArray::from(rows::batch(accumulator.state(total, read)?, total)?)) as _)
-            })
-            .collect()
+        self.columns(|accumulator| {
+            Ok(Arc::new(StructArray::from(rows::batch(accumulator.state(total, read)?, total)?)))
+        })
     }
 
     pub(crate) fn result(&mut self, total: usize, read: Read) -> Result<Vec<ArrayRef>> {
-        self.0.iter_mut().map(|(_, accumulator)| floats::with_one_nan(&accumulator.result(total, read)?)).collect()
+        let columns = self.columns(|accumulator| accumulator.result(total, read))?;
+        let own = |(column, (call, _)): (&ArrayRef, &(Call, _))| {
+            floats::with_one_nan(call.shared.as_ref().map_or(column, |shared| column.as_struct().column(shared.field)))
+        };
+        columns.iter().zip(&self.calls).map(own).collect()
     }
 }

@@ -37,6 +37,19 @@ impl Reducer for Aggregation {
         Ok(Box::new(Groups { aggregation: self, keys, accumulators }))
     }
 
+    fn expand(&self, input: &RecordBatch) -> Result<Vec<RecordBatch>> {
+        let count = input.num_rows();
+        let for_set = |set: &GroupingSet| {
+            let mut columns = input.columns().to_vec();
+            for (key, _) in columns.iter_mut().zip(&set.has_key).filter(|(_, is_used)| !**is_used) {
+                *key = new_null_array(key.data_type(), count);
+            }
+            columns.push(set.id.to_array_of_size(count)?);
+            rows::batch(columns, count)
+        };
+        if self.sets.is_empty() { Ok(vec![input.clone()]) } else { self.sets.iter().map(for_set).collect() }
+    }
+
     fn keeps(&self) -> String {
         self.description.clone()
     }
@@ -63,47 +76,35 @@ struct Groups {
 }
 
 impl Groups {
-    fn update_by(&mut self, keys: &[ArrayRef], input: &RecordBatch) -> Result<()> {
-        let groups = self.keys.intern(keys, input.num_rows())?;
-        self.accumulators.update(input, &groups, self.keys.len())
-    }
-
     fn read(
         &mut self,
         read: Read,
         columns: fn(&mut Accumulators, usize, Read) -> Result<Vec<ArrayRef>>,
     ) -> Result<RecordBatch> {
         let total = self.keys.len();
-        rows::batch([self.keys.columns(read)?, columns(&mut self.accumulators, total, read)?].concat(), total)
+        rows::batch([self.keys.columns()?, columns(&mut self.accumulators, total, read)?].concat(), total)
     }
 }
 
 impl Table for Groups {
     fn bytes(&self) -> usize {
-        self.keys.bytes() + self.accumulators.bytes()
+        size_of::<Self>() + self.keys.bytes() + self.accumulators.bytes()
     }
 
-    fn update(&mut self, input: &RecordBatch) -> Result<()> {
-        let aggregation = Arc::clone(&self.aggregation);
-        let keys = &input.columns()[..aggregation.keys.len()];
-        let count = input.num_rows();
-        if aggregation.sets.is_empty() {
-            return self.update_by(keys, input);
-        }
-        for set in &aggregation.sets {
-            let key = |(key, &is_used): (&ArrayRef, _)| {
-                if is_used { Arc::clone(key) } else { new_null_array(key.data_type(), count) }
-            };
-            let keys: Vec<ArrayRef> =
-                keys.iter().zip(&set.has_key).map(key).chain([set.id.to_array_of_size(count)?]).collect();
-            self.update_by(&keys, input)?;
-        }
-        Ok(())
+    fn update(&mut self, input: &RecordBatch, hashes: Option<&[u64]>) -> Result<()> {
+        let keys = &input.columns()[..self.aggregation.keys.len()];
+        let groups = if self.aggregation.sets.is_empty() {
+            self.keys.intern(keys, input.num_rows(), hashes)?
+        } else {
+            let set_id = &input.columns()[input.num_columns() - 1..];
+            self.keys.intern(&[keys, set_id].concat(), input.num_rows(), None)?
+        };
+        self.accumulators.update(input, &groups, self.keys.len())
     }
 
     fn merge(&mut self, state: &RecordBatch) -> Result<()> {
         let (keys, states) = state.columns().split_at(state.num_columns() - self.aggregation.calls.len());
-        let groups = self.keys.intern(keys, state.num_rows())?;
+        let groups = self.keys.intern(keys, state.num_rows(), None)?;
         self.accumulators.merge(states, &groups, self.keys.len())
     }
 

@@ -1,29 +1,23 @@
-//! Numbering the distinct rows of some columns, in the order in which they are first seen.
-
-use std::sync::Arc;
+//! Numbering the distinct rows of some columns.
 
 use arrow::{
     array::{ArrayRef, AsArray},
     compute::cast,
-    datatypes::{DataType, Field, Int64Type, Schema},
-};
-use datafusion::{
-    logical_expr::{EmitTo, GroupSelection},
-    physical_plan::aggregates::{
-        group_values::{GroupValues, new_group_values},
-        order::GroupClustering,
-    },
+    datatypes::{DataType, Int64Type},
 };
 
-use super::{Read, integers::Integers};
-use crate::{Result, rows};
+use super::integers::Integers;
+use crate::{
+    Result, rows,
+    state::{KeyTable, Keys},
+};
 
 pub(super) enum GroupKeys {
     /// Without columns there is one group.
     None,
     /// One column of integers, for as long as none is NULL.
     Integers(Integers, DataType),
-    Hashed(Box<dyn GroupValues>),
+    Hashed(KeyTable),
 }
 
 impl GroupKeys {
@@ -31,38 +25,36 @@ impl GroupKeys {
         Ok(match &types.collect::<Vec<_>>()[..] {
             [] => Self::None,
             [only] if only.is_signed_integer() => Self::Integers(Integers::default(), only.clone()),
-            types => Self::Hashed(hashed(types)?),
+            types => Self::Hashed(KeyTable::new(types)?),
         })
     }
 
-    /// Returns the group of each of `count` rows.
-    pub(super) fn intern(&mut self, columns: &[ArrayRef], count: usize) -> Result<Vec<usize>> {
-        let mut groups = Vec::new();
+    /// Returns the group of each of `count` rows. The `hashes` of the columns may be known already.
+    pub(super) fn intern(&mut self, columns: &[ArrayRef], count: usize, hashes: Option<&[u64]>) -> Result<Vec<usize>> {
         match self {
-            Self::None => groups.resize(count, 0),
-            Self::Hashed(values) => {
-                groups.reserve(count);
-                values.intern(columns, &mut groups)?;
+            Self::None => Ok(vec![0; count]),
+            Self::Hashed(table) => {
+                let ids = table.intern(&Keys::with_hashes(columns, count, hashes)?);
+                Ok(ids.into_iter().map(|id| id as usize).collect())
             }
             Self::Integers(integers, data_type) => {
                 let keys = cast(&columns[0], &DataType::Int64)?;
                 if keys.null_count() == 0 && integers.keys().len() + count <= Integers::MAX_GROUPS {
                     return Ok(integers.intern(keys.as_primitive::<Int64Type>().values()));
                 }
-                let mut values = hashed(std::slice::from_ref(data_type))?;
-                values.intern(&self.columns(Read::Take)?, &mut groups)?;
-                *self = Self::Hashed(values);
-                return self.intern(columns, count);
+                let mut table = KeyTable::new(std::slice::from_ref(data_type))?;
+                table.intern_in_order(&Keys::new(&self.columns()?, self.len())?);
+                *self = Self::Hashed(table);
+                self.intern(columns, count, hashes)
             }
         }
-        Ok(groups)
     }
 
     pub(super) fn bytes(&self) -> usize {
         match self {
             Self::None => 0,
             Self::Integers(integers, _) => integers.bytes(),
-            Self::Hashed(values) => values.size(),
+            Self::Hashed(table) => table.bytes(),
         }
     }
 
@@ -70,29 +62,25 @@ impl GroupKeys {
         match self {
             Self::None => 1,
             Self::Integers(integers, _) => integers.keys().len(),
-            Self::Hashed(values) => values.len(),
+            Self::Hashed(table) => table.len(),
         }
     }
 
-    pub(super) fn columns(&mut self, read: Read) -> Result<Vec<ArrayRef>> {
-        Ok(match (self, read) {
-            (Self::None, _) => Vec::new(),
-            (Self::Integers(integers, data_type), _) => {
-                vec![cast(&rows::integer_column(integers.keys().to_vec()), data_type)?]
+    pub(super) fn columns(&self) -> Result<Vec<ArrayRef>> {
+        match self {
+            Self::None => Ok(Vec::new()),
+            Self::Integers(integers, data_type) => {
+                Ok(vec![cast(&rows::integer_column(integers.keys().to_vec()), data_type)?])
             }
-            (Self::Hashed(values), Read::Copy) => values.values_preserving(GroupSelection::all(values.len()))?,
-            (Self::Hashed(values), Read::Take) => values.emit(EmitTo::All)?,
-        })
+            Self::Hashed(table) => table.gather(&table.ids()),
+        }
     }
-}
-
-fn hashed(types: &[DataType]) -> Result<Box<dyn GroupValues>> {
-    let fields: Vec<Field> = types.iter().map(|data_type| Field::new("", data_type.clone(), true)).collect();
-    Ok(new_group_values(Arc::new(Schema::new(fields)), &GroupClustering::None)?)
 }
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Arc;
+
     use arrow::array::Int32Array;
 
     use super::*;
@@ -100,10 +88,10 @@ mod tests {
     #[test]
     fn integers_keep_their_groups_when_a_null_comes() {
         let mut keys = GroupKeys::new([DataType::Int32].into_iter()).unwrap();
-        let mut intern = |batch: [_; 3]| keys.intern(&[Arc::new(Int32Array::from_iter(batch))], 3).unwrap();
+        let mut intern = |batch: [_; 3]| keys.intern(&[Arc::new(Int32Array::from_iter(batch))], 3, None).unwrap();
         assert_eq!(intern([Some(7), Some(-1), Some(7)]), [0, 1, 0]);
         assert_eq!(intern([Some(-1), None, Some(3)]), [1, 2, 3]);
         let expected = Int32Array::from(vec![Some(7), Some(-1), None, Some(3)]);
-        assert_eq!(keys.columns(Read::Copy).unwrap()[0].as_primitive(), &expected);
+        assert_eq!(keys.columns().unwrap()[0].as_primitive(), &expected);
     }
 }

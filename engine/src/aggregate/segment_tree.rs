@@ -13,23 +13,26 @@ use crate::{Result, rows};
 
 const FAN_OUT: usize = 4;
 
-pub(crate) struct SegmentTree<'a> {
-    calls: &'a [Call],
+pub(crate) struct SegmentTree {
     /// The first level has the rows, and the others have the states of ever larger blocks.
     levels: Vec<RecordBatch>,
 }
 
-impl<'a> SegmentTree<'a> {
-    pub(crate) fn new(calls: &'a [Call], input: RecordBatch) -> Self {
-        Self { calls, levels: vec![input] }
+impl SegmentTree {
+    pub(crate) fn new(input: RecordBatch) -> Self {
+        Self { levels: vec![input] }
     }
 
-    /// Returns accumulators that have a group for each of `ranges`.
-    pub(crate) fn query(&mut self, ranges: &[Range<usize>]) -> Result<Accumulators> {
-        self.query_level(0, ranges)
+    pub(crate) fn rows(&self) -> &RecordBatch {
+        &self.levels[0]
     }
 
-    fn query_level(&mut self, level: usize, ranges: &[Range<usize>]) -> Result<Accumulators> {
+    /// Returns accumulators that have a group for each of `ranges`. The `calls` must be the same each time.
+    pub(crate) fn query(&mut self, calls: &[Call], ranges: &[Range<usize>]) -> Result<Accumulators> {
+        self.query_level(calls, 0, ranges)
+    }
+
+    fn query_level(&mut self, calls: &[Call], level: usize, ranges: &[Range<usize>]) -> Result<Accumulators> {
         let mut items = Vec::with_capacity(3 * ranges.len());
         let mut groups = Vec::with_capacity(3 * ranges.len());
         // `middles` are the distinct ranges of blocks. `users` are the groups that have one, and `used` says which.
@@ -51,13 +54,13 @@ impl<'a> SegmentTree<'a> {
             items.extend(covered.end as u32..range.end as u32);
             groups.resize(items.len(), group);
         }
-        let mut accumulators = Accumulators::new(self.calls)?;
+        let mut accumulators = Accumulators::new(calls)?;
         add(&mut accumulators, level, &rows::take(&self.levels[level], items)?, &groups, ranges.len())?;
         if !middles.is_empty() {
             if level + 1 == self.levels.len() {
-                self.add_level()?;
+                self.add_level(calls)?;
             }
-            let states = self.query_level(level + 1, &middles)?.state(middles.len(), Read::Take)?;
+            let states = self.query_level(calls, level + 1, &middles)?.state(middles.len(), Read::Take)?;
             accumulators.merge(
                 rows::take(&rows::batch(states, middles.len())?, used)?.columns(),
                 &users,
@@ -67,10 +70,10 @@ impl<'a> SegmentTree<'a> {
         Ok(accumulators)
     }
 
-    fn add_level(&mut self) -> Result<()> {
+    fn add_level(&mut self, calls: &[Call]) -> Result<()> {
         let level = self.levels.len() - 1;
         let items = &self.levels[level];
-        let mut accumulators = Accumulators::new(self.calls)?;
+        let mut accumulators = Accumulators::new(calls)?;
         let groups: Vec<usize> = (0..items.num_rows()).map(|item| item / FAN_OUT).collect();
         let total = items.num_rows().div_ceil(FAN_OUT);
         add(&mut accumulators, level, items, &groups, total)?;

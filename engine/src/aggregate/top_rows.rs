@@ -39,7 +39,7 @@ pub(crate) enum Ranking {
 
 impl Reducer for Selection {
     fn table(self: Arc<Self>) -> Result<Box<dyn Table>> {
-        Ok(Box::new(KeptRows { selection: self, batches: Vec::new(), stored: 0, kept: 0 }))
+        Ok(Box::new(KeptRows { selection: self, batches: Vec::new(), stored: 0, kept: 0, bytes: 0 }))
     }
 
     fn shape(&self) -> String {
@@ -64,6 +64,7 @@ struct KeptRows {
     stored: usize,
     /// The number of rows after the last pruning.
     kept: usize,
+    bytes: usize,
 }
 
 impl KeptRows {
@@ -74,6 +75,7 @@ impl KeptRows {
         }
         self.stored = all.num_rows();
         self.kept = all.num_rows();
+        self.bytes = rows::bytes(&all);
         self.batches = vec![all.clone()];
         Ok(all)
     }
@@ -81,10 +83,11 @@ impl KeptRows {
 
 impl Table for KeptRows {
     fn bytes(&self) -> usize {
-        self.batches.iter().map(rows::bytes).sum()
+        self.bytes
     }
 
-    fn update(&mut self, input: &RecordBatch) -> Result<()> {
+    fn update(&mut self, input: &RecordBatch, _: Option<&[u64]>) -> Result<()> {
+        self.bytes += rows::bytes(input);
         self.stored += input.num_rows();
         self.batches.push(input.clone());
         if self.stored > 2 * self.kept + SLACK_ROWS {
@@ -94,7 +97,7 @@ impl Table for KeptRows {
     }
 
     fn merge(&mut self, state: &RecordBatch) -> Result<()> {
-        self.update(state)
+        self.update(state, None)
     }
 
     fn state(&mut self, _: Read) -> Result<RecordBatch> {

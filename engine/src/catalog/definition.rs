@@ -132,7 +132,7 @@ impl Definition {
                 };
                 let query = Query { plan: Arc::new(plan), options };
                 // Whatever could keep the query from starting must refuse the script instead.
-                query.start()?;
+                query.start(&crate::StateContext::default())?;
                 (relation, Some(bound), Body::Query(query))
             }
             CreateBody::Sink(query, options) => {

@@ -5,7 +5,10 @@ use std::sync::Arc;
 use arrow::datatypes::{FieldRef, SchemaRef};
 
 use super::QueryOptions;
-use crate::{Cutover, Deployment, DistributedPlan, History, Pipeline, PipelineState, Preview, Result, pipeline::Plan};
+use crate::{
+    Cutover, Deployment, DistributedPlan, History, Pipeline, PipelineState, Preview, Result, StateContext,
+    pipeline::Plan,
+};
 
 /// A planned continuous query.
 #[derive(Clone)]
@@ -73,8 +76,8 @@ impl Query {
     }
 
     /// Starts a pipeline of the whole plan, without state.
-    pub fn start(&self) -> Result<Pipeline> {
-        Pipeline::new(Arc::clone(&self.plan))
+    pub fn start(&self, context: &StateContext) -> Result<Pipeline> {
+        Pipeline::new(Arc::clone(&self.plan), context)
     }
 
     /// Cuts the query into the fragments that `deployment` runs.
@@ -83,7 +86,7 @@ impl Query {
     }
 
     /// Computes up to `max_rows` provisional results from the `state` of the uncut pipeline.
-    pub fn preview(&self, state: &PipelineState, max_rows: usize) -> Result<Preview> {
-        Preview::new(&self.plan, state, max_rows)
+    pub fn preview(&self, context: &StateContext, state: &PipelineState, max_rows: usize) -> Result<Preview> {
+        Preview::new(&self.plan, context, state, max_rows)
     }
 }

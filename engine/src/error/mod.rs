@@ -29,6 +29,8 @@ pub enum ErrorKind {
     InUse,
     /// Ask for less.
     Limit,
+    /// Check the disk, which state could not be written to or read from.
+    Storage,
     /// Do nothing, since the work was stopped on purpose.
     Interrupted,
     /// Report a bug.
@@ -64,9 +66,24 @@ impl Error {
         Self::new(ErrorKind::Internal, format!("a bug in Weir: {message}"))
     }
 
+    /// Returns an error for stored state that cannot be read.
+    pub fn storage(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Storage, message)
+    }
+
+    /// Returns the error for a `panic` of `what`.
+    pub(crate) fn of_panic(what: &str, panic: &(dyn std::any::Any + Send)) -> Self {
+        let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
+        Self::internal(format!("{what} panicked: {}", message.unwrap_or("it did not say why")))
+    }
+
     /// Returns `Ok` with an error that a row or a window can be blamed for, and `Err` with one that must stop the query.
     pub(crate) fn unless_fatal(self) -> Result<Self> {
-        if matches!(self.kind, ErrorKind::Internal | ErrorKind::Interrupted) { Err(self) } else { Ok(self) }
+        if matches!(self.kind, ErrorKind::Internal | ErrorKind::Interrupted | ErrorKind::Storage) {
+            Err(self)
+        } else {
+            Ok(self)
+        }
     }
 
     /// Returns what the caller should do about the error.

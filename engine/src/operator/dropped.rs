@@ -64,9 +64,9 @@ impl Dropped {
         Self { origin: rows.origin(row), place: None, cause: Cause::Late { deadline, watermark, missing_delay } }
     }
 
-    /// Describes a window that failed. A bug is no fault of the window, so it is returned and faults the query instead.
-    pub(super) fn failed_window(error: Error, end: Time) -> Result<Self> {
-        Ok(Self::failed(None, format!("{}, in the window that ends at {}", error.unless_fatal()?, show_time(end))))
+    /// Describes a window, or a group of it, that failed.
+    pub(super) fn failed_window(error: &Error, end: Time) -> Self {
+        Self::failed(None, format!("{error}, in the window that ends at {}", show_time(end)))
     }
 }
 
@@ -90,9 +90,18 @@ impl fmt::Display for Cause {
     }
 }
 
+/// Returns whether any of `times` is before its watermark.
+pub(super) fn has_rows_behind(times: &[Time], watermarks: &[Time]) -> bool {
+    // A search that does not stop early is vectorized.
+    times.iter().zip(watermarks).fold(false, |found, (time, watermark)| found | (time < watermark))
+}
+
 /// Reports the rows of a timed batch that are older than their partition's watermark, and returns the others.
 pub(super) fn drop_late_rows(input: &Batch, out: &mut dyn Output) -> Result<Batch> {
     let times = input.times()?;
+    if !has_rows_behind(times, input.watermarks()) {
+        return Ok(input.clone());
+    }
     let is_on_time: Vec<bool> =
         times.iter().zip(input.watermarks()).map(|(time, watermark)| time >= watermark).collect();
     for row in (0..times.len()).filter(|&row| !is_on_time[row]) {

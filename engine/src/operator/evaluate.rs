@@ -148,10 +148,7 @@ pub(crate) fn values(exprs: &[Expression], batch: &RecordBatch) -> Result<Vec<Ar
     // Expressions keep no state, so the rows that do not meet the panic can still be computed.
     match catch_unwind(AssertUnwindSafe(|| exprs.iter().map(value).collect::<Result<_, _>>())) {
         Ok(values) => values.map_err(Error::of_run),
-        Err(panic) => {
-            let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
-            Err(Error::internal(format!("a function panicked: {}", message.unwrap_or("it did not say why"))))
-        }
+        Err(panic) => Err(Error::of_panic("a function", &*panic)),
     }
 }
 

@@ -4,19 +4,19 @@
 //! [`Operator`] for each pipeline that runs the query. Operators take [`Batch`]es and watermarks, and emit both to an
 //! [`Output`].
 //!
-//! Each kind of operator with state has a folder. The files beside this one hold what is stateless or shared.
+//! Each kind of operator with state has a folder, and keeps that state in shards (see `state`). The files beside this one hold what is stateless or shared.
 
 mod adapter;
 mod batch_plan;
 mod distribution;
 mod dropped;
+mod emitted;
 mod evaluate;
 mod exchange;
 mod guard;
 mod interruptible;
 mod join;
-mod keyed;
-mod keyed_rows;
+mod key_encoder;
 mod metered_over;
 mod over;
 mod pattern;
@@ -28,7 +28,6 @@ mod window;
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
 pub(crate) use batch_plan::{BatchPlan, Input};
 pub(crate) use distribution::{KeyColumn, Repartition, RequiredDistribution};
 pub use dropped::{Cause, Dropped};
@@ -46,6 +45,7 @@ pub(crate) use window::{Locator, PerWindowFactory, WindowFactory};
 use crate::{
     batch::{Batch, HiddenColumns},
     error::Result,
+    state::{State, StateContext},
     time::Time,
 };
 
@@ -56,7 +56,7 @@ pub(crate) trait OperatorFactory: Send + Sync {
 
     /// Starts an operator without state. Operators of one factory must not affect each other, since a preview runs a
     /// second one beside the query's own.
-    fn start(self: Arc<Self>) -> Result<Box<dyn Operator>>;
+    fn start(self: Arc<Self>, context: &StateContext) -> Result<Box<dyn Operator>>;
 
     /// Returns the operator's lines in EXPLAIN, or none if users need not know of it.
     fn explain(&self) -> Vec<String>;
@@ -128,31 +128,14 @@ pub(crate) trait Operator: Send {
         out.watermark(watermark)
     }
 
-    /// Returns whether the operator has a place in a checkpoint. A checkpoint must have a state for each such operator,
-    /// so the answer must not depend on the input, and a release that changes it cannot read older checkpoints.
-    fn has_state(&self) -> bool {
-        true
+    /// Returns the operator's state, if it has any. A checkpoint must have a state for each such operator, so the answer
+    /// must not depend on the input, and a release that changes it cannot read older checkpoints.
+    fn state(&self) -> Option<&dyn State> {
+        None
     }
 
-    /// Estimates the memory that the state takes. The estimate is only reported, so it need not be exact.
-    fn state_bytes(&self) -> usize;
-
-    /// Copies out all the state, without changing any later result.
-    ///
-    /// Each row must stand alone, with its keys, because an incremental checkpoint stores rows one by one and may batch
-    /// them differently. The columns are a stored format: a change to their order or types breaks older checkpoints.
-    fn export(&mut self) -> Result<Vec<RecordBatch>> {
-        Ok(Vec::new())
-    }
-
-    /// Adds one batch, or some rows of it, from the export of an operator of the same factory. Before the first call,
-    /// the operator has been advanced to the watermark that it had at the export.
-    fn restore(&mut self, _state: &RecordBatch) -> Result<()> {
-        Ok(())
-    }
-
-    /// Returns the watermark at which the operator next has something to emit, which tells users what a query awaits.
-    fn next_close(&self) -> Option<Time> {
+    /// Returns what [`Self::state`] does.
+    fn state_mut(&mut self) -> Option<&mut dyn State> {
         None
     }
 
@@ -181,25 +164,6 @@ pub(crate) trait Output {
 
     /// Learns of a row or a group that is missing from the results.
     fn dropped(&mut self, dropped: Dropped);
-}
-
-/// An output that keeps nothing.
-pub(crate) struct Discard;
-
-impl Output for Discard {
-    fn rows(&mut self, _: Batch) -> Result<()> {
-        Ok(())
-    }
-
-    fn send(&mut self, _: usize, _: Batch) -> Result<()> {
-        Ok(())
-    }
-
-    fn watermark(&mut self, _: Time) -> Result<()> {
-        Ok(())
-    }
-
-    fn dropped(&mut self, _: Dropped) {}
 }
 
 /// Returns the line of EXPLAIN for state that only `state_ttl` frees.

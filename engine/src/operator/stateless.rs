@@ -1,27 +1,36 @@
 //! Operators that pass each batch on at once. No row is late for them.
 
-use std::{ops::Range, sync::Arc};
+use std::{
+    ops::Range,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use arrow::array::{ArrayRef, AsArray};
 use datafusion::physical_expr::split_conjunction;
 
 use super::{
     BatchPlan, Dropped, Operator, OperatorFactory, Output, Repartition, RequiredDistribution,
+    emitted::Emitted,
     evaluate::{evaluate_batch, show_row, values},
 };
 use crate::operator::StateSpec;
 use crate::{
     batch::{Batch, HiddenColumns},
     error::Result,
-    rows,
+    parallel, rows,
     session::Expression,
+    state::StateContext,
     time::WindowAssigner,
 };
 
 /// The most copies of rows that [`Stateless::AssignWindows`] makes at a time.
 const MAX_ASSIGNED_ROWS: usize = 1 << 16;
+/// Sharing a batch among threads costs a copy of its results, which only pays if a row takes at least this long.
+const COSTLY_ROW: Duration = Duration::from_nanos(60);
+const MIN_SLICE_ROWS: usize = 512;
 
-/// A stateless operator, which is its own factory.
+/// Plans a stateless operator.
 pub(crate) enum Stateless {
     Filter {
         predicate: Expression,
@@ -67,8 +76,8 @@ impl OperatorFactory for Stateless {
         None
     }
 
-    fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {
-        Ok(Box::new(self))
+    fn start(self: Arc<Self>, context: &StateContext) -> Result<Box<dyn Operator>> {
+        Ok(Box::new(StatelessOperator { factory: self, context: context.clone(), time_per_row: Duration::ZERO }))
     }
 
     fn explain(&self) -> Vec<String> {
@@ -105,30 +114,52 @@ impl OperatorFactory for Stateless {
     }
 }
 
-impl Operator for Arc<Stateless> {
-    fn state_bytes(&self) -> usize {
-        0
-    }
+struct StatelessOperator {
+    factory: Arc<Stateless>,
+    context: StateContext,
+    /// The time that a row of the last large batch took.
+    time_per_row: Duration,
+}
 
-    fn has_state(&self) -> bool {
-        false
-    }
-
-    fn fan_out(&self, _: usize) -> usize {
-        if let Stateless::AssignWindows { assigner, .. } = self.as_ref() { assigner.windows_per_row() } else { 1 }
-    }
-
-    fn push(&mut self, _: usize, input: Batch, out: &mut dyn Output) -> Result<()> {
-        let output = match self.as_ref() {
-            Stateless::Filter { predicate, .. } => filter(predicate, input, out)?,
-            Stateless::Project { exprs, hidden } => project(exprs, hidden, &input, out)?,
-            Stateless::Unnest(plan) => {
-                Batch::unflatten(&plan.run(&[vec![input.flatten()?]])?.rows, input.hidden_columns())?
-            }
-            Stateless::AssignWindows { assigner, .. } => return assign_windows(assigner, &input, out),
-            Stateless::Union => input,
+impl Stateless {
+    fn apply(&self, input: Batch, out: &mut dyn Output) -> Result<()> {
+        let output = match self {
+            Self::Filter { predicate, .. } => filter(predicate, input, out)?,
+            Self::Project { exprs, hidden } => project(exprs, hidden, &input, out)?,
+            Self::Unnest(plan) => Batch::unflatten(&plan.run(&[vec![input.flatten()?]])?.rows, input.hidden_columns())?,
+            Self::AssignWindows { assigner, .. } => return assign_windows(assigner, &input, out),
+            Self::Union => input,
         };
         out.rows(output)
+    }
+}
+
+impl Operator for StatelessOperator {
+    fn fan_out(&self, _: usize) -> usize {
+        if let Stateless::AssignWindows { assigner, .. } = &*self.factory { assigner.windows_per_row() } else { 1 }
+    }
+
+    /// Costly expressions are evaluated on all threads, each of which takes a slice of the batch.
+    fn push(&mut self, _: usize, input: Batch, out: &mut dyn Output) -> Result<()> {
+        let count = input.num_rows();
+        let is_expression = matches!(*self.factory, Stateless::Filter { .. } | Stateless::Project { .. });
+        if !is_expression || count < 2 * MIN_SLICE_ROWS || self.context.threads() == 1 {
+            return self.factory.apply(input, out);
+        }
+        let is_costly = self.time_per_row >= COSTLY_ROW;
+        let slice_rows = if is_costly { count.div_ceil(4 * self.context.threads()).max(MIN_SLICE_ROWS) } else { count };
+        let slices = (0..count).step_by(slice_rows).map(|first| input.slice(first, slice_rows.min(count - first)));
+        let factory = Arc::clone(&self.factory);
+        let apply = move |slice| {
+            let began = Instant::now();
+            let mut emitted = Emitted::default();
+            factory.apply(slice, &mut emitted).map(|()| (emitted, began.elapsed()))
+        };
+        let (parts, times): (Vec<_>, Vec<_>) =
+            parallel::map(self.context.helpers(), slices.collect(), true, apply)?.into_iter().unzip();
+        self.time_per_row = times.into_iter().sum::<Duration>() / count as u32;
+        // The sort before an OVER has put all rows of one time in one batch, and so they must stay.
+        Emitted::joined(parts).pass_on_as_one(out)
     }
 }
 

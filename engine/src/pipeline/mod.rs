@@ -26,6 +26,7 @@ use crate::{
     error::{Error, Result},
     operator::{Dropped, Output},
     rows,
+    state::{Extent, State, StateContext, StoredState},
     time::{NO_WATERMARK, Time},
 };
 
@@ -51,6 +52,7 @@ pub trait Collector {
 /// that source made them. After an error it cannot go on.
 pub struct Pipeline {
     plan: Arc<Plan>,
+    context: StateContext,
     root: Node,
     watermarks: Vec<Time>,
 }
@@ -62,6 +64,8 @@ pub struct PipelineState {
     pub watermarks: Vec<Time>,
     /// The state of each operator that has state or several inputs, in post-order.
     pub operators: Vec<OperatorState>,
+    /// Whether the state is that of a stored checkpoint, on which [`Extent::Changes`] can build after a restore.
+    pub is_checkpoint: bool,
 }
 
 /// The exported state of one operator.
@@ -71,21 +75,22 @@ pub struct OperatorState {
     pub signature: Option<String>,
     /// The watermark of each input, which an operator upstream may have held back.
     pub watermarks: Vec<Time>,
-    /// The operator's rows of state. Each row stands alone, with its keys.
-    pub batches: Vec<RecordBatch>,
+    /// The operator's rows.
+    pub stored: StoredState,
 }
 
 impl Pipeline {
-    pub(crate) fn new(plan: Arc<Plan>) -> Result<Self> {
-        Ok(Self { root: Node::new(&plan.root)?, watermarks: vec![NO_WATERMARK; plan.sources.len()], plan })
+    pub(crate) fn new(plan: Arc<Plan>, context: &StateContext) -> Result<Self> {
+        let watermarks = vec![NO_WATERMARK; plan.sources.len()];
+        Ok(Self { root: Node::new(&plan.root, context)?, context: context.clone(), watermarks, plan })
     }
 
-    fn from_state(plan: Arc<Plan>, state: &PipelineState) -> Result<Self> {
-        let mut pipeline = Self::new(plan)?;
+    fn from_state(plan: Arc<Plan>, context: &StateContext, state: &PipelineState) -> Result<Self> {
+        let mut pipeline = Self::new(plan, context)?;
         if state.watermarks.len() != pipeline.watermarks.len() {
             return Err(misfit());
         }
-        restore_operators(&Arc::clone(&pipeline.plan), pipeline.stored_operators(), &state.operators)?;
+        restore_operators(&Arc::clone(&pipeline.plan), pipeline.stored_operators(), state)?;
         pipeline.watermarks.clone_from(&state.watermarks);
         Ok(pipeline)
     }
@@ -111,39 +116,55 @@ impl Pipeline {
 
     /// Returns the watermark at which the next window closes.
     pub fn next_close(&self) -> Option<Time> {
-        self.root.next_close()
+        self.root.states().filter_map(State::next_close).min()
     }
 
-    /// Estimates the memory that the state takes. This can take a step for each group.
+    /// Estimates the size of the state, in memory and spilled.
     pub fn state_bytes(&self) -> usize {
-        self.root.state_bytes()
+        self.root.states().map(State::bytes).sum()
     }
 
-    /// Returns the counters of each operator, in post-order. It costs as much as [`Self::state_bytes`].
+    /// Estimates the memory that the state takes.
+    pub fn memory_bytes(&self) -> usize {
+        self.root.states().map(State::memory_bytes).sum()
+    }
+
+    /// Estimates the memory of the state that cannot be spilled.
+    pub fn pinned_bytes(&self) -> usize {
+        self.root.states().map(State::pinned_bytes).sum()
+    }
+
+    /// Spills state if memory is short. A pipeline that has input does that by itself.
+    pub fn spill_if_needed(&mut self) -> Result<()> {
+        let mut states = self.stored_operators().into_iter().filter_map(|instance| instance.operator.state_mut());
+        states.try_for_each(|state| state.spill_if_needed())
+    }
+
+    /// Returns the counters of each operator, in post-order.
     pub fn metrics(&self) -> Vec<OperatorMetrics> {
         let mut operators = Vec::new();
         self.root.collect_all(&mut operators);
         operators.into_iter().map(OperatorInstance::metrics).collect()
     }
 
-    /// Copies the state out.
-    pub fn export(&mut self) -> Result<PipelineState> {
-        let operators = export_operators(&Arc::clone(&self.plan), self.stored_operators())?;
-        Ok(PipelineState { watermarks: self.watermarks.clone(), operators })
+    /// Copies the state out, or what is new of it.
+    pub fn export(&mut self, extent: Extent) -> Result<PipelineState> {
+        let operators = export_operators(&Arc::clone(&self.plan), self.stored_operators(), extent)?;
+        Ok(PipelineState { watermarks: self.watermarks.clone(), operators, is_checkpoint: extent != Extent::Copy })
     }
 
     /// Returns another pipeline of the same plan, which goes on from `state`. Its counters begin at zero.
     pub fn restored(&self, state: &PipelineState) -> Result<Self> {
-        Self::from_state(Arc::clone(&self.plan), state)
+        Self::from_state(Arc::clone(&self.plan), &self.context, state)
     }
 
     /// Exports `tasks`, one for each fragment of a query with that many `sources`, as the state of the uncut plan.
     /// The first tasks read the sources, one each.
-    pub(crate) fn export_uncut(tasks: &mut [&mut Self], sources: usize) -> Result<PipelineState> {
+    pub(crate) fn export_uncut(tasks: &mut [&mut Self], sources: usize, extent: Extent) -> Result<PipelineState> {
         let watermarks = (0..sources).map(|source| tasks[source].watermarks[source]).collect();
-        let operators =
-            export_operators(&Arc::clone(&tasks[0].plan), uncut_operators(tasks.iter_mut().map(|task| &mut **task)))?;
-        Ok(PipelineState { watermarks, operators })
+        let plan = Arc::clone(&tasks[0].plan);
+        let operators = export_operators(&plan, uncut_operators(tasks.iter_mut().map(|task| &mut **task)), extent)?;
+        Ok(PipelineState { watermarks, operators, is_checkpoint: extent != Extent::Copy })
     }
 
     /// Reverses [`Self::export_uncut`] on `tasks` that have had no input yet.
@@ -153,7 +174,7 @@ impl Pipeline {
         if state.watermarks.len() != sources {
             return Err(misfit());
         }
-        restore_operators(&Arc::clone(&tasks[0].plan), uncut_operators(tasks.iter_mut()), &state.operators)?;
+        restore_operators(&Arc::clone(&tasks[0].plan), uncut_operators(tasks.iter_mut()), state)?;
         for (source, &watermark) in state.watermarks.iter().enumerate() {
             tasks[source].watermarks[source] = watermark;
         }
@@ -168,16 +189,17 @@ impl Pipeline {
         let plan = Arc::clone(&self.plan);
         let export = |instance: &mut OperatorInstance| {
             let id = new_id(instance.id)?;
-            Some(instance.export(&plan).map(|state| (id, state)))
+            Some(instance.export(&plan, Extent::Copy).map(|state| (id, state)))
         };
         self.stored_operators().into_iter().filter_map(export).collect()
     }
 
     /// Replaces the state of each operator that has one among `states`.
     pub(crate) fn replace_some(&mut self, states: &[(OperatorId, OperatorState)]) -> Result<()> {
+        let context = self.context.clone();
         for instance in self.stored_operators() {
             if let Some((_, state)) = states.iter().find(|(id, _)| *id == instance.id) {
-                instance.replace_state(state)?;
+                instance.replace_state(state, &context)?;
             }
         }
         Ok(())
@@ -205,13 +227,14 @@ fn uncut_operators<'a>(tasks: impl Iterator<Item = &'a mut Pipeline>) -> Vec<&'a
     stored
 }
 
-fn export_operators(plan: &Plan, instances: Vec<&mut OperatorInstance>) -> Result<Vec<OperatorState>> {
-    instances.into_iter().map(|instance| instance.export(plan)).collect()
+fn export_operators(plan: &Plan, instances: Vec<&mut OperatorInstance>, extent: Extent) -> Result<Vec<OperatorState>> {
+    instances.into_iter().map(|instance| instance.export(plan, extent)).collect()
 }
 
 /// Gives each operator the first state with its signature. Each state must find its operator.
-fn restore_operators(plan: &Plan, instances: Vec<&mut OperatorInstance>, states: &[OperatorState]) -> Result<()> {
-    let mut states = Vec::from_iter(states);
+fn restore_operators(plan: &Plan, instances: Vec<&mut OperatorInstance>, whole: &PipelineState) -> Result<()> {
+    let mut states = Vec::from_iter(&whole.operators);
+    let is_in_order = instances.iter().zip(&states).all(|(own, state)| state.signature == Some(own.signature(plan)));
     for instance in instances {
         let signature = instance.signature(plan);
         let fits = |state: &&OperatorState| state.signature.as_ref().is_none_or(|stored| *stored == signature);
@@ -223,7 +246,8 @@ fn restore_operators(plan: &Plan, instances: Vec<&mut OperatorInstance>, states:
         if state.watermarks.len() != instance.input_count() {
             return Err(misfit());
         }
-        instance.restore(state)?;
+        // Pieces are stored by their operator's position, so a checkpoint cannot build on those of another position.
+        instance.restore(state, whole.is_checkpoint && is_in_order)?;
     }
     if states.is_empty() { Ok(()) } else { Err(misfit()) }
 }

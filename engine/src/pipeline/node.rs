@@ -5,14 +5,14 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
-use cpu_time::ThreadTime;
-
 use super::{OperatorId, OperatorState, PhysicalNode, Plan};
 use crate::{
     batch::Batch,
     error::Result,
     interrupt,
-    operator::{Discard, Dropped, Operator, OperatorFactory, Output},
+    operator::{Dropped, Operator, OperatorFactory, Output},
+    parallel,
+    state::{Extent, State, StateContext, StoredState},
     time::{NO_WATERMARK, Time},
 };
 
@@ -27,9 +27,9 @@ pub struct OperatorMetrics {
     pub rows_in: u64,
     /// The rows that it has emitted, or sent to an exchange.
     pub rows_out: u64,
-    /// The CPU time of the operator itself, without the operators downstream that it calls.
+    /// The CPU time of the operator itself, on all threads, without the operators downstream that it calls.
     pub cpu_time: Duration,
-    /// An estimate of the memory that its state takes now.
+    /// An estimate of the size of its state, in memory and spilled.
     pub state_bytes: usize,
 }
 
@@ -50,20 +50,23 @@ pub(super) enum Node {
 }
 
 impl Node {
-    pub(super) fn new(planned: &PhysicalNode) -> Result<Self> {
+    pub(super) fn new(planned: &PhysicalNode, context: &StateContext) -> Result<Self> {
         match planned {
             &PhysicalNode::Source(source) => Ok(Self::Source(source)),
             PhysicalNode::Operator { id, factory, inputs, .. } => {
                 let instance = OperatorInstance {
                     id: *id,
                     factory: Arc::clone(factory),
-                    operator: Arc::clone(factory).start()?,
+                    operator: Arc::clone(factory).start(context)?,
                     watermarks: vec![NO_WATERMARK; inputs.len()],
                     rows_in: 0,
                     rows_out: 0,
                     cpu_time: Duration::ZERO,
                 };
-                Ok(Self::Operator(instance, inputs.iter().map(Self::new).collect::<Result<_>>()?))
+                Ok(Self::Operator(
+                    instance,
+                    inputs.iter().map(|input| Self::new(input, context)).collect::<Result<_>>()?,
+                ))
             }
         }
     }
@@ -93,7 +96,7 @@ impl Node {
         for input in inputs {
             input.collect_stored(stored);
         }
-        if instance.operator.has_state() || instance.input_count() > 1 {
+        if instance.operator.state().is_some() || instance.input_count() > 1 {
             stored.push(instance);
         }
     }
@@ -107,14 +110,11 @@ impl Node {
         all.push(instance);
     }
 
-    pub(super) fn state_bytes(&self) -> usize {
-        let Self::Operator(instance, inputs) = self else { return 0 };
-        instance.operator.state_bytes() + inputs.iter().map(Self::state_bytes).sum::<usize>()
-    }
-
-    pub(super) fn next_close(&self) -> Option<Time> {
-        let Self::Operator(instance, inputs) = self else { return None };
-        inputs.iter().filter_map(Self::next_close).chain(instance.operator.next_close()).min()
+    /// Returns the state of each operator that has any.
+    pub(super) fn states(&self) -> impl Iterator<Item = &dyn State> {
+        let mut all = Vec::new();
+        self.collect_all(&mut all);
+        all.into_iter().filter_map(|instance| instance.operator.state())
     }
 }
 
@@ -143,7 +143,7 @@ impl OperatorInstance {
             rows_in,
             rows_out,
             cpu_time,
-            state_bytes: self.operator.state_bytes(),
+            state_bytes: self.operator.state().map_or(0, State::bytes),
         }
     }
 
@@ -151,26 +151,22 @@ impl OperatorInstance {
         plan.stored_signature(self.id, self.factory.name())
     }
 
-    pub(super) fn export(&mut self, plan: &Plan) -> Result<OperatorState> {
-        let signature = Some(self.signature(plan));
-        Ok(OperatorState { signature, watermarks: self.watermarks.clone(), batches: self.operator.export()? })
+    pub(super) fn export(&mut self, plan: &Plan, extent: Extent) -> Result<OperatorState> {
+        let stored = self.operator.state_mut().map_or(Ok(StoredState::default()), |state| state.write(extent))?;
+        Ok(OperatorState { signature: Some(self.signature(plan)), watermarks: self.watermarks.clone(), stored })
     }
 
-    /// Discards the operator's state, and loads `state` in its place.
-    pub(super) fn replace_state(&mut self, state: &OperatorState) -> Result<()> {
-        self.operator = Arc::clone(&self.factory).start()?;
-        self.restore(state)
+    /// Discards the operator's state, and loads a copy of another's in its place.
+    pub(super) fn replace_state(&mut self, state: &OperatorState, context: &StateContext) -> Result<()> {
+        self.operator = Arc::clone(&self.factory).start(context)?;
+        self.restore(state, false)
     }
 
     /// Loads `state` into an operator that has had no input yet.
-    pub(super) fn restore(&mut self, state: &OperatorState) -> Result<()> {
+    pub(super) fn restore(&mut self, state: &OperatorState, is_checkpoint: bool) -> Result<()> {
         self.watermarks.clone_from(&state.watermarks);
-        // The watermark goes first, because it closes nothing while the operator is still empty.
         let watermark = self.watermark();
-        if watermark > NO_WATERMARK {
-            self.operator.advance(watermark, &mut Discard)?;
-        }
-        state.batches.iter().try_for_each(|batch| self.operator.restore(batch))
+        self.operator.state_mut().map_or(Ok(()), |own| own.recover(&state.stored, watermark, is_checkpoint))
     }
 
     /// Returns the least watermark of the operator's inputs.
@@ -261,11 +257,10 @@ impl Output for MeteredOutput<'_> {
     }
 }
 
-/// Adds the CPU time of `call` to `total`. The wall clock would also count the time in which other threads had the core.
+/// Adds the CPU time of `call` to `total`.
 fn timed(total: &mut Duration, call: impl FnOnce() -> Result<()>) -> Result<()> {
-    let now = || ThreadTime::try_now().map_or(Duration::ZERO, |time| time.as_duration());
-    let start = now();
+    let start = parallel::cpu_time();
     let outcome = call();
-    *total += now().saturating_sub(start);
+    *total += parallel::cpu_time().saturating_sub(start);
     outcome
 }

@@ -24,20 +24,20 @@ impl Pipeline {
     }
 
     /// Returns the watermark up to which a source that is at `now` can advance, so that `pipelines` close only one of
-    /// any windows that overlap, and release only a few rows into a join with a hot key. Returns `None` if there is no
-    /// such risk, and the operators emit about as much as they hold.
+    /// any windows that overlap, emit only a part of what they have spilled, and release only a few rows into a join with
+    /// a hot key. Returns `None` if there is no such risk, and the operators emit about as much as they hold in memory.
     pub fn next_stop<'a>(pipelines: impl IntoIterator<Item = &'a Self>, now: Time) -> Option<Time> {
         let mut operators = Vec::new();
         for pipeline in pipelines {
             pipeline.root.collect_all(&mut operators);
         }
         // An operator upstream can hold the watermark back, so each operator's distance counts from its own.
-        let stop = |instance: &&OperatorInstance| {
-            let close = instance.operator.next_close()?;
+        let at_source = |instance: &OperatorInstance, time: Time| {
             let own = instance.watermark();
             let is_unknown = now == NO_WATERMARK || own == NO_WATERMARK;
-            Some(if is_unknown { close } else { now.saturating_add(close.saturating_sub(own)) })
+            if is_unknown { time } else { now.saturating_add(time.saturating_sub(own)) }
         };
+        let stop = |instance: &&OperatorInstance| Some(at_source(instance, instance.operator.state()?.next_close()?));
         if operators
             .iter()
             .any(|instance| (0..instance.input_count()).any(|input| instance.operator.fan_out(input) > HOT))
@@ -46,7 +46,11 @@ impl Pipeline {
         }
         let overlapping = operators.iter().filter(|instance| instance.operator.has_overlapping_windows());
         // A window operator that is empty can get its first rows from any operator that holds rows back.
-        overlapping.filter_map(|window| stop(window).or_else(|| operators.iter().filter_map(stop).min())).min()
+        let of_windows =
+            overlapping.filter_map(|window| stop(window).or_else(|| operators.iter().filter_map(stop).min()));
+        let of_spilled =
+            |instance: &&OperatorInstance| Some(at_source(instance, instance.operator.state()?.next_stop()?));
+        of_windows.chain(operators.iter().filter_map(of_spilled)).min()
     }
 }
 

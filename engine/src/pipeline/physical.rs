@@ -111,8 +111,8 @@ impl PhysicalNode {
         *id == OperatorId::at(position) || inputs.iter().any(|input| input.has_operator(position))
     }
 
-    pub(crate) fn reads_a_source_twice(&self) -> bool {
-        let mut pending = vec![self];
+    /// Returns whether the `pending` nodes together read some source in two places.
+    pub(crate) fn read_a_source_twice(mut pending: Vec<&Self>) -> bool {
         let mut read = HashSet::new();
         while let Some(node) = pending.pop() {
             match node {

@@ -12,6 +12,7 @@ use crate::{
     batch::without_stamps,
     error::{Error, Result},
     operator::Dropped,
+    state::StateContext,
     time::{END_OF_TIME, Time},
 };
 
@@ -26,8 +27,13 @@ pub struct Preview {
 
 impl Preview {
     /// Computes up to `max_rows` provisional results of the uncut `plan` from its `state`.
-    pub(crate) fn new(plan: &Arc<Plan>, state: &PipelineState, max_rows: usize) -> Result<Self> {
-        let mut copy = Pipeline::from_state(Arc::clone(plan), state)?;
+    pub(crate) fn new(
+        plan: &Arc<Plan>,
+        context: &StateContext,
+        state: &PipelineState,
+        max_rows: usize,
+    ) -> Result<Self> {
+        let mut copy = Pipeline::from_state(Arc::clone(plan), context, state)?;
         let mut collector = PreviewCollector { batches: Vec::new(), room: max_rows, is_full: false };
         let outcome = (0..plan.sources.len()).try_for_each(|source| copy.advance(source, END_OF_TIME, &mut collector));
         if !collector.is_full {

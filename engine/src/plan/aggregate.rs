@@ -34,18 +34,21 @@ pub(super) fn lower(lowering: &mut Lowering, aggregate: &Aggregate, node: &Annot
     keys.extend(inputs.add_values(plain_keys.iter().copied())?);
     let sets = grouping_sets(aggregate, &all_keys, &plain_keys, added)?;
     if sets.is_empty() {
-        let parts_sessions = |key: &KeyColumn| {
-            input.columns().index(plain_keys[key.index]).is_some_and(|column| is_session_key(input, column))
-        };
-        window_input.grouped_keys =
-            KeyColumn::consecutive(0, &keys[added..]).into_iter().filter(parts_sessions).collect();
+        for key in KeyColumn::consecutive(0, &keys[added..]) {
+            if let Some(index) =
+                input.columns().index(plain_keys[key.index]).and_then(|column| session_key(input, column))
+            {
+                window_input.grouped_keys.push(key);
+                window_input.grouped_partition_keys.insert(index);
+            }
+        }
     }
     let functions = aggregate.aggr_expr.iter().map(|call| match call.clone().unalias_nested().data {
         Expr::AggregateFunction(function) => Ok(function),
         other => Err(Error::internal(format!("{other} is no aggregate"))),
     });
     let functions = functions.collect::<Result<Vec<_>>>()?;
-    let calls = functions.iter().map(|function| inputs.add_call(function)).collect::<Result<Vec<_>>>()?;
+    let calls = inputs.add_calls(&functions)?;
 
     let width = plain_keys.len() + usize::from(!sets.is_empty()) + calls.len();
     let aggregation = Arc::new(Aggregation { keys, sets, calls, description: describe(&plain_keys, &functions) });
@@ -54,18 +57,17 @@ pub(super) fn lower(lowering: &mut Lowering, aggregate: &Aggregate, node: &Annot
     Ok(window_input.reduce(inputs.exprs, aggregation, width, &node.attributes))
 }
 
-/// Returns whether a column of `node` is, unchanged, in the `partition_by` of the window below.
-fn is_session_key(node: &AnnotatedPlan, column: usize) -> bool {
+/// Returns the index in the `partition_by` of the window below at which a column of `node` is, unchanged.
+fn session_key(node: &AnnotatedPlan, column: usize) -> Option<usize> {
     let input = node.streaming_input();
     match node.plan {
-        LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => is_session_key(input, column),
-        LogicalPlan::Projection(projection) => {
-            input.columns().index(&projection.expr[column]).is_some_and(|column| is_session_key(input, column))
+        LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => session_key(input, column),
+        LogicalPlan::Projection(projection) => session_key(input, input.columns().index(&projection.expr[column])?),
+        plan => {
+            let window = WindowNode::of(plan)?;
+            let source = *window.kept.get(column)?;
+            window.partition_by.iter().position(|key| input.columns().index(key) == Some(source))
         }
-        plan => WindowNode::of(plan).is_some_and(|window| {
-            let mut keys = window.partition_by.iter().filter_map(|key| input.columns().index(key));
-            keys.any(|key| window.kept.get(column) == Some(&key))
-        }),
     }
 }
 

@@ -7,6 +7,7 @@ use arrow::{
     datatypes::{DataType, Field, Schema},
 };
 use datafusion::{
+    common::ScalarValue,
     logical_expr::{
         Expr, ExprSchemable, SortExpr,
         expr::{AggregateFunction, NullTreatment},
@@ -18,7 +19,7 @@ use datafusion::{
 use super::{annotate::AnnotatedPlan, lower::column, time_attribute::TimeAttribute};
 use crate::{
     Error, Result,
-    aggregate::{AccumulatorKind, Call},
+    aggregate::{AccumulatorKind, Call, SharedState},
     function::as_key,
     session::{self, Expression},
 };
@@ -137,8 +138,40 @@ impl<'a> Inputs<'a> {
         }
         kind.check()?;
         let filter = params.filter.as_ref().map(|filter| self.compile(&filter.clone().is_true())).transpose()?;
-        Ok(Call { kind, inputs: self.add(inputs), filter: self.add(filter).next() })
+        Ok(Call { kind, inputs: self.add(inputs), filter: self.add(filter).next(), shared: None })
     }
+
+    /// Adds the calls of a GROUP BY. The quantiles of one value share a digest.
+    pub(super) fn add_calls(&mut self, functions: &[AggregateFunction]) -> Result<Vec<Call>> {
+        let mut calls = functions.iter().map(|function| self.add_call(function)).collect::<Result<Vec<_>>>()?;
+        let digests = Vec::from_iter(functions.iter().map(digest_of));
+        for (owner, digest) in digests.iter().enumerate() {
+            let readers =
+                Vec::from_iter((0..calls.len()).filter(|&other| digest.is_some() && digests[other] == *digest));
+            if readers.len() < 2 || readers[0] != owner {
+                continue;
+            }
+            let quantile = |&reader: &usize| match session::constant(functions[reader].params.args[1].clone())? {
+                Some(ScalarValue::Float64(Some(quantile))) => Ok(quantile),
+                _ => Err(Error::internal("a quantile is no constant")),
+            };
+            let function = weir_udafs::several_quantiles(readers.iter().map(quantile).collect::<Result<_>>()?);
+            let arguments =
+                self.exprs[calls[owner].inputs.start - self.first..calls[owner].inputs.end - self.first].to_vec();
+            let builder = AggregateExprBuilder::new(Arc::new(function), arguments).schema(Arc::clone(&self.schema));
+            let kind = AccumulatorKind::Native(Arc::new(builder.alias("quantiles").build()?));
+            for (field, reader) in readers.into_iter().enumerate() {
+                calls[reader].shared = Some(SharedState { owner, kind: kind.clone(), field });
+            }
+        }
+        Ok(calls)
+    }
+}
+
+/// Returns all that decides the digest of a call, if it is a plain `tdigest_quantile`.
+fn digest_of(AggregateFunction { func, params }: &AggregateFunction) -> Option<(&Expr, Option<&Expr>, Option<&Expr>)> {
+    let is_plain = weir_udafs::is_quantile(func) && !params.distinct && params.order_by.is_empty();
+    is_plain.then(|| (&params.args[0], params.args.get(2), params.filter.as_deref()))
 }
 
 /// Returns whether `order` goes back in event time, so that among equal rows the one that came last is first.

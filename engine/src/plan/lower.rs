@@ -2,7 +2,7 @@
 //!
 //! The operator of a node emits the node's columns as its visible ones. Its hidden columns follow from the stream kind.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use arrow::datatypes::DataType;
 use datafusion::{
@@ -110,6 +110,8 @@ pub(super) struct WindowInput {
     partition_keys: Vec<DataType>,
     /// The partition keys of a session that the reducer also groups by.
     pub(super) grouped_keys: Vec<KeyColumn>,
+    /// The indices of the same keys among the partition keys.
+    pub(super) grouped_partition_keys: BTreeSet<usize>,
     /// The types of the columns of the flat form.
     pub(super) types: Vec<DataType>,
     /// The column of the flat form that has the arrival.
@@ -133,7 +135,7 @@ impl WindowInput {
     ) -> PhysicalNode {
         let physical = self.physical.then(project(inputs));
         let sql = self.spec.sql.clone();
-        let takes_covered_rows = !physical.reads_a_source_twice();
+        let takes_covered_rows = !PhysicalNode::read_a_source_twice(vec![&physical]);
         let physical = match self.spec.windows.clone() {
             Windows::Aligned(assigner) => {
                 physical.then(WindowFactory { assigner, locator: self.locator, reducer, sql })
@@ -142,6 +144,7 @@ impl WindowInput {
                 gap,
                 partition_keys: self.partition_keys,
                 grouped_keys: self.grouped_keys,
+                grouped_partition_keys: self.grouped_partition_keys.into_iter().collect(),
                 takes_covered_rows,
                 reducer,
                 sql,
@@ -303,6 +306,7 @@ impl Lowering {
             locator,
             partition_keys: carried,
             grouped_keys: Vec::new(),
+            grouped_partition_keys: BTreeSet::new(),
             types,
             arrival,
         })

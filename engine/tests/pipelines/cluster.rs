@@ -4,7 +4,9 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use fastrand::Rng;
-use weir_engine::{Collector, Deployment, DistributedPlan, END_OF_TIME, NO_WATERMARK, Parallelism, Pipeline, Time};
+use weir_engine::{
+    Collector, Deployment, DistributedPlan, END_OF_TIME, Extent, NO_WATERMARK, Parallelism, Pipeline, Time,
+};
 
 use crate::{Event, Input, Output, Run, all_queries, feed, random_rows, sorted};
 
@@ -34,7 +36,9 @@ impl Tasks {
         let pipelines = plan
             .fragments
             .iter()
-            .map(|fragment| (0..count(fragment.parallelism)).map(|_| fragment.start().unwrap()).collect())
+            .map(|fragment| {
+                (0..count(fragment.parallelism)).map(|_| fragment.start(&Default::default()).unwrap()).collect()
+            })
             .collect();
         Self {
             plan,
@@ -50,7 +54,7 @@ impl Tasks {
         let pipeline = &mut self.pipelines[fragment][task];
         let events = feed(pipeline, source, input);
         if rng.u8(..6) == 0 {
-            let state = pipeline.export().unwrap();
+            let state = pipeline.export(Extent::Copy).unwrap();
             *pipeline = pipeline.restored(&state).unwrap();
         }
         for event in events {

@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod cluster;
+mod keyed_state;
 mod metrics;
 mod single_server;
 mod state;
@@ -14,8 +15,8 @@ use arrow::{
 };
 use fastrand::Rng;
 use weir_engine::{
-    Body, Catalog, Collector, Dropped, END_OF_TIME, Pipeline, Preview, Query, Result, Script, Stream, Time,
-    WatermarkGenerator, without_stamps,
+    Body, Catalog, Collector, Dropped, END_OF_TIME, Extent, OperatorState, Pipeline, Preview, Query, Result, Script,
+    Stream, Time, WatermarkGenerator, without_stamps,
 };
 
 const COLUMNS: &str = "(ts TIMESTAMP, k TEXT, v BIGINT, WATERMARK FOR ts AS ts - INTERVAL '3' SECOND)";
@@ -158,7 +159,7 @@ impl Run {
             stream: Arc::clone(stream),
             generator: stream.watermark_generator(),
             query: query.clone(),
-            pipeline: query.start().unwrap(),
+            pipeline: query.start(&Default::default()).unwrap(),
             output: Output::default(),
         }
     }
@@ -192,20 +193,18 @@ impl Run {
     }
 
     fn preview(&mut self, max_rows: usize) -> Preview {
-        let state = self.pipeline.export().unwrap();
-        self.query.preview(&state, max_rows).unwrap()
+        let state = self.pipeline.export(Extent::Copy).unwrap();
+        self.query.preview(&Default::default(), &state, max_rows).unwrap()
     }
 
     fn state_rows(&mut self) -> usize {
-        self.pipeline
-            .export()
-            .unwrap()
-            .operators
-            .iter()
-            .flat_map(|operator| &operator.batches)
-            .map(RecordBatch::num_rows)
-            .sum()
+        let state = self.pipeline.export(Extent::Copy).unwrap();
+        state.operators.iter().flat_map(stored_rows).map(|rows| rows.num_rows()).sum()
     }
+}
+
+fn stored_rows(operator: &OperatorState) -> Vec<RecordBatch> {
+    operator.stored.pieces.iter().map(|piece| piece.rows.load().unwrap()).collect()
 }
 
 /// Returns a query of each kind.

@@ -81,8 +81,11 @@ fn an_operator_has_the_same_id_however_the_plan_is_cut() {
         }
         for deployment in [Deployment::SingleServer, Deployment::Cluster] {
             let plan = run.query.distributed_plan(deployment);
-            let mut cut: Vec<_> =
-                plan.fragments.iter().flat_map(|fragment| identities(&fragment.start().unwrap())).collect();
+            let mut cut: Vec<_> = plan
+                .fragments
+                .iter()
+                .flat_map(|fragment| identities(&fragment.start(&Default::default()).unwrap()))
+                .collect();
             cut.sort_unstable();
             assert!(cut.windows(2).all(|pair| pair[0].0 != pair[1].0), "{sql}");
             cut.retain(|(id, _)| !id.contains('.'));
@@ -96,7 +99,7 @@ fn an_operator_has_the_same_id_however_the_plan_is_cut() {
 fn an_added_operator_is_known_by_the_operator_that_it_serves() {
     let run = Run::new(FILTERED_WINDOW);
     let window = metrics_of(&run.pipeline, "window").id;
-    let first = run.query.distributed_plan(Deployment::Cluster).fragments[0].start().unwrap();
+    let first = run.query.distributed_plan(Deployment::Cluster).fragments[0].start(&Default::default()).unwrap();
     assert_eq!(metrics_of(&first, "partial_window").id, format!("{window}.before0"));
     assert_eq!(metrics_of(&first, "send").id, format!("{window}.send0"));
 }

@@ -4,9 +4,9 @@ use std::collections::HashSet;
 
 use arrow::array::RecordBatch;
 use fastrand::Rng;
-use weir_engine::{Deployment, DistributedPlan, END_OF_TIME, Pipeline, PipelineState, Query, Time};
+use weir_engine::{Deployment, DistributedPlan, END_OF_TIME, Extent, Pipeline, PipelineState, Query, Time};
 
-use crate::{Event, Input, Run, all_queries, feed, random_rows};
+use crate::{Event, Input, Run, all_queries, feed, random_rows, stored_rows};
 
 /// Queries with rows that fail, with branches that all emit on one push, and with two sources.
 const MORE_QUERIES: [&str; 4] = [
@@ -50,7 +50,7 @@ struct Tasks {
 impl Tasks {
     fn new(query: &Query) -> Self {
         let plan = query.distributed_plan(Deployment::SingleServer);
-        let pipelines = plan.fragments.iter().map(|fragment| fragment.start().unwrap()).collect();
+        let pipelines = plan.fragments.iter().map(|fragment| fragment.start(&Default::default()).unwrap()).collect();
         Self { plan, pipelines, reported: HashSet::new(), log: Log::default() }
     }
 
@@ -93,7 +93,7 @@ impl Tasks {
 
     fn export(&mut self) -> PipelineState {
         let mut pipelines: Vec<&mut Pipeline> = self.pipelines.iter_mut().collect();
-        self.plan.export(&mut pipelines).unwrap()
+        self.plan.export(&mut pipelines, Extent::Copy).unwrap()
     }
 }
 
@@ -102,7 +102,7 @@ fn assert_same_state(actual: &PipelineState, expected: &PipelineState, sql: &str
     assert_eq!(actual.operators.len(), expected.operators.len(), "{sql}");
     for (actual, expected) in actual.operators.iter().zip(&expected.operators) {
         assert_eq!(actual.watermarks, expected.watermarks, "{sql}");
-        assert_eq!(actual.batches, expected.batches, "{sql}");
+        assert_eq!(stored_rows(actual), stored_rows(expected), "{sql}");
     }
 }
 
@@ -130,12 +130,12 @@ fn the_cut_changes_neither_results_nor_dropped_rows_nor_state() {
             tasks.step(source, &input);
             assert_eq!(tasks.log, expected, "{sql}");
 
-            let state = uncut.pipeline.export().unwrap();
+            let state = uncut.pipeline.export(Extent::Copy).unwrap();
             assert_same_state(&tasks.export(), &state, &sql);
             // A restore can change the order of later results, so both sides go through it.
             if rng.u8(..4) == 0 && expected.watermark != Some(END_OF_TIME) {
                 uncut.pipeline = uncut.pipeline.restored(&state).unwrap();
-                tasks.pipelines = tasks.plan.restore(&state).unwrap();
+                tasks.pipelines = tasks.plan.restore(&Default::default(), &state).unwrap();
             }
         }
         assert!(!expected.results.is_empty(), "{sql}");
@@ -156,8 +156,8 @@ fn a_stateless_query_has_one_fragment_and_a_window_has_two() {
 #[test]
 fn the_state_of_another_query_or_deployment_is_refused() {
     let mut window = Run::new("SELECT k, sum(v) FROM TUMBLE(e, ts, INTERVAL '1' DAY) GROUP BY window_end, k");
-    let state = window.pipeline.export().unwrap();
+    let state = window.pipeline.export(Extent::Copy).unwrap();
     let stateless = Run::new("SELECT k FROM e");
-    assert!(stateless.query.distributed_plan(Deployment::SingleServer).restore(&state).is_err());
-    assert!(window.query.distributed_plan(Deployment::Cluster).restore(&state).is_err());
+    assert!(stateless.query.distributed_plan(Deployment::SingleServer).restore(&Default::default(), &state).is_err());
+    assert!(window.query.distributed_plan(Deployment::Cluster).restore(&Default::default(), &state).is_err());
 }

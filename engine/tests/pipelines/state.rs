@@ -1,6 +1,7 @@
 //! The state of a pipeline: what it holds, and that it can be exported and restored at any moment.
 
 use fastrand::Rng;
+use weir_engine::Extent;
 
 use crate::{Run, WINDOWS, all_queries, lines, random_rows, sorted};
 
@@ -16,7 +17,7 @@ fn a_restore_or_a_preview_at_any_moment_changes_no_result() {
         let mut preview = Vec::new();
         for batch in rows.chunks(rng.usize(5..15)) {
             restored.push(batch);
-            let state = restored.pipeline.export().unwrap();
+            let state = restored.pipeline.export(Extent::Copy).unwrap();
             restored.pipeline = restored.pipeline.restored(&state).unwrap();
             previewed.push(batch);
             preview = lines(&previewed.preview(usize::MAX).rows);
@@ -34,7 +35,7 @@ fn a_state_is_restored_only_into_an_operator_with_its_signature() {
     let sql = "SELECT k, sum(v) FROM TUMBLE(e, ts, INTERVAL '10' SECOND) GROUP BY window_end, k";
     let mut run = Run::new(sql);
     run.push(&many_rows(3));
-    let state = run.pipeline.export().unwrap();
+    let state = run.pipeline.export(Extent::Copy).unwrap();
     let restore_into = |from, to| Run::new(&sql.replace(from, to)).pipeline.restored(&state).map(drop);
     restore_into("sum(v)", "sum(v) + 1").unwrap();
     // Each of these states has the same columns, and would be read without an error.

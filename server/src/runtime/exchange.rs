@@ -5,8 +5,8 @@
 
 use arrow::array::RecordBatch;
 use weir_engine::{
-    Collector, Cutover, Deployment, DistributedPlan, Dropped, KeptState, OperatorMetrics, Pipeline, PipelineState,
-    Query, Time,
+    Collector, Cutover, Deployment, DistributedPlan, Dropped, Extent, KeptState, OperatorMetrics, Pipeline,
+    PipelineState, Query, StateContext, Time,
 };
 
 use super::{Consumer, Input, Output, Task};
@@ -20,11 +20,11 @@ pub(crate) struct TaskGraph {
 
 impl TaskGraph {
     /// Starts the tasks of `query`, from `state` if there is one.
-    pub(crate) fn start(query: &Query, state: Option<&PipelineState>) -> Result<Self> {
+    pub(crate) fn start(query: &Query, context: &StateContext, state: Option<&PipelineState>) -> Result<Self> {
         let plan = query.distributed_plan(Deployment::SingleServer);
         let pipelines = match state {
-            Some(state) => plan.restore(state)?,
-            None => plan.fragments.iter().map(|fragment| fragment.start()).collect::<Result<_, _>>()?,
+            Some(state) => plan.restore(context, state)?,
+            None => plan.fragments.iter().map(|fragment| fragment.start(context)).collect::<Result<_, _>>()?,
         };
         let tasks = pipelines.into_iter().enumerate().map(|(fragment, pipeline)| Task::new(fragment, pipeline));
         Ok(Self { plan, tasks: tasks.collect() })
@@ -41,9 +41,9 @@ impl TaskGraph {
         }
     }
 
-    pub(crate) fn export(&mut self) -> Result<PipelineState> {
+    pub(crate) fn export(&mut self, extent: Extent) -> Result<PipelineState> {
         let mut pipelines: Vec<&mut Pipeline> = self.tasks.iter_mut().map(|task| &mut task.pipeline).collect();
-        Ok(self.plan.export(&mut pipelines)?)
+        Ok(self.plan.export(&mut pipelines, extent)?)
     }
 
     /// Copies out the state that the new plan of `cutover` takes over.
@@ -59,8 +59,13 @@ impl TaskGraph {
         self.tasks.iter().filter_map(|task| task.pipeline.next_close()).min()
     }
 
-    pub(crate) fn state_bytes(&self) -> u64 {
-        self.tasks.iter().map(|task| task.pipeline.state_bytes() as u64).sum()
+    /// Adds up one size of each task's state.
+    pub(crate) fn sum(&self, bytes: fn(&Pipeline) -> usize) -> u64 {
+        self.tasks.iter().map(|task| bytes(&task.pipeline) as u64).sum()
+    }
+
+    pub(crate) fn spill_if_needed(&mut self) -> Result<()> {
+        Ok(self.tasks.iter_mut().try_for_each(|task| task.pipeline.spill_if_needed())?)
     }
 
     pub(crate) fn metrics(&self) -> impl Iterator<Item = OperatorMetrics> {

@@ -1,14 +1,36 @@
-//! The memory pool bounds the state of all queries together, and suspends the largest query when they need more.
+//! The memory pool keeps the state of all queries within the memory limit.
+//!
+//! State past half of the limit is spilled, which leaves the other half to the rest of the process. Some state cannot be
+//! spilled. If that alone exceeds the limit, the query with most of it is suspended.
 
-use std::collections::HashMap;
+use std::{
+    collections::HashMap,
+    path::PathBuf,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
-use tokio::sync::watch;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+use weir_engine::StateContext;
+
+use super::{Workers, machine_memory};
+use crate::storage::SpillFile;
+
+/// A query with less state than this is neither asked to spill nor suspended, since that would free next to nothing.
+pub(crate) const SMALL_STATE_BYTES: u64 = 1 << 20;
+/// Idle queries are asked to spill at most this often.
+const PRESSURE_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 pub(crate) struct MemoryPool {
-    /// The limit in bytes, if there is one.
+    /// The limit in bytes. There is none only if the machine does not say how much memory it has.
     limit: Option<u64>,
+    pub(crate) context: StateContext,
+    pub(crate) spill_file: SpillFile,
     accounts: watch::Sender<Accounts>,
+    /// Wakes the idle queries, and says when it last did.
+    pressure: Arc<(Notify, Mutex<Option<Instant>>)>,
 }
 
 #[derive(Default)]
@@ -19,7 +41,7 @@ struct Accounts {
 
 #[derive(Default)]
 struct Account {
-    /// The size of the query's state. For a suspended query, this is the size at its suspension.
+    /// The size of the query's state that cannot be spilled. For a suspended query, this is the size at its suspension.
     bytes: u64,
     is_suspended: bool,
 }
@@ -31,17 +53,35 @@ impl Accounts {
 }
 
 impl MemoryPool {
-    pub(crate) fn new(limit: Option<u64>) -> Self {
-        Self { limit, accounts: watch::Sender::default() }
+    /// Returns a pool that spills into `folder`. Without a `limit`, it takes four fifths of what the process can have.
+    pub(crate) fn new(limit: Option<u64>, folder: PathBuf, workers: &Workers) -> Self {
+        let limit = limit.or_else(|| Some(machine_memory::available_bytes()? / 5 * 4));
+        let spill_file = SpillFile::new(folder);
+        let for_state = limit.and_then(|limit| usize::try_from(limit / 2).ok()).unwrap_or(usize::MAX);
+        let context =
+            StateContext::spilling(for_state, Arc::new(spill_file.clone())).with_helpers(Arc::new(workers.clone()));
+        Self { limit, context, spill_file, accounts: watch::Sender::default(), pressure: Arc::default() }
     }
 
-    pub(crate) fn has_limit(&self) -> bool {
-        self.limit.is_some()
+    /// Asks the idle queries to spill, if memory is short. A query that has input spills by itself.
+    pub(crate) fn spread_pressure(&self) {
+        if self.context.is_over_limit() {
+            let mut last = self.pressure.1.lock();
+            if last.is_none_or(|last| last.elapsed() >= PRESSURE_INTERVAL) {
+                *last = Some(Instant::now());
+                self.pressure.0.notify_waiters();
+            }
+        }
     }
 
-    /// Returns whether `bytes` fit beside the state of all queries.
+    /// Waits for [`Self::spread_pressure`].
+    pub(crate) async fn pressure(&self) {
+        self.pressure.0.notified().await;
+    }
+
+    /// Returns whether `bytes` that cannot be spilled fit beside those of all queries.
     pub(crate) fn has_room_for(&self, bytes: u64) -> bool {
-        self.limit.is_none_or(|limit| self.accounts.borrow().used() + bytes <= limit)
+        bytes < SMALL_STATE_BYTES || self.limit.is_none_or(|limit| self.accounts.borrow().used() + bytes <= limit)
     }
 
     /// Returns a reservation for one query, or `None` if there is no limit.
@@ -65,17 +105,16 @@ pub(crate) struct Reservation {
 }
 
 impl Reservation {
-    /// Records the size of the query's state. If the pool is then over its limit, the largest query is suspended.
+    /// Records how much of the query's state cannot be spilled. If the pool is then over its limit, the largest query is suspended.
     pub(crate) fn report(&self, bytes: u64) {
         self.accounts.send_if_modified(|accounts| {
             let Some(own) = accounts.all.get_mut(&self.id).filter(|own| !own.is_suspended) else { return false };
             let has_shrunk = std::mem::replace(&mut own.bytes, bytes) > bytes;
             let is_over = accounts.used() > self.limit;
             let running = accounts.all.values_mut().filter(|account| !account.is_suspended);
-            if is_over && let Some(largest) = running.max_by_key(|account| account.bytes) {
-                largest.is_suspended = true;
-            }
-            has_shrunk || is_over
+            let largest = running.max_by_key(|account| account.bytes);
+            let suspended = largest.filter(|largest| is_over && largest.bytes >= SMALL_STATE_BYTES);
+            suspended.map(|account| account.is_suspended = true).is_some() || has_shrunk
         });
     }
 

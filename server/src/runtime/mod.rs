@@ -5,7 +5,7 @@
 //! through an `exchange`; its results and its `dead_letters` collect in an `output`. `idleness` and `alignment` decide
 //! how a stream's partitions wait for each other, and the `heartbeat` how often an idle stream writes. A
 //! `time_index` tells a replay where to begin.
-//! All heavy work runs on the `workers`, and state is accounted for in the `memory_pool`.
+//! All heavy work runs on the `workers`, and state is kept within the limit by the `memory_pool`.
 
 pub(crate) mod admission;
 mod alignment;
@@ -16,6 +16,7 @@ mod exchange;
 mod far_ahead;
 mod heartbeat;
 mod idleness;
+mod machine_memory;
 mod memory_pool;
 mod meters;
 mod output;
@@ -33,7 +34,7 @@ pub(crate) use self::{
     exchange::TaskGraph,
     heartbeat::Heartbeat,
     idleness::IdleTracker,
-    memory_pool::{MemoryPool, Reservation},
+    memory_pool::{MemoryPool, Reservation, SMALL_STATE_BYTES},
     meters::{Follower, Meters},
     output::{DESCRIBED_DROPS, Output},
     sequencer::{Sequencer, repeated_units},

@@ -11,7 +11,7 @@ use tokio::{
     time::timeout,
 };
 use tracing::Span;
-use weir_engine::Interrupt;
+use weir_engine::{Helpers, Interrupt};
 
 use crate::{
     base::catch_panic,
@@ -59,6 +59,8 @@ pub(crate) struct Workers {
     jobs: mpsc::Sender<Job>,
     queue: Arc<Mutex<mpsc::Receiver<Job>>>,
     long_jobs: Arc<Semaphore>,
+    /// One thread always stays out of helping, since no thread takes the place of a helper that runs long.
+    helpers: Arc<Semaphore>,
     purpose: Purpose,
     count: usize,
 }
@@ -67,7 +69,8 @@ impl Workers {
     pub(crate) fn start(count: NonZeroUsize, purpose: Purpose) -> io::Result<Self> {
         let (jobs, queue) = mpsc::channel(WAITING_JOBS);
         let long_jobs = Arc::new(Semaphore::new(MAX_LONG_JOBS));
-        let workers = Self { jobs, queue: Arc::new(queue.into()), long_jobs, purpose, count: count.get() };
+        let helpers = Arc::new(Semaphore::new(count.get() - 1));
+        let workers = Self { jobs, queue: Arc::new(queue.into()), long_jobs, helpers, purpose, count: count.get() };
         (0..count.get()).try_for_each(|_| workers.spawn())?;
         Ok(workers)
     }
@@ -116,6 +119,22 @@ impl Workers {
                 *stage = Stage::Replaced { _permit };
             }
         }
+    }
+}
+
+impl Helpers for Workers {
+    fn count(&self) -> usize {
+        self.count - 1
+    }
+
+    fn offer(&self, job: Box<dyn FnOnce() + Send>) {
+        let Ok(permit) = Arc::clone(&self.helpers).try_acquire_owned() else { return };
+        let help = move || {
+            job();
+            drop(permit);
+            true
+        };
+        let _ = self.jobs.try_send(Box::new(help));
     }
 }
 

@@ -59,7 +59,7 @@ pub struct Config {
     pub workers: NonZeroUsize,
     /// How much of its results each query keeps in memory, if it has no disk, for subscribers that come late or fall behind.
     pub result_log_bytes: u64,
-    /// The most memory for the state of all queries. Past it, the largest is suspended.
+    /// The memory for the process. State past half of it is spilled. By default, it is most of what the machine allows.
     pub memory_limit: Option<u64>,
     /// The most memory for all plain SELECTs together.
     pub select_memory: u64,
@@ -86,10 +86,11 @@ impl Default for Config {
 }
 
 impl Config {
-    fn resources(&self) -> io::Result<Resources> {
+    fn resources(&self, spill_folder: PathBuf) -> io::Result<Resources> {
+        let workers = Workers::start(self.workers, Purpose::STREAMING)?;
         Ok(Resources {
-            workers: Workers::start(self.workers, Purpose::STREAMING)?,
-            memory_pool: MemoryPool::new(self.memory_limit),
+            memory_pool: MemoryPool::new(self.memory_limit, spill_folder, &workers),
+            workers,
             environment: Environment {
                 allowed_folder: self.allowed_folder.clone(),
                 secrets_folder: self.secrets_dir.clone(),
@@ -121,18 +122,21 @@ type PrivateNamespaces = Arc<Mutex<HashMap<String, Arc<Local>>>>;
 impl Service {
     /// Returns a service that keeps everything in memory.
     pub fn new(config: Config) -> io::Result<Self> {
-        Self::with_backend(Arc::new(Local::new(config.resources()?, config.result_log_bytes)), config)
+        Self::with_backend(
+            Arc::new(Local::new(config.resources(std::env::temp_dir())?, config.result_log_bytes)),
+            config,
+        )
     }
 
     /// Returns a service that goes on from what its data folder has.
     pub async fn open(config: Config, storage: StorageConfig) -> io::Result<Self> {
-        let local = Local::recover(config.resources()?, storage, config.result_log_bytes).await;
+        let local = Local::recover(config.resources(storage.folder.clone())?, storage, config.result_log_bytes).await;
         Self::with_backend(Arc::new(local.map_err(io::Error::other)?), config)
     }
 
     /// Returns a node of a cluster, which keeps everything in Kafka.
     pub async fn join(config: Config, cluster: ClusterConfig) -> io::Result<Self> {
-        let cluster = Cluster::join(cluster, config.resources()?).await;
+        let cluster = Cluster::join(cluster, config.resources(std::env::temp_dir())?).await;
         Self::with_backend(cluster.map_err(io::Error::other)?, config)
     }
 

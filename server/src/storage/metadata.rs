@@ -8,12 +8,11 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
 use tokio::sync::{Mutex, OwnedMutexGuard, watch};
 use weir_engine::Definition;
 
 use super::{
-    Chain, Edit, Folder, Retention, Store,
+    Chain, Edit, Folder, Retention, Snapshot, SpillFile, Staging, Store,
     format::{Checkpoint, Manifest},
 };
 use crate::{
@@ -56,6 +55,7 @@ impl StorageConfig {
 pub(crate) struct Storage {
     pub(crate) config: StorageConfig,
     pub(crate) folder: Arc<Folder>,
+    pub(crate) spill_file: SpillFile,
     /// A copy of the manifest's list, which can be read while a checkpoint is being written.
     pub(crate) checkpoints: watch::Sender<Vec<Checkpoint>>,
     /// Checkpoints take turns, so that none is stored after a later one.
@@ -79,7 +79,7 @@ pub(crate) struct MetadataStore {
 pub(crate) struct MetadataGuard(OwnedMutexGuard<MetadataStore>);
 
 impl Storage {
-    pub(crate) fn open(config: StorageConfig) -> Result<Self> {
+    pub(crate) fn open(config: StorageConfig, spill_file: SpillFile) -> Result<Self> {
         let new = Manifest { history: fastrand::u64(..), ..Manifest::default() };
         let folder = Arc::new(Folder::open(&config.folder, config.restore.as_deref(), &new)?);
         let mut store = Store::new(folder.store());
@@ -95,7 +95,14 @@ impl Storage {
             is_closed: false,
             is_in_doubt: false,
         };
-        Ok(Self { config, folder, checkpoints, checkpoint_turn: Mutex::default(), metadata: Arc::new(metadata.into()) })
+        Ok(Self {
+            config,
+            folder,
+            spill_file,
+            checkpoints,
+            checkpoint_turn: Mutex::default(),
+            metadata: Arc::new(metadata.into()),
+        })
     }
 
     pub(crate) async fn lock(&self) -> Result<MetadataGuard> {
@@ -111,15 +118,26 @@ impl Storage {
         }
     }
 
-    /// Loads the checkpoints of a query that is being recovered. Its next checkpoint begins a new chain.
-    pub(crate) async fn load_checkpoints(&self, id: u64) -> Result<Vec<Bytes>> {
+    /// Returns the id of the checkpoint on which the next can build, by the id of each plan that has one.
+    pub(crate) async fn checkpoint_bases(&self) -> Result<HashMap<u64, u64>> {
+        let metadata = self.lock().await?;
+        let chains = metadata.chains.iter().filter(|_| !self.config.full_checkpoints);
+        Ok(chains.filter_map(|(&id, chain)| Some((id, chain.base()?))).collect())
+    }
+
+    /// Loads the last checkpoint of a query that is being recovered.
+    pub(crate) async fn load_checkpoint(&self, id: u64) -> Result<Option<Snapshot>> {
         let mut metadata = self.lock().await?;
+        let staging = Staging::new(&self.spill_file);
         blocking(move || {
-            let deltas = metadata.store.chain(id)?;
-            if !deltas.is_empty() {
-                metadata.chains.insert(id, Chain::recovered(&deltas));
+            let (mut chain, snapshot) = Chain::open(metadata.store.chain(id, staging)?)?;
+            if metadata.chains.get(&id).is_some_and(|known| known.base().is_none()) {
+                chain.force_full_checkpoint();
             }
-            Ok(deltas)
+            if snapshot.is_some() {
+                metadata.chains.insert(id, chain);
+            }
+            Ok(snapshot)
         })
         .await
     }

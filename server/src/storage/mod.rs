@@ -9,11 +9,11 @@
 //! ```
 //!
 //! `format` defines every message that is stored. A `wal` is `frame`s, each with one `record`. The checkpoints of a
-//! query are a `chain` in the `store`, where each is a `delta` on the one before. All who change the store take turns
-//! on its `metadata`.
+//! query are a `chain` in the `store`. All who change the store take turns on its `metadata`. State that does not fit in
+//! memory goes to the `spill` file, which has no name.
 
 mod chain;
-pub(crate) mod delta;
+mod deltas;
 mod folder;
 pub(crate) mod format;
 mod frame;
@@ -23,12 +23,14 @@ mod producers;
 mod record;
 mod savepoint;
 mod segments;
+mod spill;
+mod staging;
 mod store;
 mod wal;
 
 use std::{io, path::Path};
 
-pub(crate) use chain::Chain;
+pub(crate) use chain::{Chain, ChainEdit, Snapshot, StoredChain, joined};
 pub(crate) use folder::{FORMAT_FILE, Folder, sync_folder};
 pub use metadata::StorageConfig;
 pub(crate) use metadata::{MetadataGuard, Storage};
@@ -36,6 +38,8 @@ pub(crate) use producers::{MAX_PRODUCERS, Producers};
 pub(crate) use record::{Channel, LogBatch, Record, decode_columns, encode_columns};
 pub(crate) use savepoint::Savepoint;
 pub(crate) use segments::{Cursor, Segments};
+pub(crate) use spill::SpillFile;
+pub(crate) use staging::{Staged, Staging};
 pub(crate) use store::{Edit, Store};
 pub(crate) use wal::{Retention, WriteAheadLog};
 

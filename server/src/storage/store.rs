@@ -6,7 +6,7 @@ use bytes::Bytes;
 use prost::Message;
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
-use super::{damaged, format::Manifest};
+use super::{ChainEdit, Staged, Staging, StoredChain, damaged, format::Manifest};
 use crate::error::{Error, Result};
 
 const MANIFEST: TableDefinition<(), &[u8]> = TableDefinition::new("manifest");
@@ -22,11 +22,17 @@ pub(crate) struct Store {
     database: Option<Database>,
 }
 
-/// A value for the chain of a definition. Number 0 begins the chain afresh.
+/// A change to the chain of a definition.
 pub(crate) struct Edit {
     pub(crate) id: u64,
-    pub(crate) number: u32,
-    pub(crate) value: Bytes,
+    pub(crate) change: ChainEdit,
+}
+
+impl Edit {
+    /// Returns the edit that makes `value` the whole chain.
+    pub(crate) fn only(id: u64, value: Bytes) -> Self {
+        Self { id, change: ChainEdit { removed: None, written: vec![(0, Staged::InMemory(value))] } }
+    }
 }
 
 impl Store {
@@ -56,17 +62,15 @@ impl Store {
         Manifest::decode(bytes.as_slice()).map_err(|error| damaged(&self.path, error))
     }
 
-    pub(crate) fn chain(&mut self, id: u64) -> Result<Vec<Bytes>> {
+    pub(crate) fn chain(&mut self, id: u64, mut staging: Staging) -> Result<StoredChain> {
         self.with(|database| {
             let table = database.begin_read()?.open_table(CHAINS)?;
-            let mut values = Vec::<Vec<u8>>::new();
+            let mut values = StoredChain::new();
             for entry in table.range((id, 0, 0)..(id + 1, 0, 0))? {
                 let (key, chunk) = entry?;
-                let number = key.value().1 as usize;
-                values.resize(number + 1, Vec::new());
-                values[number].extend_from_slice(chunk.value());
+                values.entry(key.value().1).or_default().push(staging.hold(Bytes::copy_from_slice(chunk.value())));
             }
-            Ok(values.into_iter().map(Bytes::from).collect())
+            Ok(values)
         })
     }
 
@@ -85,14 +89,20 @@ impl Store {
                     .iter()
                     .flat_map(|manifest| manifest.definitions.iter().chain(&manifest.unfinished))
                     .any(|definition| definition.chain() == id);
-                if !is_kept || edits.iter().any(|edit| edit.id == id && edit.number == 0) {
+                if !is_kept || edits.iter().any(|edit| edit.id == id && edit.change.removed.is_none()) {
                     chains.retain_in((id, 0, 0)..(id + 1, 0, 0), |_, _| false)?;
                 }
                 next = id + 1;
             }
-            for Edit { id, number, value } in edits {
-                for (index, chunk) in (0..).zip(value.chunks(CHUNK_BYTES)) {
-                    chains.insert((*id, *number, index), chunk)?;
+            for &Edit { id, change: ChainEdit { ref removed, ref written } } in edits {
+                for &number in removed.iter().flatten().chain(written.iter().map(|(number, _)| number)) {
+                    chains.retain_in((id, number, 0)..=(id, number, u32::MAX), |_, _| false)?;
+                }
+                for (number, value) in written {
+                    let value = value.read().map_err(|error| std::io::Error::other(error.to_string()))?;
+                    for (index, chunk) in (0..).zip(value.chunks(CHUNK_BYTES)) {
+                        chains.insert((id, *number, index), chunk)?;
+                    }
                 }
             }
             drop(chains);

@@ -4,7 +4,7 @@ use std::{fs, process::Command};
 
 use weir_client::{Batch, Code, IngestOptions, Start};
 
-use super::{NEVER, OFTEN, Site, until};
+use super::{NEVER, OFTEN, Site, memory_limit::KEYED, until};
 use crate::support::{COUNTS, ROOT, Server, assert_status, finish, receive, select, send, send_csv, weir};
 
 const CALLS: [&str; 2] = ["write", "sync"];
@@ -187,4 +187,20 @@ async fn savepoints_and_offset_files_sync_their_folders() {
     for command in commands {
         run(command).ok();
     }
+}
+
+#[tokio::test]
+async fn a_query_that_cannot_spill_waits_for_the_disk() {
+    let site = Site::new();
+    let server = site.start_on_failing_disk(&[&NEVER[..], &["--memory-limit", "1MB"]].concat());
+    let client = server.client(&format!("{COUNTS}{KEYED}")).await;
+    // The spill file is the only one without a name.
+    site.fail("write", "(deleted)");
+    client.execute("INSERT INTO e SELECT 1, unnest(range(100000))").await.unwrap();
+    until(async || select(&client, "SHOW QUERIES").await.concat().contains("cannot spill its state")).await;
+    assert_eq!(select(&client, "INSERT INTO e VALUES (20, 0); SELECT n FROM q").await, ["100000"]);
+
+    site.fix();
+    until(async || !select(&client, "SHOW QUERIES").await.concat().contains("cannot spill its state")).await;
+    assert_eq!(select(&client, "FINISH STREAM e; SELECT count(*), sum(n) FROM keyed").await, ["100000 100001"]);
 }

@@ -177,7 +177,10 @@ async fn kill_repeatedly(site: &Site, producers: &mut [Producer], subscribers: &
     for round in 0..setting("WEIR_KILLS", 20) {
         let workers = rng.u8(1..4).to_string();
         let interval = format!("{}ms", 1 << rng.u8(..10));
-        let arguments = ["queries.sql", "--workers", &workers, "--checkpoint-interval", &interval];
+        // In every other round, all state is spilled.
+        let limit = ["1B", "1GiB"][round as usize % 2];
+        let arguments =
+            ["queries.sql", "--workers", &workers, "--checkpoint-interval", &interval, "--memory-limit", limit];
         if rng.u8(..4) == 0 {
             let _recovering = Running(site.serve(&arguments).spawn().unwrap());
             sleep(Duration::from_millis(rng.u64(..300))).await;

@@ -1,4 +1,5 @@
-//! Every sqllogictest file, on a service that is restarted before each step, at another worker count.
+//! Every sqllogictest file, on a service that is restarted before each step, at another worker count. Half of
+//! the services spill all their state.
 
 use std::num::NonZeroUsize;
 
@@ -27,6 +28,7 @@ impl Restarting {
         let mut config = Config::default();
         let mut storage = StorageConfig::new(folder.path());
         config.workers = NonZeroUsize::new(1 + *starts % 3).unwrap();
+        config.memory_limit = (*starts % 4 < 2).then_some(1);
         storage.checkpoint_interval = std::time::Duration::from_hours(1);
         let takes_checkpoints = self.takes_checkpoints;
         let life = async move {

@@ -12,6 +12,7 @@ use super::{Operator, OperatorFactory, Output, dropped::drop_late_rows};
 use crate::{
     batch::{Batch, HiddenColumns},
     error::Result,
+    state::StateContext,
 };
 
 /// The stateless operators around an exchange. Each is its own factory.
@@ -35,7 +36,7 @@ impl OperatorFactory for ExchangeOperator {
         }
     }
 
-    fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {
+    fn start(self: Arc<Self>, _: &StateContext) -> Result<Box<dyn Operator>> {
         Ok(Box::new(*self))
     }
 
@@ -52,14 +53,6 @@ impl OperatorFactory for ExchangeOperator {
 }
 
 impl Operator for ExchangeOperator {
-    fn state_bytes(&self) -> usize {
-        0
-    }
-
-    fn has_state(&self) -> bool {
-        false
-    }
-
     fn push(&mut self, _: usize, input: Batch, out: &mut dyn Output) -> Result<()> {
         match *self {
             Self::OnTime => {

@@ -8,7 +8,7 @@ use arrow::{
 };
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{error::Result, operator::keyed::KeyEncoder, rows};
+use crate::{error::Result, operator::key_encoder::KeyEncoder, rows};
 
 /// Returns the rows for each of `tasks` that gets any, with the task's index. Without keys, all rows go to the first.
 pub(crate) fn hash_partition(input: &RecordBatch, keys: &[usize], tasks: usize) -> Result<Vec<(usize, RecordBatch)>> {

@@ -17,9 +17,10 @@ use crate::{
     operator::{
         Dropped, Operator, OperatorFactory, Output, RequiredDistribution,
         evaluate::{holds, show_row},
-        keyed::{EncodedKey, KeyEncoder},
+        key_encoder::{EncodedKey, KeyEncoder},
     },
     session::Expression,
+    state::StateContext,
 };
 
 /// The type of a lookup join, as seen from the stream.
@@ -79,7 +80,7 @@ impl OperatorFactory for LookupJoin {
         None
     }
 
-    fn start(self: Arc<Self>) -> Result<Box<dyn Operator>> {
+    fn start(self: Arc<Self>, _: &StateContext) -> Result<Box<dyn Operator>> {
         Ok(Box::new(self))
     }
 
@@ -134,14 +135,6 @@ impl LookupJoin {
 }
 
 impl Operator for Arc<LookupJoin> {
-    fn state_bytes(&self) -> usize {
-        0
-    }
-
-    fn has_state(&self) -> bool {
-        false
-    }
-
     fn fan_out(&self, _: usize) -> usize {
         self.index.most_rows_of_key
     }

@@ -1,8 +1,8 @@
 //! The joins that take rows as they come. A join of closed windows is a batch plan instead.
 
-mod buffer;
 mod interval;
 mod lookup;
+mod shard;
 
 pub(crate) use interval::{IntervalJoinFactory, JoinSide};
 pub(crate) use lookup::{LookupIndex, LookupJoin, LookupKind};

@@ -19,23 +19,28 @@ pub(crate) enum Unit {
     Microseconds,
 }
 
+/// A row with an event time.
+pub(super) trait Timed {
+    fn time(&self) -> Time;
+}
+
 impl Frame {
-    /// Returns the frame of the row at `index` among the rows of one key, which have these `times`.
-    pub(super) fn of(self, times: &[Time], index: usize) -> Range<usize> {
+    /// Returns the frame of the row at `index` among the `rows` of one key.
+    pub(super) fn of(self, rows: &[impl Timed], index: usize) -> Range<usize> {
         let after = |distance: i64| match self.unit {
             Unit::Rows => (index + 1).saturating_sub(distance as usize),
-            Unit::Microseconds => times.partition_point(|&time| time <= times[index] - distance),
+            Unit::Microseconds => rows.partition_point(|row| row.time() <= rows[index].time() - distance),
         };
         let end = after(self.end);
         self.start.map_or(0, |start| after(start + 1)).min(end)..end
     }
 
-    /// Returns the first of the rows with these `times` that a later frame may need as a row, rather than in a summary.
-    pub(super) fn first_needed(self, times: &[Time]) -> usize {
+    /// Returns the first of the `rows` of one key that a later frame may need as a row, rather than in a summary.
+    pub(super) fn first_needed(self, rows: &[impl Timed]) -> usize {
         match (self.unit, self.start) {
-            (Unit::Rows, start) => times.len().saturating_sub(start.unwrap_or(self.end) as usize),
-            (Unit::Microseconds, Some(_)) => self.of(times, times.len() - 1).start,
-            (Unit::Microseconds, None) => self.of(times, times.len() - 1).end,
+            (Unit::Rows, start) => rows.len().saturating_sub(start.unwrap_or(self.end) as usize),
+            (Unit::Microseconds, Some(_)) => self.of(rows, rows.len() - 1).start,
+            (Unit::Microseconds, None) => self.of(rows, rows.len() - 1).end,
         }
     }
 }

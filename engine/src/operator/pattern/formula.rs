@@ -3,18 +3,19 @@
 use std::collections::BTreeMap;
 
 use arrow::{
-    array::{ArrayRef, RecordBatch, UInt32Array, new_null_array},
+    array::{ArrayRef, RecordBatch, UInt32Array},
     compute::take,
-    datatypes::DataType,
 };
 use datafusion::physical_expr::{expressions::Column, utils::collect_columns};
 
+use super::buffer::{Match, SharedBuffer};
 use crate::{
     Error, Result,
     aggregate::{Accumulators, Call, Read},
     operator::evaluate::{evaluate, holds},
     rows,
     session::Expression,
+    state::NO_SLOT,
 };
 
 /// The errors of the matches that could not be computed, by their index.
@@ -56,42 +57,8 @@ pub(crate) struct Navigation {
     pub(crate) back: usize,
 }
 
-/// The last row of a partial match.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Step {
-    pub(super) row: usize,
-    pub(super) variable: usize,
-    /// The step before, in [`SharedBuffer::steps`].
-    pub(super) previous: Option<usize>,
-}
-
-/// Holds the rows that are being matched, key after key, and the steps that were taken on them. Partial matches share
-/// the steps that they have in common.
-pub(super) struct SharedBuffer {
-    /// The rows in their flat form, since an aggregate can be ordered by the hidden event time.
-    pub(super) rows: RecordBatch,
-    /// The first row that PREV can reach from each row.
-    pub(super) floors: Vec<usize>,
-    pub(super) steps: Vec<Step>,
-}
-
 impl SharedBuffer {
-    /// Returns the rows of `variable` in the match that ends with `last`, from the last to the first.
-    fn rows_of(&self, last: Step, variable: Option<usize>) -> impl Iterator<Item = usize> {
-        let steps = std::iter::successors(Some(last), |step| Some(self.steps[step.previous?]));
-        steps.filter(move |step| variable.is_none_or(|variable| step.variable == variable)).map(|step| step.row)
-    }
-
-    fn navigate(&self, last: Step, variable: Option<usize>, navigation: Navigation) -> Option<u32> {
-        let skipped = match navigation.is_first {
-            true => self.rows_of(last, variable).count().checked_sub(navigation.skipped + 1)?,
-            false => navigation.skipped,
-        };
-        let row = self.rows_of(last, variable).nth(skipped)?;
-        row.checked_sub(navigation.back).filter(|&earlier| earlier >= self.floors[row]).map(|row| row as u32)
-    }
-
-    /// Evaluates the inputs of `term` on `members`, each of which is a row and its match. Returns the values and the
+    /// Evaluates the inputs of `term` on `members`, each of which is the slot of a row and its match. Returns the values and the
     /// match of each member on which they succeed.
     fn inputs(
         &self,
@@ -100,14 +67,10 @@ impl SharedBuffer {
         failures: &mut Failures,
     ) -> Result<(RecordBatch, Vec<usize>)> {
         let (taken, matches): (Vec<u32>, Vec<usize>) = members.unzip();
-        let taken = UInt32Array::from(taken);
-        let count = matches.len();
-        let mut columns = vec![new_null_array(&DataType::Null, count); self.rows.num_columns()];
-        for column in term.inputs.iter().flat_map(collect_columns) {
-            columns[column.index()] = take(self.rows.column(column.index()), &taken, None)?;
-        }
+        let read = Vec::from_iter(term.inputs.iter().flat_map(collect_columns).map(|column| column.index()));
+        let members = self.rows.gather_some(&taken, |column| read.contains(&column))?;
         let mut failed = Vec::new();
-        let (good, values) = evaluate(&term.inputs, rows::batch(columns, count)?, &mut |member, error| {
+        let (good, values) = evaluate(&term.inputs, members, &mut |member, error| {
             failed.push(member);
             failures.entry(matches[member]).or_insert(error);
         })?;
@@ -115,13 +78,12 @@ impl SharedBuffer {
         Ok((rows::batch(values, good.num_rows())?, matches.map(|(_, index)| index).collect()))
     }
 
-    fn values(&self, term: &Term, matches: &[Step], failures: &mut Failures) -> Result<ArrayRef> {
+    fn values(&self, term: &Term, matches: &[Match], failures: &mut Failures) -> Result<ArrayRef> {
         let each = matches.iter().enumerate();
         let variable = term.variable;
         if let Some((column, navigation)) = term.plain() {
-            let picked: Vec<Option<u32>> =
-                matches.iter().map(|&last| self.navigate(last, variable, navigation)).collect();
-            return Ok(take(self.rows.column(column), &UInt32Array::from(picked), None)?);
+            let picked = matches.iter().map(|&last| self.navigate(last, variable, navigation).unwrap_or(NO_SLOT));
+            return self.rows.gather_column(column, &Vec::from_iter(picked));
         }
         match &term.kind {
             &TermKind::Row(navigation) => {
@@ -136,7 +98,7 @@ impl SharedBuffer {
             }
             TermKind::Aggregate(call) => {
                 let members =
-                    each.flat_map(|(index, &last)| self.rows_of(last, variable).map(move |row| (row as u32, index)));
+                    each.flat_map(|(index, &last)| self.slots_of(last, variable).map(move |slot| (slot, index)));
                 let (values, groups) = self.inputs(term, members, failures)?;
                 let mut accumulators = Accumulators::new(std::slice::from_ref(call))?;
                 accumulators.update(&values, &groups, matches.len())?;
@@ -146,27 +108,32 @@ impl SharedBuffer {
     }
 
     /// Computes the terms of `formula` for each of `matches`.
-    pub(super) fn terms(&self, formula: &Formula, matches: &[Step]) -> Result<(RecordBatch, Failures)> {
+    pub(super) fn terms(&self, formula: &Formula, matches: &[Match]) -> Result<(RecordBatch, Failures)> {
         let mut failures = Failures::new();
         let columns = formula.terms.iter().map(|term| self.values(term, matches, &mut failures));
         Ok((rows::batch(columns.collect::<Result<_>>()?, matches.len())?, failures))
     }
 
     /// Returns whether `condition` holds for each of `matches`. It does not hold where it fails.
-    pub(super) fn holds(&self, condition: &Formula, matches: &[Step]) -> Result<(Vec<bool>, Failures)> {
+    pub(super) fn holds(&self, condition: &Formula, matches: &[Match]) -> Result<(Vec<bool>, Failures)> {
         let (terms, failures) = self.terms(condition, matches)?;
         verdicts(condition, &terms, failures)
     }
 
-    /// Returns whether `condition` holds for each row. The condition must not read the match so far.
-    pub(super) fn fits(&self, condition: &Formula, variable: usize) -> Result<(Vec<bool>, Failures)> {
+    /// Returns whether `condition` holds for each row of `input`. `each_alone` has a match of only that row for each, so
+    /// the condition must not read the match so far.
+    pub(super) fn fits(
+        &self,
+        condition: &Formula,
+        input: &RecordBatch,
+        each_alone: impl Iterator<Item = Match>,
+    ) -> Result<(Vec<bool>, Failures)> {
         let own_column =
             |term: &Term| term.plain().filter(|(_, navigation)| navigation.back == 0).map(|(column, _)| column);
         if let Some(columns) = condition.terms.iter().map(own_column).collect::<Option<Vec<_>>>() {
-            return verdicts(condition, &self.rows.project(&columns)?, Failures::new());
+            return verdicts(condition, &input.project(&columns)?, Failures::new());
         }
-        let each_row: Vec<Step> = (0..self.rows.num_rows()).map(|row| Step { row, variable, previous: None }).collect();
-        self.holds(condition, &each_row)
+        self.holds(condition, &Vec::from_iter(each_alone))
     }
 }
 

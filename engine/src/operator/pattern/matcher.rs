@@ -1,7 +1,7 @@
 //! The partial matches of one key, which all take each row together.
 
 use super::{
-    formula::Step,
+    buffer::{Run, SharedBuffer},
     nfa::{Nfa, Target},
 };
 
@@ -12,8 +12,15 @@ pub(super) struct PartialMatch {
     pub(super) start: usize,
     /// The state that its next row must satisfy.
     pub(super) state: usize,
-    /// The last step of the match so far.
-    pub(super) step: Option<usize>,
+    /// The last run of the match so far.
+    pub(super) last: Option<Run>,
+}
+
+/// A whole match that is not yet certain.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Found {
+    pub(super) start: usize,
+    pub(super) last: Run,
 }
 
 #[derive(Default)]
@@ -21,20 +28,25 @@ pub(super) struct Matcher {
     /// The partial matches, by their start and then in the order of preference.
     pub(super) partials: Vec<PartialMatch>,
     /// The best whole match so far for each start. A partial match that is preferred may yet take its place.
-    pub(super) found: Vec<(usize, Step)>,
+    pub(super) found: Vec<Found>,
     /// The memory that the next `partials` reuse.
     spare: Vec<PartialMatch>,
 }
 
 impl Matcher {
-    pub(super) fn clear(&mut self) {
-        self.partials.clear();
-        self.found.clear();
+    /// Takes up the matches of a key.
+    pub(super) fn load(&mut self, partials: &[PartialMatch], found: &[Found]) {
+        partials.clone_into(&mut self.partials);
+        found.clone_into(&mut self.found);
+    }
+
+    pub(super) fn is_small(&self) -> bool {
+        self.partials.capacity() + self.spare.capacity() + self.found.capacity() <= 32
     }
 
     /// Lets a match begin at `row`.
     pub(super) fn begin(&mut self, row: usize, nfa: &Nfa) {
-        self.partials.extend(nfa.first.iter().flatten().map(|&state| PartialMatch { start: row, state, step: None }));
+        self.partials.extend(nfa.first.iter().flatten().map(|&state| PartialMatch { start: row, state, last: None }));
     }
 
     /// Moves on the partial matches that `accepts` lets take `row`, by their index, and ends the others.
@@ -44,30 +56,29 @@ impl Matcher {
         row: usize,
         nfa: &Nfa,
         is_forgetful: bool,
-        steps: &mut Vec<Step>,
+        buffer: &mut SharedBuffer,
         mut accepts: impl FnMut(usize, usize) -> bool,
     ) {
         let next = &mut self.spare;
         let mut settled = None;
-        for (index, PartialMatch { start, state, step }) in self.partials.drain(..).enumerate() {
+        for (index, PartialMatch { start, state, last }) in self.partials.drain(..).enumerate() {
             let state = &nfa.states[state];
             if settled == Some(start) || !accepts(index, state.variable) {
                 continue;
             }
-            let step = Step { row, variable: state.variable, previous: step };
-            steps.push(step);
+            let last = buffer.extended(last, row, state.variable);
             for &target in &state.next {
                 let is_known = |target: Target| {
                     next.iter().rev().take_while(|other| other.start == start).any(|other| Some(other.state) == target)
                 };
                 match target {
                     Some(_) if is_forgetful && is_known(target) => {}
-                    Some(state) => next.push(PartialMatch { start, state, step: Some(steps.len() - 1) }),
+                    Some(state) => next.push(PartialMatch { start, state, last: Some(last) }),
                     // All that would follow is less preferred than this match.
                     None => {
-                        match self.found.binary_search_by_key(&start, |&(start, _)| start) {
-                            Ok(known) => self.found[known].1 = step,
-                            Err(place) => self.found.insert(place, (start, step)),
+                        match self.found.binary_search_by_key(&start, |found| found.start) {
+                            Ok(known) => self.found[known].last = last,
+                            Err(place) => self.found.insert(place, Found { start, last }),
                         }
                         settled = Some(start);
                         break;
@@ -78,28 +89,27 @@ impl Matcher {
         std::mem::swap(&mut self.partials, next);
     }
 
-    /// Moves the matches that no further row can change to `certain`.
-    pub(super) fn resolve(&mut self, skips_past_last_row: bool, certain: &mut Vec<Step>) {
+    /// Takes out the matches that no further row can change, and calls `certain` with the last run of each.
+    pub(super) fn resolve(&mut self, skips_past_last_row: bool, mut certain: impl FnMut(Run)) {
         if self.found.is_empty() {
             return;
         } else if !skips_past_last_row {
-            let is_certain = |(start, _): &mut (usize, Step)| {
-                self.partials.binary_search_by_key(start, |partial| partial.start).is_err()
-            };
-            return certain.extend(self.found.extract_if(.., is_certain).map(|(_, last)| last));
+            let is_certain =
+                |found: &mut Found| self.partials.binary_search_by_key(&found.start, |partial| partial.start).is_err();
+            return self.found.extract_if(.., is_certain).for_each(|found| certain(found.last));
         }
         // A match that begins earlier goes first, and may swallow this one.
-        while let Some(&(start, last)) = self.found.first()
+        while let Some(&Found { start, last }) = self.found.first()
             && self.partials.first().is_none_or(|partial| partial.start > start)
         {
-            certain.push(last);
-            self.partials.retain(|partial| partial.start > last.row);
-            self.found.retain(|&(start, _)| start > last.row);
+            certain(last);
+            self.partials.retain(|partial| partial.start > last.last);
+            self.found.retain(|found| found.start > last.last);
         }
     }
 
     /// Returns the rows at which a match begins that is partial or not yet certain.
     pub(super) fn open_starts(&self) -> impl Iterator<Item = usize> {
-        self.partials.iter().map(|partial| partial.start).chain(self.found.iter().map(|&(start, _)| start))
+        self.partials.iter().map(|partial| partial.start).chain(self.found.iter().map(|found| found.start))
     }
 }

@@ -1,67 +1,92 @@
-//! Running the pattern over the rows of many keys side by side, so that conditions are computed on batches.
+//! Running the pattern over the new rows of many keys side by side, so that conditions are computed on batches.
 
-use std::ops::Range;
+use arrow::array::RecordBatch;
 
 use super::{
     Definition, PatternFactory,
-    formula::{Failures, SharedBuffer, Step},
+    buffer::{Match, Run, SharedBuffer},
+    formula::Failures,
     matcher::{Matcher, PartialMatch},
 };
-use crate::{Error, Result, Time, operator::keyed_rows::Segment};
+use crate::{Error, Result, Time, interrupt};
 
 /// The most partial matches of one key, and the most rows that they may span.
 const MAX_PARTIAL_MATCHES: usize = 10_000;
 const MAX_MATCH_ROWS: usize = 100_000;
 
+pub(super) struct NewRow {
+    pub(super) key: u32,
+    /// The row's index in the input.
+    pub(super) index: usize,
+    /// The row's number within its key.
+    pub(super) number: usize,
+    /// Whether a match may begin at the row.
+    pub(super) is_open: bool,
+}
+
 pub(super) struct Search<'a> {
     pattern: &'a PatternFactory,
-    pub(super) buffer: SharedBuffer,
-    times: &'a [Time],
-    /// Tells for each row whether a match may begin there.
-    pub(super) is_open: Vec<bool>,
     /// For each variable, the rows that meet the part of its condition that is about the row alone. A row on which
     /// that fails is reported only if a match gets as far as to test it.
     fits: Vec<(Vec<bool>, Failures)>,
-    pub(super) certain: Vec<Step>,
-    /// The errors that the search has met, by row.
+    /// The errors that the search has met, by the row's index in the input.
     pub(super) failures: Failures,
 }
 
 /// The rows that a key has yet to take, and its partial matches.
-type Active<'m> = (Range<usize>, &'m mut Matcher);
+type Active<'a> = (&'a [NewRow], &'a mut Matcher);
 
 impl<'a> Search<'a> {
+    /// Prepares a search of `input`, whose rows are in `buffer` under these keys and numbers.
     pub(super) fn new(
         pattern: &'a PatternFactory,
-        buffer: SharedBuffer,
-        times: &'a [Time],
-        is_open: Vec<bool>,
+        buffer: &SharedBuffer,
+        input: &RecordBatch,
+        keys: &[u32],
+        numbers: &[usize],
     ) -> Result<Self> {
         let fits = |(variable, definition): (usize, &Definition)| match &definition.on_row {
-            Some(condition) => buffer.fits(condition, variable),
-            None => Ok((vec![true; times.len()], Failures::new())),
+            Some(condition) => {
+                let each_alone = keys.iter().zip(numbers).map(|(&key, &number)| (key, Run::of_one(number, variable)));
+                buffer.fits(condition, input, each_alone)
+            }
+            None => Ok((vec![true; keys.len()], Failures::new())),
         };
         let fits = pattern.definitions.iter().enumerate().map(fits).collect::<Result<_>>()?;
-        Ok(Self { pattern, buffer, times, is_open, fits, certain: Vec::new(), failures: Failures::new() })
+        Ok(Self { pattern, fits, failures: Failures::new() })
     }
 
-    /// Leaves in each of `matchers` what is not settled at the end of its segment. In round `n`, each matcher takes its
-    /// `n`th row.
-    pub(super) fn run(&mut self, segments: &[Segment], matchers: &mut [Matcher]) -> Result<()> {
+    /// Has each of `matchers` take the rows of its segment. In round `n`, each takes its `n`th row.
+    pub(super) fn run(
+        &mut self,
+        buffer: &mut SharedBuffer,
+        segments: &[&[NewRow]],
+        matchers: &mut [Matcher],
+        certain: &mut Vec<Match>,
+    ) -> Result<()> {
         let PatternFactory { nfa, definitions, skips_past_last_row, .. } = self.pattern;
         let is_forgetful = definitions.iter().all(|definition| definition.on_match.is_none());
-        let mut active: Vec<Active> = segments.iter().map(|segment| segment.rows.clone()).zip(matchers).collect();
-        for (_, matcher) in &mut active {
-            matcher.clear();
-        }
+        let mut active: Vec<Active> = segments.iter().copied().zip(matchers).collect();
         while !active.is_empty() {
+            interrupt::check()?;
             for (rows, matcher) in &mut active {
-                self.prepare(rows.start, matcher);
+                let NewRow { key, number, is_open, .. } = rows[0];
+                let row = buffer.row(key, number);
+                if row.reach == 0 {
+                    matcher.partials.clear();
+                }
+                expire(self.pattern, buffer, key, matcher, row.time, certain);
+                if is_open {
+                    matcher.begin(number, nfa);
+                }
             }
-            let verdicts = if is_forgetful { Vec::new() } else { self.test_conditions(&active)? };
+            let verdicts = match is_forgetful {
+                true => Vec::new(),
+                false => buffer.tentatively(|buffer| self.test_conditions(buffer, &active))?,
+            };
             let mut first = 0;
             for (rows, matcher) in &mut active {
-                let row = rows.start;
+                let NewRow { key, index: row, number, .. } = rows[0];
                 let count = matcher.partials.len();
                 let accepts = |index: usize, variable: usize| {
                     let (fits, failures) = &mut self.fits[variable];
@@ -72,69 +97,62 @@ impl<'a> Search<'a> {
                     }
                     fits[row] && verdicts.get(first + index) != Some(&false)
                 };
-                matcher.take(row, nfa, is_forgetful, &mut self.buffer.steps, accepts);
-                if let Some(error) = overflow(matcher, row) {
+                matcher.take(number, nfa, is_forgetful, buffer, accepts);
+                if let Some(error) = overflow(matcher, number) {
                     self.failures.insert(row, error);
                     matcher.partials.clear();
                 }
-                matcher.resolve(*skips_past_last_row, &mut self.certain);
+                matcher.resolve(*skips_past_last_row, |last| certain.push((key, last)));
                 first += count;
-                rows.start = row + 1;
+                *rows = &rows[1..];
             }
             active.retain(|(rows, _)| !rows.is_empty());
         }
         Ok(())
     }
 
-    fn prepare(&mut self, row: usize, matcher: &mut Matcher) {
-        if self.buffer.floors[row] == row {
-            matcher.partials.clear();
-        }
-        self.expire(matcher, self.times[row]);
-        if self.is_open[row] {
-            matcher.begin(row, &self.pattern.nfa);
-        }
-    }
-
-    /// Ends the partial matches that no row at `now` or later could join.
-    pub(super) fn expire(&mut self, matcher: &mut Matcher, now: Time) {
-        let has_run_out = |partial: &&PartialMatch| self.pattern.deadline(self.times[partial.start]) <= now;
-        let count = matcher.partials.iter().take_while(has_run_out).count();
-        if count > 0 {
-            matcher.partials.drain(..count);
-        }
-        matcher.resolve(self.pattern.skips_past_last_row, &mut self.certain);
-    }
-
     /// Returns, for each partial match of each segment in turn, whether its earlier rows let it take the next row.
-    fn test_conditions(&mut self, active: &[Active]) -> Result<Vec<bool>> {
-        let candidates = active.iter().flat_map(|(rows, matcher)| {
-            let variable = |state: usize| self.pattern.nfa.states[state].variable;
-            matcher.partials.iter().map(move |partial| Step {
-                row: rows.start,
-                variable: variable(partial.state),
-                previous: partial.step,
-            })
-        });
-        let candidates: Vec<Step> = candidates.collect();
-        let mut verdicts = vec![true; candidates.len()];
+    fn test_conditions(&mut self, buffer: &mut SharedBuffer, active: &[Active]) -> Result<Vec<bool>> {
+        let candidates =
+            || active.iter().flat_map(|(rows, matcher)| matcher.partials.iter().map(|partial| (&rows[0], partial)));
+        let mut verdicts = vec![true; candidates().count()];
         for (variable, definition) in self.pattern.definitions.iter().enumerate() {
-            let asked = candidates
-                .iter()
-                .copied()
-                .enumerate()
-                .filter(|(_, step)| step.variable == variable && self.fits[variable].0[step.row]);
-            let (indices, asked): (Vec<_>, Vec<_>) = asked.unzip();
-            if let Some(condition) = definition.on_match.as_ref().filter(|_| !asked.is_empty()) {
-                let (holds, failures) = self.buffer.holds(condition, &asked)?;
-                for (index, holds) in indices.into_iter().zip(holds) {
-                    verdicts[index] = holds;
+            let Some(condition) = &definition.on_match else { continue };
+            let mut places = Vec::new();
+            let mut asked = Vec::new();
+            for (place, (row, partial)) in candidates().enumerate() {
+                if self.pattern.nfa.states[partial.state].variable == variable && self.fits[variable].0[row.index] {
+                    places.push((place, row.index));
+                    asked.push((row.key, buffer.extended(partial.last, row.number, variable)));
                 }
-                self.failures.extend(failures.into_iter().map(|(index, error)| (asked[index].row, error)));
+            }
+            if !asked.is_empty() {
+                let (holds, failures) = buffer.holds(condition, &asked)?;
+                for (&(place, _), holds) in places.iter().zip(holds) {
+                    verdicts[place] = holds;
+                }
+                self.failures.extend(failures.into_iter().map(|(index, error)| (places[index].1, error)));
             }
         }
         Ok(verdicts)
     }
+}
+
+/// Ends the partial matches of `key` that no row at `now` or later could join.
+pub(super) fn expire(
+    pattern: &PatternFactory,
+    buffer: &SharedBuffer,
+    key: u32,
+    matcher: &mut Matcher,
+    now: Time,
+    certain: &mut Vec<Match>,
+) {
+    let has_run_out = |partial: &&PartialMatch| pattern.deadline(buffer.row(key, partial.start).time) <= now;
+    let count = matcher.partials.iter().take_while(has_run_out).count();
+    if count > 0 {
+        matcher.partials.drain(..count);
+    }
+    matcher.resolve(pattern.skips_past_last_row, |last| certain.push((key, last)));
 }
 
 fn overflow(matcher: &Matcher, row: usize) -> Option<Error> {

@@ -10,10 +10,8 @@ use arrow::array::RecordBatch;
 
 use super::{Locator, WindowFactory};
 use crate::{
-    aggregate::{Read, Reducer, Table},
-    batch::Batch,
+    aggregate::{Read, Reducer, Table, table_of},
     error::Result,
-    operator::{Dropped, Output},
     rows,
     time::{Slice, Time, WindowAssigner},
 };
@@ -35,11 +33,18 @@ impl Pane {
         rows::extended(state, [self.first, self.last, self.step].map(column))
     }
 
-    /// Reverses [`Self::append_to`].
-    pub(super) fn split_off(rows: &RecordBatch) -> Result<(RecordBatch, Self)> {
+    /// Reverses [`Self::append_to`], for each run of rows that are of one pane.
+    pub(super) fn split_runs(rows: &RecordBatch) -> Result<Vec<(Self, RecordBatch)>> {
         let (state, fields) = rows::split_last::<3>(rows)?;
-        let [first, last, step] = fields.map(|column| rows::as_integers(&column)[0]);
-        Ok((state, Self { first, last, step }))
+        let [first, last, step] = fields.each_ref().map(rows::as_integers);
+        let pane = |row: usize| Self { first: first[row], last: last[row], step: step[row] };
+        let mut runs = Vec::new();
+        let mut start = 0;
+        for next in (1..=first.len()).filter(|&row| row == first.len() || pane(row) != pane(row - 1)) {
+            runs.push((pane(start), state.slice(start, next - start)));
+            start = next;
+        }
+        Ok(runs)
     }
 }
 
@@ -50,7 +55,7 @@ pub(super) enum PaneState {
 }
 
 impl PaneState {
-    pub(super) fn bytes(&self) -> usize {
+    fn bytes(&self) -> usize {
         match self {
             Self::Table(table) => table.bytes(),
             Self::State(state) => rows::bytes(state),
@@ -61,9 +66,7 @@ impl PaneState {
         match self {
             Self::Table(table) => Ok(table.as_mut()),
             Self::State(state) => {
-                let mut table = Arc::clone(reducer).table()?;
-                table.merge(state)?;
-                *self = Self::Table(table);
+                *self = Self::Table(table_of(reducer, state)?);
                 self.table(reducer)
             }
         }
@@ -81,38 +84,84 @@ impl PaneState {
     }
 }
 
-pub(super) fn table_of<'a>(
-    panes: &'a mut BTreeMap<Pane, PaneState>,
-    pane: Pane,
-    reducer: &Arc<dyn Reducer>,
-) -> Result<&'a mut dyn Table> {
-    match panes.entry(pane) {
-        Entry::Occupied(entry) => entry.into_mut(),
-        Entry::Vacant(entry) => entry.insert(PaneState::Table(Arc::clone(reducer).table()?)),
-    }
-    .table(reducer)
+/// The panes that have rows, in the order of their first windows.
+pub(super) struct Panes {
+    reducer: Arc<dyn Reducer>,
+    /// Each pane has its last measured size beside it.
+    panes: BTreeMap<Pane, (PaneState, usize)>,
+    bytes: usize,
 }
 
-impl WindowFactory {
-    /// Adds each row of `input` to the table of its pane.
-    pub(super) fn reduce_into(
-        &self,
-        panes: &mut BTreeMap<Pane, PaneState>,
-        input: &Batch,
-        out: &mut dyn Output,
-    ) -> Result<()> {
-        for (pane, runs) in self.sort_into_panes(input, out)? {
-            let values = match &runs[..] {
-                [run] => input.data.slice(run.start as usize, run.len()),
-                _ => rows::take(&input.data, runs.into_iter().flatten().collect())?,
-            };
-            table_of(panes, pane, &self.reducer)?.update(&values)?;
-        }
+impl Panes {
+    /// A pane takes about this much in the tree and in the allocator, beyond what its table counts.
+    const OVERHEAD: usize = 200;
+
+    pub(super) fn new(reducer: Arc<dyn Reducer>) -> Self {
+        Self { reducer, panes: BTreeMap::new(), bytes: 0 }
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes + Self::OVERHEAD * self.panes.len()
+    }
+
+    pub(super) fn first(&self) -> Option<Pane> {
+        self.panes.keys().next().copied()
+    }
+
+    pub(super) fn last(&self) -> Option<Pane> {
+        self.panes.keys().next_back().copied()
+    }
+
+    /// Has `change` work on the table of `pane`, which is made if there is none.
+    pub(super) fn update(&mut self, pane: Pane, change: impl FnOnce(&mut dyn Table) -> Result<()>) -> Result<()> {
+        let (pane_state, bytes) = match self.panes.entry(pane) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => entry.insert((PaneState::Table(Arc::clone(&self.reducer).table()?), 0)),
+        };
+        change(pane_state.table(&self.reducer)?)?;
+        self.bytes -= std::mem::replace(bytes, pane_state.bytes());
+        self.bytes += *bytes;
         Ok(())
     }
 
-    /// Returns the runs of rows for each pane. A late row is reported, but still counts in its windows that are open.
-    fn sort_into_panes(&self, input: &Batch, out: &mut dyn Output) -> Result<BTreeMap<Pane, Vec<Range<u32>>>> {
+    /// Adds `pane_state` to `pane`. The state that is there already is usually the smaller, so that is the one merged.
+    pub(super) fn absorb(&mut self, pane: Pane, mut pane_state: PaneState) -> Result<()> {
+        if let Some((mut present, bytes)) = self.panes.remove(&pane) {
+            self.bytes -= bytes;
+            pane_state.table(&self.reducer)?.merge(&present.state(Read::Take)?)?;
+        }
+        let bytes = pane_state.bytes();
+        self.bytes += bytes;
+        self.panes.insert(pane, (pane_state, bytes));
+        Ok(())
+    }
+
+    /// Takes out the panes whose first window is not after `window`.
+    pub(super) fn take_up_to(&mut self, window: i64) -> BTreeMap<Pane, PaneState> {
+        let mut taken = BTreeMap::new();
+        while let Some(entry) = self.panes.first_entry().filter(|entry| entry.key().first <= window) {
+            let (pane, (pane_state, bytes)) = entry.remove_entry();
+            self.bytes -= bytes;
+            taken.insert(pane, pane_state);
+        }
+        taken
+    }
+
+    /// Returns the state of each pane, followed by the pane.
+    pub(super) fn export(&mut self) -> impl Iterator<Item = Result<RecordBatch>> {
+        self.panes.iter_mut().map(|(pane, (pane_state, _))| pane.append_to(&pane_state.state(Read::Copy)?))
+    }
+}
+
+impl WindowFactory {
+    /// Returns the runs of rows for each pane. A late row still counts in its windows that are open, and `late` is called
+    /// with it and with the end of its first window.
+    pub(super) fn sort_into_panes(
+        &self,
+        times: &[Time],
+        watermarks: &[Time],
+        mut late: impl FnMut(usize, Time),
+    ) -> BTreeMap<Pane, Vec<Range<u32>>> {
         let WindowFactory { assigner, locator, .. } = self;
         let locate = |at: Time| match locator {
             Locator::Time => assigner.slice(at),
@@ -121,11 +170,6 @@ impl WindowFactory {
                 Slice { times: at..at + 1, first: window, last: window, first_end: at }
             }
         };
-        let times = match locator {
-            Locator::Time => input.times()?,
-            Locator::Bounds => input.bounds()?.1,
-        };
-        let watermarks = input.watermarks();
         let mut panes: BTreeMap<Pane, Vec<Range<u32>>> = BTreeMap::new();
         let mut row = 0;
         while row < times.len() {
@@ -133,7 +177,7 @@ impl WindowFactory {
             let run = on_time_run(&slice, &times[row..], &watermarks[row..]);
             let mut first = slice.first;
             if run == 0 && first <= slice.last {
-                out.dropped(Dropped::late(input, row, slice.first_end, slice.first_end - 1));
+                late(row, slice.first_end);
                 first = assigner.first_after(watermarks[row]);
             }
             let next = row + run.max(1);
@@ -143,7 +187,7 @@ impl WindowFactory {
             }
             row = next;
         }
-        Ok(panes)
+        panes
     }
 }
 

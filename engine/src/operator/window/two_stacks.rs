@@ -33,6 +33,8 @@ struct Pane {
     state: RecordBatch,
     /// The pane's state, merged with that of each later pane in the older stack.
     suffix: Option<RecordBatch>,
+    /// The size of the state and of the suffix.
+    bytes: [usize; 2],
 }
 
 impl TwoStacks {
@@ -50,8 +52,8 @@ impl TwoStacks {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        let states = self.panes.iter().flat_map(|pane| pane.suffix.iter().chain([&pane.state]));
-        states.map(rows::bytes).sum::<usize>() + self.newer.as_ref().map_or(0, |table| table.bytes())
+        self.panes.iter().flat_map(|pane| pane.bytes).sum::<usize>()
+            + self.newer.as_ref().map_or(0, |table| table.bytes())
     }
 
     pub(super) fn add(&mut self, last: i64, state: RecordBatch) -> Result<()> {
@@ -68,8 +70,9 @@ impl TwoStacks {
                 both.merge(&same.state)?;
                 both.merge(&state)?;
                 self.panes[place].state = both.state(Read::Take)?;
+                self.panes[place].bytes[0] = rows::bytes(&self.panes[place].state);
             }
-            None => self.panes.insert(place, Pane { last, state, suffix: None }),
+            None => self.panes.insert(place, Pane { last, bytes: [rows::bytes(&state), 0], state, suffix: None }),
         }
         Ok(())
     }
@@ -115,10 +118,11 @@ impl TwoStacks {
         let mut bytes_since = 0;
         for pane in self.panes.iter_mut().rev() {
             table.merge(&pane.state)?;
-            bytes_since += rows::bytes(&pane.state);
+            bytes_since += pane.bytes[0];
             pane.suffix = (2 * bytes_since >= kept_bytes).then(|| table.state(Read::Copy)).transpose()?;
-            if let Some(suffix) = &pane.suffix {
-                kept_bytes = rows::bytes(suffix);
+            pane.bytes[1] = pane.suffix.as_ref().map_or(0, rows::bytes);
+            if pane.suffix.is_some() {
+                kept_bytes = pane.bytes[1];
                 bytes_since = 0;
             }
         }

@@ -68,7 +68,8 @@ impl View {
     fn operators(&self, query: &Entry) -> Vec<OperatorMetrics> {
         let mut all = Vec::new();
         for (index, fragment) in query.state.plan.iter().flat_map(|plan| &plan.fragments).enumerate() {
-            let mut operators = fragment.start().map_or(Vec::new(), |pipeline| pipeline.metrics());
+            let mut operators =
+                fragment.start(&weir_engine::StateContext::default()).map_or(Vec::new(), |pipeline| pipeline.metrics());
             operators.iter_mut().for_each(|operator| operator.state_bytes = 0);
             let tasks =
                 query.tasks().filter(|(id, _)| id.fragment as usize == index).filter_map(|task| self.task(task));

@@ -1,6 +1,6 @@
 //! Checkpoints, and the retention that they allow.
 //!
-//! A query stops only while it copies its state out. No barrier is needed, as each query has the logs of its own sources
+//! A query stops only while it hands over its changes. No barrier is needed, as each query has the logs of its own sources
 //! to go on from.
 
 use std::{
@@ -20,8 +20,7 @@ use crate::{
     error::{Error, Result},
     log::Position,
     storage::{
-        Chain, Edit, MetadataGuard, Storage,
-        delta::Snapshot,
+        Chain, Edit, MetadataGuard, Snapshot, Storage,
         format::{Checkpoint, Manifest, SinkOffset},
     },
 };
@@ -69,7 +68,8 @@ pub(super) async fn take(active: &Active, storage: &Storage) -> Result<MetadataG
     let began = Instant::now();
     let taken_at = now();
     let queries: Vec<Arc<Query>> = active.lock().queries().cloned().collect();
-    let snapshots = join_all(queries.iter().map(|query| snapshot(query)).collect::<Vec<_>>()).await;
+    let bases = storage.checkpoint_bases().await?;
+    let snapshots = join_all(queries.iter().map(|query| snapshot(query, &bases)).collect::<Vec<_>>()).await;
 
     let metadata = storage.lock().await?;
     let current = Arc::clone(&active.lock());
@@ -78,9 +78,11 @@ pub(super) async fn take(active: &Active, storage: &Storage) -> Result<MetadataG
     let mut moved: Vec<_> =
         queries.into_iter().zip(snapshots).filter_map(|(query, state)| Some((query, state?))).collect();
     // A query that was suspended meanwhile may be loading the checkpoint before, by that one's positions.
-    moved.retain(|(query, (revision, _))| {
+    moved.retain(|(query, (revision, snapshot))| {
         let entry = current.definitions.get(query.results().id);
-        entry.is_some_and(|entry| entry.revision() == *revision) && query.progress().phase == Phase::Running
+        // A commit that has failed meanwhile leaves nothing to build on.
+        let has_base = snapshot.base.is_none() || snapshot.base == metadata.chains.get(revision).and_then(Chain::base);
+        has_base && entry.is_some_and(|entry| entry.revision() == *revision) && query.progress().phase == Phase::Running
     });
     if moved.is_empty() {
         let is_stale = metadata.is_in_doubt || manifest != metadata.manifest;
@@ -89,15 +91,14 @@ pub(super) async fn take(active: &Active, storage: &Storage) -> Result<MetadataG
 
     let positions: Vec<(Arc<Query>, Vec<Position>)> =
         moved.iter().map(|(query, (_, snapshot))| (Arc::clone(query), snapshot.positions.clone())).collect();
-    let always_full = storage.config.full_checkpoints;
+    let spill_file = storage.spill_file.clone();
     let encode = move || {
         let mut chains = HashMap::new();
         let mut edits = Vec::new();
         for (_, (id, snapshot)) in moved {
-            let (chain, number, value) =
-                metadata.chains.get(&id).unwrap_or(&Chain::default()).extended(&snapshot, always_full)?;
+            let mut chain = metadata.chains.get(&id).cloned().unwrap_or_default();
+            edits.push(Edit { id, change: chain.extend(snapshot, &spill_file)? });
             chains.insert(id, chain);
-            edits.push(Edit { id, number, value });
         }
         Ok((metadata, chains, edits))
     };
@@ -106,13 +107,13 @@ pub(super) async fn take(active: &Active, storage: &Storage) -> Result<MetadataG
     let (metadata, chains, edits) = blocking(encode).instrument(span.clone()).await?;
 
     let unmoved = metadata.chains.iter().filter(|(id, _)| !chains.contains_key(id));
-    let written_bytes = edits.iter().map(|edit| edit.value.len() as u64).sum();
+    let written_bytes = edits.iter().map(|edit| edit.change.written_bytes()).sum();
     manifest.checkpoints.push(Checkpoint {
         number,
         taken_at,
-        is_full: edits.iter().all(|edit| edit.number == 0),
+        is_full: edits.iter().all(|edit| edit.change.removed.is_none()),
         written_bytes,
-        total_bytes: unmoved.chain(&chains).map(|(_, chain)| chain.bytes).sum(),
+        total_bytes: unmoved.chain(&chains).map(|(_, chain)| chain.bytes()).sum(),
         micros: None,
     });
     manifest.checkpoints.drain(..manifest.checkpoints.len().saturating_sub(SHOWN_CHECKPOINTS));
@@ -131,12 +132,12 @@ pub(super) async fn take(active: &Active, storage: &Storage) -> Result<MetadataG
 }
 
 /// Returns the id of the plan of `query` with its state, unless it has not moved or cannot have a checkpoint now.
-async fn snapshot(query: &Query) -> Option<(u64, Snapshot)> {
+async fn snapshot(query: &Query, bases: &HashMap<u64, u64>) -> Option<(u64, Snapshot)> {
     let progress = query.progress();
     if progress.phase != Phase::Running || progress.state.positions == *query.checkpointed.lock() {
         return None;
     }
-    let snapshot = query.snapshot(BUSY_TIMEOUT).await?;
+    let snapshot = query.snapshot(bases.get(&progress.planned.revision).copied(), BUSY_TIMEOUT).await?;
     let snapshot =
         snapshot.inspect_err(|error| tracing::error!(query = query.name(), %error, "cannot copy the state")).ok()?;
     // Results must be durable before the checkpoint: recovery starts after them.

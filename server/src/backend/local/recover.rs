@@ -24,8 +24,9 @@ use crate::{
     log::{LogWriter, Medium, Start},
     runtime::Resources,
     storage::{
-        Storage, StorageConfig, WriteAheadLog, damaged, decode_columns,
+        Staged, Staging, Storage, StorageConfig, WriteAheadLog, damaged, decode_columns,
         format::{self, WriterState},
+        joined,
     },
 };
 
@@ -35,7 +36,8 @@ const RETURN_OF_PRODUCERS: Duration = Duration::from_secs(3);
 impl Local {
     /// Opens a data folder, and goes on from what it has.
     pub(crate) async fn recover(resources: Resources, config: StorageConfig, log_bytes: u64) -> Result<Self> {
-        let storage = Arc::new(blocking(move || Storage::open(config)).await?);
+        let spill_file = resources.memory_pool.spill_file.clone();
+        let storage = Arc::new(blocking(move || Storage::open(config, spill_file)).await?);
         let manifest = storage.lock().await?.manifest.clone();
         let resources = Resources { history: manifest.history, ..resources };
         let mut local = Self { storage: Some(Arc::clone(&storage)), ..Self::new(resources, log_bytes) };
@@ -122,7 +124,10 @@ impl Recovery<'_> {
         // The chain of a query that has begun holds its checkpoints. Any other chain holds the rows of a static table.
         if stored.starts.is_empty() {
             let mut metadata = self.storage.lock().await?;
-            table_rows = blocking(move || Ok(metadata.store.chain(id)?.pop().map(ipc::decode).transpose()?)).await?;
+            let staging = Staging::new(&self.storage.spill_file);
+            let decode = |chunks: Vec<Staged>| Ok(ipc::decode(joined(&chunks)?)?);
+            table_rows =
+                blocking(move || metadata.store.chain(id, staging)?.remove(&0).map(decode).transpose()).await?;
         }
         lineage::statement(&stored.sql, stored.sql_version, table_rows, &stored.lineage)
     }
@@ -207,12 +212,12 @@ impl Recovery<'_> {
         }
 
         let sources: Vec<_> = new.sources.iter().filter_map(|source| Some(&source.state.writer()?.logs.rows)).collect();
-        let workers = &self.local.resources.workers;
+        let resources = &self.local.resources;
         let starts = stored.starts.clone();
         let restored = if writer.logs.rows.head().watermark == END_OF_TIME {
-            Restored::new(plan, Vec::new(), state.positions.clone(), workers).await?
+            Restored::new(plan, None, state.positions.clone(), resources).await?
         } else {
-            Restored::load(self.storage, (new.revisions.current, definition.name()), plan, starts.clone(), workers)
+            Restored::load(self.storage, (new.revisions.current, definition.name()), plan, starts.clone(), resources)
                 .await?
         };
         // The present plan has stored no result yet, and stands at its cut.

@@ -12,7 +12,7 @@ use crate::{
 
 async fn define(sql: &str) -> Local {
     let workers = Workers::start(NonZeroUsize::MIN, Purpose::STREAMING).unwrap();
-    let memory_pool = MemoryPool::new(None);
+    let memory_pool = MemoryPool::new(None, std::env::temp_dir(), &workers);
     let local = Local::new(
         Resources { workers, memory_pool, environment: Default::default(), history: 1, is_private: false },
         1000,

@@ -110,12 +110,12 @@ impl<'a> Transaction<'a> {
         if let Some(rebuild) = rebuild {
             let revision = self.snapshot.definitions.next_id();
             let (takeover, checkpoint) = rebuild.finish(revision, &new.sources, |log| self.reader(log, false)).await?;
-            if let Some(storage) = &self.local.storage {
-                let always_full = storage.config.full_checkpoints;
-                let (chain, number, value) =
-                    blocking(move || Chain::default().extended(&checkpoint, always_full)).await?;
+            if self.local.storage.is_some() {
+                let spill_file = self.local.resources.memory_pool.spill_file.clone();
+                let mut chain = Chain::default();
+                let (change, chain) = blocking(move || Ok((chain.extend(checkpoint, &spill_file)?, chain))).await?;
                 self.chains.insert(revision, chain);
-                self.edits.push(Edit { id: revision, number, value });
+                self.edits.push(Edit { id: revision, change });
             }
             new.revisions = new.revisions.after(takeover.ended.clone(), revision);
             self.takeovers.insert(old.id, takeover);
@@ -140,7 +140,7 @@ impl<'a> Transaction<'a> {
         if let (Body::Table(rows), Some(_)) = (&definition.body, &self.local.storage) {
             let rows = rows.clone();
             let value = self.local.resources.workers.run(move || Ok(ipc::encode(&rows)?)).await?;
-            self.edits.push(Edit { id, number: 0, value });
+            self.edits.push(Edit::only(id, value));
         }
         Ok(id)
     }
@@ -164,7 +164,7 @@ impl<'a> Transaction<'a> {
                 let writer = self.create_writer(new, end, &state).await?;
                 // A reader later in the script must get all of this query's results.
                 self.pins.push(writer.logs.rows.reader(Start::Latest, true));
-                let restored = Restored::new(plan, Vec::new(), starts.clone(), &self.local.resources.workers).await?;
+                let restored = Restored::new(plan, None, starts.clone(), &self.local.resources).await?;
                 let previous_versions = self.previous_versions(replaced);
                 let parts = QueryParts { writer, previous_versions, starts, restored, readers, state };
                 Query::start(new, plan, parts, self.local)

@@ -22,6 +22,7 @@ mod task;
 
 use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
+use weir_engine::StateContext;
 use weir_engine::{END_OF_TIME, Time};
 use weir_formats::Messages;
 
@@ -95,6 +96,7 @@ struct Slot {
     inbox: Inbox,
     outbox: Outbox,
     checkpoints: Checkpoints,
+    context: StateContext,
     idleness: Idleness,
     max_lead_bytes: usize,
     /// The size of what the splits have read since the last commit.
@@ -109,8 +111,9 @@ impl Slot {
         status: Status,
         stored: StoredCheckpoints,
         definitions: Arc<Definitions>,
+        context: StateContext,
     ) -> Result<Self> {
-        let (checkpoints, mut chains) = stored.into_chains(topics.state(index));
+        let (checkpoints, mut snapshots) = stored.open(topics.state(index));
         let inbox = Inbox::new(&status);
         let mut splits = BTreeMap::new();
         for state in status.splits {
@@ -121,8 +124,8 @@ impl Slot {
         let mut tasks = BTreeMap::new();
         for state in status.tasks {
             if let Some(query) = definitions.plan(state.id.query) {
-                let chain = chains.remove(&state.id).unwrap_or_default();
-                tasks.insert(state.id, SlotTask::restore(query, state, chain));
+                let snapshot = snapshots.remove(&state.id).unwrap_or(Ok(None));
+                tasks.insert(state.id, SlotTask::restore(query, state, snapshot, &context));
             }
         }
         let mut slot = Self {
@@ -135,6 +138,7 @@ impl Slot {
             outbox: Outbox::new(index, topics.clone(), status.sent_bytes),
             topics,
             checkpoints,
+            context,
             idleness: Idleness::default(),
             max_lead_bytes: MAX_LEAD_BYTES,
             read_bytes: 0,
@@ -168,7 +172,7 @@ impl Slot {
         for event in events {
             self.apply(event)?;
         }
-        self.tasks.values_mut().try_for_each(|task| task.step(&mut self.outbox, &mut self.logs))
+        self.tasks.values_mut().try_for_each(|task| task.step(&mut self.outbox, &mut self.logs, &self.context))
     }
 
     /// Returns whether a task has so much input waiting that the slot must take no more.

@@ -50,7 +50,7 @@ impl Slot {
         // This node cannot tell which tasks such a query has, so a stand-in reports the fault to those of other nodes.
         for entry in definitions.running().chain(&definitions.successors).filter(|it| it.definition.fault().is_some()) {
             let id = TaskId::first_of(entry.revision(), u32::MAX);
-            self.tasks.entry(id).or_insert_with(|| SlotTask::new(entry, id));
+            self.tasks.entry(id).or_insert_with(|| SlotTask::new(entry, id, &self.context));
         }
         if definitions.manifest.pending.as_ref().is_some_and(|pending| pending.adopted_in > version_before) {
             self.adopt_state()?;
@@ -65,7 +65,7 @@ impl Slot {
     }
 
     fn start_task(&mut self, query: &Arc<Entry>, id: TaskId) -> Result<()> {
-        let mut task = SlotTask::new(query, id);
+        let mut task = SlotTask::new(query, id, &self.context);
         if let Some(own) = task.own_split() {
             let source = &query.sources[id.fragment as usize];
             let from_earliest = query.query().is_some_and(|query| query.options().starts_at_earliest);

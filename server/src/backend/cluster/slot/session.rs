@@ -91,7 +91,8 @@ impl<'a> Session<'a> {
         let status: Status = consumer.last_message(bounds)?.unwrap_or_default();
 
         let (first, end) = kafka.bounds(&topics.state(index))?;
-        let mut checkpoints = StoredCheckpoints::default();
+        let context = resources.memory_pool.context.clone();
+        let mut checkpoints = StoredCheckpoints::new(&resources.memory_pool.spill_file);
         consumer.seek(&topics.state(index), first)?;
         consumer.read_until(|consumer, timeout| {
             consumer.poll_each(end, timeout, |message| checkpoints.apply(message.key(), message.payload()))?;
@@ -100,8 +101,9 @@ impl<'a> Session<'a> {
 
         let shuffle = PartitionConsumer::follow(&kafka.config, &topics.shuffle(index), status.shuffle_offset)?;
         let definitions = view_since(cache, status.version)?.definitions;
-        let slot =
-            block_on(resources.workers.run(move || Slot::restore(index, topics, status, checkpoints, definitions)))?;
+        let slot = block_on(
+            resources.workers.run(move || Slot::restore(index, topics, status, checkpoints, definitions, context)),
+        )?;
         tracing::debug!(tasks = slot.tasks.len(), splits = slot.splits.len(), "restored a slot");
         let now = Instant::now();
         Ok(Self {

@@ -7,7 +7,10 @@ use std::{
 };
 
 use bytes::Bytes;
-use weir_engine::{DistributedPlan, END_OF_TIME, ErrorKind, KeptState, NO_WATERMARK, OperatorMetrics, Pipeline, Time};
+use weir_engine::{
+    DistributedPlan, END_OF_TIME, ErrorKind, Extent, KeptState, NO_WATERMARK, OperatorMetrics, Pipeline, StateContext,
+    Time,
+};
 
 use super::{checkpoints::Checkpoints, logs::Logs, shuffle::Outbox};
 use crate::{
@@ -18,12 +21,8 @@ use crate::{
     base::catch_panic,
     error::{Error, Result},
     log::Position,
-    runtime::{Backlog, Consumer, Input, Item, Output, Task},
-    storage::{
-        Channel, LogBatch,
-        delta::{self, Snapshot},
-        format::WriterState,
-    },
+    runtime::{Backlog, Consumer, Input, Item, Output, SMALL_STATE_BYTES, Task},
+    storage::{Channel, LogBatch, Snapshot, format::WriterState},
 };
 
 /// In one step of its slot, a task works for this long or until it has this much output. The rest of its input goes into
@@ -38,6 +37,8 @@ pub(super) struct SlotTask {
     /// A task that has ended or stopped no longer runs.
     running: Option<Box<(Task, Backlog, Output)>>,
     has_moved: bool,
+    /// Whether the task's state has been replaced, so that its next checkpoint cannot build on its last.
+    is_replaced: bool,
     /// The figures of the operators when the task was restored, since those of a pipeline begin at zero.
     earlier_figures: Vec<u64>,
 }
@@ -57,24 +58,43 @@ fn plan_of(query: &Entry) -> Result<&DistributedPlan> {
 }
 
 impl SlotTask {
-    pub(super) fn new(query: &Arc<Entry>, id: TaskId) -> Self {
-        Self::restore(query, TaskState { id, watermark: NO_WATERMARK, ..TaskState::default() }, Vec::new())
+    pub(super) fn new(query: &Arc<Entry>, id: TaskId, context: &StateContext) -> Self {
+        Self::restore(query, TaskState { id, watermark: NO_WATERMARK, ..TaskState::default() }, Ok(None), context)
     }
 
-    /// Goes on from the last of `checkpoints`, if there are any.
+    /// Goes on from its last checkpoint, if it has one.
     ///
     /// A task that cannot, as when this node lacks one of the query's functions, stops with a fault.
-    pub(super) fn restore(query: &Arc<Entry>, state: TaskState, checkpoints: Vec<Bytes>) -> Self {
-        Self::try_to_restore(query, state.clone(), checkpoints).unwrap_or_else(|error| {
-            let fault =
-                query.definition.fault().map_or_else(|| format!("cannot restore its state: {error}"), Into::into);
-            tracing::error!(query = query.name(), "a task stopped: {fault}");
-            let state = TaskState { fault: Some(fault), backlog: Vec::new(), next_close: None, ..state };
-            Self { query: Arc::clone(query), state, running: None, has_moved: false, earlier_figures: Vec::new() }
-        })
+    pub(super) fn restore(
+        query: &Arc<Entry>,
+        state: TaskState,
+        snapshot: Result<Option<Snapshot>>,
+        context: &StateContext,
+    ) -> Self {
+        snapshot.and_then(|snapshot| Self::try_to_restore(query, state.clone(), snapshot, context)).unwrap_or_else(
+            |error| {
+                let fault =
+                    query.definition.fault().map_or_else(|| format!("cannot restore its state: {error}"), Into::into);
+                tracing::error!(query = query.name(), "a task stopped: {fault}");
+                let state = TaskState { fault: Some(fault), backlog: Vec::new(), next_close: None, ..state };
+                Self {
+                    query: Arc::clone(query),
+                    state,
+                    running: None,
+                    has_moved: false,
+                    is_replaced: false,
+                    earlier_figures: Vec::new(),
+                }
+            },
+        )
     }
 
-    fn try_to_restore(query: &Arc<Entry>, state: TaskState, checkpoints: Vec<Bytes>) -> Result<Self> {
+    fn try_to_restore(
+        query: &Arc<Entry>,
+        state: TaskState,
+        snapshot: Option<Snapshot>,
+        context: &StateContext,
+    ) -> Result<Self> {
         let mut running = None;
         let mut backlog = Backlog::default();
         for PendingInput { input, rows, watermark } in state.backlog.iter().cloned() {
@@ -83,8 +103,8 @@ impl SlotTask {
         }
         if state.watermark != END_OF_TIME && state.fault.is_none() {
             let fragment = state.id.fragment as usize;
-            let mut pipeline = plan_of(query)?.fragments[fragment].start()?;
-            if let Some(snapshot) = delta::decode(checkpoints)? {
+            let mut pipeline = plan_of(query)?.fragments[fragment].start(context)?;
+            if let Some(snapshot) = snapshot {
                 pipeline = pipeline.restored(&snapshot.state)?;
             }
             let task = Task { senders: state.senders.clone(), ..Task::new(fragment, pipeline) };
@@ -92,7 +112,7 @@ impl SlotTask {
             running = Some(Box::new((task, backlog, Output::new(state.counts.clone(), state.watermark, sources))));
         }
         let earlier_figures = state.operator_figures.clone();
-        Ok(Self { query: Arc::clone(query), state, running, has_moved: false, earlier_figures })
+        Ok(Self { query: Arc::clone(query), state, running, has_moved: false, is_replaced: false, earlier_figures })
     }
 
     pub(super) fn is_running(&self) -> bool {
@@ -135,6 +155,7 @@ impl SlotTask {
     /// Takes the state that the task's operators keep from the plan before.
     pub(super) fn adopt(&mut self, kept: &KeptState) -> Result<()> {
         self.has_moved = true;
+        self.is_replaced = true;
         self.run(|running| Ok(kept.move_into(&mut running.task.pipeline)?))
     }
 
@@ -185,9 +206,19 @@ impl SlotTask {
         })
     }
 
-    /// Processes as much of the backlog as one step may, and passes on what follows from it.
-    pub(super) fn step(&mut self, outbox: &mut Outbox, logs: &mut Logs) -> Result<()> {
-        if self.backlog_bytes() == 0 {
+    /// Processes as much of the backlog as one step may, and passes on what follows from it. A task whose state
+    /// cannot be spilled because the disk is full processes nothing.
+    pub(super) fn step(&mut self, outbox: &mut Outbox, logs: &mut Logs, context: &StateContext) -> Result<()> {
+        let mut waits_for_disk = false;
+        if context.is_over_limit() {
+            self.run(|Running { task: Task { pipeline, .. }, .. }| {
+                pipeline.spill_if_needed()?;
+                let spillable = (pipeline.memory_bytes() - pipeline.pinned_bytes()) as u64;
+                waits_for_disk = spillable >= SMALL_STATE_BYTES && context.spill_error().is_some();
+                Ok(())
+            })?;
+        }
+        if self.backlog_bytes() == 0 || waits_for_disk {
             return Ok(());
         }
         self.has_moved = true;
@@ -206,10 +237,11 @@ impl SlotTask {
     ) -> Result<()> {
         if mem::take(&mut self.has_moved) {
             let earlier_figures = self.earlier_figures.clone();
+            let base = checkpoints.base(self.state.id).filter(|_| !mem::take(&mut self.is_replaced));
             self.run(|mut running| {
                 running.send_watermark(outbox, logs);
                 running.measure(&earlier_figures);
-                running.store(checkpoints)
+                running.store(checkpoints, base)
             })?;
             self.running.take_if(|_| self.state.watermark == END_OF_TIME);
         }
@@ -325,7 +357,7 @@ impl Running<'_> {
         self.state.operator_figures = figures.into_flattened();
     }
 
-    fn store(&mut self, checkpoints: &mut Checkpoints) -> Result<()> {
+    fn store(&mut self, checkpoints: &mut Checkpoints, base: Option<u64>) -> Result<()> {
         let pipeline = &mut self.task.pipeline;
         let watermark = self.state.watermark;
         self.state.counts.clone_from(&self.output.counts);
@@ -342,10 +374,13 @@ impl Running<'_> {
                 &Input::Watermark(watermark) => PendingInput { input, rows: Bytes::new(), watermark },
             });
         }
-        let state = pipeline.export()?;
+        let state = pipeline.export(if base.is_some() { Extent::Changes } else { Extent::Full })?;
         if !state.operators.is_empty() {
             let positions = state.watermarks.iter().map(|&watermark| Position { offset: 0, watermark }).collect();
-            checkpoints.add(self.state.id, &Snapshot { positions, watermark, state })?;
+            checkpoints.add(
+                self.state.id,
+                Snapshot { id: base.map_or(0, |base| base + 1), base, positions, watermark, state },
+            )?;
         }
         Ok(())
     }

@@ -2,35 +2,33 @@
 
 use std::time::{Duration, Instant};
 
-use weir_engine::{END_OF_TIME, OperatorMetrics, Time};
+use weir_engine::{END_OF_TIME, Extent, OperatorMetrics, Pipeline, Time};
 
 use crate::{
     error::Result,
     runtime::{Backlog, Input, Item, Output, TaskGraph},
-    storage::{Record, delta::Snapshot, format::WriterState},
+    storage::{Record, Snapshot, format::WriterState},
 };
 
 /// A step ends after this time or with this much output, so that queries take turns and results meet back pressure.
 const MAX_STEP_TIME: Duration = Duration::from_millis(100);
 const MAX_STEP_BYTES: usize = 8 << 20;
-/// Measuring the state may take one part in this many of a query's time.
-const MEASURING_SHARE: u32 = 20;
 
 pub(super) struct Execution {
     pub(super) tasks: TaskGraph,
     pub(super) backlog: Backlog,
     /// The positions in the output's counts say how far the tasks have processed each source.
     pub(super) output: Output,
-    /// The size is measured only under a memory limit.
-    pub(super) size: Option<StateSize>,
+    /// The id of the last checkpoint that the tasks have written or were restored from, if the next can build on it.
+    pub(super) last_checkpoint: Option<u64>,
 }
 
+/// The memory that a query's state takes.
 #[derive(Clone, Copy)]
 pub(super) struct StateSize {
     pub(super) bytes: u64,
-    /// Whether input has been processed since the measurement.
-    pub(super) is_stale: bool,
-    pub(super) next_measurement: Instant,
+    /// The part that cannot be spilled.
+    pub(super) pinned: u64,
 }
 
 /// All that follows from some pieces of the backlog.
@@ -38,7 +36,7 @@ pub(super) struct Step {
     pub(super) record: Record,
     pub(super) state: WriterState,
     pub(super) next_close: Option<Time>,
-    pub(super) size: Option<StateSize>,
+    pub(super) size: StateSize,
     pub(super) has_backlog: bool,
 }
 
@@ -72,30 +70,27 @@ impl Execution {
             record,
             state,
             next_close: self.tasks.next_close(),
-            size: self.measure_if_due(),
+            size: self.size(),
             has_backlog: !self.backlog.is_empty(),
         })
     }
 
-    pub(super) fn start_measuring(&mut self) {
-        self.size = Some(StateSize { bytes: 0, is_stale: true, next_measurement: Instant::now() });
+    pub(super) fn size(&self) -> StateSize {
+        StateSize { bytes: self.tasks.sum(Pipeline::memory_bytes), pinned: self.tasks.sum(Pipeline::pinned_bytes) }
     }
 
-    /// Measures the state, which has changed since the last time, or else marks its size as stale.
-    pub(super) fn measure_if_due(&mut self) -> Option<StateSize> {
-        let size = self.size.as_mut()?;
-        let began = Instant::now();
-        size.is_stale = began < size.next_measurement;
-        if !size.is_stale {
-            size.bytes = self.tasks.state_bytes();
-            size.next_measurement = began + MEASURING_SHARE * began.elapsed().saturating_sub(Duration::from_millis(1));
-        }
-        self.size
-    }
-
-    pub(super) fn snapshot(&mut self) -> Result<Snapshot> {
-        let positions = self.output.counts.positions.clone();
-        Ok(Snapshot { positions, watermark: self.output.watermark, state: self.tasks.export()? })
+    /// Begins a checkpoint. It has only the changes if the tasks' last checkpoint is the `stored` one.
+    pub(super) fn snapshot(&mut self, stored: Option<u64>) -> Result<Snapshot> {
+        let base = self.last_checkpoint.take().filter(|&last| Some(last) == stored);
+        let state = self.tasks.export(if base.is_some() { Extent::Changes } else { Extent::Full })?;
+        let id = *self.last_checkpoint.insert(fastrand::u64(..));
+        Ok(Snapshot {
+            id,
+            base,
+            positions: self.output.counts.positions.clone(),
+            watermark: self.output.watermark,
+            state,
+        })
     }
 }
 

@@ -26,7 +26,7 @@ use crate::{
     connector::DeadLetterStore,
     error::Result,
     log::{End, FailedWrite, Log, LogWriter, Position, Reader, commit_channel},
-    storage::{Channel, LogBatch, Record, delta::Snapshot, format::WriterState},
+    storage::{Channel, LogBatch, Record, Snapshot, format::WriterState},
 };
 
 /// A job that runs between two steps of a query.
@@ -130,7 +130,7 @@ impl Query {
             left_to_replay: Mutex::default(),
             requests,
             operators: Mutex::default(),
-            previews: Previews::default(),
+            previews: Previews::new(local.resources.memory_pool.context.clone()),
         });
         let driver = Driver::new(Arc::clone(&query), local, waiting_requests);
         let log = Arc::clone(&writer);
@@ -224,13 +224,13 @@ impl Query {
         }
     }
 
-    /// Returns the query's state, whose results may not be durable yet. Returns `None` if the query has stopped, or does
-    /// not begin the copy within `timeout`.
-    pub(super) async fn snapshot(&self, timeout: Duration) -> Option<Result<Snapshot>> {
+    /// Returns the query's state, or its changes since the `stored` checkpoint. Its results may not be durable yet.
+    /// Returns `None` if the query has stopped, or does not begin the copy within `timeout`.
+    pub(super) async fn snapshot(&self, stored: Option<u64>, timeout: Duration) -> Option<Result<Snapshot>> {
         let (began, has_begun) = oneshot::channel();
-        let copy = self.ask(|execution| {
+        let copy = self.ask(move |execution| {
             let _ = began.send(());
-            execution.snapshot()
+            execution.snapshot(stored)
         });
         tokio::select! {
             snapshot = copy => snapshot,

@@ -4,6 +4,7 @@
 use std::{sync::Arc, time::Instant};
 
 use parking_lot::Mutex;
+use weir_engine::{Extent, StateContext};
 
 use super::{Planned, Query};
 use crate::{backend::LivePreview, error::Result};
@@ -12,12 +13,18 @@ const MAX_ROWS: usize = 1000;
 /// The query works this many times as long as a preview took, before it makes the next.
 const WORK_PER_PREVIEW: u32 = 4;
 
-#[derive(Default)]
 pub(super) struct Previews {
+    context: StateContext,
     /// The worker sets the last preview, so that it counts even if the subscriber that asked has gone.
     last: Arc<Mutex<Option<Last>>>,
     /// Only one subscriber at a time asks the query.
     asking: tokio::sync::Mutex<()>,
+}
+
+impl Previews {
+    pub(super) fn new(context: StateContext) -> Self {
+        Self { context, last: Arc::default(), asking: tokio::sync::Mutex::default() }
+    }
 }
 
 #[derive(Clone)]
@@ -41,6 +48,7 @@ impl Query {
             return Ok(Some(preview));
         }
         let first_offset = self.first_offset;
+        let context = self.previews.context.clone();
         let preview = self.ask(move |execution| {
             let Planned { revision, plan, .. } = &*planned;
             // An ALTER has come between the question and the answer.
@@ -50,7 +58,7 @@ impl Query {
                 return Ok(Some(preview));
             }
             let began = Instant::now();
-            let rows = plan.preview(&execution.tasks.export()?, MAX_ROWS)?;
+            let rows = plan.preview(&context, &execution.tasks.export(Extent::Copy)?, MAX_ROWS)?;
             let counts = &execution.output.counts;
             let next_offset = first_offset + counts.rows;
             let preview =

@@ -25,7 +25,7 @@ use crate::{
     log::{Log, LogWriter, Medium, Position, Reader, Start},
     runtime::Resources,
     storage::{
-        delta::Snapshot,
+        Snapshot,
         format::{EndOffsets, Revision, WriterState},
     },
 };
@@ -157,11 +157,11 @@ impl Rebuild {
             let positions = step.state.positions.iter().zip(&goals);
             let left = positions.map(|(at, goal)| goal.offset.saturating_sub(at.offset)).sum();
             *self.query.left_to_replay.lock() = Some(left);
-            match step.size.filter(|size| !self.resources.memory_pool.has_room_for(size.bytes)) {
-                Some(_) => {
+            match self.resources.memory_pool.has_room_for(step.size.pinned) {
+                true => Ok(()),
+                false => {
                     Err(cannot_alter(&self.cut.old, "its new state does not fit in --memory-limit beside the old"))
                 }
-                None => Ok(()),
             }
         };
         let goal = WriterState { positions: goals.clone(), ..WriterState::default() };
@@ -183,11 +183,7 @@ impl Rebuild {
             reader.set_parked(true);
         }
         let positions = readers.iter().map(Reader::position).collect();
-        let restored = Restored::new(&self.cut.plan, Vec::new(), positions, &self.resources.workers).await?;
-        if self.resources.memory_pool.has_limit() {
-            restored.start_measuring().await?;
-        }
-        Ok((restored, readers))
+        Ok((Restored::new(&self.cut.plan, None, positions, &self.resources).await?, readers))
     }
 
     /// Holds the old plan, and gives the new one the state that it would have there. Any query upstream that is cut over
@@ -241,7 +237,7 @@ impl Rebuild {
         let take_snapshot = move |execution: &mut Execution| {
             execution.output.counts = counts;
             execution.output.watermark = execution.output.watermark.max(published);
-            execution.snapshot()
+            execution.snapshot(None)
         };
         let snapshot = restored.execution.run(take_snapshot).await?;
         let sources = readers.iter().map(|reader| Arc::clone(reader.log())).collect();

@@ -1,14 +1,13 @@
 //! Bringing back a query's state: its last checkpoint, and then a replay up to its stored results.
 
-use bytes::Bytes;
-use weir_engine::NO_WATERMARK;
+use weir_engine::{ErrorKind, NO_WATERMARK};
 
 use super::execution::{Execution, Step};
 use crate::{
     error::{Error, Result},
     log::{self, Position, Reader},
-    runtime::{Backlog, Input, Item, OnWorkers, Output, TaskGraph, Workers},
-    storage::{Storage, damaged, delta, format::WriterState},
+    runtime::{Backlog, Input, Item, OnWorkers, Output, Resources, TaskGraph},
+    storage::{Snapshot, Storage, damaged, format::WriterState},
 };
 
 /// A query's tasks, as they were when they had read each source up to a position.
@@ -18,31 +17,34 @@ pub(in crate::backend::local) struct Restored {
 }
 
 impl Restored {
-    /// Restores the last of `checkpoints`; without any, the tasks are new and are at `starts`.
+    /// Restores `snapshot`; without one, the tasks are new and are at `starts`.
     pub(in crate::backend::local) async fn new(
         plan: &weir_engine::Query,
-        checkpoints: Vec<Bytes>,
+        snapshot: Option<Snapshot>,
         starts: Vec<Position>,
-        workers: &Workers,
+        resources: &Resources,
     ) -> Result<Self> {
         let plan = plan.clone();
-        let own_workers = workers.clone();
+        let own_workers = resources.workers.clone();
+        let context = resources.memory_pool.context.clone();
         let restore = move || {
-            let snapshot = delta::decode(checkpoints)?;
-            let tasks = TaskGraph::start(&plan, snapshot.as_ref().map(|snapshot| &snapshot.state)).map_err(
+            let tasks = TaskGraph::start(&plan, &context, snapshot.as_ref().map(|snapshot| &snapshot.state)).map_err(
                 |error| match error {
-                    Error::Engine(error) if snapshot.is_some() => Error::CheckpointMismatch(error),
+                    Error::Engine(error) if snapshot.is_some() && error.kind() != ErrorKind::Storage => {
+                        Error::CheckpointMismatch(error)
+                    }
                     error => error,
                 },
             )?;
             let watermark = snapshot.as_ref().map_or(NO_WATERMARK, |snapshot| snapshot.watermark);
+            let last_checkpoint = snapshot.as_ref().map(|snapshot| snapshot.id);
             let positions = snapshot.map_or(starts, |snapshot| snapshot.positions);
             let counts = WriterState { positions: positions.clone(), ..WriterState::default() };
             let output = Output::new(counts, watermark, plan.first_column_names());
-            let execution = Execution { tasks, backlog: Backlog::default(), output, size: None };
+            let execution = Execution { tasks, backlog: Backlog::default(), output, last_checkpoint };
             Ok(Self { execution: OnWorkers::new(execution, &own_workers), positions })
         };
-        workers.run(restore).await
+        resources.workers.run(restore).await
     }
 
     /// Restores the plan with this id, of the query with this name, from its checkpoints in `storage`.
@@ -51,22 +53,16 @@ impl Restored {
         (id, name): (u64, &str),
         plan: &weir_engine::Query,
         starts: Vec<Position>,
-        workers: &Workers,
+        resources: &Resources,
     ) -> Result<Self> {
-        let checkpoints = storage.load_checkpoints(id).await?;
-        Self::new(plan, checkpoints, starts, workers).await.map_err(|error| match error {
-            Error::CheckpointMismatch(_) => error,
+        let restore = async {
+            let snapshot = storage.load_checkpoint(id).await?;
+            Self::new(plan, snapshot, starts, resources).await
+        };
+        restore.await.map_err(|error| match error {
+            Error::CheckpointMismatch(_) | Error::Disk(_) | Error::Damaged { .. } | Error::Stopping => error,
             _ => damaged(&storage.folder.store(), format!("cannot read the checkpoint of the query {name}: {error}")),
         })
-    }
-
-    /// Has each step measure the size of the state.
-    pub(super) async fn start_measuring(&self) -> Result<()> {
-        let start = |execution: &mut Execution| {
-            execution.start_measuring();
-            Ok(())
-        };
-        self.execution.run(start).await
     }
 }
 

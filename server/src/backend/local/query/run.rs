@@ -1,24 +1,24 @@
-//! The driver of a query: step after step, with a pause whenever its state does not fit in memory.
+//! The driver of a query: step after step, with a pause whenever its state fits neither in memory nor on the disk.
 
 use std::sync::Arc;
 
 use backon::Retryable;
-use futures::future::{OptionFuture, select_all};
+use futures::future::select_all;
 use tokio::sync::mpsc;
 use weir_engine::END_OF_TIME;
 
 use super::{
     Control, Query, Request,
-    execution::{StateSize, Step},
+    execution::{Execution, StateSize, Step},
     recover::{Restored, replay},
     sum_of_offsets,
 };
 use crate::{
     backend::{Phase, local::Local},
-    base::{catch_panic_async, retry},
+    base::{catch_panic_async, retry, retry::Backoff},
     error::{Error, Result},
     log::{self, End, LogWriter, Reader, Start, commit_channel},
-    runtime::{Input, Item, Reservation, Resources},
+    runtime::{Input, Item, Reservation, Resources, SMALL_STATE_BYTES},
     storage::Storage,
 };
 
@@ -87,12 +87,11 @@ impl Driver {
         mut readers: Vec<Reader>,
         reservation: Option<&'a Reservation>,
     ) -> Result<Stop<'a>> {
-        if reservation.is_some() {
-            restored.start_measuring().await?;
-        }
         let execution = restored.execution;
         let mut size = self.publish(replay(&execution, &mut readers, self.query.progress().state, &|_| Ok(())).await?);
         let mut has_backlog = false;
+        let pool = self.resources.memory_pool.clone();
+        let mut backoff = Backoff::default();
         let mut control = self.query.control.subscribe();
         tracing::debug!("a query runs");
         loop {
@@ -106,26 +105,37 @@ impl Driver {
             for reader in &readers {
                 reader.set_parked(is_paused);
             }
-            if let Some((reservation, size)) = reservation.zip(size) {
-                reservation.report(size.bytes);
+            if let Some(reservation) = reservation {
+                reservation.report(size.pinned);
             }
             let suspension = async { Some(Stop::Suspended(reservation?, reservation?.suspension().await)) };
-            // A measurement that was put off must happen even if no more input comes.
-            let stale = size.filter(|size| size.is_stale);
-            let measurement =
-                OptionFuture::from(stale.map(|size| tokio::time::sleep_until(size.next_measurement.into())));
+            let can_spill = size.bytes - size.pinned >= SMALL_STATE_BYTES;
+            let spill_error = pool.context.spill_error().filter(|_| can_spill);
+            let waits_for_disk = spill_error.is_some();
+            self.show_spill_error(spill_error);
+            let should_spill = async {
+                if waits_for_disk {
+                    tokio::time::sleep(backoff.next_delay()).await;
+                } else {
+                    backoff.reset();
+                    pool.pressure().await;
+                }
+            };
             tokio::select! {
                 biased;
                 _ = control.changed() => {}
                 Some(suspended) = suspension, if !is_held => return Ok(suspended),
                 Some(request) = self.requests.recv() => execution.run(request).await?,
-                items = next_items(&self.query.writer, &mut readers, has_backlog), if !is_paused && !is_held => {
+                () = should_spill, if can_spill => {
+                    size = execution.run(|execution: &mut Execution| execution.tasks.spill_if_needed().map(|()| execution.size())).await?;
+                }
+                items = next_items(&self.query.writer, &mut readers, has_backlog), if !is_paused && !is_held && !waits_for_disk => {
                     let items = items?;
                     let step = execution.run(|execution| execution.step(items)).await?;
                     has_backlog = step.has_backlog;
                     size = self.publish(step);
+                    pool.spread_pressure();
                 }
-                Some(()) = measurement => size = execution.run(|execution| Ok(execution.measure_if_due())).await?,
             }
         }
         *self.query.operators.lock() = execution.run(|execution| Ok(execution.tasks.metrics().collect())).await?;
@@ -133,7 +143,7 @@ impl Driver {
     }
 
     /// Submits the results of `step`, and shows its progress.
-    fn publish(&self, Step { record, state, next_close, size, .. }: Step) -> Option<StateSize> {
+    fn publish(&self, Step { record, state, next_close, size, .. }: Step) -> StateSize {
         // Whoever finds the last result in the log must find its counts too, and whoever finds the counts and then
         // flushes must find the results. So both change under one lock.
         self.query.progress.send_modify(|progress| {
@@ -147,6 +157,15 @@ impl Driver {
         size
     }
 
+    /// Shows that the query waits because its state cannot be spilled, or that it no longer does.
+    fn show_spill_error(&self, error: Option<String>) {
+        let phase =
+            error.map_or(Phase::Running, |error| Phase::WaitingForDisk(format!("cannot spill its state: {error}")));
+        if self.query.progress.borrow().phase != phase {
+            self.set_phase(phase);
+        }
+    }
+
     fn set_phase(&self, phase: Phase) {
         self.query.progress.send_modify(|progress| progress.phase = phase);
     }
@@ -155,7 +174,7 @@ impl Driver {
     async fn suspend(&mut self, reservation: &Reservation, bytes: u64) -> Result<Restored> {
         let mib = |bytes| bytes as f64 / f64::from(1 << 20);
         let cause = format!(
-            "its state of {:.1} MiB was the largest when all passed the memory limit of {:.1} MiB",
+            "{:.1} MiB of its state cannot be spilled, which was the most when such state passed the memory limit of {:.1} MiB",
             mib(bytes),
             mib(reservation.limit)
         );
@@ -165,14 +184,14 @@ impl Driver {
         tracing::warn!(query = self.query.name(), "a query is suspended: {cause}");
         self.set_phase(Phase::Suspended(cause));
         let query = &self.query;
-        let workers = &self.resources.workers;
+        let resources = &self.resources;
         let resume = async {
             reservation.resumption().await;
             query.progress.send_modify(|progress| progress.phase = Phase::Recovering);
             let planned = query.progress().planned;
             let load = || {
                 let starts = query.checkpointed.lock().clone();
-                Restored::load(storage, (planned.revision, query.name()), &planned.plan, starts, workers)
+                Restored::load(storage, (planned.revision, query.name()), &planned.plan, starts, resources)
             };
             load.retry(retry::POLICY).when(|error| matches!(error, Error::Disk(_))).await
         };

@@ -86,7 +86,7 @@ fn expected(world: &World, entry: &Arc<Entry>) -> Vec<LogBatch> {
         }
         return batches;
     };
-    let mut tasks = TaskGraph::start(query, None).unwrap();
+    let mut tasks = TaskGraph::start(query, &Default::default(), None).unwrap();
     let mut output = Output::new(WriterState::default(), NO_WATERMARK, query.first_column_names());
     let rows = expected(world, &entry.sources[0]).into_iter().filter(|batch| batch.channel == Channel::Rows);
     for input in rows.map(Input::Rows).chain([Input::Watermark(END_OF_TIME)]) {

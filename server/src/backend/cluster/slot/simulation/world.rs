@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use weir_engine::{NO_WATERMARK, SqlVersion, Time};
 use weir_formats::Messages;
 
+use crate::storage::SpillFile;
 use crate::{
     backend::cluster::{
         chunks::{Assembler, TopicMessage},
@@ -27,6 +28,7 @@ use crate::{
     runtime::AppendRequest,
     storage::{Channel, LogBatch},
 };
+use weir_engine::StateContext;
 
 pub(super) const SLOTS: usize = 3;
 /// One read returns up to this many messages.
@@ -217,7 +219,10 @@ impl World {
     fn take_over(&mut self, index: usize) {
         self.epochs[index] += 1;
         let status = self.status(index);
-        let mut checkpoints = StoredCheckpoints::default();
+        // Every other slot spills all that it can.
+        let spill_file = SpillFile::new(std::env::temp_dir());
+        let context = StateContext::spilling([0, usize::MAX][index % 2], Arc::new(spill_file.clone()));
+        let mut checkpoints = StoredCheckpoints::new(&spill_file);
         for TopicMessage { key, value, .. } in self.messages(&self.topics.state(index)) {
             checkpoints.apply(key.as_ref().map(String::as_bytes), value.as_deref());
         }
@@ -226,7 +231,7 @@ impl World {
         let shuffle_position = status.shuffle_offset;
         let definitions = Arc::clone(&self.views[view].definitions);
         self.processes.push(Process {
-            slot: Slot::restore(index, self.topics.clone(), status, checkpoints, definitions).unwrap(),
+            slot: Slot::restore(index, self.topics.clone(), status, checkpoints, definitions, context).unwrap(),
             epoch: self.epochs[index],
             view,
             shuffle_position,

@@ -1,0 +1,5 @@
+CREATE QUERY one_window AS
+SELECT window_start, k, count(*) AS n, avg(x) AS mean
+FROM TABLE(TUMBLE(TABLE events, DESCRIPTOR(ts), INTERVAL '1' DAY))
+GROUP BY window_start, window_end, k
+HAVING count(*) >= 6;

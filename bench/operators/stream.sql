@@ -1,0 +1,7 @@
+CREATE TABLE events (
+  ts TIMESTAMP(3),
+  k STRING,
+  page INT,
+  x DOUBLE,
+  WATERMARK FOR ts AS ts - INTERVAL '1' SECOND
+)

@@ -1,0 +1,87 @@
+//! How each call of an OVER is computed.
+
+use std::{ops::Range, sync::Arc};
+
+use arrow::datatypes::DataType;
+
+use super::{OverFactory, Unit};
+use crate::aggregate::{AccumulatorKind, Call};
+
+pub(super) struct OverPlan {
+    pub(super) factory: Arc<OverFactory>,
+    /// The method of each call.
+    pub(super) methods: Vec<Method>,
+    /// What the accumulators compute. The columns of their input are the arguments, and then a mask for each of `distinct`.
+    pub(super) aggregates: Vec<Call>,
+    pub(super) distinct: Vec<DistinctCall>,
+    /// Whether a long sliding frame keeps states for its rows, rather than reading them all again for each batch.
+    pub(super) keeps_suffixes: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Method {
+    /// The result is that of the aggregate with this index.
+    Aggregate(usize),
+    /// The frame has at most one row, and the result is its value in this column.
+    Pick(usize),
+    /// The result is the number of values that the DISTINCT call with this index has in the frame.
+    CountDistinct(usize),
+}
+
+/// A call with DISTINCT whose values are tracked as rows enter and leave the frame.
+pub(super) struct DistinctCall {
+    /// The index of the call.
+    pub(super) index: usize,
+    pub(super) inputs: Range<usize>,
+    pub(super) types: Vec<DataType>,
+    pub(super) filter: Option<usize>,
+}
+
+impl OverPlan {
+    pub(super) fn new(factory: Arc<OverFactory>) -> Self {
+        let frame = factory.frame;
+        let mut aggregates = Vec::new();
+        let mut distinct = Vec::new();
+        let mut methods = Vec::new();
+        for (index, call) in factory.calls.iter().enumerate() {
+            let mut track = |types: &[DataType]| {
+                distinct.push(DistinctCall {
+                    index,
+                    inputs: call.inputs.clone(),
+                    types: types.into(),
+                    filter: call.filter,
+                });
+                distinct.len() - 1
+            };
+            let mut aggregate = |call: Call| {
+                aggregates.push(call);
+                Method::Aggregate(aggregates.len() - 1)
+            };
+            methods.push(match &call.kind {
+                AccumulatorKind::FirstLast { ignores_nulls: false, .. }
+                    if call.filter.is_none() && frame.unit == Unit::Rows && frame.start == Some(frame.end) =>
+                {
+                    Method::Pick(call.inputs.start)
+                }
+                // No row leaves the frame, so the plain aggregate only needs the first row of each value.
+                AccumulatorKind::Distinct { inputs, inner } if frame.start.is_none() => {
+                    let filter = Some(factory.arguments + track(inputs));
+                    aggregate(Call { kind: AccumulatorKind::clone(inner), filter, ..call.clone() })
+                }
+                AccumulatorKind::Distinct { inputs, inner } if inner.is_count() => Method::CountDistinct(track(inputs)),
+                _ => aggregate(call.clone()),
+            });
+        }
+        let keeps_suffixes = frame.start.is_some() && !aggregates.iter().any(|call| call.kind.has_growing_state());
+        Self { factory, methods, aggregates, distinct, keeps_suffixes }
+    }
+
+    /// Returns whether some call reads the argument in this column.
+    pub(super) fn reads(&self, column: usize) -> bool {
+        let reads = |(method, call): (&Method, &Call)| match *method {
+            Method::Pick(picked) => picked == column,
+            _ => call.inputs.contains(&column) || call.filter == Some(column),
+        };
+        self.methods.iter().zip(&self.factory.calls).any(reads)
+    }
+}

@@ -1,0 +1,102 @@
+//! The results of the frames of one batch, from copies of the rows and the states that they cover.
+
+use std::{ops::Range, sync::Arc};
+
+use arrow::{
+    array::{ArrayRef, RecordBatch, UInt32Array},
+    compute::take,
+};
+
+use super::calls::{Method, OverPlan};
+use crate::{
+    Result,
+    aggregate::{Accumulators, Read, SegmentTree},
+    floats, rows,
+    state::NO_SLOT,
+};
+
+/// The frames that are aggregated at once may hold about this much, each with a copy of its states.
+const MAX_AGGREGATED_BYTES: usize = 32 << 20;
+/// A row of a frame is taken to add this much to an accumulator, where the row's size has not been measured.
+const TYPICAL_ROW_BYTES: usize = 16;
+
+/// Some rows of a key: a range of the copied rows, and up to two states that stand for others.
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct Span {
+    pub(super) rows: Range<usize>,
+    /// The indices among the copied states, or `NO_SLOT`.
+    pub(super) states: [u32; 2],
+}
+
+pub(super) struct Evaluation {
+    pub(super) plan: Arc<OverPlan>,
+    pub(super) tree: SegmentTree,
+    pub(super) states: RecordBatch,
+    /// The distinct frames. Neighbouring rows with the same frame share an entry.
+    pub(super) frames: Vec<Span>,
+    /// The index among `frames` for each row of the input.
+    pub(super) frame_of: Vec<u32>,
+    /// For each call that counts distinct values, its results for the rows of the input.
+    pub(super) distinct_counts: Vec<ArrayRef>,
+}
+
+impl Evaluation {
+    /// Returns how many frames may be aggregated at once, if a result holds all the values of its frame.
+    pub(super) fn collected_at_once(&self) -> usize {
+        let rows = self.tree.rows();
+        self.spans_at_once(&self.frames, rows::bytes(rows) / rows.num_rows().max(1))
+    }
+
+    /// Returns how many of `spans` may be aggregated at once, if each of their rows adds `row_bytes`.
+    fn spans_at_once(&self, spans: &[Span], row_bytes: usize) -> usize {
+        let longest = spans.iter().map(|span| span.rows.len()).max().unwrap_or(0);
+        let state_bytes = self.states.get_array_memory_size() / self.states.num_rows().max(1);
+        MAX_AGGREGATED_BYTES.div_ceil(64 + row_bytes * longest + state_bytes)
+    }
+
+    /// Returns the results or the states of `spans`. They are computed a few at a time, to bound the memory.
+    pub(super) fn aggregate(
+        &mut self,
+        spans: &[Span],
+        read: fn(&mut Accumulators, usize, Read) -> Result<Vec<ArrayRef>>,
+    ) -> Result<RecordBatch> {
+        let at_once = self.spans_at_once(spans, TYPICAL_ROW_BYTES);
+        let aggregate = |spans: &[Span]| {
+            let ranges = Vec::from_iter(spans.iter().map(|span| span.rows.clone()));
+            let mut accumulators = self.tree.query(&self.plan.aggregates, &ranges)?;
+            let states = spans.iter().enumerate().flat_map(|(group, span)| span.states.map(|state| (group, state)));
+            let (groups, states): (Vec<_>, Vec<_>) = states.filter(|&(_, state)| state != NO_SLOT).unzip();
+            if !groups.is_empty() {
+                accumulators.merge(rows::take(&self.states, states)?.columns(), &groups, spans.len())?;
+            }
+            rows::batch(read(&mut accumulators, spans.len(), Read::Take)?, spans.len())
+        };
+        rows::concat(&spans.chunks(at_once).map(aggregate).collect::<Result<Vec<_>>>()?)
+    }
+
+    /// Returns a column for each call, with the results of these rows of the input.
+    pub(super) fn results(&mut self, input_rows: Range<usize>) -> Result<RecordBatch> {
+        let frames = std::mem::take(&mut self.frames);
+        let frame_of = self.frame_of[input_rows.clone()].to_vec();
+        let own_frames = || frame_of.iter().map(|&frame| &frames[frame as usize]);
+        let aggregated = if self.plan.aggregates.is_empty() {
+            rows::batch(Vec::new(), 0)?
+        } else if input_rows.len() == self.frame_of.len() {
+            rows::take(&self.aggregate(&frames, Accumulators::result)?, frame_of.clone())?
+        } else {
+            self.aggregate(&Vec::from_iter(own_frames().cloned()), Accumulators::result)?
+        };
+        let column = |method: &Method| match *method {
+            Method::Aggregate(index) => Ok(Arc::clone(aggregated.column(index))),
+            Method::CountDistinct(index) => Ok(self.distinct_counts[index].slice(input_rows.start, input_rows.len())),
+            Method::Pick(column) => {
+                let picked =
+                    UInt32Array::from_iter(own_frames().map(|frame| frame.rows.clone().next().map(|row| row as u32)));
+                floats::with_one_nan(&take(self.tree.rows().column(column), &picked, None)?)
+            }
+        };
+        let columns = self.plan.methods.iter().map(column).collect::<Result<_>>()?;
+        self.frames = frames;
+        rows::batch(columns, input_rows.len())
+    }
+}

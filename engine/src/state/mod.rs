@@ -1,0 +1,67 @@
+//! Keyed state, which every operator with state uses.
+//!
+//! An operator describes the state of some keys as a [`Shard`], and keeps its shards in a [`KeyedState`]. That hashes the
+//! keys of each batch into *key groups*, and gives each shard a range of them. It begins with one shard, and splits those
+//! that grow, so a small state pays nothing for being able to be large. The shard is the unit of
+//!
+//! - parallel work: the shards take their parts of a batch side by side, and are joined before the call returns;
+//! - spilling: when memory is short, the largest go to the disk (`spill`), and come back by key or by time;
+//! - checkpoints: each stores the new input (`changelog`), and rewrites a few shards (`checkpoint`).
+//!
+//! How the state is split depends on the input and the memory limit, and never on the number of threads.
+//!
+//! Shards are built from a [`KeyTable`], a [`RowStore`], [`Lists`] and [`Timers`]. None of these allocates for each key.
+
+mod cells;
+mod changelog;
+mod checkpoint;
+mod column;
+mod context;
+mod hash;
+mod keyed;
+mod keys;
+mod lists;
+mod piece;
+mod row_store;
+mod shard;
+mod slot;
+mod spill;
+mod timers;
+
+pub use checkpoint::Extent;
+pub use context::{Blob, SpillStore, StateContext};
+pub(crate) use keyed::{KeyedState, Part};
+pub(crate) use keys::{KeyTable, Keys, by_key};
+pub(crate) use lists::Lists;
+pub use piece::{LoadRows, Piece, PieceKind, StoredShard, StoredState};
+pub(crate) use row_store::{NO_SLOT, RowStore};
+pub(crate) use shard::{Access, Layout, Shard, ShardInput};
+pub(crate) use timers::Timers;
+
+use crate::{Result, time::Time};
+
+/// A keyed state as its pipeline sees it, whatever its shards are.
+pub(crate) trait State {
+    /// Estimates the size of the state, in memory and on the disk.
+    fn bytes(&self) -> usize;
+
+    /// Estimates the part of it that is in memory.
+    fn memory_bytes(&self) -> usize;
+
+    /// Estimates the part of it that cannot be spilled.
+    fn pinned_bytes(&self) -> usize;
+
+    /// Returns the watermark at which the operator next has something to emit.
+    fn next_close(&self) -> Option<Time>;
+
+    /// Returns a watermark up to which a bounded part of the spilled state is emitted, or `None` if all of it is.
+    fn next_stop(&self) -> Option<Time>;
+
+    /// Spills if memory is short. The state also does that by itself, but only while it has input.
+    fn spill_if_needed(&mut self) -> Result<()>;
+
+    fn write(&mut self, extent: Extent) -> Result<StoredState>;
+
+    /// Fills an empty state, which was at `watermark`. If it `is_checkpoint`, the next checkpoint can build on it.
+    fn recover(&mut self, stored: &StoredState, watermark: Time, is_checkpoint: bool) -> Result<()>;
+}

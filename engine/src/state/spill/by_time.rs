@@ -1,0 +1,104 @@
+//! Spilled state that new rows never need, and that is read back when the watermark reaches it.
+
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
+
+use arrow::array::RecordBatch;
+
+use super::{read_batch, write_batch};
+use crate::{
+    Result, rows,
+    state::context::{Spilled, StateContext},
+    time::Time,
+};
+
+/// A merge of sorted runs holds one block of each, so blocks are small.
+const BLOCK_BYTES: usize = 256 << 10;
+
+/// Batches on the disk, by the watermark at which their first row is due.
+#[derive(Default)]
+pub(in crate::state) struct Blocks {
+    by_due: BTreeMap<Time, Vec<Block>>,
+    count: usize,
+    disk_bytes: usize,
+}
+
+struct Block {
+    spilled: Arc<Spilled>,
+    range: Range<usize>,
+}
+
+fn bytes_of(blocks: &[Block]) -> usize {
+    blocks.iter().map(|block| block.range.len()).sum()
+}
+
+impl Blocks {
+    /// Writes `state`, each batch of which comes with the due times of its rows. Returns false if the disk refuses.
+    pub(in crate::state) fn write(
+        &mut self,
+        state: &[(RecordBatch, Vec<Time>)],
+        context: &StateContext,
+    ) -> Result<bool> {
+        let mut bytes = Vec::with_capacity(state.iter().map(|(batch, _)| rows::bytes(batch) * 9 / 8).sum());
+        let mut blocks = Vec::new();
+        for (batch, dues) in state {
+            let count = rows::rows_within(batch, BLOCK_BYTES);
+            for (first, dues) in (0..).step_by(count).zip(dues.chunks(count)) {
+                let due = dues.iter().copied().fold(Time::MAX, Time::min);
+                blocks.push((due, write_batch(&batch.slice(first, dues.len()), &mut bytes)?));
+            }
+        }
+        let Some(spilled) = context.spill(&bytes).map(Arc::new) else { return Ok(false) };
+        self.count += blocks.len();
+        self.disk_bytes += bytes.len();
+        for (due, range) in blocks {
+            self.by_due.entry(due).or_default().push(Block { spilled: Arc::clone(&spilled), range });
+        }
+        Ok(true)
+    }
+
+    pub(in crate::state) fn disk_bytes(&self) -> usize {
+        self.disk_bytes
+    }
+
+    pub(in crate::state) fn index_bytes(&self) -> usize {
+        self.count * 4 * size_of::<Block>()
+    }
+
+    pub(in crate::state) fn next_due(&self) -> Option<Time> {
+        self.by_due.first_key_value().map(|(&due, _)| due)
+    }
+
+    /// Returns a watermark up to which about `bytes` are due, or `None` if all blocks together are smaller.
+    pub(in crate::state) fn due_after(&self, bytes: usize) -> Option<Time> {
+        let mut total = 0;
+        let is_past = |(_, blocks): &(&Time, &Vec<Block>)| {
+            total += bytes_of(blocks);
+            total > bytes
+        };
+        self.by_due.iter().find(is_past).map(|(&due, _)| due)
+    }
+
+    /// Returns the time at which most bytes are due at once, and those bytes.
+    pub(in crate::state) fn largest(&self) -> Option<(Time, usize)> {
+        self.by_due.iter().map(|(&due, blocks)| (due, bytes_of(blocks))).max_by_key(|&(_, bytes)| bytes)
+    }
+
+    /// Takes out the blocks that are due at exactly this time, and hands each to `restore`.
+    pub(in crate::state) fn take(
+        &mut self,
+        due: Time,
+        mut restore: impl FnMut(&RecordBatch) -> Result<()>,
+    ) -> Result<()> {
+        for Block { spilled, range } in self.by_due.remove(&due).unwrap_or_default() {
+            self.count -= 1;
+            self.disk_bytes -= range.len();
+            restore(&read_batch(&spilled, range)?)?;
+        }
+        Ok(())
+    }
+
+    /// Reads all blocks, one at a time.
+    pub(in crate::state) fn scan(&self) -> impl Iterator<Item = Result<RecordBatch>> {
+        self.by_due.values().flatten().map(|block| read_batch(&block.spilled, block.range.clone()))
+    }
+}
