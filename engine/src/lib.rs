@@ -57,6 +57,6 @@ pub use pipeline::{
 pub use rows::bytes as batch_bytes;
 pub use session::add_aggregates;
 pub use sql::{Script, SqlVersion};
-pub use state::{Blob, Extent, LoadRows, Piece, PieceKind, SpillStore, StateContext, StoredShard, StoredState};
+pub use state::{Blob, Extent, LoadRows, Pause, Piece, PieceKind, SpillStore, StateContext, StoredShard, StoredState};
 pub use time::{END_OF_TIME, NO_WATERMARK, PartitionTime, Time, WatermarkGenerator, show_time};
 pub use types::type_name;

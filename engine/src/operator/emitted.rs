@@ -29,6 +29,10 @@ impl Emitted {
         all
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        self.batches.iter().map(Batch::bytes).sum()
+    }
+
     /// Reports the dropped rows, and returns the others.
     fn report(self, out: &mut dyn Output) -> Vec<Batch> {
         self.dropped.into_iter().for_each(|dropped| out.dropped(dropped));

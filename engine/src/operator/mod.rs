@@ -40,7 +40,7 @@ pub(crate) use pattern::{Definition, Formula, Navigation, Nfa, PatternFactory, R
 pub(crate) use session::SessionFactory;
 pub(crate) use stateless::{HiddenOutput, Stateless};
 pub(crate) use temporal_sort::TemporalSortFactory;
-pub(crate) use window::{Locator, PerWindowFactory, WindowFactory};
+pub(crate) use window::{Locator, ManyWindows, PerWindowFactory, WindowFactory};
 
 use crate::{
     batch::{Batch, HiddenColumns},
@@ -126,6 +126,11 @@ pub(crate) trait Operator: Send {
     /// not pass a row that it may still emit, or a window downstream would close without that row.
     fn advance(&mut self, watermark: Time, out: &mut dyn Output) -> Result<()> {
         out.watermark(watermark)
+    }
+
+    /// Goes on towards `watermark`, if its state says that it has paused. Until then, `advance` emits nothing.
+    fn resume(&mut self, _watermark: Time, _out: &mut dyn Output) -> Result<()> {
+        Ok(())
     }
 
     /// Returns the operator's state, if it has any. A checkpoint must have a state for each such operator, so the answer

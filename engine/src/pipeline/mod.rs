@@ -5,6 +5,7 @@
 
 mod node;
 mod outlook;
+mod pauses;
 mod physical;
 mod preview;
 mod signature;
@@ -106,6 +107,7 @@ impl Pipeline {
     }
 
     /// Takes a source's watermark, which is [`END_OF_TIME`](crate::time::END_OF_TIME) when the source is finished.
+    /// If that closes a large window, the pipeline pauses, and the caller must [`resume`](Self::resume) it.
     pub fn advance(&mut self, source: usize, watermark: Time, collector: &mut dyn Collector) -> Result<()> {
         if watermark <= self.watermarks[source] {
             return Ok(());

@@ -89,6 +89,21 @@ impl Node {
         }
     }
 
+    /// Resumes the paused operator that is nearest to the output, and returns whether there was one.
+    pub(super) fn resume(&mut self, out: &mut dyn Output) -> Result<bool> {
+        let Self::Operator(instance, inputs) = self else { return Ok(false) };
+        if instance.operator.state().is_some_and(State::can_resume) {
+            let watermark = instance.watermark();
+            return instance.measure(out, |operator, out| operator.resume(watermark, out)).map(|()| true);
+        }
+        for (input, node) in inputs.iter_mut().enumerate() {
+            if node.resume(&mut OperatorInput { instance: &mut *instance, input, out: &mut *out })? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// Adds the operators that have state or several inputs to `stored`, in post-order. The others are left out of a
     /// checkpoint, so that a release can add or remove them without outdating it.
     pub(super) fn collect_stored<'a>(&'a mut self, stored: &mut Vec<&'a mut OperatorInstance>) {

@@ -1,6 +1,6 @@
 //! How much a pipeline could emit for its next input.
 //!
-//! An operator cannot pause in the middle of a batch or a watermark. A caller bounds the output of one call by cutting
+//! Only a window can pause in the middle of a watermark, and no operator in that of a batch. A caller bounds the output of one call by cutting
 //! the input instead, which changes no result: fewer rows at a time, and the watermark in smaller steps.
 
 use super::{

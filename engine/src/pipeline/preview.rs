@@ -35,7 +35,11 @@ impl Preview {
     ) -> Result<Self> {
         let mut copy = Pipeline::from_state(Arc::clone(plan), context, state)?;
         let mut collector = PreviewCollector { batches: Vec::new(), room: max_rows, is_full: false };
-        let outcome = (0..plan.sources.len()).try_for_each(|source| copy.advance(source, END_OF_TIME, &mut collector));
+        let outcome: Result<()> = (0..plan.sources.len()).try_for_each(|source| {
+            copy.advance(source, END_OF_TIME, &mut collector)?;
+            while copy.resume(&mut collector)? {}
+            Ok(())
+        });
         if !collector.is_full {
             outcome?;
         }

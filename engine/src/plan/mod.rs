@@ -19,6 +19,7 @@ mod lateral_unnest;
 mod lineage;
 mod lookup;
 mod lower;
+mod many_windows;
 mod names;
 mod origin;
 mod over;

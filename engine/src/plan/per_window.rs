@@ -18,6 +18,7 @@ use super::{
     batch,
     calls::prefers_latest,
     lower::Lowering,
+    many_windows,
     top_n::{self, Demand},
 };
 use crate::{
@@ -38,6 +39,7 @@ pub(super) fn lower(lowering: &mut Lowering, root: &AnnotatedPlan) -> Result<Phy
     let description = if work.is_empty() { "compute".into() } else { work.join(", ") };
     let operator = PerWindowFactory {
         inputs: inputs.len(),
+        for_many: (inputs.len() == 1).then(|| many_windows::plan(&plan)).flatten(),
         plan: batch::plan(plan, inputs)?,
         has_sessions: root.stream_kind.is_session(),
         description,

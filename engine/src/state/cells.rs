@@ -9,7 +9,7 @@ use arrow::{
 };
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::hash::mix;
+use super::{hash::mix, prefetch};
 use crate::{Error, ErrorKind, Result};
 
 /// The lowest byte of a cell is the length of a short string, whose bytes follow, or one of the tags below.
@@ -70,6 +70,14 @@ impl Cells {
 
     pub(super) fn bytes(&self) -> usize {
         size_of::<Cell>() * self.cells.capacity() + self.heap.capacity()
+    }
+
+    pub(super) fn has_long_strings(&self) -> bool {
+        !self.heap.is_empty()
+    }
+
+    pub(super) fn prefetch(&self, slots: &[u32]) {
+        prefetch(&self.cells, slots.iter().copied());
     }
 
     pub(super) fn assign(&mut self, slots: &[u32], from: &Self, rows: &[u32], len: usize) {
@@ -145,6 +153,9 @@ impl Cells {
         if other.heap.is_empty() {
             return pairs.for_each(|((differs, &slot), &cell)| *differs |= self.cells[slot as usize] != cell);
         }
+        self.prefetch(slots);
+        let long = slots.iter().map(|&slot| self.cells[slot as usize]).filter(|&cell| is_long(cell));
+        prefetch(&self.heap, long.map(|cell| (cell >> 64) as u32));
         for ((differs, &slot), &cell) in pairs {
             let own = self.cells[slot as usize];
             *differs |= match is_long(own) && is_long(cell) {

@@ -8,7 +8,7 @@ use std::{collections::VecDeque, sync::Arc};
 use arrow::array::RecordBatch;
 
 use super::{
-    Access, KeyedState, Shard, State,
+    Access, KeyedState, Pause, Shard, State,
     changelog::Changelog,
     hash::KEY_GROUPS,
     piece::{PIECE_BYTES, Piece, PieceKind, StoredShard, StoredState, park},
@@ -107,10 +107,18 @@ impl<S: Shard> KeyedState<S> {
 
     fn copy(&self) -> Result<StoredState> {
         let epoch = self.history.epoch;
-        let shard =
-            |slot: &Slot<S>| StoredShard { first_key_group: slot.key_groups.start, epoch, watermark: self.watermark };
+        let shard = |slot: &Slot<S>| StoredShard {
+            first_key_group: slot.key_groups.start,
+            epoch,
+            watermark: slot.watermark.max(self.watermark),
+        };
         let shards = self.slots.iter().map(|slot| shard(&slot.lock())).collect();
-        Ok(StoredState { epoch, shards, pieces: self.write_shards(&Vec::from_iter(0..self.slots.len()), epoch)? })
+        Ok(StoredState {
+            epoch,
+            shards,
+            pause: self.pause,
+            pieces: self.write_shards(&Vec::from_iter(0..self.slots.len()), epoch)?,
+        })
     }
 
     fn checkpoint(&mut self, is_full: bool) -> Result<StoredState> {
@@ -132,7 +140,11 @@ impl<S: Shard> KeyedState<S> {
         pieces.extend(self.write_shards(&rewritten, epoch)?);
         for &index in &rewritten {
             let mut slot = self.slots[index].lock();
-            let stored = StoredShard { first_key_group: slot.key_groups.start, epoch, watermark: self.watermark };
+            let stored = StoredShard {
+                first_key_group: slot.key_groups.start,
+                epoch,
+                watermark: slot.watermark.max(self.watermark),
+            };
             slot.stored = Some((stored, slot.bytes()));
         }
         let mut shards = Vec::from_iter(self.slots.iter().filter_map(|slot| Some(slot.lock().stored?.0)));
@@ -145,7 +157,7 @@ impl<S: Shard> KeyedState<S> {
             self.history.credit = 0;
         }
         self.history.changelog = Some(Changelog::new(epoch + 1, &context));
-        Ok(StoredState { epoch, shards, pieces })
+        Ok(StoredState { epoch, shards, pause: self.pause, pieces })
     }
 
     /// Starts an empty slot for each stored shard.
@@ -218,6 +230,18 @@ impl<S: Shard> State for KeyedState<S> {
         self.earliest(Slot::next_stop).filter(|_| self.common.layout.emits_when_due)
     }
 
+    fn pause(&self) -> Option<Pause> {
+        self.pause
+    }
+
+    fn can_resume(&self) -> bool {
+        self.pause.is_some_and(|pause| self.gate.is_none_or(|gate| pause < gate))
+    }
+
+    fn set_gate(&mut self, gate: Option<Pause>) {
+        self.gate = gate;
+    }
+
     fn spill_if_needed(&mut self) -> Result<()> {
         self.relieve()
     }
@@ -242,10 +266,13 @@ impl<S: Shard> State for KeyedState<S> {
                 self.history.add_stored_input(epoch, rows::bytes(&rows) + PIECE_OVERHEAD);
             }
         }
-        if stored.shards.iter().any(|shard| shard.epoch < stored.epoch) {
-            self.advance(watermark, &mut |_| Ok(()))?;
+        match stored.pause {
+            Some(pause) => self.skip_to(pause)?,
+            None if stored.shards.iter().any(|shard| shard.epoch < stored.epoch) => {
+                self.advance(watermark, &mut |_| Ok(()))?
+            }
+            None => self.watermark = watermark,
         }
-        self.watermark = watermark;
         self.history.epoch = stored.epoch;
         self.history.credit = 0;
         self.history.changelog = is_checkpoint.then(|| Changelog::new(stored.epoch + 1, &self.common.context));

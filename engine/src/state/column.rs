@@ -13,6 +13,7 @@ use arrow::{
 use super::{
     cells::Cells,
     hash::{NULL_WORD, mix},
+    prefetch,
 };
 use crate::Result;
 
@@ -127,6 +128,7 @@ impl Column {
 
     /// Copies the `rows` of a column of the same type to `slots`, which are all below `len`.
     pub(super) fn assign(&mut self, slots: &[u32], from: &Self, rows: &[u32], len: usize) {
+        self.prefetch(slots);
         match (&mut self.values, &from.values) {
             (Values::Words(own), Values::Words(from)) => own.assign(slots, from, rows, len),
             (Values::Cells(own), Values::Cells(from)) => own.assign(slots, from, rows, len),
@@ -134,9 +136,18 @@ impl Column {
         }
     }
 
+    pub(super) fn prefetch(&self, slots: &[u32]) {
+        match &self.values {
+            Values::Words(own) => prefetch(&own.words, slots.iter().copied()),
+            Values::Cells(cells) => cells.prefetch(slots),
+        }
+    }
+
     /// Frees what the values in `slots` take beyond the slots themselves.
     pub(super) fn release(&mut self, slots: &[u32]) {
-        if let Values::Cells(cells) = &mut self.values {
+        if let Values::Cells(cells) = &mut self.values
+            && cells.has_long_strings()
+        {
             slots.iter().for_each(|&slot| cells.release(slot as usize));
         }
     }

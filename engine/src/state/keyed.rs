@@ -6,7 +6,7 @@ use arrow::array::RecordBatch;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::{
-    Access, Shard, ShardInput,
+    Access, Pause, Shard, ShardInput,
     checkpoint::History,
     context::{Reservation, StateContext},
     hash::{KEY_GROUPS, key_group},
@@ -44,6 +44,9 @@ pub(crate) struct KeyedState<S: Shard> {
     /// The index of the slot of each key group. It is empty while there is one slot.
     directory: Vec<u16>,
     pub(super) watermark: Time,
+    /// Where the operator has paused in closing windows, and the place that a replay must not pass.
+    pub(super) pause: Option<Pause>,
+    pub(super) gate: Option<Pause>,
     pub(super) history: History,
     _user: Reservation,
 }
@@ -57,6 +60,8 @@ impl<S: Shard> KeyedState<S> {
             slots: vec![Arc::new(Mutex::new(slot))],
             directory: Vec::new(),
             watermark: NO_WATERMARK,
+            pause: None,
+            gate: None,
             history: History::default(),
             _user: context.reserve(true),
         })
@@ -171,16 +176,16 @@ impl<S: Shard> KeyedState<S> {
     /// Has the shards emit what is due at `goal`. If much of that is on the disk, it is emitted in several steps.
     pub(crate) fn advance(&mut self, goal: Time, emit: Emit<S::Output>) -> Result<()> {
         while let Some(first) = self.earliest(Slot::next_due).filter(|&first| first <= goal) {
-            let stop = self.earliest(Slot::next_stop).map_or(goal, |stop| stop.clamp(first, goal));
-            let is_due = |slot: &&SharedSlot<S>| slot.lock().next_due().is_some_and(|due| due <= stop);
-            let due = Vec::from_iter(self.slots.iter().filter(is_due).cloned());
-            let at_once = if self.common.layout.access == Access::ByTime { self.wave_size() } else { due.len() };
-            for wave in due.chunks(at_once) {
-                emit(self.for_each(wave.to_vec(), move |slot| slot.advance(stop))?)?;
-                // A window that overlaps the next keeps what it has loaded, so that must leave again.
-                if self.common.layout.access == Access::ByTime && self.should_spill() {
-                    self.spill(wave)?;
+            let mut stop = self.earliest(Slot::next_stop).map_or(goal, |stop| stop.clamp(first, goal));
+            if self.slots.len() > 1 && self.common.layout.access == Access::ByTime {
+                stop = first;
+                while let Some(outputs) = self.close_wave(stop)? {
+                    emit(outputs)?;
                 }
+            } else {
+                let is_due = |slot: &&SharedSlot<S>| slot.lock().next_due().is_some_and(|due| due <= stop);
+                let due = self.slots.iter().filter(is_due).cloned().collect();
+                emit(self.for_each(due, move |slot| slot.advance(stop))?)?;
             }
             self.watermark = self.watermark.max(stop);
             self.rebalance()?;
@@ -214,7 +219,7 @@ impl<S: Shard> KeyedState<S> {
     }
 
     /// Splits the shard with this index, if it has keys and more than one key group.
-    fn split(&mut self, index: usize) -> Result<()> {
+    pub(super) fn split(&mut self, index: usize) -> Result<()> {
         let parent = Arc::clone(&self.slots[index]);
         let mut parent = parent.lock();
         let groups = parent.key_groups.clone();
@@ -256,7 +261,7 @@ impl<S: Shard> KeyedState<S> {
     }
 
     /// Splits the shards that have grown too large, and spills if memory is short.
-    pub(super) fn rebalance(&mut self) -> Result<()> {
+    pub(crate) fn rebalance(&mut self) -> Result<()> {
         self.split_oversized()?;
         self.relieve()
     }
@@ -279,7 +284,7 @@ impl<S: Shard> KeyedState<S> {
         Ok(())
     }
 
-    fn should_spill(&self) -> bool {
+    pub(super) fn should_spill(&self) -> bool {
         let context = &self.common.context;
         context.used_bytes() > context.limit() - context.limit() / 16
             && self.sum(Slot::memory_bytes) > context.fair_share()
@@ -297,7 +302,7 @@ impl<S: Shard> KeyedState<S> {
     }
 
     /// Spills `slots`, except those that turn out to need a split first. Returns false if the disk refuses.
-    fn spill(&self, slots: &[SharedSlot<S>]) -> Result<bool> {
+    pub(super) fn spill(&self, slots: &[SharedSlot<S>]) -> Result<bool> {
         let spill = |slot: &mut Slot<S>| {
             if slot.spillable_bytes() == 0 {
                 return Ok(true);

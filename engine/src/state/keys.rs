@@ -8,7 +8,7 @@ use arrow::{
     datatypes::DataType,
 };
 
-use super::{column::Column, hash::mix};
+use super::{column::Column, hash::mix, prefetch};
 use crate::{Result, floats};
 
 /// The keys of a batch, in the form that is hashed and compared.
@@ -244,7 +244,10 @@ impl KeyTable {
             hash_rows(&self.columns, id as usize, &mut hash);
             hash[0]
         };
-        for (&id, hash) in ids.iter().zip(Vec::from_iter(ids.iter().map(hash_of))) {
+        self.columns.iter().for_each(|column| column.prefetch(ids));
+        let hashes = Vec::from_iter(ids.iter().map(hash_of));
+        prefetch(&self.entries, hashes.iter().map(|&hash| hash as u32 & (self.entries.len() - 1) as u32));
+        for (&id, hash) in ids.iter().zip(hashes) {
             self.close_gap(self.probe(hash, |other| other == id));
         }
         for column in &mut self.columns {

@@ -2,6 +2,8 @@
 
 use std::ops::{Index, IndexMut, Range};
 
+use super::prefetch;
+
 /// Lists that grow at their end and shrink at their start, by id. A list that was never written is empty.
 ///
 /// Each list has a block whose size is a power of two, and a freed block serves the next list of that size.
@@ -51,6 +53,12 @@ impl<T: Copy> Lists<T> {
         size_of::<List>() * self.lists.capacity() + size_of::<T>() * self.items.capacity()
     }
 
+    /// Brings the lists with these ids into the cache, with the first item of each.
+    pub(crate) fn prefetch(&self, ids: &[u32]) {
+        prefetch(&self.lists, ids.iter().copied());
+        prefetch(&self.items, ids.iter().map(|&id| self.lists.get(id as usize).map_or(0, |list| list.start)));
+    }
+
     #[inline]
     pub(crate) fn push(&mut self, id: u32, item: T) {
         if id as usize >= self.lists.len() {
@@ -66,7 +74,9 @@ impl<T: Copy> Lists<T> {
 
     pub(crate) fn insert(&mut self, id: u32, index: usize, item: T) {
         self.push(id, item);
-        self[id][index..].rotate_right(1);
+        if let tail @ [_, _, ..] = &mut self[id][index..] {
+            tail.rotate_right(1);
+        }
     }
 
     /// Removes the items in `range`. It costs nothing for a range at the start or the end of the list.
@@ -107,8 +117,10 @@ impl<T: Copy> Lists<T> {
             });
             self.free(list);
         }
-        if list.len > 0 {
-            self.items.copy_within(list.range(), block as usize);
+        match list.len {
+            0 => {}
+            1 => self.items[block as usize] = self.items[list.start as usize],
+            _ => self.items.copy_within(list.range(), block as usize),
         }
         List { block, capacity, start: block, len: list.len }
     }

@@ -15,6 +15,7 @@
 mod cells;
 mod changelog;
 mod checkpoint;
+mod closing;
 mod column;
 mod context;
 mod hash;
@@ -22,6 +23,7 @@ mod keyed;
 mod keys;
 mod lists;
 mod piece;
+mod prefetch;
 mod row_store;
 mod shard;
 mod slot;
@@ -29,11 +31,13 @@ mod spill;
 mod timers;
 
 pub use checkpoint::Extent;
+pub use closing::Pause;
 pub use context::{Blob, SpillStore, StateContext};
 pub(crate) use keyed::{KeyedState, Part};
 pub(crate) use keys::{KeyTable, Keys, by_key};
 pub(crate) use lists::Lists;
 pub use piece::{LoadRows, Piece, PieceKind, StoredShard, StoredState};
+pub(crate) use prefetch::prefetch;
 pub(crate) use row_store::{NO_SLOT, RowStore};
 pub(crate) use shard::{Access, Layout, Shard, ShardInput};
 pub(crate) use timers::Timers;
@@ -56,6 +60,15 @@ pub(crate) trait State {
 
     /// Returns a watermark up to which a bounded part of the spilled state is emitted, or `None` if all of it is.
     fn next_stop(&self) -> Option<Time>;
+
+    /// Returns where the operator has paused in closing windows, if it has.
+    fn pause(&self) -> Option<Pause>;
+
+    /// Returns whether the operator has paused, and no gate keeps it from going on.
+    fn can_resume(&self) -> bool;
+
+    /// Makes the operator pause at `gate` and stay there, or lets it go on.
+    fn set_gate(&mut self, gate: Option<Pause>);
 
     /// Spills if memory is short. The state also does that by itself, but only while it has input.
     fn spill_if_needed(&mut self) -> Result<()>;

@@ -5,6 +5,7 @@ use std::{fmt, sync::Arc};
 use arrow::array::RecordBatch;
 
 use super::{
+    Pause,
     context::{Reservation, Spilled, StateContext},
     spill::{read_batch, write_batch},
 };
@@ -23,6 +24,8 @@ pub struct StoredState {
     pub epoch: u64,
     /// The shards, in the order of their key groups. State of format version 1 has none, and counts as one shard.
     pub shards: Vec<StoredShard>,
+    /// Where the operator had paused in closing windows, if it had.
+    pub pause: Option<Pause>,
     /// The pieces, oldest first.
     pub pieces: Vec<Piece>,
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::{
     array::{Array, ArrayRef, AsArray, RecordBatch, StructArray, new_empty_array, new_null_array},
     buffer::NullBuffer,
-    compute::{cast, is_not_null},
+    compute::cast,
     datatypes::{DataType, Fields},
 };
 
@@ -26,19 +26,23 @@ pub(crate) struct RowStore {
 /// The states of accumulators are structs of numbers, which are much quicker to copy field by field.
 enum Stored {
     Plain(Column),
-    Struct { fields: Fields, is_valid: Column, children: Vec<Stored> },
+    /// The flags end after the last NULL.
+    Struct {
+        fields: Fields,
+        is_null: Vec<bool>,
+        children: Vec<Stored>,
+    },
 }
 
 impl Stored {
     fn new(array: &ArrayRef) -> Result<Self> {
-        let empty = |array: &ArrayRef| Column::of(&new_empty_array(array.data_type()));
         Ok(match array.as_struct_opt() {
             Some(parts) => Self::Struct {
                 fields: parts.fields().clone(),
-                is_valid: empty(&validity(array)?)?,
+                is_null: Vec::new(),
                 children: parts.columns().iter().map(Self::new).collect::<Result<_>>()?,
             },
-            None => Self::Plain(empty(array)?),
+            None => Self::Plain(Column::of(&new_empty_array(array.data_type()))?),
         })
     }
 
@@ -49,8 +53,11 @@ impl Stored {
                 column.assign(slots, &Column::of(&cast(array, column.data_type())?)?, rows, len);
             }
             Self::Plain(column) => column.assign(slots, &Column::of(array)?, rows, len),
-            Self::Struct { is_valid, children, .. } => {
-                is_valid.assign(slots, &Column::of(&validity(array)?)?, rows, len);
+            Self::Struct { is_null, children, .. } => {
+                if !is_null.is_empty() || array.null_count() > 0 {
+                    is_null.resize(len, false);
+                    slots.iter().enumerate().for_each(|(row, &slot)| is_null[slot as usize] = array.is_null(row));
+                }
                 for (child, array) in children.iter_mut().zip(array.as_struct().columns()) {
                     child.assign(slots, array, rows, len)?;
                 }
@@ -62,10 +69,12 @@ impl Stored {
     fn gather(&self, slots: &[u32]) -> Result<ArrayRef> {
         match self {
             Self::Plain(column) => column.gather(slots),
-            Self::Struct { fields, is_valid, children } => {
-                let nulls = NullBuffer::new(is_valid.gather(slots)?.as_boolean().values().clone());
+            Self::Struct { fields, is_null, children } => {
+                let is_valid = |&slot: &u32| slot != NO_SLOT && is_null.get(slot as usize) != Some(&true);
+                let may_have_nulls = !is_null.is_empty() || slots.contains(&NO_SLOT);
+                let nulls = may_have_nulls.then(|| NullBuffer::from_iter(slots.iter().map(is_valid)));
                 let children = children.iter().map(|child| child.gather(slots)).collect::<Result<_>>()?;
-                Ok(Arc::new(StructArray::try_new_with_length(fields.clone(), children, Some(nulls), slots.len())?))
+                Ok(Arc::new(StructArray::try_new_with_length(fields.clone(), children, nulls, slots.len())?))
             }
         }
     }
@@ -80,15 +89,11 @@ impl Stored {
     fn bytes(&self) -> usize {
         match self {
             Self::Plain(column) => column.bytes(),
-            Self::Struct { is_valid, children, .. } => {
-                is_valid.bytes() + children.iter().map(Self::bytes).sum::<usize>()
+            Self::Struct { is_null, children, .. } => {
+                is_null.capacity() + children.iter().map(Self::bytes).sum::<usize>()
             }
         }
     }
-}
-
-fn validity(array: &ArrayRef) -> Result<ArrayRef> {
-    Ok(Arc::new(is_not_null(array)?))
 }
 
 impl RowStore {

@@ -5,10 +5,11 @@ use std::{
     collections::{BTreeMap, BinaryHeap},
 };
 
+use super::prefetch;
 use crate::time::Time;
 
 /// The span that timers usually cover is cut into about this many buckets.
-const BUCKETS: i64 = 256;
+const BUCKETS: i64 = 64;
 const NEVER: Time = Time::MIN;
 
 type Entry = Reverse<(Time, u32)>;
@@ -56,6 +57,10 @@ impl Timers {
         size_of::<KeyTimer>() * self.keys.capacity() + entries + BUCKET_BYTES * self.later.len()
     }
 
+    pub(crate) fn prefetch(&self, keys: &[u32]) {
+        prefetch(&self.keys, keys.iter().copied());
+    }
+
     pub(crate) fn get(&self, key: u32) -> Option<Time> {
         self.keys.get(key as usize).map(|timer| timer.due).filter(|&due| due != NEVER)
     }
@@ -87,8 +92,16 @@ impl Timers {
     pub(crate) fn take_due(&mut self, watermark: Time) -> Vec<u32> {
         let mut entries = Vec::new();
         while self.first().is_some_and(|first| first <= watermark) {
-            entries.extend(self.dequeue());
+            // A bucket that is due as a whole need not be taken apart in order.
+            if self.current_bucket < watermark >> self.shift && self.current.len() > 1 {
+                self.entries -= self.current.len();
+                entries.extend(self.current.drain().map(|entry| entry.0));
+                self.open_next_bucket();
+            } else {
+                entries.extend(self.dequeue());
+            }
         }
+        prefetch(&self.keys, entries.iter().map(|&(_, key)| key));
         let mut due = Vec::with_capacity(entries.len());
         for (time, key) in entries {
             match self.keys[key as usize] {
@@ -137,13 +150,17 @@ impl Timers {
     fn dequeue(&mut self) -> Option<(Time, u32)> {
         let first = self.current.pop()?;
         self.entries -= 1;
-        if self.current.is_empty()
-            && let Some((bucket, entries)) = self.later.pop_first()
-        {
+        if self.current.is_empty() {
+            self.open_next_bucket();
+        }
+        Some(first.0)
+    }
+
+    fn open_next_bucket(&mut self) {
+        if let Some((bucket, entries)) = self.later.pop_first() {
             self.current = entries.into();
             self.current_bucket = bucket;
         }
-        Some(first.0)
     }
 }
 

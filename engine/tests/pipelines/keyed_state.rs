@@ -14,7 +14,7 @@ use weir_engine::{
     Blob, END_OF_TIME, ErrorKind, Extent, Helpers, PieceKind, PipelineState, SpillStore, StateContext, batch_bytes,
 };
 
-use crate::{Run, all_queries};
+use crate::{Run, all_queries, sorted};
 
 /// These have long frames, DISTINCT, expiry and partial matches that last, with many keys.
 const MORE_QUERIES: [&str; 7] = [
@@ -177,6 +177,44 @@ fn checkpoints_cost_what_has_changed_and_stay_near_the_size_of_the_state() {
         let pieces = stored.operators.iter().flat_map(|operator| &operator.stored.pieces);
         let size: usize = pieces.map(|piece| batch_bytes(&piece.rows.load().unwrap())).sum();
         assert!(size < 4 * run.pipeline.state_bytes(), "{sql} stores {size}");
+    }
+}
+
+#[test]
+fn a_large_window_closes_in_pieces_and_goes_on_from_any_pause() {
+    let sql =
+        "SELECT window_end, k, count(*) FROM HOP(e, ts, INTERVAL '1' HOUR, INTERVAL '2' HOUR) GROUP BY window_end, k";
+    let rows = keyed_rows(0, 0..200);
+    let started = |limit| {
+        let mut run = Run::new(sql);
+        run.pipeline = run.query.start(&context(limit, 0)).unwrap();
+        run.push(&rows);
+        run
+    };
+    let expected = started(usize::MAX).finish();
+    for pieces in [0, 5, 15, 20] {
+        let mut first = started(0);
+        let (stored, _) = checkpoint(&mut first, None);
+        first.pipeline.advance(0, END_OF_TIME, &mut first.output).unwrap();
+        for _ in 0..pieces {
+            first.pipeline.resume(&mut first.output).unwrap();
+        }
+        let pauses = first.pipeline.pauses();
+        assert!(pauses.len() == 1 && first.output.rows.len() < 400);
+
+        // A single server replays up to the pause, even though its state is now in one shard.
+        let mut replayed = started(usize::MAX);
+        replayed.pipeline.set_gates(&pauses);
+        replayed.pipeline.advance(0, END_OF_TIME, &mut replayed.output).unwrap();
+        while replayed.pipeline.resume(&mut replayed.output).unwrap() {}
+        assert_eq!(sorted(replayed.output.rows.clone()), sorted(first.output.rows.clone()));
+        replayed.pipeline.set_gates(&[]);
+        assert_eq!(replayed.finish(), expected);
+
+        // A cluster takes a checkpoint there.
+        let (stored, _) = checkpoint(&mut first, Some(stored));
+        first.pipeline = first.query.start(&StateContext::default()).unwrap().restored(&stored).unwrap();
+        assert_eq!(first.finish(), expected);
     }
 }
 

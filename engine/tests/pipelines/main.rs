@@ -184,10 +184,12 @@ impl Run {
     fn push_stamped(&mut self, rows: &RecordBatch) {
         self.pipeline.push(0, rows, &mut self.output).unwrap();
         self.pipeline.advance(0, self.generator.watermark(), &mut self.output).unwrap();
+        while self.pipeline.resume(&mut self.output).unwrap() {}
     }
 
     fn finish(mut self) -> (Vec<String>, usize) {
         self.pipeline.advance(0, END_OF_TIME, &mut self.output).unwrap();
+        while self.pipeline.resume(&mut self.output).unwrap() {}
         assert_eq!(self.pipeline.next_close(), None);
         (sorted(self.output.rows), self.output.dropped)
     }

@@ -16,12 +16,18 @@ use arrow::{
     error::ArrowError,
     ipc::reader::{FileReader, StreamReader},
 };
+use arrow::{
+    array::{Array, AsArray, RecordBatchOptions, StringArray},
+    buffer::OffsetBuffer,
+    datatypes::{DataType, Schema},
+};
 use bytes::Bytes;
 use flate2::read::MultiGzDecoder;
 use parquet::file::reader::ChunkReader;
 use parquet_file::ParquetFile;
 pub use sniff::is_json;
 pub(crate) use sniff::is_json_document;
+use std::sync::Arc;
 
 use crate::{Error, Format, Result, arrays::expanded_size, ipc};
 
@@ -305,10 +311,33 @@ impl InputReader<'_> {
         let count = batch.num_rows();
         let rows = batch.num_rows().div_ceil(pieces).clamp(1, ARROW_CHUNK.1);
         for first in (0..count).step_by(rows) {
-            self.emit(Format::Arrow, ipc::encode(&ipc::compacted(&batch.slice(first, rows.min(count - first)))?)?)?;
+            self.emit(
+                Format::Arrow,
+                ipc::encode(&ipc::compacted(&without_text_views(&batch.slice(first, rows.min(count - first)))?)?)?,
+            )?;
         }
         Ok(())
     }
+}
+
+/// Turns the views of short texts into plain ones, which are several times quicker to check on the server and need no
+/// conversion there.
+fn without_text_views(batch: &RecordBatch) -> Result<RecordBatch> {
+    let mut fields = batch.schema_ref().fields().to_vec();
+    let mut columns = batch.columns().to_vec();
+    for (field, column) in fields.iter_mut().zip(&mut columns) {
+        let Some(views) = column.as_string_view_opt() else { continue };
+        let bytes: usize = views.lengths().map(|length| length as usize).sum();
+        if bytes <= 2 * ARROW_CHUNK.0 {
+            let mut data = Vec::with_capacity(bytes);
+            views.bytes_iter().for_each(|text| data.extend_from_slice(text));
+            let offsets = OffsetBuffer::from_lengths(views.lengths().map(|length| length as usize));
+            *column = Arc::new(StringArray::try_new(offsets, data.into(), views.nulls().cloned())?);
+            *field = Arc::new(field.as_ref().clone().with_data_type(DataType::Utf8));
+        }
+    }
+    let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+    Ok(RecordBatch::try_new_with_options(Arc::new(Schema::new(fields)), columns, &options)?)
 }
 
 /// Reads the first bytes of `input`. From a pipe it reads only enough to detect the format, since the rest may be long

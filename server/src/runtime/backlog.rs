@@ -2,7 +2,8 @@
 //!
 //! One watermark can close a day of overlapping windows, and one batch can meet all rows of a join's hot key. So
 //! batches are cut into slices and watermarks into steps. Between any two pieces the query has an exact position in its
-//! input, and can take a checkpoint, wait for room or stop.
+//! input, and can take a checkpoint, wait for room or stop. A large window pauses in the middle of its watermark, which
+//! then stays first in the backlog.
 
 use std::{
     collections::VecDeque,
@@ -41,6 +42,12 @@ pub(crate) trait Consumer {
     fn next_stop(&self, now: Time) -> Option<Time>;
 
     fn process(&mut self, input: usize, data: &Input, output: &mut Output) -> Result<()>;
+
+    /// See [`weir_engine::Pipeline::resume`].
+    fn resume(&mut self, output: &mut Output) -> Result<bool>;
+
+    /// Returns whether some operator has paused in the middle of a watermark.
+    fn is_paused(&self) -> bool;
 }
 
 pub(crate) struct Item {
@@ -48,6 +55,15 @@ pub(crate) struct Item {
     pub(crate) data: Input,
     /// When the input that the item follows from came to the server.
     pub(crate) arrived: Option<Instant>,
+}
+
+/// What has become of the backlog's next piece.
+pub(crate) enum Processed {
+    Piece(Item),
+    /// The first item is a watermark, of whose results only a part has been emitted so far.
+    Part,
+    /// The backlog is empty, or its first watermark waits at a gate.
+    Nothing,
 }
 
 pub(crate) struct Backlog {
@@ -82,9 +98,13 @@ impl Backlog {
         self.items.iter().map(|item| size_of::<Item>() + rows(item)).sum()
     }
 
-    /// Has `consumer` process the next piece, and returns that piece.
-    pub(crate) fn process_next(&mut self, consumer: &mut impl Consumer, output: &mut Output) -> Result<Option<Item>> {
-        let Some(item) = self.items.pop_front() else { return Ok(None) };
+    /// Has `consumer` process the next piece.
+    pub(crate) fn process_next(&mut self, consumer: &mut impl Consumer, output: &mut Output) -> Result<Processed> {
+        let Some(item) = self.items.pop_front() else { return Ok(Processed::Nothing) };
+        if matches!(item.data, Input::Watermark(_)) && consumer.is_paused() {
+            self.items.push_front(item);
+            return Ok(if consumer.resume(output)? { Processed::Part } else { Processed::Nothing });
+        }
         let from = consumer.watermark(item.input);
         let (piece, rest) = match &item.data {
             Input::Rows(batch) => {
@@ -111,7 +131,11 @@ impl Backlog {
         if let Some(data) = rest {
             self.items.push_front(Item { data, ..item });
         }
-        Ok(Some(Item { data: piece, ..item }))
+        if matches!(piece, Input::Watermark(_)) && consumer.is_paused() {
+            self.items.push_front(Item { data: piece, ..item });
+            return Ok(Processed::Part);
+        }
+        Ok(Processed::Piece(Item { data: piece, ..item }))
     }
 
     /// Returns the next step from the watermark `from` towards `goal`, and the goal again unless that step reaches it.

@@ -5,7 +5,7 @@
 
 use arrow::array::RecordBatch;
 use weir_engine::{
-    Collector, Cutover, Deployment, DistributedPlan, Dropped, Extent, KeptState, OperatorMetrics, Pipeline,
+    Collector, Cutover, Deployment, DistributedPlan, Dropped, Extent, KeptState, OperatorMetrics, Pause, Pipeline,
     PipelineState, Query, StateContext, Time,
 };
 
@@ -64,6 +64,16 @@ impl TaskGraph {
         self.tasks.iter().map(|task| bytes(&task.pipeline) as u64).sum()
     }
 
+    /// See [`Pipeline::pauses`].
+    pub(crate) fn pauses(&self) -> impl Iterator<Item = (usize, Pause)> {
+        self.tasks.iter().flat_map(|task| task.pipeline.pauses())
+    }
+
+    /// See [`Pipeline::set_gates`].
+    pub(crate) fn set_gates(&mut self, gates: &[(usize, Pause)]) {
+        self.tasks.iter_mut().for_each(|task| task.pipeline.set_gates(gates));
+    }
+
     pub(crate) fn spill_if_needed(&mut self) -> Result<()> {
         Ok(self.tasks.iter_mut().try_for_each(|task| task.pipeline.spill_if_needed())?)
     }
@@ -92,6 +102,17 @@ impl Consumer for TaskGraph {
             let (task, mut exchange) = MemoryExchange::split(&self.plan, &mut self.tasks[source..], output);
             task.process(source, data, &mut exchange)
         })
+    }
+
+    fn resume(&mut self, output: &mut Output) -> Result<bool> {
+        let Some(fragment) = self.tasks.iter().rposition(|task| task.pipeline.can_resume()) else { return Ok(false) };
+        let (task, mut exchange) = MemoryExchange::split(&self.plan, &mut self.tasks[fragment..], output);
+        task.pipeline.resume(&mut exchange)?;
+        output.describe_dropped(None).map(|()| true)
+    }
+
+    fn is_paused(&self) -> bool {
+        self.pauses().next().is_some()
     }
 }
 

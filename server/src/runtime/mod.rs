@@ -30,7 +30,7 @@ use std::path::PathBuf;
 pub(crate) use self::{
     alignment::{Lead, horizon},
     append::{AppendRequest, BatchSlice, MAX_LINE_RUNS},
-    backlog::{Backlog, Consumer, Item},
+    backlog::{Backlog, Consumer, Item, Processed},
     exchange::TaskGraph,
     heartbeat::Heartbeat,
     idleness::IdleTracker,

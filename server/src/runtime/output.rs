@@ -41,7 +41,7 @@ pub(crate) struct Output {
     /// Rows for other tasks, each with the index of its exchange. They are kept here only in a cluster.
     pub(crate) sent: Vec<(usize, RecordBatch)>,
     /// The size past which more output is an error, if there is one.
-    pub(super) max_bytes: Option<usize>,
+    pub(crate) max_bytes: Option<usize>,
     /// The size of all since the last call of [`Self::take_batches`].
     bytes: usize,
     results: Vec<RecordBatch>,

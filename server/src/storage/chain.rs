@@ -157,13 +157,21 @@ fn head_of(OperatorState { signature, watermarks, stored }: &OperatorState) -> f
         signature: signature.clone().unwrap_or_default(),
         watermarks: watermarks.clone(),
         epoch: stored.epoch,
+        pause: stored.pause.map(Into::into),
         shards: stored.shards.iter().map(shard).collect(),
     }
 }
 
-fn state_of(format::OperatorHead { signature, watermarks, epoch, shards }: format::OperatorHead) -> OperatorState {
+fn state_of(
+    format::OperatorHead { signature, watermarks, epoch, shards, pause }: format::OperatorHead,
+) -> OperatorState {
     let shard = |format::Shard { first_key_group, epoch, watermark }| StoredShard { first_key_group, epoch, watermark };
-    let stored = StoredState { epoch, shards: shards.into_iter().map(shard).collect(), pieces: Vec::new() };
+    let stored = StoredState {
+        epoch,
+        shards: shards.into_iter().map(shard).collect(),
+        pause: pause.map(Into::into),
+        pieces: Vec::new(),
+    };
     OperatorState { signature: Some(signature), watermarks, stored }
 }
 

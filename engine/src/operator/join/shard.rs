@@ -69,6 +69,11 @@ impl JoinShard {
         self.sides[side].most_rows_of_key
     }
 
+    fn prefetch(&self, keys: &[u32]) {
+        self.sides.iter().for_each(|side| side.by_key.prefetch(keys));
+        self.timers.prefetch(keys);
+    }
+
     fn set_timer(&mut self, key: u32) {
         let expiry = |side: usize| Some(self.factory.expiry(side, self.sides[side].by_key[key].first()?.time));
         self.timers.set(key, expiry(0).into_iter().chain(expiry(1)).min());
@@ -78,6 +83,7 @@ impl JoinShard {
     fn keep(&mut self, index: usize, input: &Batch, hashes: Option<&[u64]>) -> Result<(Vec<u32>, Vec<u32>)> {
         let keys = self.keys.intern(&Keys::with_hashes(input.keys(), input.num_rows(), hashes)?);
         let times = input.times()?;
+        self.prefetch(&keys);
         let side = &mut self.sides[index];
         let slots = side
             .rows
@@ -241,6 +247,7 @@ impl Shard for JoinShard {
 
     fn advance(&mut self, watermark: Time, out: &mut Emitted) -> Result<()> {
         let mut due = self.timers.take_due(watermark);
+        self.prefetch(&due);
         for index in (0..2).filter(|_| !due.is_empty()) {
             let side = &mut self.sides[index];
             let mut expired = Vec::new();

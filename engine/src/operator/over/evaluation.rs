@@ -55,7 +55,7 @@ impl Evaluation {
     }
 
     /// Returns the results or the states of `spans`. They are computed a few at a time, to bound the memory.
-    pub(super) fn aggregate(
+    fn aggregate(
         &mut self,
         spans: &[Span],
         read: fn(&mut Accumulators, usize, Read) -> Result<Vec<ArrayRef>>,
@@ -64,14 +64,24 @@ impl Evaluation {
         let aggregate = |spans: &[Span]| {
             let ranges = Vec::from_iter(spans.iter().map(|span| span.rows.clone()));
             let mut accumulators = self.tree.query(&self.plan.aggregates, &ranges)?;
-            let states = spans.iter().enumerate().flat_map(|(group, span)| span.states.map(|state| (group, state)));
-            let (groups, states): (Vec<_>, Vec<_>) = states.filter(|&(_, state)| state != NO_SLOT).unzip();
+            let mut groups = Vec::with_capacity(spans.len());
+            let mut states = Vec::with_capacity(spans.len());
+            for (group, span) in spans.iter().enumerate() {
+                for state in span.states.into_iter().filter(|&state| state != NO_SLOT) {
+                    groups.push(group);
+                    states.push(state);
+                }
+            }
             if !groups.is_empty() {
                 accumulators.merge(rows::take(&self.states, states)?.columns(), &groups, spans.len())?;
             }
             rows::batch(read(&mut accumulators, spans.len(), Read::Take)?, spans.len())
         };
         rows::concat(&spans.chunks(at_once).map(aggregate).collect::<Result<Vec<_>>>()?)
+    }
+
+    pub(super) fn states_of(&mut self, spans: &[Span]) -> Result<RecordBatch> {
+        self.aggregate(spans, Accumulators::state)
     }
 
     /// Returns a column for each call, with the results of these rows of the input.

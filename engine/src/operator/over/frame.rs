@@ -26,6 +26,7 @@ pub(super) trait Timed {
 
 impl Frame {
     /// Returns the frame of the row at `index` among the `rows` of one key.
+    #[inline]
     pub(super) fn of(self, rows: &[impl Timed], index: usize) -> Range<usize> {
         let after = |distance: i64| match self.unit {
             Unit::Rows => (index + 1).saturating_sub(distance as usize),

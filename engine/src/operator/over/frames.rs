@@ -80,6 +80,17 @@ pub(super) struct Work {
 }
 
 impl Work {
+    /// Returns the work for a batch of `count` rows, with room for what most batches need.
+    pub(super) fn for_rows(count: usize) -> Self {
+        Self {
+            rows: Vec::with_capacity(count),
+            frames: Vec::with_capacity(count),
+            frame_of: vec![0; count],
+            freed_rows: Vec::with_capacity(count),
+            ..Self::default()
+        }
+    }
+
     /// Returns the index that the state in `slot` will have among the copies.
     fn copy_state(&mut self, slot: u32) -> u32 {
         if slot == NO_SLOT {
@@ -130,6 +141,7 @@ impl Frames {
     }
 
     /// Adds rows of the input to `key`, each with its index there, and notes their frames in `work`.
+    #[inline]
     pub(super) fn add(
         &mut self,
         plan: &OverPlan,
@@ -160,7 +172,9 @@ impl Frames {
         let has_stacks = leaving < state.stacked as usize;
         let skipped = if has_stacks { leaving..entered } else { end..end };
         let first = work.rows.len();
-        work.rows.extend(rows[..skipped.start].iter().chain(&rows[skipped.end..end]).map(|row| row.slot));
+        for copied in [&rows[..skipped.start], &rows[skipped.end..end]] {
+            copied.iter().for_each(|row| work.rows.push(row.slot));
+        }
         let summary = if has_stacks || frame.start.is_none() { work.copy_state(state.summary) } else { NO_SLOT };
         let states = [summary, if has_stacks { work.copy_state(rows[leaving].suffix) } else { NO_SLOT }];
         let mut frames = Vec::new();

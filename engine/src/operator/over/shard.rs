@@ -14,7 +14,7 @@ use crate::{
     Result,
     aggregate::{Accumulators, Call, Read, SegmentTree, distinct_tuples},
     floats, rows,
-    state::{Access, KeyTable, Keys, Layout, NO_SLOT, Shard, ShardInput, Timers, by_key},
+    state::{Access, KeyTable, Keys, Layout, NO_SLOT, Shard, ShardInput, Timers, by_key, prefetch},
     time::{END_OF_TIME, Time},
 };
 
@@ -70,7 +70,10 @@ impl OverShard {
     /// Adds the rows with these keys, times and slots to their frames.
     fn plan_work(&mut self, keys: &[u32], times: &[Time], slots: &[u32]) -> Work {
         let ttl = self.plan.factory.ttl.unwrap_or(i64::MAX);
-        let mut work = Work { frame_of: vec![0; keys.len()], ..Work::default() };
+        let mut work = Work::for_rows(keys.len());
+        prefetch(&self.frames.keys, keys.iter().copied());
+        self.frames.kept.prefetch(keys);
+        self.expiry.prefetch(keys);
         let time = |&(_, row): &(u32, u32)| times[row as usize];
         for run in by_key(keys).chunk_by(|earlier, later| earlier.0 == later.0 && time(later) - time(earlier) <= ttl) {
             let key = run[0].0;
@@ -171,9 +174,7 @@ impl Shard for OverShard {
             plan,
         };
         if !work.written.is_empty() {
-            self.frames
-                .states
-                .write(&work.written, evaluation.aggregate(&work.written_spans, Accumulators::state)?.columns())?;
+            self.frames.states.write(&work.written, evaluation.states_of(&work.written_spans)?.columns())?;
         }
         self.frames.free(&work);
         *out = match self.plan.factory.collects_values {
@@ -187,6 +188,8 @@ impl Shard for OverShard {
         let expired = self.expiry.take_due(watermark);
         if !expired.is_empty() {
             let mut work = Work::default();
+            prefetch(&self.frames.keys, expired.iter().copied());
+            self.frames.kept.prefetch(&expired);
             for &key in &expired {
                 self.frames.clear(key, &mut work);
                 self.distinct.iter_mut().for_each(|values| values.clear(key));
@@ -235,6 +238,7 @@ impl Shard for OverShard {
         let (state, tag) = rows::untagged(state)?;
         let keys = self.intern(&state, None)?;
         let times = times_of(&state);
+        prefetch(&self.frames.keys, keys.iter().copied());
         if tag == SUMMARY_TAG {
             self.restore_summaries(&keys, &state.columns()[..self.plan.methods.len()])?;
         } else {

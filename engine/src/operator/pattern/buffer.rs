@@ -8,7 +8,7 @@ use super::{Navigation, PatternFactory};
 use crate::{
     Result,
     batch::STAMPS,
-    state::{Lists, RowStore},
+    state::{Lists, RowStore, prefetch},
     time::Time,
 };
 
@@ -91,6 +91,8 @@ impl SharedBuffer {
     ) -> Result<Vec<usize>> {
         self.width = flat.num_columns();
         let slots = self.rows.insert(flat.columns(), keys.len())?;
+        self.kept.prefetch(keys);
+        prefetch(&self.first_numbers, keys.iter().copied());
         let append = |((&key, &time), slot): ((&u32, &Time), u32)| {
             self.first_numbers.resize(self.first_numbers.len().max(key as usize + 1), 0);
             let before = self.kept[key].last().filter(|before| time < pattern.expiry(before.time));

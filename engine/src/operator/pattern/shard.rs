@@ -90,6 +90,9 @@ impl PatternShard {
         let input = Batch::unflatten(flat, SORTED)?;
         let times = input.times()?;
         let keys = self.keys.intern(&Keys::with_hashes(&keys_of(&pattern, flat), flat.num_rows(), hashes)?);
+        self.partials.prefetch(&keys);
+        self.found.prefetch(&keys);
+        [&self.waiting, &self.holds, &self.expiry].iter().for_each(|timers| timers.prefetch(&keys));
         let numbers = self.buffer.append(&pattern, &keys, times, flat)?;
         let new_row = |(key, row): (u32, u32)| NewRow {
             key,

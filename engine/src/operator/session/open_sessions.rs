@@ -6,7 +6,7 @@
 
 use super::states::StateList;
 use crate::{
-    state::{Lists, Timers},
+    state::{Lists, Timers, prefetch},
     time::Time,
 };
 
@@ -48,6 +48,12 @@ impl OpenSessions {
 
     pub(super) fn bytes(&self) -> usize {
         self.sessions.bytes() + self.lanes.bytes() + size_of::<u64>() * self.partitions.capacity() + self.timers.bytes()
+    }
+
+    pub(super) fn prefetch(&self, keys: &[u32]) {
+        self.sessions.prefetch(keys);
+        self.timers.prefetch(keys);
+        prefetch(&self.partitions, keys.iter().copied());
     }
 
     fn partition(&self, key: u32) -> u64 {
@@ -137,6 +143,7 @@ impl OpenSessions {
     /// Takes the sessions that `watermark` is past. Also returns the keys that have no others.
     pub(super) fn take_closed(&mut self, watermark: Time) -> (Vec<Session>, Vec<u32>) {
         let due = self.timers.take_due(watermark);
+        self.prefetch(&due);
         let mut closed = Vec::with_capacity(due.len());
         let mut ended = Vec::with_capacity(due.len());
         for key in due {

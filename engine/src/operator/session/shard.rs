@@ -153,6 +153,7 @@ impl Shard for SessionShard {
         let hashes = hashes.filter(|_| grouped_partition_keys.len() == partition_keys.len());
         let keys = self.keys.intern(&Keys::with_hashes(input.keys(), input.num_rows(), hashes)?);
         let times = input.times()?;
+        self.open.prefetch(&keys);
 
         let mut taken = Vec::with_capacity(keys.len());
         let mut late_keys = Vec::new();
@@ -188,7 +189,7 @@ impl Shard for SessionShard {
         }
         self.keys.remove(&ended_keys);
         // Sessions of different keys with the same bounds are one window, as they are to GROUP BY.
-        closed.sort_by_key(|session| (session.end, session.start));
+        closed.sort_unstable_by_key(|session| (session.end, session.start));
         let windows = Vec::from_iter(closed.chunk_by(|a, b| (a.start, a.end) == (b.start, b.end)));
         let lists =
             (0..).zip(&windows).flat_map(|(window, sessions)| sessions.iter().map(move |it| (it.states, window)));
@@ -259,6 +260,7 @@ impl Shard for SessionShard {
             return Ok(());
         }
         let starts = rows::integers(state, 0);
+        self.open.prefetch(&keys);
         for ((&key, &start), &end) in keys.iter().zip(starts).zip(rows::integers(state, 1)) {
             self.open.add(key, start, end, |list, other| self.states.join(list, other));
         }

@@ -4,7 +4,7 @@ use arrow::array::{ArrayRef, RecordBatch};
 
 use crate::{
     Result, rows,
-    state::{NO_SLOT, RowStore},
+    state::{NO_SLOT, RowStore, prefetch},
 };
 
 /// Rows of state may pile up by this many, however few there are.
@@ -82,11 +82,20 @@ impl States {
 
     /// Returns the slots of `lists`, and beside each the number that its list came with.
     fn slots(&self, lists: impl Iterator<Item = (StateList, i64)>) -> (Vec<u32>, Vec<i64>) {
-        let slots_of = |(StateList { first, last }, number)| {
-            let next = move |&slot: &u32| (slot != last).then(|| self.next[slot as usize]);
-            std::iter::successors((first != NO_SLOT).then_some(first), next).map(move |slot| (slot, number))
-        };
-        lists.flat_map(slots_of).unzip()
+        let lists = Vec::from_iter(lists);
+        prefetch(&self.next, lists.iter().map(|(list, _)| if list.has_several_rows() { list.first } else { 0 }));
+        let mut slots = Vec::with_capacity(2 * lists.len());
+        let mut numbers = Vec::with_capacity(slots.capacity());
+        for (StateList { first: mut slot, last }, number) in lists.into_iter().filter(|(list, _)| list.first != NO_SLOT)
+        {
+            slots.push(slot);
+            while slot != last {
+                slot = self.next[slot as usize];
+                slots.push(slot);
+            }
+            numbers.resize(slots.len(), number);
+        }
+        (slots, numbers)
     }
 
     /// Returns the rows of `lists`. The number that comes with each list becomes the first key of its rows.

@@ -12,11 +12,12 @@ mod partial;
 mod per_window;
 mod shard;
 mod two_stacks;
+mod waiting_windows;
 
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-pub(crate) use per_window::PerWindowFactory;
+pub(crate) use per_window::{ManyWindows, PerWindowFactory};
 
 use self::{
     partial::PartialWindowFactory,
@@ -166,10 +167,27 @@ impl Operator for WindowOperator {
     }
 
     fn advance(&mut self, watermark: Time, out: &mut dyn Output) -> Result<()> {
+        if self.state.is_paused() { Ok(()) } else { self.resume(watermark, out) }
+    }
+
+    fn resume(&mut self, watermark: Time, out: &mut dyn Output) -> Result<()> {
+        let mut emitted_bytes = 0;
         while let Some(end) = self.state.next_close().filter(|&end| end <= watermark) {
-            self.state.advance(end, &mut |parts| Emitted::joined(parts).pass_on(out))?;
-            // This lets the operators downstream finish with one window before the next takes memory.
-            out.watermark(end)?;
+            let has_room = emitted_bytes <= self.state.output_bytes();
+            let Some(parts) = has_room.then(|| self.state.close_wave(end)).transpose()?.flatten() else {
+                self.state.pause_at(end);
+                // What the operators downstream have emitted at a pause must not depend on the watermarks before it.
+                return out.watermark(end - 1);
+            };
+            let emitted = Emitted::joined(parts);
+            emitted_bytes += emitted.bytes();
+            emitted.pass_on(out)?;
+            if self.state.next_close() != Some(end) {
+                self.state.advance(end, &mut |_| Ok(()))?;
+                self.state.rebalance()?;
+                // This lets the operators downstream finish with one window before the next takes memory.
+                out.watermark(end)?;
+            }
         }
         self.state.advance(watermark, &mut |_| Ok(()))?;
         out.watermark(watermark)

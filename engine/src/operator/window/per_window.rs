@@ -1,28 +1,44 @@
 //! Whatever stands above a window's first aggregate is batch SQL. This operator runs it on each window, once all of its
 //! inputs have closed that window.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 use arrow::array::RecordBatch;
 
+use super::waiting_windows::WaitingWindows;
 use crate::operator::{History, StateSpec};
 use crate::{
     batch::{Batch, HiddenColumns},
     error::Result,
     operator::{BatchPlan, Dropped, Operator, OperatorFactory, Output},
     rows,
-    state::{Access, KeyedState, Layout, Shard, ShardInput, State, StateContext},
+    state::{KeyedState, State, StateContext},
     time::Time,
 };
 
+/// Windows with no more rows than this on average are computed together.
+const SMALL_WINDOW_ROWS: usize = 1024;
+
 pub(crate) struct PerWindowFactory {
     pub(crate) plan: BatchPlan,
+    /// The same plan for many windows at once, if it has that form.
+    pub(crate) for_many: Option<ManyWindows>,
     pub(crate) inputs: usize,
     /// Whether the windows are sessions, which can have the same end and different starts. Any other window is
     /// identified by its end.
     pub(crate) has_sessions: bool,
     /// What the plan does, in a few words for EXPLAIN.
     pub(crate) description: String,
+}
+
+/// A plan whose only input has the number of each row's window as a last column, and whose output has too. A run of a
+/// plan costs as much as hundreds of rows, and sessions often have only one.
+pub(crate) struct ManyWindows {
+    pub(crate) plan: BatchPlan,
+    /// The number of columns that the plan takes before the window's number.
+    pub(crate) width: usize,
+    /// The rows of each window that its LIMIT keeps. The plan leaves that to the operator.
+    pub(crate) kept: Range<usize>,
 }
 
 impl OperatorFactory for PerWindowFactory {
@@ -56,29 +72,87 @@ struct PerWindowOperator {
     waiting: KeyedState<WaitingWindows>,
 }
 
+/// The end and the start of a window.
+type Bounds = (Time, Time);
+
+impl PerWindowFactory {
+    /// Returns each run of rows that are of one window.
+    fn runs(&self, closed: &Batch) -> Result<Vec<(Bounds, Range<usize>)>> {
+        let (starts, ends) = closed.bounds()?;
+        let window = |row: usize| (ends[row], if self.has_sessions { starts[row] } else { 0 });
+        let mut first = 0;
+        let run_ends = (1..=ends.len()).filter(|&row| row == ends.len() || window(row) != window(row - 1));
+        Ok(run_ends.map(|next| (window(first), std::mem::replace(&mut first, next)..next)).collect())
+    }
+
+    fn run_on_each(&self, due: &[(usize, Batch)], out: &mut dyn Output) -> Result<()> {
+        let mut windows = BTreeMap::<Bounds, Vec<Vec<RecordBatch>>>::new();
+        for (input, closed) in due {
+            for (window, rows) in self.runs(closed)? {
+                let tables = windows.entry(window).or_insert_with(|| vec![Vec::new(); self.inputs]);
+                tables[*input].push(closed.data.slice(rows.start, rows.len()));
+            }
+        }
+        for ((end, start), tables) in windows {
+            match self.plan.run(&tables) {
+                Ok(outcome) => {
+                    for reason in outcome.failures {
+                        out.dropped(Dropped::failed(None, reason));
+                    }
+                    out.rows(Batch::closed_window(outcome.rows, start, end))?;
+                }
+                Err(error) => out.dropped(Dropped::failed_window(&error.unless_fatal()?, end)),
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns the results of all windows from one run. Returns `None` if that is not possible or not worth it, or if
+    /// anything fails, since only a run of its own shows what that costs a window.
+    fn run_on_all(&self, due: &[(usize, Batch)]) -> Result<Option<Batch>> {
+        let Some(ManyWindows { plan, width, kept }) = &self.for_many else { return Ok(None) };
+        let runs = due.iter().map(|(_, closed)| self.runs(closed)).collect::<Result<Vec<_>>>()?;
+        let mut windows = Vec::from_iter(runs.iter().flatten().map(|&(window, _)| window));
+        windows.sort_unstable();
+        windows.dedup();
+        if windows.len() < 2
+            || due.iter().map(|(_, closed)| closed.num_rows()).sum::<usize>() > SMALL_WINDOW_ROWS * windows.len()
+        {
+            return Ok(None);
+        }
+        let numbered = |((_, closed), runs): (&(usize, Batch), &Vec<(Bounds, Range<usize>)>)| {
+            let number = |window: &Bounds| windows.partition_point(|other| other < window) as i64;
+            let numbers = runs.iter().flat_map(|(window, rows)| std::iter::repeat_n(number(window), rows.len()));
+            rows::extended(&closed.data.project(&Vec::from_iter(0..*width))?, [rows::integer_column(numbers.collect())])
+        };
+        let results = match plan.run(&[due.iter().zip(&runs).map(numbered).collect::<Result<_>>()?]) {
+            Ok(outcome) if outcome.failures.is_empty() => outcome.rows,
+            Ok(_) => return Ok(None),
+            Err(error) => return error.unless_fatal().map(|_| None),
+        };
+        let (results, [numbers]) = rows::split_last::<1>(&results)?;
+        let window_of = |&row: &u32| rows::as_integers(&numbers)[row as usize] as usize;
+        let mut order = Vec::from_iter(0..results.num_rows() as u32);
+        order.sort_by_key(window_of);
+        let of_windows = order.chunk_by(|a, b| window_of(a) == window_of(b));
+        let order = Vec::from_iter(of_windows.flat_map(|rows| rows.iter().skip(kept.start).take(kept.len())).copied());
+        let (ends, starts) = order.iter().map(|row| windows[window_of(row)]).unzip();
+        Ok(Some(Batch::closed(rows::take(&results, order)?, starts, ends)))
+    }
+}
+
 impl Operator for PerWindowOperator {
     fn push(&mut self, input: usize, closed: Batch, _: &mut dyn Output) -> Result<()> {
         self.waiting.push(input, &closed.flatten()?, &mut |_| Ok(()))
     }
 
     fn advance(&mut self, watermark: Time, out: &mut dyn Output) -> Result<()> {
-        let plan = &self.factory.plan;
         self.waiting.advance(watermark, &mut |parts| {
-            for ((end, start), inputs) in parts.into_iter().flatten() {
-                let tables = Vec::from_iter(
-                    inputs.into_iter().map(|batches| batches.into_iter().map(|batch| batch.data).collect()),
-                );
-                match plan.run(&tables) {
-                    Ok(outcome) => {
-                        for reason in outcome.failures {
-                            out.dropped(Dropped::failed(None, reason));
-                        }
-                        out.rows(Batch::closed_window(outcome.rows, start, end))?;
-                    }
-                    Err(error) => out.dropped(Dropped::failed_window(&error.unless_fatal()?, end)),
-                }
+            let due = parts.concat();
+            match self.factory.run_on_all(&due)? {
+                Some(results) => out.rows(results),
+                None => self.factory.run_on_each(&due, out),
             }
-            Ok(())
         })?;
         out.watermark(watermark)
     }
@@ -89,87 +163,5 @@ impl Operator for PerWindowOperator {
 
     fn state_mut(&mut self) -> Option<&mut dyn State> {
         Some(&mut self.waiting)
-    }
-}
-
-/// The batches of each input, by the end and the start of their window.
-type Windows = BTreeMap<(Time, Time), Vec<Vec<Batch>>>;
-
-/// The windows that some input has not closed yet. The shard's input is in its flat form.
-struct WaitingWindows {
-    factory: Arc<PerWindowFactory>,
-    windows: Windows,
-    bytes: usize,
-}
-
-impl WaitingWindows {
-    fn add(&mut self, input: usize, flat: &RecordBatch) -> Result<()> {
-        let closed = Batch::unflatten(flat, HiddenColumns::Windowed)?;
-        let (starts, ends) = closed.bounds()?;
-        let window = |row: usize| (ends[row], if self.factory.has_sessions { starts[row] } else { 0 });
-        let mut first = 0;
-        for next in (1..=ends.len()).filter(|&row| row == ends.len() || window(row) != window(row - 1)) {
-            let batches = self.windows.entry(window(first)).or_insert_with(|| vec![Vec::new(); self.factory.inputs]);
-            let rows = closed.slice(first, next - first);
-            self.bytes += rows.bytes();
-            batches[input].push(rows);
-            first = next;
-        }
-        Ok(())
-    }
-}
-
-impl Shard for WaitingWindows {
-    type Plan = PerWindowFactory;
-    type Output = Windows;
-
-    fn layout(_: &PerWindowFactory) -> Layout {
-        Layout { access: Access::ByTime, is_keyed: false, emits_when_due: true }
-    }
-
-    fn new(factory: &Arc<PerWindowFactory>) -> Result<Self> {
-        Ok(Self { factory: Arc::clone(factory), windows: BTreeMap::new(), bytes: 0 })
-    }
-
-    fn push(&mut self, ShardInput { input, rows, .. }: ShardInput, _: &mut Windows) -> Result<()> {
-        self.add(input, rows)
-    }
-
-    fn advance(&mut self, watermark: Time, out: &mut Windows) -> Result<()> {
-        while let Some(entry) = self.windows.first_entry().filter(|entry| entry.key().0 <= watermark) {
-            let (window, inputs) = entry.remove_entry();
-            self.bytes -= inputs.iter().flatten().map(Batch::bytes).sum::<usize>();
-            out.insert(window, inputs);
-        }
-        Ok(())
-    }
-
-    fn next_due(&self) -> Option<Time> {
-        self.windows.first_key_value().map(|(&(end, _), _)| end)
-    }
-
-    fn bytes(&self) -> usize {
-        self.bytes
-    }
-
-    /// Exports the waiting rows in their flat form, followed by the index of their input.
-    fn export(&mut self) -> Result<Vec<RecordBatch>> {
-        let mut exported = Vec::new();
-        for input in 0..self.factory.inputs {
-            let flat = self.windows.values().flat_map(|inputs| &inputs[input]).map(Batch::flatten);
-            for rows in rows::coalesce(flat.collect::<Result<Vec<_>>>()?.into_iter(), usize::MAX)? {
-                exported.push(rows::tagged(&rows, input as i64)?);
-            }
-        }
-        Ok(exported)
-    }
-
-    fn due_times(&mut self, state: &RecordBatch) -> Result<Vec<Time>> {
-        Ok(Batch::unflatten(&rows::untagged(state)?.0, HiddenColumns::Windowed)?.bounds()?.1.to_vec())
-    }
-
-    fn restore(&mut self, state: &RecordBatch) -> Result<()> {
-        let (flat, input) = rows::untagged(state)?;
-        self.add(input as usize, &flat)
     }
 }

@@ -52,3 +52,15 @@ impl From<&PartitionState> for PartitionTime {
         Self { rows, watermark, unheld, is_idle }
     }
 }
+
+impl From<weir_engine::Pause> for Pause {
+    fn from(weir_engine::Pause { end, key_group }: weir_engine::Pause) -> Self {
+        Self { end, key_group }
+    }
+}
+
+impl From<Pause> for weir_engine::Pause {
+    fn from(Pause { end, key_group }: Pause) -> Self {
+        Self { end, key_group }
+    }
+}

@@ -21,7 +21,7 @@ use crate::{
     base::catch_panic,
     error::{Error, Result},
     log::Position,
-    runtime::{Backlog, Consumer, Input, Item, Output, SMALL_STATE_BYTES, Task},
+    runtime::{Backlog, Consumer, Input, Item, Output, Processed, SMALL_STATE_BYTES, Task},
     storage::{Channel, LogBatch, Snapshot, format::WriterState},
 };
 
@@ -276,6 +276,15 @@ impl Consumer for Fed<'_> {
         task.process(input, data, output)?;
         output.describe_dropped(None)
     }
+
+    fn resume(&mut self, output: &mut Output) -> Result<bool> {
+        let has_resumed = self.task.pipeline.resume(output)?;
+        output.describe_dropped(None).map(|()| has_resumed)
+    }
+
+    fn is_paused(&self) -> bool {
+        self.task.pipeline.can_resume()
+    }
 }
 
 impl Running<'_> {
@@ -291,7 +300,7 @@ impl Running<'_> {
     fn process(&mut self) -> Result<()> {
         let began = Instant::now();
         let mut consumer = Fed { task: self.task, sources: self.query.sources.len() };
-        while self.backlog.process_next(&mut consumer, self.output)?.is_some() {
+        while !matches!(self.backlog.process_next(&mut consumer, self.output)?, Processed::Nothing) {
             if self.output.bytes() >= MAX_STEP_BYTES || began.elapsed() >= MAX_STEP_TIME {
                 break;
             }

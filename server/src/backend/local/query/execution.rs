@@ -6,8 +6,11 @@ use weir_engine::{END_OF_TIME, Extent, OperatorMetrics, Pipeline, Time};
 
 use crate::{
     error::Result,
-    runtime::{Backlog, Input, Item, Output, TaskGraph},
-    storage::{Record, Snapshot, format::WriterState},
+    runtime::{Backlog, Consumer, Input, Item, Output, Processed, TaskGraph},
+    storage::{
+        Record, Snapshot,
+        format::{Closing, WriterState},
+    },
 };
 
 /// A step ends after this time or with this much output, so that queries take turns and results meet back pressure.
@@ -48,31 +51,41 @@ impl Execution {
         // Latency counts from the first input that led to a result.
         let mut arrived = None;
         let mut had_results = false;
-        while let Some(piece) = self.backlog.process_next(&mut self.tasks, &mut self.output)? {
+        let mut has_backlog = true;
+        while has_backlog && self.output.bytes() < MAX_STEP_BYTES && began.elapsed() < MAX_STEP_TIME {
+            let first_arrived = self.backlog.items().next().and_then(|item| item.arrived);
+            match self.backlog.process_next(&mut self.tasks, &mut self.output)? {
+                Processed::Piece(piece) => {
+                    let position = &mut self.output.counts.positions[piece.input];
+                    match piece.data {
+                        Input::Rows(batch) => position.offset += batch.rows.num_rows() as u64,
+                        Input::Watermark(watermark) => position.watermark = position.watermark.max(watermark),
+                    }
+                    has_backlog = !self.backlog.is_empty();
+                }
+                Processed::Part => {}
+                Processed::Nothing => has_backlog = false,
+            }
             if !std::mem::replace(&mut had_results, self.output.has_results()) {
-                arrived = piece.arrived;
-            }
-            let position = &mut self.output.counts.positions[piece.input];
-            match piece.data {
-                Input::Rows(batch) => position.offset += batch.rows.num_rows() as u64,
-                Input::Watermark(watermark) => position.watermark = position.watermark.max(watermark),
-            }
-            if self.output.bytes() >= MAX_STEP_BYTES || began.elapsed() >= MAX_STEP_TIME {
-                break;
+                arrived = first_arrived;
             }
         }
+        self.output.counts.closing = self.closing();
         let state = self.output.counts.clone();
         let batches = self.output.take_batches()?;
         let watermark = self.output.watermark;
         let must_be_stored = !batches.is_empty() || watermark == END_OF_TIME;
         let record = Record { batches, watermark, state: must_be_stored.then(|| state.clone()), arrived };
-        Ok(Step {
-            record,
-            state,
-            next_close: self.tasks.next_close(),
-            size: self.size(),
-            has_backlog: !self.backlog.is_empty(),
-        })
+        Ok(Step { record, state, next_close: self.tasks.next_close(), size: self.size(), has_backlog })
+    }
+
+    /// Returns the watermark that the tasks have been given beyond their positions, if there is one.
+    fn closing(&self) -> Option<Closing> {
+        let &Item { input, data: Input::Watermark(watermark), .. } = self.backlog.items().next()? else { return None };
+        let is_given =
+            self.output.counts.positions[input].watermark < watermark && self.tasks.watermark(input) >= watermark;
+        let pauses = self.tasks.pauses().map(|(position, pause)| (position as u32, pause.into()));
+        is_given.then(|| Closing { source: input as u32, watermark, pauses: pauses.collect() })
     }
 
     pub(super) fn size(&self) -> StateSize {

@@ -225,15 +225,15 @@ impl Query {
     }
 
     /// Returns the query's state, or its changes since the `stored` checkpoint. Its results may not be durable yet.
-    /// Returns `None` if the query has stopped, or does not begin the copy within `timeout`.
+    /// Returns `None` if the query has stopped, is in the middle of a watermark, or does not begin the copy within `timeout`.
     pub(super) async fn snapshot(&self, stored: Option<u64>, timeout: Duration) -> Option<Result<Snapshot>> {
         let (began, has_begun) = oneshot::channel();
         let copy = self.ask(move |execution| {
             let _ = began.send(());
-            execution.snapshot(stored)
+            execution.output.counts.closing.is_none().then(|| execution.snapshot(stored))
         });
         tokio::select! {
-            snapshot = copy => snapshot,
+            snapshot = copy => snapshot.flatten(),
             Err(_) = tokio::time::timeout(timeout, has_begun) => None,
         }
     }

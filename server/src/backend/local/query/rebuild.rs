@@ -200,6 +200,12 @@ impl Rebuild {
         let _ = timeout(CONNECTOR_TIMEOUT, flushed_and_read).await;
         self.is_holding = true;
         self.query.control.send_modify(|control| control.is_held = true);
+        self.query.ask(|_| ()).await;
+        let mut progress = self.query.progress.subscribe();
+        let has_closed = progress.wait_for(|progress| progress.state.closing.is_none());
+        let closing =
+            |_| cannot_alter(&self.cut.old, "it is still emitting a large window; try again when that is done");
+        timeout(DISK_TIMEOUT, has_closed).await.map(drop).map_err(closing)?;
         let cutover = self.cut.cutover.clone();
         let kept = self.query.ask(move |execution| execution.tasks.export_kept(&cutover)).await;
         self.check_is_running()?;

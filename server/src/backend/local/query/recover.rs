@@ -6,8 +6,11 @@ use super::execution::{Execution, Step};
 use crate::{
     error::{Error, Result},
     log::{self, Position, Reader},
-    runtime::{Backlog, Input, Item, OnWorkers, Output, Resources, TaskGraph},
-    storage::{Snapshot, Storage, damaged, format::WriterState},
+    runtime::{Backlog, Consumer, Input, Item, OnWorkers, Output, Resources, TaskGraph},
+    storage::{
+        Snapshot, Storage, damaged,
+        format::{Closing, WriterState},
+    },
 };
 
 /// A query's tasks, as they were when they had read each source up to a position.
@@ -98,9 +101,25 @@ pub(super) async fn replay(
         discard_results_of(execution, source, Input::Watermark(goal.watermark), watch).await?;
     }
     let positions = readers.iter().map(Reader::position).collect();
+    let mut rest = Vec::new();
+    if let Some(Closing { source, watermark, pauses }) = stored.closing.clone() {
+        let gates = Vec::from_iter(pauses.into_iter().map(|(position, pause)| (position as usize, pause.into())));
+        // A cut could leave the rest of the watermark waiting behind a gate. It was one piece when it first came.
+        let give_whole = move |execution: &mut Execution| {
+            execution.tasks.set_gates(&gates);
+            execution.output.max_bytes = None;
+            execution.tasks.process(source as usize, &Input::Watermark(watermark), &mut execution.output)
+        };
+        execution.run(give_whole).await?;
+        readers[source as usize].skip_to(watermark);
+        discard_results_of(execution, source as usize, Input::Watermark(watermark), watch).await?;
+        // The position is still before the watermark, and must reach it even if nothing is left to emit.
+        rest.push(Item { input: source as usize, data: Input::Watermark(watermark), arrived: None });
+    }
     let finish = move |execution: &mut Execution| {
+        execution.tasks.set_gates(&[]);
         execution.output.counts = WriterState { positions, ..stored };
-        execution.step(Vec::new())
+        execution.step(rest)
     };
     execution.run(finish).await
 }

@@ -88,8 +88,9 @@ impl Driver {
         reservation: Option<&'a Reservation>,
     ) -> Result<Stop<'a>> {
         let execution = restored.execution;
-        let mut size = self.publish(replay(&execution, &mut readers, self.query.progress().state, &|_| Ok(())).await?);
-        let mut has_backlog = false;
+        let first_step = replay(&execution, &mut readers, self.query.progress().state, &|_| Ok(())).await?;
+        let mut has_backlog = first_step.has_backlog;
+        let mut size = self.publish(first_step);
         let pool = self.resources.memory_pool.clone();
         let mut backoff = Backoff::default();
         let mut control = self.query.control.subscribe();
@@ -109,6 +110,8 @@ impl Driver {
                 reservation.report(size.pinned);
             }
             let suspension = async { Some(Stop::Suspended(reservation?, reservation?.suspension().await)) };
+            // A cut-over cannot be in the middle of a watermark.
+            let may_step = !is_paused && (!is_held || self.query.progress.borrow().state.closing.is_some());
             let can_spill = size.bytes - size.pinned >= SMALL_STATE_BYTES;
             let spill_error = pool.context.spill_error().filter(|_| can_spill);
             let waits_for_disk = spill_error.is_some();
@@ -129,7 +132,7 @@ impl Driver {
                 () = should_spill, if can_spill => {
                     size = execution.run(|execution: &mut Execution| execution.tasks.spill_if_needed().map(|()| execution.size())).await?;
                 }
-                items = next_items(&self.query.writer, &mut readers, has_backlog), if !is_paused && !is_held && !waits_for_disk => {
+                items = next_items(&self.query.writer, &mut readers, has_backlog), if may_step && !waits_for_disk => {
                     let items = items?;
                     let step = execution.run(|execution| execution.step(items)).await?;
                     has_backlog = step.has_backlog;
