@@ -66,7 +66,7 @@ def main() -> None:
             ours = duckdb.read_csv(f"{weirs}/{query}.csv")
             columns = {name: str(kind) for name, kind in zip(ours.columns, ours.types, strict=True)}
             theirs = f"""FROM read_csv('{flinks}/{query}/part-*', quote = '"', header = false, columns = {columns})"""
-            compare(query, ours, duckdb.sql(theirs).fetchall())
+            compare(query, ours, duckdb.execute(theirs).fetchall())
         case _:
             sys.exit(__doc__)
 

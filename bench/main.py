@@ -69,7 +69,15 @@ def several_nodes(options: argparse.Namespace) -> None:
     nodes.run(options, readings(options), PACKS / "disks")
 
 
-WORKLOADS = {"disks": disks, "cluster": cluster, "kafka": kafka, "nexmark": nexmark_suite.run, "nodes": several_nodes, "operators": operator_suite.run, "spill": operator_suite.spill,}
+WORKLOADS = {
+    "disks": disks,
+    "cluster": cluster,
+    "kafka": kafka,
+    "nexmark": nexmark_suite.run,
+    "nodes": several_nodes,
+    "operators": operator_suite.run,
+    "spill": operator_suite.spill,
+}
 
 
 def count(text: str) -> int:

@@ -66,7 +66,9 @@ def flink(query: str, folder: Path, sources: Mapping[str, str], runs: int) -> Fl
 
 
 def print_row(query: str, outcome: Outcome) -> None:
-    against = (f"{measure.figures(peer.samples)}{outcome.ratio(peer):8.1f}{peer.agreed_rows:13,}" for peer in outcome.peers)
+    against = (
+        f"{measure.figures(peer.samples)}{outcome.ratio(peer):8.1f}{peer.agreed_rows:13,}" for peer in outcome.peers
+    )
     print(f"{query:5}{measure.figures(outcome.weir)}{''.join(against)}")
 
 

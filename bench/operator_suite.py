@@ -53,7 +53,9 @@ def contests(options: argparse.Namespace, title: str, file: Path, peers: Mapping
         print_row(query, outcome)
         ratios += [outcome.ratio(peer) for peer in outcome.peers]
     if ratios:
-        print(f"The geometric mean of the ratios is {statistics.geometric_mean(ratios):.2f}, the least {min(ratios):.2f}")
+        print(
+            f"The geometric mean of the ratios is {statistics.geometric_mean(ratios):.2f}, the least {min(ratios):.2f}"
+        )
 
 
 def run(options: argparse.Namespace) -> None:

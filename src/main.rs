@@ -39,7 +39,7 @@ enum Weir {
     /// Start a server
     Serve(Box<serve::Serve>),
     #[command(flatten)]
-    Client(weir_cli::Command),
+    Client(Box<weir_cli::Command>),
     /// Print the script that completes these commands in a shell
     #[command(after_help = "Example:\n  weir completions bash > ~/.local/share/bash-completion/completions/weir")]
     Completions {

@@ -18,7 +18,10 @@ const MAX_ROWS: u64 = 1 << 24;
 
 /// Encodes `batch` as an IPC stream: its schema, then its rows.
 pub fn encode(batch: &RecordBatch) -> Result<Bytes> {
-    let mut writer = StreamWriter::try_new(Vec::new(), batch.schema_ref())?;
+    // A vector that grows would copy the rows again. The room beyond the values is for their bitmaps and the schema.
+    let size = |column: &ArrayRef| column.to_data().get_slice_memory_size().unwrap_or(0) + column.len() / 8 + 256;
+    let size = batch.columns().iter().map(size).sum::<usize>().min(8 << 20);
+    let mut writer = StreamWriter::try_new(Vec::with_capacity(size), batch.schema_ref())?;
     writer.write(batch)?;
     Ok(writer.into_inner()?.into())
 }

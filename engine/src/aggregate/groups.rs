@@ -8,7 +8,7 @@ use arrow::{
 };
 use datafusion::common::ScalarValue;
 
-use super::{Accumulators, Call, Read, Reducer, Table, keys::GroupKeys};
+use super::{Accumulators, Call, KnownKeys, Read, Reducer, Table, keys::GroupKeys};
 use crate::types::type_names;
 use crate::{Result, rows};
 
@@ -91,20 +91,20 @@ impl Table for Groups {
         size_of::<Self>() + self.keys.bytes() + self.accumulators.bytes()
     }
 
-    fn update(&mut self, input: &RecordBatch, hashes: Option<&[u64]>) -> Result<()> {
+    fn update(&mut self, input: &RecordBatch, known: KnownKeys) -> Result<()> {
         let keys = &input.columns()[..self.aggregation.keys.len()];
         let groups = if self.aggregation.sets.is_empty() {
-            self.keys.intern(keys, input.num_rows(), hashes)?
+            self.keys.intern(keys, input.num_rows(), known)?
         } else {
             let set_id = &input.columns()[input.num_columns() - 1..];
-            self.keys.intern(&[keys, set_id].concat(), input.num_rows(), None)?
+            self.keys.intern(&[keys, set_id].concat(), input.num_rows(), KnownKeys::Nothing)?
         };
         self.accumulators.update(input, &groups, self.keys.len())
     }
 
     fn merge(&mut self, state: &RecordBatch) -> Result<()> {
         let (keys, states) = state.columns().split_at(state.num_columns() - self.aggregation.calls.len());
-        let groups = self.keys.intern(keys, state.num_rows(), None)?;
+        let groups = self.keys.intern(keys, state.num_rows(), KnownKeys::Nothing)?;
         self.accumulators.merge(states, &groups, self.keys.len())
     }
 

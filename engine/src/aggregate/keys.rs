@@ -12,6 +12,29 @@ use crate::{
     state::{KeyTable, Keys},
 };
 
+/// What is known of the keys of a batch before a table looks them up.
+#[derive(Clone, Copy)]
+pub(crate) enum KnownKeys<'a> {
+    Nothing,
+    Hashes(&'a [u64]),
+    Distinct(&'a DistinctKeys),
+}
+
+/// The distinct keys of a batch, and which of them each row has. A table then looks up each key only once.
+pub(crate) struct DistinctKeys {
+    columns: Vec<ArrayRef>,
+    count: usize,
+    of_rows: Vec<u32>,
+}
+
+impl DistinctKeys {
+    pub(crate) fn new(columns: &[ArrayRef], count: usize) -> Result<Self> {
+        let mut keys = GroupKeys::new(columns.iter().map(|column| column.data_type().clone()))?;
+        let of_rows = keys.intern(columns, count, KnownKeys::Nothing)?.into_iter().map(|key| key as u32).collect();
+        Ok(Self { columns: keys.columns()?, count: keys.len(), of_rows })
+    }
+}
+
 pub(super) enum GroupKeys {
     /// Without columns there is one group.
     None,
@@ -29,8 +52,16 @@ impl GroupKeys {
         })
     }
 
-    /// Returns the group of each of `count` rows. The `hashes` of the columns may be known already.
-    pub(super) fn intern(&mut self, columns: &[ArrayRef], count: usize, hashes: Option<&[u64]>) -> Result<Vec<usize>> {
+    /// Returns the group of each of `count` rows.
+    pub(super) fn intern(&mut self, columns: &[ArrayRef], count: usize, known: KnownKeys) -> Result<Vec<usize>> {
+        let hashes = match known {
+            KnownKeys::Nothing => None,
+            KnownKeys::Hashes(hashes) => Some(hashes),
+            KnownKeys::Distinct(distinct) => {
+                let groups = self.intern(&distinct.columns, distinct.count, KnownKeys::Nothing)?;
+                return Ok(distinct.of_rows.iter().map(|&key| groups[key as usize]).collect());
+            }
+        };
         match self {
             Self::None => Ok(vec![0; count]),
             Self::Hashed(table) => {
@@ -45,7 +76,7 @@ impl GroupKeys {
                 let mut table = KeyTable::new(std::slice::from_ref(data_type))?;
                 table.intern_in_order(&Keys::new(&self.columns()?, self.len())?);
                 *self = Self::Hashed(table);
-                self.intern(columns, count, hashes)
+                self.intern(columns, count, known)
             }
         }
     }
@@ -88,7 +119,8 @@ mod tests {
     #[test]
     fn integers_keep_their_groups_when_a_null_comes() {
         let mut keys = GroupKeys::new([DataType::Int32].into_iter()).unwrap();
-        let mut intern = |batch: [_; 3]| keys.intern(&[Arc::new(Int32Array::from_iter(batch))], 3, None).unwrap();
+        let mut intern =
+            |batch: [_; 3]| keys.intern(&[Arc::new(Int32Array::from_iter(batch))], 3, KnownKeys::Nothing).unwrap();
         assert_eq!(intern([Some(7), Some(-1), Some(7)]), [0, 1, 0]);
         assert_eq!(intern([Some(-1), None, Some(3)]), [1, 2, 3]);
         let expected = Int32Array::from(vec![Some(7), Some(-1), None, Some(3)]);

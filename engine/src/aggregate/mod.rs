@@ -18,6 +18,7 @@ pub(crate) use accumulators::{Accumulators, Call, SharedState};
 use arrow::{array::RecordBatch, datatypes::DataType};
 pub(crate) use distinct::{distinct_state, distinct_tuples};
 pub(crate) use groups::{Aggregation, GroupingSet};
+pub(crate) use keys::{DistinctKeys, KnownKeys};
 pub(crate) use segment_tree::SegmentTree;
 pub(crate) use top_rows::{Ranking, Selection, Top};
 
@@ -68,8 +69,8 @@ pub(crate) trait Table: Send {
     /// Estimates the memory that the table takes. This is called after each batch, so it must be quick.
     fn bytes(&self) -> usize;
 
-    /// Adds rows from [`Reducer::expand`]. The `hashes` of their keys may be known already.
-    fn update(&mut self, rows: &RecordBatch, hashes: Option<&[u64]>) -> Result<()>;
+    /// Adds rows from [`Reducer::expand`].
+    fn update(&mut self, rows: &RecordBatch, keys: KnownKeys) -> Result<()>;
 
     /// Adds the state of another table of the same reducer, or some rows of that state.
     fn merge(&mut self, state: &RecordBatch) -> Result<()>;

@@ -8,7 +8,7 @@ use arrow::{
     row::{RowConverter, Rows, SortField},
 };
 
-use super::{Read, Reducer, Table};
+use super::{KnownKeys, Read, Reducer, Table};
 use crate::{Result, floats, rows};
 
 /// Rows that have lost may stay until they outnumber the others by this many.
@@ -86,7 +86,7 @@ impl Table for KeptRows {
         self.bytes
     }
 
-    fn update(&mut self, input: &RecordBatch, _: Option<&[u64]>) -> Result<()> {
+    fn update(&mut self, input: &RecordBatch, _: KnownKeys) -> Result<()> {
         self.bytes += rows::bytes(input);
         self.stored += input.num_rows();
         self.batches.push(input.clone());
@@ -97,7 +97,7 @@ impl Table for KeptRows {
     }
 
     fn merge(&mut self, state: &RecordBatch) -> Result<()> {
-        self.update(state, None)
+        self.update(state, KnownKeys::Nothing)
     }
 
     fn state(&mut self, _: Read) -> Result<RecordBatch> {

@@ -21,6 +21,7 @@ mod metered_over;
 mod over;
 mod pattern;
 mod session;
+mod shared_filter;
 mod stateless;
 mod temporal_sort;
 mod wide_rows;

@@ -13,6 +13,7 @@ use super::{
     BatchPlan, Dropped, Operator, OperatorFactory, Output, Repartition, RequiredDistribution,
     emitted::Emitted,
     evaluate::{evaluate_batch, show_row, values},
+    shared_filter::SharedFilter,
 };
 use crate::operator::StateSpec;
 use crate::{
@@ -77,7 +78,14 @@ impl OperatorFactory for Stateless {
     }
 
     fn start(self: Arc<Self>, context: &StateContext) -> Result<Box<dyn Operator>> {
-        Ok(Box::new(StatelessOperator { factory: self, context: context.clone(), time_per_row: Duration::ZERO }))
+        let shared =
+            if let Self::Filter { predicate, .. } = &*self { SharedFilter::new(predicate, context)? } else { None };
+        Ok(Box::new(StatelessOperator {
+            factory: self,
+            shared,
+            context: context.clone(),
+            time_per_row: Duration::ZERO,
+        }))
     }
 
     fn explain(&self) -> Vec<String> {
@@ -116,6 +124,7 @@ impl OperatorFactory for Stateless {
 
 struct StatelessOperator {
     factory: Arc<Stateless>,
+    shared: Option<SharedFilter>,
     context: StateContext,
     /// The time that a row of the last large batch took.
     time_per_row: Duration,
@@ -141,6 +150,9 @@ impl Operator for StatelessOperator {
 
     /// Costly expressions are evaluated on all threads, each of which takes a slice of the batch.
     fn push(&mut self, _: usize, input: Batch, out: &mut dyn Output) -> Result<()> {
+        if let Some(passed) = self.shared.as_ref().map(|shared| shared.apply(&input)).transpose()?.flatten() {
+            return out.rows(passed);
+        }
         let count = input.num_rows();
         let is_expression = matches!(*self.factory, Stateless::Filter { .. } | Stateless::Project { .. });
         if !is_expression || count < 2 * MIN_SLICE_ROWS || self.context.threads() == 1 {

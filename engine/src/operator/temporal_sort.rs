@@ -171,7 +171,7 @@ impl Shard for SortedRuns {
     type Output = Emitted;
 
     fn layout(_: &TemporalSortFactory) -> Layout {
-        Layout { access: Access::ByTime, is_keyed: false, emits_when_due: true }
+        Layout { access: Access::ByTime, is_keyed: false, emits_when_due: true, merges_rows: false }
     }
 
     fn new(factory: &Arc<TemporalSortFactory>) -> Result<Self> {

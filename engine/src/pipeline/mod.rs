@@ -83,7 +83,8 @@ pub struct OperatorState {
 impl Pipeline {
     pub(crate) fn new(plan: Arc<Plan>, context: &StateContext) -> Result<Self> {
         let watermarks = vec![NO_WATERMARK; plan.sources.len()];
-        Ok(Self { root: Node::new(&plan.root, context)?, context: context.clone(), watermarks, plan })
+        let context = context.for_sources(&plan.sources[..plan.source_columns.len()]);
+        Ok(Self { root: Node::new(&plan.root, &context)?, context, watermarks, plan })
     }
 
     fn from_state(plan: Arc<Plan>, context: &StateContext, state: &PipelineState) -> Result<Self> {
@@ -140,6 +141,11 @@ impl Pipeline {
     pub fn spill_if_needed(&mut self) -> Result<()> {
         let mut states = self.stored_operators().into_iter().filter_map(|instance| instance.operator.state_mut());
         states.try_for_each(|state| state.spill_if_needed())
+    }
+
+    /// Returns whether some state should have been spilled, and the disk has refused.
+    pub fn waits_for_disk(&self) -> bool {
+        self.root.states().any(State::waits_for_disk)
     }
 
     /// Returns the counters of each operator, in post-order.

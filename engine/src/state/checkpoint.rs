@@ -219,7 +219,7 @@ impl<S: Shard> State for KeyedState<S> {
     }
 
     fn pinned_bytes(&self) -> usize {
-        self.sum(|slot| slot.memory_bytes().saturating_sub(slot.spillable_bytes()))
+        self.sum(Slot::pinned_bytes)
     }
 
     fn next_close(&self) -> Option<Time> {
@@ -244,6 +244,10 @@ impl<S: Shard> State for KeyedState<S> {
 
     fn spill_if_needed(&mut self) -> Result<()> {
         self.relieve()
+    }
+
+    fn waits_for_disk(&self) -> bool {
+        self.is_refused
     }
 
     fn write(&mut self, extent: Extent) -> Result<StoredState> {

@@ -11,6 +11,7 @@ use std::{
 
 use parking_lot::Mutex;
 
+use super::shared_work::{Recipe, Shared, SharedWork};
 use crate::parallel::Helpers;
 
 /// A place for state that does not fit in memory. Nothing in it needs to outlast the process.
@@ -30,6 +31,9 @@ pub trait Blob: Send + Sync {
 pub struct StateContext {
     helpers: Option<Arc<dyn Helpers>>,
     memory: Arc<Memory>,
+    shared_work: Arc<SharedWork>,
+    /// The sources of the query that this copy is for.
+    sources: Arc<[String]>,
 }
 
 #[derive(Default)]
@@ -40,14 +44,14 @@ struct Memory {
     spilled: AtomicUsize,
     /// The number of operators with state.
     users: AtomicUsize,
-    /// Why the last write to the store failed, if it did.
+    /// The error of the last write that failed.
     spill_error: Mutex<Option<String>>,
 }
 
 impl StateContext {
     /// Returns a context in which state past `limit` bytes goes to `store`.
     pub fn spilling(limit: usize, store: Arc<dyn SpillStore>) -> Self {
-        Self { helpers: None, memory: Arc::new(Memory { limit: Some((limit, store)), ..Memory::default() }) }
+        Self { memory: Arc::new(Memory { limit: Some((limit, store)), ..Memory::default() }), ..Self::default() }
     }
 
     /// Lets operators share their work with `helpers`.
@@ -70,9 +74,19 @@ impl StateContext {
         self.used_bytes() > self.limit()
     }
 
-    /// Returns why state could not be spilled, if it needs to be and the last attempt failed.
+    /// Returns why state could not be spilled, if any attempt has failed.
     pub fn spill_error(&self) -> Option<String> {
-        self.is_over_limit().then(|| self.memory.spill_error.lock().clone())?
+        self.memory.spill_error.lock().clone()
+    }
+
+    /// Returns the context of a query that reads these `sources`.
+    pub(crate) fn for_sources(&self, sources: &[String]) -> Self {
+        Self { sources: sources.into(), ..self.clone() }
+    }
+
+    /// Has an operator share the work of `recipe` with the other queries of its sources.
+    pub(crate) fn share(&self, recipe: Recipe) -> Shared {
+        self.shared_work.join(&self.sources, recipe, (self.limit() / 8).min(16 << 20))
     }
 
     pub(crate) fn helpers(&self) -> Option<&dyn Helpers> {
@@ -101,8 +115,7 @@ impl StateContext {
     /// Writes `bytes` to the store. Returns `None` if that fails, and the state must stay in memory.
     pub(super) fn spill(&self, bytes: &[u8]) -> Option<Spilled> {
         let written = self.memory.limit.as_ref()?.1.write(bytes);
-        *self.memory.spill_error.lock() = written.as_ref().err().map(io::Error::to_string);
-        let blob = written.ok()?;
+        let blob = written.inspect_err(|error| *self.memory.spill_error.lock() = Some(error.to_string())).ok()?;
         self.memory.spilled.fetch_add(bytes.len(), Relaxed);
         Some(Spilled { blob, len: bytes.len(), memory: Arc::clone(&self.memory) })
     }

@@ -6,7 +6,7 @@ use arrow::array::RecordBatch;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::{
-    Access, Pause, Shard, ShardInput,
+    Access, Pause, Recipe, Shard, ShardInput,
     checkpoint::History,
     context::{Reservation, StateContext},
     hash::{KEY_GROUPS, key_group},
@@ -47,13 +47,20 @@ pub(crate) struct KeyedState<S: Shard> {
     /// Where the operator has paused in closing windows, and the place that a replay must not pass.
     pub(super) pause: Option<Pause>,
     pub(super) gate: Option<Pause>,
+    /// Whether the disk refused the last attempt to spill.
+    pub(super) is_refused: bool,
     pub(super) history: History,
     _user: Reservation,
 }
 
 impl<S: Shard> KeyedState<S> {
     pub(crate) fn new(plan: Arc<S::Plan>, context: &StateContext) -> Result<Self> {
-        let common = Arc::new(Common { layout: S::layout(&plan), plan, context: context.clone() });
+        let common = Arc::new(Common {
+            layout: S::layout(&plan),
+            plan,
+            context: context.clone(),
+            hashes: context.share(Recipe::KeyHashes),
+        });
         let slot = Slot::new(&common, 0..KEY_GROUPS, NO_WATERMARK, FIRST_SPLIT_BYTES.min(context.limit() / 8))?;
         Ok(Self {
             common,
@@ -62,6 +69,7 @@ impl<S: Shard> KeyedState<S> {
             watermark: NO_WATERMARK,
             pause: None,
             gate: None,
+            is_refused: false,
             history: History::default(),
             _user: context.reserve(true),
         })
@@ -276,6 +284,7 @@ impl<S: Shard> KeyedState<S> {
 
     /// Spills the largest shards until memory has some room again, or until this state is within its fair share.
     pub(super) fn relieve(&mut self) -> Result<()> {
+        self.is_refused = false;
         if self.common.context.is_over_limit() {
             while self.relieve_once()? {
                 self.split_oversized()?;
@@ -298,7 +307,8 @@ impl<S: Shard> KeyedState<S> {
         let mut largest = Vec::from_iter(self.slots.iter().filter(|slot| slot.lock().spillable_bytes() > 0).cloned());
         largest.sort_by_cached_key(|slot| Reverse(slot.lock().spillable_bytes()));
         largest.truncate(self.wave_size());
-        Ok(!largest.is_empty() && self.spill(&largest)?)
+        self.is_refused = !self.spill(&largest)?;
+        Ok(!largest.is_empty() && !self.is_refused)
     }
 
     /// Spills `slots`, except those that turn out to need a split first. Returns false if the disk refuses.

@@ -26,6 +26,7 @@ mod piece;
 mod prefetch;
 mod row_store;
 mod shard;
+mod shared_work;
 mod slot;
 mod spill;
 mod timers;
@@ -40,6 +41,7 @@ pub use piece::{LoadRows, Piece, PieceKind, StoredShard, StoredState};
 pub(crate) use prefetch::prefetch;
 pub(crate) use row_store::{NO_SLOT, RowStore};
 pub(crate) use shard::{Access, Layout, Shard, ShardInput};
+pub(crate) use shared_work::{Recipe, Shared};
 pub(crate) use timers::Timers;
 
 use crate::{Result, time::Time};
@@ -52,7 +54,7 @@ pub(crate) trait State {
     /// Estimates the part of it that is in memory.
     fn memory_bytes(&self) -> usize;
 
-    /// Estimates the part of it that cannot be spilled.
+    /// Estimates the memory that it needs however much it spills.
     fn pinned_bytes(&self) -> usize;
 
     /// Returns the watermark at which the operator next has something to emit.
@@ -72,6 +74,9 @@ pub(crate) trait State {
 
     /// Spills if memory is short. The state also does that by itself, but only while it has input.
     fn spill_if_needed(&mut self) -> Result<()>;
+
+    /// Returns whether the state should have been spilled, and the disk has refused.
+    fn waits_for_disk(&self) -> bool;
 
     fn write(&mut self, extent: Extent) -> Result<StoredState>;
 

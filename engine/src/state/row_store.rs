@@ -25,6 +25,8 @@ pub(crate) struct RowStore {
 
 /// The states of accumulators are structs of numbers, which are much quicker to copy field by field.
 enum Stored {
+    /// A column of the type NULL takes no memory.
+    Null,
     Plain(Column),
     /// The flags end after the last NULL.
     Struct {
@@ -42,12 +44,14 @@ impl Stored {
                 is_null: Vec::new(),
                 children: parts.columns().iter().map(Self::new).collect::<Result<_>>()?,
             },
+            None if array.data_type().is_null() => Self::Null,
             None => Self::Plain(Column::of(&new_empty_array(array.data_type()))?),
         })
     }
 
     fn assign(&mut self, slots: &[u32], array: &ArrayRef, rows: &[u32], len: usize) -> Result<()> {
         match self {
+            Self::Null => {}
             // A restored and a computed type can differ in the names of nested fields.
             Self::Plain(column) if column.data_type() != array.data_type() => {
                 column.assign(slots, &Column::of(&cast(array, column.data_type())?)?, rows, len);
@@ -68,6 +72,7 @@ impl Stored {
 
     fn gather(&self, slots: &[u32]) -> Result<ArrayRef> {
         match self {
+            Self::Null => Ok(new_null_array(&DataType::Null, slots.len())),
             Self::Plain(column) => column.gather(slots),
             Self::Struct { fields, is_null, children } => {
                 let is_valid = |&slot: &u32| slot != NO_SLOT && is_null.get(slot as usize) != Some(&true);
@@ -81,6 +86,7 @@ impl Stored {
 
     fn release(&mut self, slots: &[u32]) {
         match self {
+            Self::Null => {}
             Self::Plain(column) => column.release(slots),
             Self::Struct { children, .. } => children.iter_mut().for_each(|child| child.release(slots)),
         }
@@ -88,6 +94,7 @@ impl Stored {
 
     fn bytes(&self) -> usize {
         match self {
+            Self::Null => 0,
             Self::Plain(column) => column.bytes(),
             Self::Struct { is_null, children, .. } => {
                 is_null.capacity() + children.iter().map(Self::bytes).sum::<usize>()

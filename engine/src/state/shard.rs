@@ -14,6 +14,8 @@ pub(crate) struct Layout {
     pub(crate) is_keyed: bool,
     /// Whether a row that is due can lead to a result, rather than only expire.
     pub(crate) emits_when_due: bool,
+    /// Whether rows that are read by time merge when they come back, so that the disk can have one group many times.
+    pub(crate) merges_rows: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -84,6 +86,11 @@ pub(crate) trait Shard: Sized + Send + 'static {
 
     /// Estimates the memory that the shard takes. This is called after each batch, so it must not visit each key.
     fn bytes(&self) -> usize;
+
+    /// Returns the part of that memory which a split would share out, rather than repeat in each new shard.
+    fn divisible_bytes(&self) -> usize {
+        self.bytes()
+    }
 
     /// Returns whether a copy of the shard would be far smaller, as after a burst of keys.
     fn is_sparse(&self) -> bool {

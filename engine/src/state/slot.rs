@@ -8,7 +8,7 @@ use arrow::{
 };
 
 use super::{
-    Access, Keys, Layout, Shard, ShardInput,
+    Access, Keys, Layout, Shard, ShardInput, Shared,
     context::{Reservation, StateContext},
     piece::StoredShard,
     spill::{Blocks, Run},
@@ -26,6 +26,7 @@ pub(super) struct Common<S: Shard> {
     pub(super) plan: Arc<S::Plan>,
     pub(super) layout: Layout,
     pub(super) context: StateContext,
+    pub(super) hashes: Shared,
 }
 
 impl<S: Shard> Common<S> {
@@ -33,8 +34,9 @@ impl<S: Shard> Common<S> {
         Ok(Keys::new(&S::state_keys(&self.plan, state)?, state.num_rows())?.into_hashes())
     }
 
-    pub(super) fn input_hashes(&self, input: usize, rows: &RecordBatch) -> Result<Vec<u64>> {
-        Ok(Keys::new(&S::input_keys(&self.plan, input, rows), rows.num_rows())?.into_hashes())
+    pub(super) fn input_hashes(&self, input: usize, rows: &RecordBatch) -> Result<Arc<Vec<u64>>> {
+        let keys = S::input_keys(&self.plan, input, rows);
+        self.hashes.get(&keys, || Ok(Keys::new(&keys, rows.num_rows())?.into_hashes()))
     }
 }
 
@@ -138,7 +140,7 @@ impl<S: Shard> Slot<S> {
         if !self.runs.is_empty() {
             let computed =
                 input.hashes.is_none().then(|| self.common.input_hashes(input.input, input.rows)).transpose()?;
-            let hashes = input.hashes.or(computed.as_deref()).unwrap_or_default();
+            let hashes = input.hashes.or(computed.as_deref().map(Vec::as_slice)).unwrap_or_default();
             for run in &mut self.runs {
                 run.take(hashes)?.iter().try_for_each(|state| self.shard.restore(state))?;
             }
@@ -202,14 +204,14 @@ impl<S: Shard> Slot<S> {
     fn replace_shard(&mut self, state: &[RecordBatch]) -> Result<()> {
         self.shard = self.shard.emptied(&self.common.plan)?;
         self.start_shard()?;
-        state.iter().try_for_each(|state| self.restore(state))
+        state.iter().filter(|state| state.num_rows() > 0).try_for_each(|state| self.restore(state))
     }
 
     /// Returns whether the shard has outgrown its size. Of state that is read by time, only what is due at once counts.
     pub(super) fn is_oversized(&self) -> bool {
         match self.common.layout.access {
             Access::ByKey => self.bytes() > self.split_at,
-            Access::ByTime => self.memory_bytes() > self.split_at,
+            Access::ByTime => !self.is_vacant && self.shard.divisible_bytes() >= self.split_at,
         }
     }
 
@@ -230,11 +232,22 @@ impl<S: Shard> Slot<S> {
         if can_spill && bytes > self.pinned / 2 { bytes } else { 0 }
     }
 
+    /// Returns the memory that the shard needs however much it spills. That includes rows that must come back at once.
+    pub(super) fn pinned_bytes(&self) -> usize {
+        let lump = self
+            .blocks
+            .largest()
+            .map(|(_, bytes)| bytes)
+            .filter(|&bytes| bytes > 2 * self.common.context.shard_bytes());
+        self.memory_bytes().saturating_sub(self.spillable_bytes()) + lump.unwrap_or(0)
+    }
+
     /// Merges what is on the disk, if a later read of it would be too large or too slow. The merged state is in memory.
     pub(super) fn consolidate(&mut self) -> Result<()> {
         if self.runs.len() >= MAX_RUNS {
             self.load_runs()?;
-        } else if let Some((due, bytes)) = self.blocks.largest()
+        } else if self.common.layout.merges_rows
+            && let Some((due, bytes)) = self.blocks.largest()
             && bytes > self.common.context.shard_bytes()
         {
             self.load_blocks(due)?;
@@ -251,7 +264,7 @@ impl<S: Shard> Slot<S> {
         for state in self.shard.export()?.into_iter().filter(|state| state.num_rows() > 0) {
             let mut dues = self.shard.due_times(&state)?;
             // State that would have to come back all at once saves nothing by leaving.
-            let is_one_lump = layout.access == Access::ByTime
+            let is_one_lump = layout.merges_rows
                 && dues.iter().all(|&due| due == dues[0])
                 && rows::bytes(&state) > 2 * context.shard_bytes();
             if is_one_lump {

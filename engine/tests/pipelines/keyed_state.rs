@@ -219,6 +219,50 @@ fn a_large_window_closes_in_pieces_and_goes_on_from_any_pause() {
 }
 
 #[test]
+fn queries_that_share_work_on_a_stream_keep_their_own_results() {
+    let tumble = "FROM TUMBLE(e, ts, INTERVAL '10' SECOND)";
+    let queries = [
+        format!("SELECT window_end, k, sum(v) {tumble} WHERE v > 1 GROUP BY window_end, k"),
+        format!("SELECT window_end, count(*) {tumble} WHERE v > 1 GROUP BY window_end"),
+        format!("SELECT window_end, k, max(v) {tumble} WHERE v > 1 GROUP BY window_end, ROLLUP (k)"),
+        format!("SELECT window_end, k, max(v) {tumble} WHERE v > 2 GROUP BY window_end, k"),
+        format!("SELECT window_end, v, count(*) {tumble} WHERE 10 / v > 2 GROUP BY window_end, v"),
+        format!("SELECT window_end, k, count(*) {tumble} WHERE 10 / v > 2 GROUP BY window_end, k"),
+        "SELECT ts, k, row_number() OVER (PARTITION BY k ORDER BY ts) FROM e WHERE v > 1".into(),
+    ];
+    let context = StateContext::default();
+    let mut alone = queries.each_ref().map(|sql| Run::new(sql));
+    let mut together = queries.each_ref().map(|sql| Run::new(sql));
+    for run in &mut together {
+        run.pipeline = run.query.start(&context).unwrap();
+    }
+    let mut rng = Rng::with_seed(1);
+    for step in 0..4 {
+        let time = |row: i64| step * 10 + row / 300 - if row % 999 == 0 { 20 } else { 0 };
+        let rows =
+            Vec::from_iter((0..3000).map(|row| (time(row), rng.char('a'..='z').to_string(), rng.i64(step % 2..9))));
+        let stamped = alone[0].stamp(0, &rows);
+        alone.iter_mut().chain(&mut together).for_each(|run| run.push_stamped(&stamped));
+    }
+    for ((alone, together), sql) in alone.into_iter().zip(together).zip(queries) {
+        assert!(alone.finish() == together.finish(), "{sql}");
+    }
+}
+
+#[test]
+fn the_memory_of_a_burst_of_keys_is_freed_once_they_expire() {
+    for sql in &BY_KEY[1..] {
+        let mut run = Run::new(&format!("WITH (state_ttl = '1 hour') AS {sql}"));
+        for rows in keyed_rows(0, 0..6000).chunks(500) {
+            run.push(rows);
+        }
+        let burst = run.pipeline.state_bytes();
+        run.push(&keyed_rows(10_000, 0..1));
+        assert!(run.pipeline.state_bytes() < burst / 10, "{sql} keeps {} of {burst}", run.pipeline.state_bytes());
+    }
+}
+
+#[test]
 fn a_full_disk_loses_nothing_and_a_damaged_one_is_noticed() {
     for sql in &BY_KEY[..2] {
         let disk = Arc::new(Disk { is_full: true.into(), ..Disk::default() });
@@ -226,11 +270,11 @@ fn a_full_disk_loses_nothing_and_a_damaged_one_is_noticed() {
         let mut run = Run::new(sql);
         run.pipeline = run.query.start(&context).unwrap();
         run.push(&keyed_rows(0, 0..100));
-        assert!(context.spill_error().is_some() && context.spilled_bytes() == 0);
+        assert!(run.pipeline.waits_for_disk() && context.spill_error().is_some() && context.spilled_bytes() == 0);
 
         disk.is_full.store(false, Relaxed);
         run.pipeline.spill_if_needed().unwrap();
-        assert!(context.spill_error().is_none() && context.spilled_bytes() > 0);
+        assert!(!run.pipeline.waits_for_disk() && context.spilled_bytes() > 0);
         assert_eq!(run.preview(usize::MAX).rows.num_rows(), 100);
 
         disk.is_damaged.store(true, Relaxed);

@@ -36,7 +36,7 @@ const MAX_LAYERS: usize = 4;
 /// How many bytes are read to detect the format. They reach to the magic number of a tar file.
 const HEAD_BYTES: usize = 262;
 /// A chunk of Arrow has about this many bytes, and this many rows at most.
-const ARROW_CHUNK: (usize, usize) = (4 << 20, 1 << 14);
+const ARROW_CHUNK: (usize, usize) = (4 << 20, 1 << 16);
 const DATA_EXTENSIONS: [&str; 15] = [
     "csv", "tsv", "psv", "json", "jsonl", "ndjson", "parquet", "arrow", "arrows", "feather", "gz", "tgz", "zst", "tar",
     "zip",

@@ -74,6 +74,10 @@ impl TaskGraph {
         self.tasks.iter_mut().for_each(|task| task.pipeline.set_gates(gates));
     }
 
+    pub(crate) fn waits_for_disk(&self) -> bool {
+        self.tasks.iter().any(|task| task.pipeline.waits_for_disk())
+    }
+
     pub(crate) fn spill_if_needed(&mut self) -> Result<()> {
         Ok(self.tasks.iter_mut().try_for_each(|task| task.pipeline.spill_if_needed())?)
     }

@@ -7,7 +7,7 @@ use std::{
 };
 
 use prometheus::{Counter, Gauge, Opts, Registry, Result, TextEncoder};
-use weir_engine::OperatorMetrics;
+use weir_engine::{OperatorMetrics, StateContext};
 
 use super::{report, system};
 use crate::{
@@ -16,7 +16,12 @@ use crate::{
 };
 
 /// Encodes the metrics as text. A backend without a data folder has no `checkpoints`.
-pub(super) fn encode(figures: Figures, checkpoints: Option<Vec<Checkpoint>>, started: SystemTime) -> Result<String> {
+pub(super) fn encode(
+    figures: Figures,
+    state: &StateContext,
+    checkpoints: Option<Vec<Checkpoint>>,
+    started: SystemTime,
+) -> Result<String> {
     let registry = Registry::new();
     let series = Series { registry: &registry, labels: HashMap::new() };
     series.add("weir_cluster_slots", "The slots that this node runs.", figures.slots.map(|slots| slots as f64))?;
@@ -27,6 +32,13 @@ pub(super) fn encode(figures: Figures, checkpoints: Option<Vec<Checkpoint>>, sta
     if let Some(checkpoints) = checkpoints {
         add_checkpoints(&series, checkpoints.last())?;
     }
+
+    series.add("weir_state_memory_bytes", "The state of all queries that is in memory.", state.used_bytes() as f64)?;
+    series.add(
+        "weir_state_spilled_bytes",
+        "The state of all queries that is spilled.",
+        state.spilled_bytes() as f64,
+    )?;
 
     let cpu = cpu_time::ProcessTime::try_now().ok().map(|time| time.as_duration().as_secs_f64());
     series.add("process_cpu_seconds_total", "User and system CPU time.", cpu)?;
@@ -76,7 +88,11 @@ fn add_query(all: &Series, status: &QueryStatus) -> Result<()> {
         "The least watermark of its sources.",
         info.watermark.map(seconds),
     )?;
-    series.add("weir_query_state_bytes", "The memory of its state.", state_bytes.map(|bytes| bytes as f64))?;
+    series.add(
+        "weir_query_state_bytes",
+        "The size of its state, in memory and spilled.",
+        state_bytes.map(|bytes| bytes as f64),
+    )?;
     series.add(
         "weir_query_cpu_seconds_total",
         "The CPU time of its operators.",
@@ -110,7 +126,11 @@ fn add_operator(query: &Series, operator: &OperatorMetrics) -> Result<()> {
     series.add("weir_operator_input_rows_total", "Rows that it has taken.", operator.rows_in as f64)?;
     series.add("weir_operator_output_rows_total", "Rows that it has emitted.", operator.rows_out as f64)?;
     series.add("weir_operator_cpu_seconds_total", "Its CPU time.", operator.cpu_time.as_secs_f64())?;
-    series.add("weir_operator_state_bytes", "The memory of its state.", operator.state_bytes as f64)
+    series.add(
+        "weir_operator_state_bytes",
+        "The size of its state, in memory and spilled.",
+        operator.state_bytes as f64,
+    )
 }
 
 fn add_checkpoints(series: &Series, last: Option<&Checkpoint>) -> Result<()> {

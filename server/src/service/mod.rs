@@ -197,7 +197,8 @@ impl Service {
 
     /// Returns the metrics in the text format of Prometheus.
     pub(crate) async fn scrape(&self) -> prometheus::Result<String> {
-        metrics::encode(self.shared.figures().await, self.shared.checkpoints(), self.started)
+        let state = &self.shared.resources().memory_pool.context;
+        metrics::encode(self.shared.figures().await, state, self.shared.checkpoints(), self.started)
     }
 
     /// Runs a transport's own work on a request or an answer, apart from the continuous queries.

@@ -72,7 +72,7 @@ impl Shard for Runs {
     type Output = Emitted;
 
     fn layout(_: &OrderedMergeFactory) -> Layout {
-        Layout { access: Access::ByTime, is_keyed: false, emits_when_due: true }
+        Layout { access: Access::ByTime, is_keyed: false, emits_when_due: true, merges_rows: false }
     }
 
     fn new(factory: &Arc<OrderedMergeFactory>) -> Result<Self> {

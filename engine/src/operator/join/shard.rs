@@ -38,9 +38,10 @@ struct Side {
     by_key: Lists<KeptRow>,
     /// Tells for each slot whether an outer join must emit its row if nothing matches it.
     is_unmatched: Vec<bool>,
-    /// No key has more rows than this, in memory or spilled.
+    /// No key that can match has more rows than this in memory.
     most_rows_of_key: usize,
-    most_spilled_rows_of_key: usize,
+    /// The same for the spilled rows, and the watermark at which the last of those expires.
+    spilled: Option<(usize, Time)>,
 }
 
 /// A new row, and the rows of the other side that it has yet to be tested with.
@@ -60,13 +61,16 @@ pub(super) struct JoinShard {
     timers: Timers,
     /// The side of the last push, and its pairs that have not been tested.
     pending: (usize, VecDeque<Candidates>),
+    /// Tells for each key whether it has a NULL, and so equals nothing.
+    has_null: Vec<bool>,
     /// The rows that have expired since the largest key was last sought.
     expired: usize,
 }
 
 impl JoinShard {
     pub(super) fn most_rows_of_key(&self, side: usize) -> usize {
-        self.sides[side].most_rows_of_key
+        let Side { most_rows_of_key, spilled, .. } = self.sides[side];
+        most_rows_of_key.max(spilled.map_or(0, |(most, _)| most))
     }
 
     fn prefetch(&self, keys: &[u32]) {
@@ -84,6 +88,11 @@ impl JoinShard {
         let keys = self.keys.intern(&Keys::with_hashes(input.keys(), input.num_rows(), hashes)?);
         let times = input.times()?;
         self.prefetch(&keys);
+        let nulls = Vec::from_iter(input.keys().iter().filter_map(|key| key.logical_nulls()));
+        self.has_null.resize(self.keys.id_limit(), false);
+        for (row, &key) in keys.iter().enumerate() {
+            self.has_null[key as usize] = nulls.iter().any(|nulls| nulls.is_null(row));
+        }
         let side = &mut self.sides[index];
         let slots = side
             .rows
@@ -101,7 +110,9 @@ impl JoinShard {
                 side.by_key.push(key, KeptRow { time: times[row as usize], slot: slots[row as usize] });
             }
             side.by_key[key][in_order..].sort_by_key(|row| row.time);
-            side.most_rows_of_key = side.most_rows_of_key.max(side.by_key[key].len());
+            if !self.has_null[key as usize] {
+                side.most_rows_of_key = side.most_rows_of_key.max(side.by_key[key].len());
+            }
             if in_order == 0 {
                 self.set_timer(key);
             }
@@ -195,7 +206,12 @@ impl Shard for JoinShard {
     type Output = Emitted;
 
     fn layout(factory: &IntervalJoinFactory) -> Layout {
-        Layout { access: Access::ByKey, is_keyed: !factory.keys.is_empty(), emits_when_due: factory.is_outer() }
+        Layout {
+            access: Access::ByKey,
+            is_keyed: !factory.keys.is_empty(),
+            emits_when_due: factory.is_outer(),
+            merges_rows: false,
+        }
     }
 
     fn new(factory: &Arc<IntervalJoinFactory>) -> Result<Self> {
@@ -205,6 +221,7 @@ impl Shard for JoinShard {
             sides: Default::default(),
             timers: Timers::new(factory.longest_wait()),
             pending: (0, VecDeque::new()),
+            has_null: Vec::new(),
             expired: 0,
         })
     }
@@ -220,12 +237,8 @@ impl Shard for JoinShard {
     fn push(&mut self, ShardInput { input: side, rows, hashes }: ShardInput, out: &mut Emitted) -> Result<()> {
         let input = Batch::unflatten(rows, self.factory.input_columns())?;
         let (keys, slots) = self.keep(side, &input, hashes)?;
-        // A key with a NULL equals nothing.
-        let nulls = Vec::from_iter(input.keys().iter().filter_map(|key| key.logical_nulls()));
         self.pending.0 = side;
-        for (row, &time) in
-            input.times()?.iter().enumerate().filter(|&(row, _)| nulls.iter().all(|it| it.is_valid(row)))
-        {
+        for (row, &time) in input.times()?.iter().enumerate().filter(|&(row, _)| !self.has_null[keys[row] as usize]) {
             let reach = self.factory.reach(side, time);
             let others = &self.sides[1 - side].by_key[keys[row]];
             let others = others.partition_point(|it| it.time < *reach.start())
@@ -268,9 +281,12 @@ impl Shard for JoinShard {
         if self.expired > self.keys.id_limit() {
             self.expired = 0;
             for side in &mut self.sides {
-                let counts = (0..self.keys.id_limit() as u32).map(|key| side.by_key[key].len());
-                side.most_rows_of_key = counts.fold(side.most_spilled_rows_of_key, usize::max);
+                let matching = (0..).zip(&self.has_null).filter(|(_, has_null)| !**has_null);
+                side.most_rows_of_key = matching.map(|(key, _)| side.by_key[key].len()).max().unwrap_or(0);
             }
+        }
+        for side in &mut self.sides {
+            side.spilled.take_if(|(_, expiry)| *expiry <= watermark);
         }
         Ok(())
     }
@@ -298,16 +314,18 @@ impl Shard for JoinShard {
 
     fn due_times(&mut self, state: &RecordBatch) -> Result<Vec<Time>> {
         let (side, rows, _) = parse(&self.factory, state)?;
-        self.sides[side].most_spilled_rows_of_key = self.sides[side].most_rows_of_key;
-        Ok(rows.times()?.iter().map(|&time| self.factory.expiry(side, time)).collect())
+        let dues = Vec::from_iter(rows.times()?.iter().map(|&time| self.factory.expiry(side, time)));
+        let Side { most_rows_of_key, spilled, .. } = &mut self.sides[side];
+        // Small keys must not keep the figure of a hot key alive for ever.
+        let (most, expiry) = spilled.unwrap_or((0, NO_WATERMARK));
+        if 2 * *most_rows_of_key > most {
+            *spilled = Some((most.max(*most_rows_of_key), dues.iter().copied().fold(expiry, Time::max)));
+        }
+        Ok(dues)
     }
 
     fn emptied(&self, factory: &Arc<IntervalJoinFactory>) -> Result<Self> {
-        let side = |&Side { most_spilled_rows_of_key, .. }: &Side| Side {
-            most_rows_of_key: most_spilled_rows_of_key,
-            most_spilled_rows_of_key,
-            ..Side::default()
-        };
+        let side = |&Side { spilled, .. }: &Side| Side { spilled, ..Side::default() };
         Ok(Self { sides: self.sides.each_ref().map(side), ..Self::new(factory)? })
     }
 

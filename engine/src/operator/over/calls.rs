@@ -16,6 +16,10 @@ pub(super) struct OverPlan {
     pub(super) distinct: Vec<DistinctCall>,
     /// Whether a long sliding frame keeps states for its rows, rather than reading them all again for each batch.
     pub(super) keeps_suffixes: bool,
+    /// Whether any row is needed after its batch.
+    pub(super) keeps_rows: bool,
+    /// Whether a key's summary is just the state of its last frame, and the states of all frames are cheap to read.
+    pub(super) summarizes_frames: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -72,16 +76,26 @@ impl OverPlan {
                 _ => aggregate(call.clone()),
             });
         }
-        let keeps_suffixes = frame.start.is_some() && !aggregates.iter().any(|call| call.kind.has_growing_state());
-        Self { factory, methods, aggregates, distinct, keeps_suffixes }
+        let has_small_states = !aggregates.iter().any(|call| call.kind.has_growing_state());
+        let is_running = frame.start.is_none() && frame.end == 0;
+        Self {
+            factory,
+            methods,
+            aggregates,
+            distinct,
+            keeps_suffixes: frame.start.is_some() && has_small_states,
+            keeps_rows: !is_running && (frame.unit, frame.start) != (Unit::Rows, Some(0)),
+            summarizes_frames: is_running && has_small_states,
+        }
     }
 
-    /// Returns whether some call reads the argument in this column.
-    pub(super) fn reads(&self, column: usize) -> bool {
-        let reads = |(method, call): (&Method, &Call)| match *method {
-            Method::Pick(picked) => picked == column,
-            _ => call.inputs.contains(&column) || call.filter == Some(column),
-        };
-        self.methods.iter().zip(&self.factory.calls).any(reads)
+    /// Returns the columns that order the rows for a call which only picks one, with their types. They are never read.
+    pub(super) fn unread_columns(&self) -> impl Iterator<Item = (usize, &DataType)> {
+        let picks =
+            self.methods.iter().zip(&self.factory.calls).filter(|(method, _)| matches!(method, Method::Pick(_)));
+        picks.flat_map(|(_, call)| {
+            let types = if let AccumulatorKind::FirstLast { inputs, .. } = &call.kind { &inputs[..] } else { &[] };
+            call.inputs.clone().zip(types).skip(1)
+        })
     }
 }

@@ -84,6 +84,18 @@ impl Evaluation {
         self.aggregate(spans, Accumulators::state)
     }
 
+    /// Returns the results of all rows, and the states of the frames with these indices, from one pass. All calls must be
+    /// aggregates.
+    pub(super) fn results_and_states(mut self, summarized: Vec<u32>) -> Result<[RecordBatch; 2]> {
+        let frames = std::mem::take(&mut self.frames);
+        let both = self.aggregate(&frames, |accumulators, total, _| {
+            Ok([accumulators.result(total, Read::Copy)?, accumulators.state(total, Read::Take)?].concat())
+        })?;
+        let (results, states) = both.columns().split_at(self.plan.aggregates.len());
+        let take = |columns: &[ArrayRef], rows| rows::take(&rows::batch(columns.to_vec(), frames.len())?, rows);
+        Ok([take(results, self.frame_of)?, take(states, summarized)?])
+    }
+
     /// Returns a column for each call, with the results of these rows of the input.
     pub(super) fn results(&mut self, input_rows: Range<usize>) -> Result<RecordBatch> {
         let frames = std::mem::take(&mut self.frames);

@@ -5,12 +5,7 @@
 //! older rows has the state of itself and of all the older rows after it, and the summary covers the newer rows. Once the
 //! older rows have left, the newer ones take their place. No aggregate has to be able to subtract.
 
-use super::{
-    calls::OverPlan,
-    distinct::Movement,
-    evaluation::Span,
-    frame::{Timed, Unit},
-};
+use super::{calls::OverPlan, distinct::Movement, evaluation::Span, frame::Timed};
 use crate::{
     state::{Lists, NO_SLOT, RowStore},
     time::{NO_WATERMARK, Time},
@@ -59,6 +54,8 @@ impl KeyState {
 pub(super) struct Frames {
     pub(super) keys: Vec<KeyState>,
     pub(super) kept: Lists<KeptRow>,
+    /// The rows of one key, if none outlasts its batch. Their slots are then their indices in the input.
+    passing: Vec<KeptRow>,
     pub(super) rows: RowStore,
     pub(super) states: RowStore,
 }
@@ -71,9 +68,10 @@ pub(super) struct Work {
     pub(super) states: Vec<u32>,
     pub(super) frames: Vec<Span>,
     pub(super) frame_of: Vec<u32>,
-    /// The slots of the states to write, and what each stands for.
+    /// The slots of the states to write, and what each stands for: a span, or the index of a frame.
     pub(super) written: Vec<u32>,
     pub(super) written_spans: Vec<Span>,
+    pub(super) written_frames: Vec<u32>,
     pub(super) movements: Vec<Movement>,
     pub(super) freed_rows: Vec<u32>,
     pub(super) freed_states: Vec<u32>,
@@ -154,15 +152,15 @@ impl Frames {
         if restarts {
             self.clear(key, work);
         }
-        // Where no row outlasts its batch, all keys can use one list, which stays in the cache.
-        let list = if frame.start.is_none() && frame.end == 0 || (frame.unit, frame.start) == (Unit::Rows, Some(0)) {
-            0
+        let first_new = if plan.keeps_rows { self.kept[key].len() } else { 0 };
+        let rows = if plan.keeps_rows {
+            new_rows.clone().for_each(|(_, row)| self.kept.push(key, row));
+            &mut self.kept[key]
         } else {
-            key
+            self.passing.clear();
+            self.passing.extend(new_rows.clone().map(|(_, row)| row));
+            &mut self.passing[..]
         };
-        let first_new = self.kept[list].len();
-        new_rows.clone().for_each(|(_, row)| self.kept.push(list, row));
-        let rows = &mut self.kept[list];
         let state = &mut self.keys[key as usize];
         let entered = state.entered as usize;
         let end = frame.of(rows, rows.len() - 1).end;
@@ -194,7 +192,13 @@ impl Frames {
             work.movements.push(Movement { key, restarts, entering: entering.clone(), frames, leaving });
         }
 
-        if has_stacks || frame.start.is_none() {
+        if plan.summarizes_frames {
+            if state.summary == NO_SLOT {
+                state.summary = self.states.reserve();
+            }
+            work.written.push(state.summary);
+            work.written_frames.push(work.frames.len() as u32 - 1);
+        } else if has_stacks || frame.start.is_none() {
             if !entering.is_empty() {
                 work.write(&mut state.summary, Span { rows: entering, states: [summary, NO_SLOT] }, &mut self.states);
             }
@@ -210,7 +214,9 @@ impl Frames {
         }
         state.entered = (end - leaving) as u32;
         state.last_time = rows[rows.len() - 1].time;
-        work.free_rows(&rows[..leaving]);
-        self.kept.remove(list, 0..leaving);
+        if plan.keeps_rows {
+            work.free_rows(&rows[..leaving]);
+            self.kept.remove(key, 0..leaving);
+        }
     }
 }

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, RecordBatch, StructArray};
+use arrow::{
+    array::{ArrayRef, AsArray, RecordBatch, StructArray, new_null_array},
+    datatypes::DataType,
+};
 
 use super::{
     calls::OverPlan,
@@ -62,9 +65,18 @@ impl OverShard {
         Ok(keys)
     }
 
+    /// Stores the arguments of `rows`, and returns their slots.
+    fn store(&mut self, rows: &RecordBatch) -> Result<Vec<u32>> {
+        let mut arguments = rows.columns()[..self.plan.factory.arguments].to_vec();
+        for (column, _) in self.plan.unread_columns() {
+            arguments[column] = new_null_array(&DataType::Null, rows.num_rows());
+        }
+        self.frames.rows.insert(&arguments, rows.num_rows())
+    }
+
     fn expiry_of(&self, key: u32) -> Option<Time> {
         let horizon = self.plan.factory.horizon()?;
-        Some(self.frames.keys[key as usize].last_time.saturating_add(horizon).saturating_add(1).min(END_OF_TIME))
+        Some(self.frames.keys[key as usize].last_time.saturating_add(horizon).saturating_add(1))
     }
 
     /// Adds the rows with these keys, times and slots to their frames.
@@ -127,7 +139,12 @@ impl Shard for OverShard {
     type Output = Results;
 
     fn layout(plan: &OverPlan) -> Layout {
-        Layout { access: Access::ByKey, is_keyed: !plan.factory.keys.is_empty(), emits_when_due: false }
+        Layout {
+            access: Access::ByKey,
+            is_keyed: !plan.factory.keys.is_empty(),
+            emits_when_due: false,
+            merges_rows: false,
+        }
     }
 
     fn new(plan: &Arc<OverPlan>) -> Result<Self> {
@@ -151,10 +168,15 @@ impl Shard for OverShard {
     fn push(&mut self, ShardInput { rows, hashes, .. }: ShardInput, out: &mut Results) -> Result<()> {
         let plan = Arc::clone(&self.plan);
         let keys = self.intern(rows, hashes)?;
-        let slots = self.frames.rows.insert(&rows.columns()[..plan.factory.arguments], keys.len())?;
+        let slots = if plan.keeps_rows { self.store(rows)? } else { (0..keys.len() as u32).collect() };
         let mut work = self.plan_work(&keys, times_of(rows), &slots);
 
-        let copied = self.frames.rows.gather_some(&work.rows, |column| plan.reads(column))?;
+        let copied = match plan.keeps_rows {
+            true => self.frames.rows.gather(&work.rows)?,
+            false => {
+                rows::take(&rows.project(&Vec::from_iter(0..plan.factory.arguments))?, std::mem::take(&mut work.rows))?
+            }
+        };
         let mut columns = copied.columns().to_vec();
         let mut distinct_counts = Vec::new();
         for (call, values) in plan.distinct.iter().zip(&mut self.distinct) {
@@ -173,7 +195,13 @@ impl Shard for OverShard {
             distinct_counts,
             plan,
         };
-        if !work.written.is_empty() {
+        if self.plan.summarizes_frames {
+            let [results, states] = evaluation.results_and_states(std::mem::take(&mut work.written_frames))?;
+            self.frames.states.write(&work.written, states.columns())?;
+            self.frames.free(&work);
+            *out = Results::Ready(results);
+            return Ok(());
+        } else if !work.written.is_empty() {
             self.frames.states.write(&work.written, evaluation.states_of(&work.written_spans)?.columns())?;
         }
         self.frames.free(&work);
@@ -222,7 +250,11 @@ impl Shard for OverShard {
         let of_key = |key: u32| self.frames.kept[key].iter().map(move |row| (key, row.slot, row.time));
         let (keys, slots, times): (Vec<_>, Vec<_>, Vec<_>) =
             (0..self.keys.id_limit() as u32).flat_map(of_key).collect();
-        let kept = self.labelled(self.frames.rows.gather(&slots)?.columns().to_vec(), &keys, times, ROW_TAG)?;
+        let mut arguments = self.frames.rows.gather(&slots)?.columns().to_vec();
+        for (column, data_type) in self.plan.unread_columns().filter(|_| !slots.is_empty()) {
+            arguments[column] = new_null_array(data_type, slots.len());
+        }
+        let kept = self.labelled(arguments, &keys, times, ROW_TAG)?;
         Ok(if self.plan.factory.frame.start.is_none() { vec![kept, self.export_summaries()?] } else { vec![kept] })
     }
 
@@ -242,7 +274,7 @@ impl Shard for OverShard {
         if tag == SUMMARY_TAG {
             self.restore_summaries(&keys, &state.columns()[..self.plan.methods.len()])?;
         } else {
-            let slots = self.frames.rows.insert(&state.columns()[..self.plan.factory.arguments], keys.len())?;
+            let slots = self.store(&state)?;
             for ((&key, &time), slot) in keys.iter().zip(times).zip(slots) {
                 self.frames.kept.push(key, KeptRow::new(time, slot));
             }

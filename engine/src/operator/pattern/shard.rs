@@ -208,7 +208,12 @@ impl Shard for PatternShard {
 
     /// A key that waits for a match is never spilled, so the disk only has keys that expire.
     fn layout(pattern: &PatternFactory) -> Layout {
-        Layout { access: Access::ByKey, is_keyed: !pattern.keys.0.is_empty(), emits_when_due: false }
+        Layout {
+            access: Access::ByKey,
+            is_keyed: !pattern.keys.0.is_empty(),
+            emits_when_due: false,
+            merges_rows: false,
+        }
     }
 
     fn new(pattern: &Arc<PatternFactory>) -> Result<Self> {

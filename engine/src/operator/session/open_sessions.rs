@@ -87,7 +87,7 @@ impl OpenSessions {
         } else if self.sessions[key].is_empty() {
             return self.set_partition(key, lane.partition);
         } else if known != SEVERAL {
-            for Session { start, end, .. } in self.sessions[key].to_vec() {
+            for &Session { start, end, .. } in &self.sessions[key] {
                 self.lanes.push(key, Lane { partition: known, start, end });
             }
         }

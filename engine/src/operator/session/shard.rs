@@ -13,7 +13,7 @@ use super::{
     states::{StateList, States, with_first_key},
 };
 use crate::{
-    aggregate::{self, Read, table_of},
+    aggregate::{self, KnownKeys, Read, table_of},
     arrival,
     batch::{Batch, HiddenColumns},
     error::Result,
@@ -82,7 +82,7 @@ impl SessionShard {
         let numbered = with_first_key(keys_and_times.map(number).collect(), rows.columns())?;
         let mut table = Arc::clone(&self.factory.reducer).table()?;
         for values in self.factory.reducer.expand(&numbered)? {
-            table.update(&values, None)?;
+            table.update(&values, KnownKeys::Nothing)?;
         }
         self.store(&table.state(Read::Take)?, &places)
     }
@@ -127,7 +127,12 @@ impl Shard for SessionShard {
     type Output = Emitted;
 
     fn layout(factory: &SessionFactory) -> Layout {
-        Layout { access: Access::ByKey, is_keyed: !factory.grouped_partition_keys.is_empty(), emits_when_due: true }
+        Layout {
+            access: Access::ByKey,
+            is_keyed: !factory.grouped_partition_keys.is_empty(),
+            emits_when_due: true,
+            merges_rows: false,
+        }
     }
 
     fn new(factory: &Arc<SessionFactory>) -> Result<Self> {

@@ -25,7 +25,7 @@ use self::{
 };
 use super::{
     Dropped, History, KeyColumn, Operator, OperatorFactory, Output, Repartition, RequiredDistribution, StateSpec,
-    dropped::has_rows_behind, emitted::Emitted,
+    emitted::Emitted,
 };
 use crate::{
     aggregate::Reducer,
@@ -131,37 +131,33 @@ impl OperatorFactory for FinalWindowFactory {
 }
 
 struct WindowOperator {
-    factory: Arc<WindowFactory>,
-    phase: Phase,
+    plan: Arc<WindowPlan>,
     state: KeyedState<WindowShard>,
 }
 
 impl WindowOperator {
     fn start(factory: Arc<WindowFactory>, phase: Phase, context: &StateContext) -> Result<Box<dyn Operator>> {
-        let state = KeyedState::new(Arc::new(WindowPlan { factory: Arc::clone(&factory), phase }), context)?;
-        Ok(Box::new(Self { factory, phase, state }))
+        let plan = Arc::new(WindowPlan::new(factory, phase, context));
+        Ok(Box::new(Self { state: KeyedState::new(Arc::clone(&plan), context)?, plan }))
     }
 }
 
 impl Operator for WindowOperator {
     fn push(&mut self, _: usize, input: Batch, out: &mut dyn Output) -> Result<()> {
-        if self.phase == Phase::Final {
+        if self.plan.phase == Phase::Final {
             return self.state.push(0, &input.data, &mut |_| Ok(()));
         }
-        let times = match self.factory.locator {
+        let times = match self.plan.factory.locator {
             Locator::Time => input.time_column()?,
             Locator::Bounds => input.end_column()?,
         };
+        let located = [times, input.watermark_column()].map(Arc::clone);
         // A late row is reported here, and so only once, however many grouping sets it is in.
-        if matches!(self.factory.locator, Locator::Bounds)
-            || has_rows_behind(rows::as_integers(times), input.watermarks())
-        {
-            let late = |row, end| out.dropped(Dropped::late(&input, row, end, end - 1));
-            self.factory.sort_into_panes(rows::as_integers(times), input.watermarks(), late);
+        for &(row, end) in self.plan.sort_if_late(&located)?.iter().flat_map(|sorted| &sorted.late) {
+            out.dropped(Dropped::late(&input, row, end, end - 1));
         }
-        for values in self.factory.reducer.expand(&input.data)? {
-            let located = rows::extended(&values, [Arc::clone(times), Arc::clone(input.watermark_column())])?;
-            self.state.push(0, &located, &mut |_| Ok(()))?;
+        for values in self.plan.factory.reducer.expand(&input.data)? {
+            self.state.push(0, &rows::extended(&values, located.clone())?, &mut |_| Ok(()))?;
         }
         Ok(())
     }
@@ -202,6 +198,6 @@ impl Operator for WindowOperator {
     }
 
     fn has_overlapping_windows(&self) -> bool {
-        self.phase != Phase::Partial && self.factory.assigner.windows_per_row() > 1
+        self.plan.phase != Phase::Partial && self.plan.factory.assigner.windows_per_row() > 1
     }
 }

@@ -84,12 +84,20 @@ impl PaneState {
     }
 }
 
+/// Returns the size of a pane if it is large, and otherwise 0. Each shard has its own part of a pane, so splitting small
+/// panes would only multiply their fixed cost.
+pub(super) fn if_large(bytes: usize) -> usize {
+    if bytes >= 64 << 10 { bytes } else { 0 }
+}
+
 /// The panes that have rows, in the order of their first windows.
 pub(super) struct Panes {
     reducer: Arc<dyn Reducer>,
     /// Each pane has its last measured size beside it.
     panes: BTreeMap<Pane, (PaneState, usize)>,
     bytes: usize,
+    /// The part of them that is in large panes.
+    large_bytes: usize,
 }
 
 impl Panes {
@@ -97,11 +105,20 @@ impl Panes {
     const OVERHEAD: usize = 200;
 
     pub(super) fn new(reducer: Arc<dyn Reducer>) -> Self {
-        Self { reducer, panes: BTreeMap::new(), bytes: 0 }
+        Self { reducer, panes: BTreeMap::new(), bytes: 0, large_bytes: 0 }
     }
 
     pub(super) fn bytes(&self) -> usize {
         self.bytes + Self::OVERHEAD * self.panes.len()
+    }
+
+    pub(super) fn large_bytes(&self) -> usize {
+        self.large_bytes
+    }
+
+    fn resize(&mut self, before: usize, after: usize) {
+        self.bytes = self.bytes - before + after;
+        self.large_bytes = self.large_bytes - if_large(before) + if_large(after);
     }
 
     pub(super) fn first(&self) -> Option<Pane> {
@@ -119,19 +136,20 @@ impl Panes {
             Entry::Vacant(entry) => entry.insert((PaneState::Table(Arc::clone(&self.reducer).table()?), 0)),
         };
         change(pane_state.table(&self.reducer)?)?;
-        self.bytes -= std::mem::replace(bytes, pane_state.bytes());
-        self.bytes += *bytes;
+        let after = pane_state.bytes();
+        let before = std::mem::replace(bytes, after);
+        self.resize(before, after);
         Ok(())
     }
 
     /// Adds `pane_state` to `pane`. The state that is there already is usually the smaller, so that is the one merged.
     pub(super) fn absorb(&mut self, pane: Pane, mut pane_state: PaneState) -> Result<()> {
         if let Some((mut present, bytes)) = self.panes.remove(&pane) {
-            self.bytes -= bytes;
+            self.resize(bytes, 0);
             pane_state.table(&self.reducer)?.merge(&present.state(Read::Take)?)?;
         }
         let bytes = pane_state.bytes();
-        self.bytes += bytes;
+        self.resize(0, bytes);
         self.panes.insert(pane, (pane_state, bytes));
         Ok(())
     }
@@ -141,7 +159,7 @@ impl Panes {
         let mut taken = BTreeMap::new();
         while let Some(entry) = self.panes.first_entry().filter(|entry| entry.key().first <= window) {
             let (pane, (pane_state, bytes)) = entry.remove_entry();
-            self.bytes -= bytes;
+            self.resize(bytes, 0);
             taken.insert(pane, pane_state);
         }
         taken
@@ -153,15 +171,16 @@ impl Panes {
     }
 }
 
+/// The rows of a batch, by pane.
+#[derive(Default)]
+pub(super) struct Sorted {
+    pub(super) runs: BTreeMap<Pane, Vec<Range<u32>>>,
+    /// Each late row, with the end of its first window. It still counts in its windows that are open.
+    pub(super) late: Vec<(usize, Time)>,
+}
+
 impl WindowFactory {
-    /// Returns the runs of rows for each pane. A late row still counts in its windows that are open, and `late` is called
-    /// with it and with the end of its first window.
-    pub(super) fn sort_into_panes(
-        &self,
-        times: &[Time],
-        watermarks: &[Time],
-        mut late: impl FnMut(usize, Time),
-    ) -> BTreeMap<Pane, Vec<Range<u32>>> {
+    pub(super) fn sort_into_panes(&self, times: &[Time], watermarks: &[Time]) -> Sorted {
         let WindowFactory { assigner, locator, .. } = self;
         let locate = |at: Time| match locator {
             Locator::Time => assigner.slice(at),
@@ -170,24 +189,24 @@ impl WindowFactory {
                 Slice { times: at..at + 1, first: window, last: window, first_end: at }
             }
         };
-        let mut panes: BTreeMap<Pane, Vec<Range<u32>>> = BTreeMap::new();
+        let mut sorted = Sorted::default();
         let mut row = 0;
         while row < times.len() {
             let slice = locate(times[row]);
             let run = on_time_run(&slice, &times[row..], &watermarks[row..]);
             let mut first = slice.first;
             if run == 0 && first <= slice.last {
-                late(row, slice.first_end);
+                sorted.late.push((row, slice.first_end));
                 first = assigner.first_after(watermarks[row]);
             }
             let next = row + run.max(1);
             if first <= slice.last {
                 let step = if matches!(assigner, WindowAssigner::SinceStart { .. }) { slice.first } else { 0 };
-                panes.entry(Pane { first, last: slice.last, step }).or_default().push(row as u32..next as u32);
+                sorted.runs.entry(Pane { first, last: slice.last, step }).or_default().push(row as u32..next as u32);
             }
             row = next;
         }
-        panes
+        sorted
     }
 }
 

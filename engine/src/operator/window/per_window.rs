@@ -120,12 +120,13 @@ impl PerWindowFactory {
         {
             return Ok(None);
         }
-        let numbered = |((_, closed), runs): (&(usize, Batch), &Vec<(Bounds, Range<usize>)>)| {
+        let numbered = |closed: &Batch, runs: &[(Bounds, Range<usize>)]| {
             let number = |window: &Bounds| windows.partition_point(|other| other < window) as i64;
             let numbers = runs.iter().flat_map(|(window, rows)| std::iter::repeat_n(number(window), rows.len()));
             rows::extended(&closed.data.project(&Vec::from_iter(0..*width))?, [rows::integer_column(numbers.collect())])
         };
-        let results = match plan.run(&[due.iter().zip(&runs).map(numbered).collect::<Result<_>>()?]) {
+        let input = due.iter().zip(&runs).map(|((_, closed), runs)| numbered(closed, runs));
+        let results = match plan.run(&[input.collect::<Result<_>>()?]) {
             Ok(outcome) if outcome.failures.is_empty() => outcome.rows,
             Ok(_) => return Ok(None),
             Err(error) => return error.unless_fatal().map(|_| None),

@@ -5,17 +5,17 @@ use std::{collections::BTreeMap, sync::Arc};
 use arrow::array::{ArrayRef, RecordBatch};
 
 use super::{
-    WindowFactory,
-    panes::{Pane, PaneState, Panes},
+    Locator, WindowFactory,
+    panes::{Pane, PaneState, Panes, Sorted},
     two_stacks::TwoStacks,
 };
 use crate::{
-    aggregate::{self, Read, Table},
+    aggregate::{self, DistinctKeys, KnownKeys, Read, Table},
     batch::Batch,
     error::Result,
-    operator::{Dropped, Output, emitted::Emitted},
+    operator::{Dropped, Output, dropped::has_rows_behind, emitted::Emitted},
     rows,
-    state::{Access, Layout, Shard, ShardInput},
+    state::{Access, Layout, Recipe, Shard, ShardInput, Shared, StateContext},
     time::{END_OF_TIME, NO_WATERMARK, Time, WindowAssigner},
 };
 
@@ -40,13 +40,37 @@ pub(super) enum Phase {
 pub(super) struct WindowPlan {
     pub(super) factory: Arc<WindowFactory>,
     pub(super) phase: Phase,
+    slices: Shared,
+    distinct_keys: Shared,
+}
+
+impl WindowPlan {
+    pub(super) fn new(factory: Arc<WindowFactory>, phase: Phase, context: &StateContext) -> Self {
+        let slices =
+            context.share(Recipe::Slices(factory.assigner.clone(), matches!(factory.locator, Locator::Bounds)));
+        Self { factory, phase, slices, distinct_keys: context.share(Recipe::DistinctKeys) }
+    }
+
+    /// Returns the panes of rows that have these times and watermarks, if that is needed to find the late ones.
+    pub(super) fn sort_if_late(&self, located: &[ArrayRef; 2]) -> Result<Option<Arc<Sorted>>> {
+        let [times, watermarks] = located.each_ref().map(rows::as_integers);
+        let is_needed = self.slices.is_worth_it(times.len())
+            || matches!(self.factory.locator, Locator::Bounds)
+            || has_rows_behind(times, watermarks);
+        is_needed.then(|| self.sort(located)).transpose()
+    }
+
+    fn sort(&self, located: &[ArrayRef; 2]) -> Result<Arc<Sorted>> {
+        let [times, watermarks] = located.each_ref().map(rows::as_integers);
+        self.slices.get(located, || Ok(self.factory.sort_into_panes(times, watermarks)))
+    }
 }
 
 /// Its input is what the reducer takes, followed by the column that tells a row's windows, and by the row's watermark.
 /// In the final phase, the input is what a shard exports: a pane's state, followed by `first`, `last` and `step`.
 pub(super) struct WindowShard {
+    plan: Arc<WindowPlan>,
     factory: Arc<WindowFactory>,
-    phase: Phase,
     panes: Panes,
     /// The panes of a HOP that were in the last closed window, and are also in the one `following`.
     shared: TwoStacks,
@@ -130,14 +154,19 @@ impl Shard for WindowShard {
     type Output = Emitted;
 
     fn layout(plan: &WindowPlan) -> Layout {
-        Layout { access: Access::ByTime, is_keyed: !plan.factory.keys().is_empty(), emits_when_due: true }
+        Layout {
+            access: Access::ByTime,
+            is_keyed: !plan.factory.keys().is_empty(),
+            emits_when_due: true,
+            merges_rows: true,
+        }
     }
 
     fn new(plan: &Arc<WindowPlan>) -> Result<Self> {
         let reducer = &plan.factory.reducer;
         Ok(Self {
             factory: Arc::clone(&plan.factory),
-            phase: plan.phase,
+            plan: Arc::clone(plan),
             panes: Panes::new(Arc::clone(reducer)),
             shared: TwoStacks::new(Arc::clone(reducer)),
             following: 0,
@@ -154,24 +183,39 @@ impl Shard for WindowShard {
     }
 
     fn push(&mut self, ShardInput { rows, hashes, .. }: ShardInput, _: &mut Emitted) -> Result<()> {
-        if self.phase == Phase::Final {
+        if self.plan.phase == Phase::Final {
             return self.restore(rows);
         }
-        let (values, [times, watermarks]) = rows::split_last::<2>(rows)?;
-        for (pane, runs) in
-            self.factory.sort_into_panes(rows::as_integers(&times), rows::as_integers(&watermarks), |_, _| {})
-        {
-            self.panes.update(pane, |table| match &runs[..] {
-                [run] => {
-                    let own = run.start as usize..run.end as usize;
-                    table.update(&values.slice(own.start, own.len()), hashes.map(|hashes| &hashes[own]))
+        let (values, located) = rows::split_last::<2>(rows)?;
+        // Rows that were routed to a shard are copies, which no other query has.
+        let sorted = match hashes {
+            Some(_) => {
+                self.factory.sort_into_panes(rows::as_integers(&located[0]), rows::as_integers(&located[1])).into()
+            }
+            None => self.plan.sort(&located)?,
+        };
+        for (&pane, runs) in &sorted.runs {
+            let own_rows = || runs.iter().cloned().flatten();
+            let values = match &runs[..] {
+                [run] => values.slice(run.start as usize, run.len()),
+                _ => rows::take(&values, own_rows().collect())?,
+            };
+            let keys = keys_of(&self.plan, &values);
+            let own_hashes;
+            let distinct;
+            let known = match (hashes, &runs[..]) {
+                (Some(hashes), [run]) => KnownKeys::Hashes(&hashes[run.start as usize..run.end as usize]),
+                (Some(hashes), _) => {
+                    own_hashes = Vec::from_iter(own_rows().map(|row| hashes[row as usize]));
+                    KnownKeys::Hashes(&own_hashes)
                 }
-                _ => {
-                    let own = Vec::from_iter(runs.into_iter().flatten());
-                    let hashes = hashes.map(|hashes| Vec::from_iter(own.iter().map(|&row| hashes[row as usize])));
-                    table.update(&rows::take(&values, own)?, hashes.as_deref())
+                (None, [run]) if !keys.is_empty() && self.plan.distinct_keys.is_worth_it(run.len()) => {
+                    distinct = self.plan.distinct_keys.get(&keys, || DistinctKeys::new(&keys, run.len()))?;
+                    KnownKeys::Distinct(&distinct)
                 }
-            })?;
+                (None, _) => KnownKeys::Nothing,
+            };
+            self.panes.update(pane, |table| table.update(&values, known))?;
         }
         Ok(())
     }
@@ -181,7 +225,7 @@ impl Shard for WindowShard {
         while let Some(window) = self.next_window().filter(|&window| self.factory.assigner.end(window) <= watermark) {
             let panes = self.panes.take_up_to(window);
             match self.factory.assigner {
-                _ if self.phase == Phase::Partial => {
+                _ if self.plan.phase == Phase::Partial => {
                     for (pane, mut pane_state) in panes {
                         let state = pane.append_to(&pane_state.state(Read::Take)?)?;
                         let arrivals = std::iter::repeat_n(0_u64, state.num_rows());
@@ -206,6 +250,10 @@ impl Shard for WindowShard {
 
     fn bytes(&self) -> usize {
         self.panes.bytes() + self.shared.bytes()
+    }
+
+    fn divisible_bytes(&self) -> usize {
+        self.panes.large_bytes() + self.shared.large_bytes()
     }
 
     fn export(&mut self) -> Result<Vec<RecordBatch>> {

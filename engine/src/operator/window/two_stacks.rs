@@ -11,6 +11,7 @@ use std::{collections::VecDeque, sync::Arc};
 
 use arrow::array::RecordBatch;
 
+use super::panes::if_large;
 use crate::{
     Result,
     aggregate::{Read, Reducer, Table},
@@ -54,6 +55,10 @@ impl TwoStacks {
     pub(super) fn bytes(&self) -> usize {
         self.panes.iter().flat_map(|pane| pane.bytes).sum::<usize>()
             + self.newer.as_ref().map_or(0, |table| table.bytes())
+    }
+
+    pub(super) fn large_bytes(&self) -> usize {
+        self.panes.iter().map(|pane| if_large(pane.bytes[0])).sum()
     }
 
     pub(super) fn add(&mut self, last: i64, state: RecordBatch) -> Result<()> {

@@ -43,7 +43,7 @@ impl Shard for WaitingWindows {
     type Output = Vec<(usize, Batch)>;
 
     fn layout(_: &PerWindowFactory) -> Layout {
-        Layout { access: Access::ByTime, is_keyed: false, emits_when_due: true }
+        Layout { access: Access::ByTime, is_keyed: false, emits_when_due: true, merges_rows: false }
     }
 
     fn new(_: &Arc<PerWindowFactory>) -> Result<Self> {

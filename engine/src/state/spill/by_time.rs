@@ -20,6 +20,8 @@ pub(in crate::state) struct Blocks {
     by_due: BTreeMap<Time, Vec<Block>>,
     count: usize,
     disk_bytes: usize,
+    /// The time at which most bytes are due at once, and those bytes. It is forgotten when they are taken.
+    largest: Option<(Time, usize)>,
 }
 
 struct Block {
@@ -51,7 +53,9 @@ impl Blocks {
         self.count += blocks.len();
         self.disk_bytes += bytes.len();
         for (due, range) in blocks {
-            self.by_due.entry(due).or_default().push(Block { spilled: Arc::clone(&spilled), range });
+            let blocks = self.by_due.entry(due).or_default();
+            blocks.push(Block { spilled: Arc::clone(&spilled), range });
+            self.largest = self.largest.into_iter().chain([(due, bytes_of(blocks))]).max_by_key(|&(_, bytes)| bytes);
         }
         Ok(true)
     }
@@ -80,7 +84,7 @@ impl Blocks {
 
     /// Returns the time at which most bytes are due at once, and those bytes.
     pub(in crate::state) fn largest(&self) -> Option<(Time, usize)> {
-        self.by_due.iter().map(|(&due, blocks)| (due, bytes_of(blocks))).max_by_key(|&(_, bytes)| bytes)
+        self.largest
     }
 
     /// Takes out the blocks that are due at exactly this time, and hands each to `restore`.
@@ -89,6 +93,7 @@ impl Blocks {
         due: Time,
         mut restore: impl FnMut(&RecordBatch) -> Result<()>,
     ) -> Result<()> {
+        self.largest.take_if(|(largest, _)| *largest == due);
         for Block { spilled, range } in self.by_due.remove(&due).unwrap_or_default() {
             self.count -= 1;
             self.disk_bytes -= range.len();

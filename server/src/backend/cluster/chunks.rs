@@ -6,7 +6,11 @@ use bytes::Bytes;
 use prost::Message;
 
 use super::format::{self, Chunk};
-use crate::{connector::kafka::TopicPartition, error::Result, storage::LogBatch};
+use crate::{
+    connector::kafka::TopicPartition,
+    error::Result,
+    storage::{LogBatch, Staged},
+};
 
 /// This is well under the megabyte that brokers accept by default.
 pub(super) const CHUNK_BYTES: usize = 512 << 10;
@@ -26,7 +30,7 @@ pub(super) fn slices(batch: &LogBatch) -> impl Iterator<Item = LogBatch> {
 pub(super) struct TopicMessage {
     pub(super) partition: TopicPartition,
     pub(super) key: Option<String>,
-    pub(super) value: Option<Bytes>,
+    pub(super) value: Option<Staged>,
 }
 
 impl TopicMessage {
@@ -43,7 +47,7 @@ impl TopicMessage {
         sender: usize,
         label: u64,
     ) -> Vec<Self> {
-        let keyless = |chunk| Self { partition: partition.clone(), key: None, value: Some(chunk) };
+        let keyless = |chunk| Self { partition: partition.clone(), key: None, value: Some(Staged::InMemory(chunk)) };
         cut(message, sender, label).into_iter().map(keyless).collect()
     }
 }

@@ -9,7 +9,7 @@ use super::{
     Cluster,
     cutover::{CAME_BETWEEN, interference, successors_of},
     definitions::{Definitions, Entry, Placement, place},
-    format::{self, FORMAT, Manifest, PreviousVersion, Start},
+    format::{self, Manifest, PreviousVersion, Start},
     pause::Pause,
     view::View,
 };
@@ -90,7 +90,6 @@ impl Cluster {
         let messages = transition.messages(ddl, |old| view.undelivered(view.definitions.get(old.id)?), skipped);
         record_changes(&mut manifest.changes, ddl, &messages);
         if manifest.changes != before.changes {
-            manifest.format = FORMAT;
             // Another node's successors were planned against the definitions before these.
             manifest.pending = None;
         }

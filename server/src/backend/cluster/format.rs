@@ -10,7 +10,7 @@ use crate::{
     storage::format::TimeIndex,
 };
 
-/// A manifest keeps format 1 until its definitions first change, so that an upgrade can be undone until then.
+/// A node upgrades an older manifest to this format when it joins.
 pub(super) const FORMAT: u32 = 2;
 
 pub(super) fn decode<M: Message + Default>(bytes: impl Buf) -> Result<M> {

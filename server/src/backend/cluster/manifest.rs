@@ -24,7 +24,7 @@ impl Manifest {
 }
 
 impl Cluster {
-    /// Writes the first manifest if there is none, and returns the cluster's history.
+    /// Writes the first manifest if there is none, or upgrades its format, and returns the cluster's history.
     pub(super) async fn bootstrap(&self) -> Result<u64> {
         self.wait_for("answer", |view| !view.positions.is_empty()).await?;
         // A manifest comes before any status or topic, so the view below would have it.
@@ -33,7 +33,9 @@ impl Cluster {
         self.update_manifest(|view| async move {
             let manifest = &view.definitions.manifest;
             if manifest.version > 0 {
-                return Ok((None, manifest.history));
+                // The slots are about to write checkpoints that an older release would misread.
+                let upgraded = (manifest.format < FORMAT).then(|| Manifest { format: FORMAT, ..manifest.next() });
+                return Ok((upgraded, manifest.history));
             } else if has_run {
                 // An empty manifest would make the next CREATE delete the topics of all streams and queries.
                 let (catalog, _) = self.kafka.topics.catalog();

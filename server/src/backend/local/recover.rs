@@ -223,6 +223,7 @@ impl Recovery<'_> {
         // The present plan has stored no result yet, and stands at its cut.
         if state.revision != stored.lineage.revision {
             state.revision = stored.lineage.revision;
+            state.closing = None;
             state.positions.clone_from(&restored.positions);
         }
 

@@ -22,6 +22,7 @@ use crate::{
     },
     error::{Error, Result},
     runtime::Resources,
+    storage::Staged,
 };
 
 const MAX_NAME_CHARS: usize = 64;
@@ -142,6 +143,7 @@ impl Kafka {
 pub(super) fn commit(writer: &Transactions, messages: &[TopicMessage]) -> Result<()> {
     let transaction = writer.begin()?;
     for TopicMessage { partition: (topic, partition), key, value } in messages {
+        let value = value.as_ref().map(Staged::read).transpose()?;
         transaction.send(BaseRecord {
             key: key.as_deref(),
             payload: value.as_deref(),

@@ -85,12 +85,13 @@ impl Checkpoints {
         for &number in removed.iter().flatten().chain(written.iter().map(|(number, _)| number)) {
             outdated.extend(stored.extract_if((number, 0)..=(number, u32::MAX), |_| true));
         }
+        let mut staging = Staging::new(&self.spill_file);
         for (number, value) in written {
             let bytes = value.read()?;
             for (id, chunk) in (0..).map(|index| (number, index)).zip(bytes.chunks(CHUNK_BYTES)) {
                 stored.insert(id);
                 outdated.remove(&id);
-                self.messages.push(message(&self.partition, task, id, Some(bytes.slice_ref(chunk))));
+                self.messages.push(message(&self.partition, task, id, Some(staging.hold(bytes.slice_ref(chunk)))));
             }
         }
         self.messages.extend(outdated.into_iter().map(|id| message(&self.partition, task, id, None)));
@@ -109,7 +110,7 @@ impl Checkpoints {
     }
 }
 
-fn message(partition: &TopicPartition, task: TaskId, (number, chunk): ChunkId, value: Option<Bytes>) -> TopicMessage {
+fn message(partition: &TopicPartition, task: TaskId, (number, chunk): ChunkId, value: Option<Staged>) -> TopicMessage {
     let key = format!("{}/{}/{}/{number}/{chunk}", task.query, task.fragment, task.partition);
     TopicMessage { partition: partition.clone(), key: Some(key), value }
 }

@@ -213,8 +213,8 @@ impl SlotTask {
         if context.is_over_limit() {
             self.run(|Running { task: Task { pipeline, .. }, .. }| {
                 pipeline.spill_if_needed()?;
-                let spillable = (pipeline.memory_bytes() - pipeline.pinned_bytes()) as u64;
-                waits_for_disk = spillable >= SMALL_STATE_BYTES && context.spill_error().is_some();
+                let spillable = pipeline.memory_bytes().saturating_sub(pipeline.pinned_bytes()) as u64;
+                waits_for_disk = spillable >= SMALL_STATE_BYTES && pipeline.waits_for_disk();
                 Ok(())
             })?;
         }

@@ -30,8 +30,10 @@ pub(super) struct Execution {
 #[derive(Clone, Copy)]
 pub(super) struct StateSize {
     pub(super) bytes: u64,
-    /// The part that cannot be spilled.
+    /// What it needs however much it spills.
     pub(super) pinned: u64,
+    /// Whether the disk has refused some of the rest.
+    pub(super) waits_for_disk: bool,
 }
 
 /// All that follows from some pieces of the backlog.
@@ -89,7 +91,11 @@ impl Execution {
     }
 
     pub(super) fn size(&self) -> StateSize {
-        StateSize { bytes: self.tasks.sum(Pipeline::memory_bytes), pinned: self.tasks.sum(Pipeline::pinned_bytes) }
+        StateSize {
+            bytes: self.tasks.sum(Pipeline::memory_bytes),
+            pinned: self.tasks.sum(Pipeline::pinned_bytes),
+            waits_for_disk: self.tasks.waits_for_disk(),
+        }
     }
 
     /// Begins a checkpoint. It has only the changes if the tasks' last checkpoint is the `stored` one.

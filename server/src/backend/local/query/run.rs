@@ -112,8 +112,8 @@ impl Driver {
             let suspension = async { Some(Stop::Suspended(reservation?, reservation?.suspension().await)) };
             // A cut-over cannot be in the middle of a watermark.
             let may_step = !is_paused && (!is_held || self.query.progress.borrow().state.closing.is_some());
-            let can_spill = size.bytes - size.pinned >= SMALL_STATE_BYTES;
-            let spill_error = pool.context.spill_error().filter(|_| can_spill);
+            let can_spill = size.bytes.saturating_sub(size.pinned) >= SMALL_STATE_BYTES;
+            let spill_error = pool.context.spill_error().filter(|_| can_spill && size.waits_for_disk);
             let waits_for_disk = spill_error.is_some();
             self.show_spill_error(spill_error);
             let should_spill = async {

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use weir_engine::{NO_WATERMARK, SqlVersion, Time};
 use weir_formats::Messages;
 
-use crate::storage::SpillFile;
+use crate::storage::{SpillFile, Staged};
 use crate::{
     backend::cluster::{
         chunks::{Assembler, TopicMessage},
@@ -130,7 +130,7 @@ impl World {
     fn read(&self, partition: &TopicPartition, first: i64, end: i64) -> Messages {
         let mut messages = Messages::new(partition.1);
         for (offset, message) in (0..end).zip(self.messages(partition)).skip(first as usize) {
-            messages.push(offset, None, None, message.value.as_deref());
+            messages.push(offset, None, None, bytes_of(&message.value).as_deref());
         }
         messages
     }
@@ -144,7 +144,7 @@ impl World {
         self.append(TopicMessage {
             partition: ("events".into(), partition as i32),
             key: None,
-            value: Some(row.into()),
+            value: Some(Staged::InMemory(row.into())),
         });
     }
 
@@ -170,7 +170,11 @@ impl World {
         let broken_off = 0..self.rng.usize(..whole.end);
         for units in [broken_off, whole.clone(), whole].into_iter().take(self.rng.usize(2..=3)) {
             for payload in encode(&header, &request, units).unwrap() {
-                self.append(TopicMessage { partition: topic.clone(), key: None, value: Some(payload.into()) });
+                self.append(TopicMessage {
+                    partition: topic.clone(),
+                    key: None,
+                    value: Some(Staged::InMemory(payload.into())),
+                });
             }
         }
     }
@@ -191,7 +195,7 @@ impl World {
         let mut assembler = Assembler::default();
         let chunks = (0..).zip(self.messages(partition));
         chunks.filter_map(move |(offset, message)| {
-            assembler.add(offset, decode(message.value.clone()?).unwrap()).unwrap()
+            assembler.add(offset, decode(bytes_of(&message.value)?).unwrap()).unwrap()
         })
     }
 
@@ -212,7 +216,7 @@ impl World {
     fn status(&self, slot: usize) -> Status {
         // No status here is larger than a chunk.
         let Some(last) = self.messages(&self.topics.status(slot)).last() else { return Status::default() };
-        Assembler::default().add(0, decode(last.value.clone().unwrap()).unwrap()).unwrap().unwrap()
+        Assembler::default().add(0, decode(bytes_of(&last.value).unwrap()).unwrap()).unwrap().unwrap()
     }
 
     /// Starts a new process for the slot `index`, from what the broker has. That fences the old one.
@@ -224,7 +228,7 @@ impl World {
         let context = StateContext::spilling([0, usize::MAX][index % 2], Arc::new(spill_file.clone()));
         let mut checkpoints = StoredCheckpoints::new(&spill_file);
         for TopicMessage { key, value, .. } in self.messages(&self.topics.state(index)) {
-            checkpoints.apply(key.as_ref().map(String::as_bytes), value.as_deref());
+            checkpoints.apply(key.as_ref().map(String::as_bytes), bytes_of(value).as_deref());
         }
         let oldest = self.view_since(status.version.max(1));
         let view = self.rng.usize(oldest..self.views.len());
@@ -368,4 +372,8 @@ impl World {
         self.round(&mut process);
         self.commit(vec![process]);
     }
+}
+
+fn bytes_of(value: &Option<Staged>) -> Option<bytes::Bytes> {
+    value.as_ref().map(|value| value.read().unwrap())
 }
