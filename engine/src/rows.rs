@@ -92,7 +92,14 @@ pub fn bytes(rows: &RecordBatch) -> usize {
 
 pub(crate) fn column_bytes(column: &ArrayRef) -> usize {
     const COLUMN_OVERHEAD: usize = 300;
-    column.to_data().get_slice_memory_size().unwrap_or_else(|_| column.get_array_memory_size()) + COLUMN_OVERHEAD
+    // The usual types are measured in place, since `to_data` allocates and this runs for each column of each batch.
+    let nulls = column.nulls().map_or(0, |nulls| nulls.len().div_ceil(8));
+    let bytes = match (column.data_type().primitive_width(), column.data_type()) {
+        (Some(width), _) => width * column.len() + nulls,
+        (_, DataType::Utf8 | DataType::Binary) => size_of::<i32>() * column.len() + value_bytes(column) + nulls,
+        _ => column.to_data().get_slice_memory_size().unwrap_or_else(|_| column.get_array_memory_size()),
+    };
+    bytes + COLUMN_OVERHEAD
 }
 
 /// Returns the size of the values themselves. Unlike Arrow's figures, it leaves out what a slice of a list or of a view

@@ -27,6 +27,8 @@ pub(super) struct FirstLast {
     /// Batches of the value and the sort keys, each with those keys in comparable form.
     chunks: Vec<(RecordBatch, Rows)>,
     stored_rows: usize,
+    /// The size of the chunks. It is asked for after each batch, so adding it up then would take quadratic time.
+    stored_bytes: usize,
     /// The chunk and the row of the winner of each group.
     winners: Vec<(usize, usize)>,
 }
@@ -38,13 +40,14 @@ impl FirstLast {
         let converter = RowConverter::new(keys.collect())?;
         let nulls = rows::batch(inputs.iter().map(|input| new_null_array(input, 1)).collect(), 1)?;
         let chunks = vec![(nulls, converter.empty_rows(0, 0))];
-        Ok(Self { is_last, ignores_nulls, converter, chunks, stored_rows: 0, winners: Vec::new() })
+        Ok(Self { is_last, ignores_nulls, converter, chunks, stored_rows: 0, stored_bytes: 0, winners: Vec::new() })
     }
 
     fn store(&mut self, batch: RecordBatch) -> Result<()> {
         self.stored_rows += batch.num_rows();
         let keys: Vec<ArrayRef> = batch.columns()[1..].iter().map(floats::as_key).collect();
         let keys = self.converter.convert_columns(&keys)?;
+        self.stored_bytes += rows::bytes(&batch) + keys.size();
         self.chunks.push((batch, keys));
         Ok(())
     }
@@ -63,7 +66,7 @@ impl FirstLast {
     fn compact(&mut self) -> Result<()> {
         let winners = self.gather(self.width())?;
         self.chunks.truncate(1);
-        self.stored_rows = 0;
+        (self.stored_rows, self.stored_bytes) = (0, 0);
         for (group, winner) in self.winners.iter_mut().enumerate().filter(|(_, winner)| **winner != NONE) {
             *winner = (1, group);
         }
@@ -73,8 +76,7 @@ impl FirstLast {
 
 impl CallAccumulator for FirstLast {
     fn bytes(&self) -> usize {
-        size_of_val(&self.winners[..])
-            + self.chunks.iter().map(|(batch, keys)| rows::bytes(batch) + keys.size()).sum::<usize>()
+        size_of_val(&self.winners[..]) + self.stored_bytes
     }
 
     fn update(

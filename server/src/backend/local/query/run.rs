@@ -177,12 +177,13 @@ impl Driver {
     async fn suspend(&mut self, reservation: &Reservation, bytes: u64) -> Result<Restored> {
         let mib = |bytes| bytes as f64 / f64::from(1 << 20);
         let cause = format!(
-            "{:.1} MiB of its state cannot be spilled, which was the most when such state passed the memory limit of {:.1} MiB",
+            "{:.1} MiB of its state cannot be spilled, and such state of all queries together passed the memory limit of {:.1} MiB",
             mib(bytes),
             mib(reservation.limit)
         );
         let Some(storage) = &self.storage else {
-            return Err(Error::Limit(format!("{cause}, and it has no data folder to resume from")));
+            let name = self.query.name();
+            return Err(Error::Limit(format!("{name} needs a higher --memory-limit: {cause}")));
         };
         tracing::warn!(query = self.query.name(), "a query is suspended: {cause}");
         self.set_phase(Phase::Suspended(cause));
