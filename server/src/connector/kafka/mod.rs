@@ -143,6 +143,9 @@ pub(crate) fn client_config(
         let way_out = "set it to PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512";
         return Err(Error::BadRequest(format!("SASL needs the Kafka property sasl.mechanism; {way_out}")));
     }
+    // Each of librdkafka's threads uses OpenSSL, even without TLS, and some still run when the process exits. Left to
+    // initialize itself, OpenSSL would free their data at that moment, and the process could abort.
+    openssl_sys::init();
     let mut config = ClientConfig::new();
     config.set("bootstrap.servers", brokers).set("client.id", "weir").set("socket.nagle.disable", "true");
     // Brokers may not ask this client for metrics.
