@@ -78,12 +78,16 @@ browserTest(
 
 browserTest("a suspended query is announced, with the cause", async ({ server, page, open }) => {
   await server.kill();
-  await server.start(["--data-dir", server.folder, "--memory-limit", "1"]);
-  await server.sql(READINGS);
-  await server.send(["09:00:00", "a", 1]);
+  await server.start(["--data-dir", server.folder, "--memory-limit", "1MiB"]);
+  // The state of one group cannot be spilled, and this one takes 4 MB.
+  await server.sql(`
+    CREATE STREAM notes (ts TIMESTAMP, note TEXT, WATERMARK FOR ts AS ts);
+    CREATE QUERY kept AS
+    SELECT window_start, count(DISTINCT note) AS n FROM TUMBLE(notes, ts, INTERVAL '1' HOUR) GROUP BY window_start;
+    INSERT INTO notes SELECT TIMESTAMP '2024-01-01', repeat('x', 1000) || i FROM (SELECT unnest(range(4000)) AS i)`);
   await open("");
   await page
-    .locator(".notice", { hasText: /means is suspended: .*resumes when there is room/ })
+    .locator(".notice", { hasText: /kept is suspended: .*resumes when there is room/ })
     .getByRole("link")
     .click();
   await page.locator(".title").getByText("suspended").waitFor();
