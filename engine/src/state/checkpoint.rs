@@ -105,14 +105,14 @@ impl<S: Shard> KeyedState<S> {
         Ok(pieces)
     }
 
+    /// Describes the rows of `slot`, as they are written at the end of `epoch`.
+    fn stored_shard(&self, slot: &Slot<S>, epoch: u64) -> StoredShard {
+        StoredShard { first_key_group: slot.key_groups.start, epoch, watermark: slot.watermark.max(self.watermark) }
+    }
+
     fn copy(&self) -> Result<StoredState> {
         let epoch = self.history.epoch;
-        let shard = |slot: &Slot<S>| StoredShard {
-            first_key_group: slot.key_groups.start,
-            epoch,
-            watermark: slot.watermark.max(self.watermark),
-        };
-        let shards = self.slots.iter().map(|slot| shard(&slot.lock())).collect();
+        let shards = self.slots.iter().map(|slot| self.stored_shard(&slot.lock(), epoch)).collect();
         Ok(StoredState {
             epoch,
             shards,
@@ -140,12 +140,7 @@ impl<S: Shard> KeyedState<S> {
         pieces.extend(self.write_shards(&rewritten, epoch)?);
         for &index in &rewritten {
             let mut slot = self.slots[index].lock();
-            let stored = StoredShard {
-                first_key_group: slot.key_groups.start,
-                epoch,
-                watermark: slot.watermark.max(self.watermark),
-            };
-            slot.stored = Some((stored, slot.bytes()));
+            slot.stored = Some((self.stored_shard(&slot, epoch), slot.bytes()));
         }
         let mut shards = Vec::from_iter(self.slots.iter().filter_map(|slot| Some(slot.lock().stored?.0)));
         shards.dedup();

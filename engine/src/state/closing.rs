@@ -26,7 +26,7 @@ impl<S: Shard> KeyedState<S> {
         self.pause.is_some()
     }
 
-    fn due_slots(&self, end: Time) -> impl Iterator<Item = &SharedSlot<S>> {
+    pub(super) fn due_slots(&self, end: Time) -> impl Iterator<Item = &SharedSlot<S>> {
         self.slots.iter().filter(move |slot| slot.lock().next_due().is_some_and(|due| due <= end))
     }
 

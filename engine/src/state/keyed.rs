@@ -191,8 +191,7 @@ impl<S: Shard> KeyedState<S> {
                     emit(outputs)?;
                 }
             } else {
-                let is_due = |slot: &&SharedSlot<S>| slot.lock().next_due().is_some_and(|due| due <= stop);
-                let due = self.slots.iter().filter(is_due).cloned().collect();
+                let due = self.due_slots(stop).cloned().collect();
                 emit(self.for_each(due, move |slot| slot.advance(stop))?)?;
             }
             self.watermark = self.watermark.max(stop);
@@ -221,8 +220,10 @@ impl<S: Shard> KeyedState<S> {
     pub(super) fn splice(&mut self, replaced: std::ops::Range<usize>, slots: Vec<Slot<S>>) {
         self.slots.splice(replaced, slots.into_iter().map(|slot| Arc::new(Mutex::new(slot))));
         self.directory.clear();
-        for (index, slot) in (0..).zip(&self.slots).filter(|_| self.slots.len() > 1) {
-            self.directory.resize(slot.lock().key_groups.end as usize, index);
+        if self.slots.len() > 1 {
+            for (index, slot) in (0..).zip(&self.slots) {
+                self.directory.resize(slot.lock().key_groups.end as usize, index);
+            }
         }
     }
 

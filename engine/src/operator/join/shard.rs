@@ -40,7 +40,7 @@ struct Side {
     is_unmatched: Vec<bool>,
     /// No key that can match has more rows than this in memory.
     most_rows_of_key: usize,
-    /// The same for the spilled rows, and the watermark at which the last of those expires.
+    /// This pair has the most spilled rows of one key, and the watermark at which the last spilled row expires.
     spilled: Option<(usize, Time)>,
 }
 
@@ -97,9 +97,11 @@ impl JoinShard {
         let slots = side
             .rows
             .insert(&[input.data.columns(), std::slice::from_ref(input.arrival_column())].concat(), keys.len())?;
-        for &slot in slots.iter().filter(|_| self.factory.sides[index].is_outer) {
-            side.is_unmatched.resize(side.is_unmatched.len().max(slot as usize + 1), false);
-            side.is_unmatched[slot as usize] = true;
+        if self.factory.sides[index].is_outer {
+            for &slot in &slots {
+                side.is_unmatched.resize(side.is_unmatched.len().max(slot as usize + 1), false);
+                side.is_unmatched[slot as usize] = true;
+            }
         }
         for run in by_key(&keys).chunk_by(|a, b| a.0 == b.0) {
             let key = run[0].0;

@@ -21,7 +21,7 @@ const SMALL_WINDOW_ROWS: usize = 1024;
 
 pub(crate) struct PerWindowFactory {
     pub(crate) plan: BatchPlan,
-    /// The same plan for many windows at once, if it has that form.
+    /// This form of the plan computes many windows in one run. Not every plan has one.
     pub(crate) for_many: Option<ManyWindows>,
     pub(crate) inputs: usize,
     /// Whether the windows are sessions, which can have the same end and different starts. Any other window is

@@ -44,9 +44,9 @@ impl Blocks {
         let mut blocks = Vec::new();
         for (batch, dues) in state {
             let count = rows::rows_within(batch, BLOCK_BYTES);
-            for (first, dues) in (0..).step_by(count).zip(dues.chunks(count)) {
+            for (block, dues) in rows::slices(batch, count).zip(dues.chunks(count)) {
                 let due = dues.iter().copied().fold(Time::MAX, Time::min);
-                blocks.push((due, write_batch(&batch.slice(first, dues.len()), &mut bytes)?));
+                blocks.push((due, write_batch(&block, &mut bytes)?));
             }
         }
         let Some(spilled) = context.spill(&bytes).map(Arc::new) else { return Ok(false) };
