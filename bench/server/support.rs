@@ -29,6 +29,13 @@ impl Server {
         let kib = status.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().nth(1)?.parse().ok());
         kib.unwrap_or(f64::NAN) / 1024.0
     }
+
+    /// Returns the CPU time of the process, in user and in system mode. Linux counts it in hundredths of a second.
+    pub(crate) fn cpu_seconds(&self) -> f64 {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.0.id())).unwrap_or_default();
+        let fields = stat.rsplit_once(") ").map_or("", |(_, fields)| fields).split(' ');
+        fields.skip(11).take(2).map(|ticks| ticks.parse().unwrap_or(f64::NAN)).sum::<f64>() / 100.0
+    }
 }
 
 impl Drop for Server {

@@ -14,13 +14,14 @@
 //! is why batch sizes and the interleaving of partitions change no result.
 //!
 //! A module uses only those after it in this list: `catalog`, `plan`, `sql`, `cutover`, `distributed`, `pipeline`, `operator`,
-//! `aggregate`, `state`, `batch`, `session` with its `function`s, `time`, `arrival`, `rows`, `parallel`, `floats`,
-//! `interrupt`, `error`, `types`.
+//! `aggregate`, `state`, `batch`, `session` with its `function`s, `time`, `arrival`, `rows`, `parallel`, `cpu_clock`,
+//! `floats`, `interrupt`, `error`, `types`.
 
 mod aggregate;
 mod arrival;
 mod batch;
 mod catalog;
+mod cpu_clock;
 mod cutover;
 mod distributed;
 mod error;

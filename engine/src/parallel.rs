@@ -4,19 +4,17 @@
 //! waits for a thread that is busy with something else.
 
 use std::{
-    cell::Cell,
     panic::{AssertUnwindSafe, catch_unwind},
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use cpu_time::ThreadTime;
 use parking_lot::{Condvar, Mutex};
 
-use crate::{Error, Result, interrupt};
+use crate::{Error, Result, cpu_clock, interrupt};
 
 /// Waking a thread is worth it only for work that takes longer than this.
-pub(crate) const WORTH_SHARING: Duration = Duration::from_micros(200);
+const WORTH_SHARING: Duration = Duration::from_micros(200);
 
 /// The threads that can help a query, besides the one that runs it.
 pub trait Helpers: Send + Sync {
@@ -25,16 +23,6 @@ pub trait Helpers: Send + Sync {
 
     /// Has one of them run `job` soon, or drops the job if all are taken. It must not block.
     fn offer(&self, job: Box<dyn FnOnce() + Send>);
-}
-
-thread_local! {
-    /// The CPU time that helpers have spent for this thread.
-    static HELPED: Cell<Duration> = const { Cell::new(Duration::ZERO) };
-}
-
-/// Returns the CPU time of this thread and of its helpers. The wall clock would also count other threads' turns.
-pub(crate) fn cpu_time() -> Duration {
-    ThreadTime::try_now().map_or(Duration::ZERO, |time| time.as_duration()) + HELPED.get()
 }
 
 struct Fork<T, R, F> {
@@ -58,10 +46,10 @@ impl<T, R, F: Fn(T) -> Result<R>> Fork<T, R, F> {
         progress.running += 1;
         drop(progress);
 
-        let began = is_helper.then(cpu_time);
+        let began = is_helper.then(cpu_clock::now);
         let work = AssertUnwindSafe(|| interrupt::check().and_then(|()| (self.work)(item)));
         let result = catch_unwind(work).unwrap_or_else(|panic| Err(Error::of_panic("an operator", &*panic)));
-        let helped = began.map_or(Duration::ZERO, |began| cpu_time().saturating_sub(began));
+        let helped = began.map_or(Duration::ZERO, cpu_clock::since);
 
         let mut progress = self.progress.lock();
         progress.results.push((index, result));
@@ -102,7 +90,7 @@ pub(crate) fn map<T: Send + 'static, R: Send + 'static>(
 
     let mut progress = fork.progress.lock();
     fork.finished.wait_while(&mut progress, |progress| progress.running > 0);
-    HELPED.set(HELPED.get() + progress.helped);
+    cpu_clock::add_help(progress.helped);
     progress.results.sort_unstable_by_key(|&(index, _)| index);
     progress.results.drain(..).map(|(_, result)| result).collect()
 }

@@ -1,20 +1,43 @@
 //! Helpers for plain Arrow batches whose columns are known by position alone.
 
-use std::{ops::Range, sync::Arc};
+use std::{cell::RefCell, ops::Range, sync::Arc};
 
 use arrow::{
     array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, RecordBatchOptions, UInt32Array},
     compute::{cast, concat_batches, interleave, take_arrays},
-    datatypes::{ArrowNativeType, DataType, Field, Int64Type, Schema, SchemaRef},
+    datatypes::{ArrowNativeType, DataType, Field, Fields, Int64Type, Schema, SchemaRef},
 };
 
 use crate::Result;
 
+/// A thread remembers this many schemas of each width.
+const KNOWN_SCHEMAS: usize = 16;
+
+thread_local! {
+    /// The latest schemas without names, by their width. A new schema needs an allocation for each column.
+    static SCHEMAS: RefCell<Vec<Vec<SchemaRef>>> = const { RefCell::new(Vec::new()) };
+}
+
+fn unnamed_schema(columns: &[ArrayRef]) -> SchemaRef {
+    let types = || columns.iter().map(Array::data_type);
+    SCHEMAS.with_borrow_mut(|by_width| {
+        by_width.resize(by_width.len().max(columns.len() + 1), Vec::new());
+        let known = &mut by_width[columns.len()];
+        let fits = |schema: &&SchemaRef| schema.fields().iter().map(|field| field.data_type()).eq(types());
+        if let Some(schema) = known.iter().find(fits) {
+            return Arc::clone(schema);
+        }
+        let schema = Arc::new(Schema::new(Fields::from_iter(types().map(|it| Field::new("", it.clone(), true)))));
+        known.truncate(KNOWN_SCHEMAS - 1);
+        known.insert(0, Arc::clone(&schema));
+        schema
+    })
+}
+
 /// Returns a batch of `count` rows whose columns have no names.
 pub(crate) fn batch(columns: Vec<ArrayRef>, count: usize) -> Result<RecordBatch> {
-    let fields: Vec<Field> = columns.iter().map(|column| Field::new("", column.data_type().clone(), true)).collect();
     let options = RecordBatchOptions::new().with_row_count(Some(count));
-    Ok(RecordBatch::try_new_with_options(Arc::new(Schema::new(fields)), columns, &options)?)
+    Ok(RecordBatch::try_new_with_options(unnamed_schema(&columns), columns, &options)?)
 }
 
 /// Returns `rows` with more columns at its end.

@@ -34,6 +34,7 @@ const ENGINE: &[&[&str]] = &[
     &["arrival"],
     &["rows"],
     &["parallel"],
+    &["cpu_clock"],
     &["floats", "interrupt"],
     &["error"],
     &["types"],

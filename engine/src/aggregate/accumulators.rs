@@ -83,11 +83,29 @@ impl Accumulators {
     }
 
     pub(crate) fn update(&mut self, input: &RecordBatch, groups: &[usize], total: usize) -> Result<()> {
+        self.update_counted(input, groups, None, total)
+    }
+
+    /// Does what [`Self::update`] does. `counted` has how many of the rows each of some groups has, and those groups.
+    pub(super) fn update_counted(
+        &mut self,
+        input: &RecordBatch,
+        groups: &[usize],
+        counted: Option<(&ArrayRef, &[usize])>,
+        total: usize,
+    ) -> Result<()> {
         self.count_rows(groups.len(), total);
         for (call, accumulator) in &mut self.calls {
-            if let Some(accumulator) = accumulator {
-                let filter = call.filter.map(|column| input.column(column).as_boolean());
-                accumulator.update(&input.columns()[call.inputs.clone()], groups, filter, total)?;
+            let Some(accumulator) = accumulator else { continue };
+            let values = &input.columns()[call.inputs.clone()];
+            let filter = call.filter.map(|column| input.column(column).as_boolean());
+            let counts_all =
+                || call.kind.is_count() && filter.is_none() && values.iter().all(|it| it.logical_null_count() == 0);
+            match counted {
+                Some((sizes, groups)) if counts_all() => {
+                    accumulator.merge(std::slice::from_ref(sizes), groups, total)?
+                }
+                _ => accumulator.update(values, groups, filter, total)?,
             }
         }
         Ok(())

@@ -14,6 +14,7 @@ use crate::{Result, rows};
 
 /// A GROUP BY. Its input is the keys, then the columns of the calls; its state and its result are the keys, the id of
 /// the grouping set if there are sets, then one column for each call.
+#[derive(Clone)]
 pub(crate) struct Aggregation {
     pub(crate) keys: Vec<DataType>,
     /// The grouping sets, of which a plain GROUP BY has none.
@@ -23,6 +24,7 @@ pub(crate) struct Aggregation {
     pub(crate) description: String,
 }
 
+#[derive(Clone)]
 pub(crate) struct GroupingSet {
     /// Tells for each key whether the set groups by it.
     pub(crate) has_key: Vec<bool>,
@@ -93,18 +95,30 @@ impl Table for Groups {
 
     fn update(&mut self, input: &RecordBatch, known: KnownKeys) -> Result<()> {
         let keys = &input.columns()[..self.aggregation.keys.len()];
-        let groups = if self.aggregation.sets.is_empty() {
-            self.keys.intern(keys, input.num_rows(), known)?
-        } else {
-            let set_id = &input.columns()[input.num_columns() - 1..];
-            self.keys.intern(&[keys, set_id].concat(), input.num_rows(), KnownKeys::Nothing)?
+        let groups = match known {
+            _ if !self.aggregation.sets.is_empty() => {
+                let set_id = &input.columns()[input.num_columns() - 1..];
+                self.keys.intern(&[keys, set_id].concat(), input.num_rows(), None)?
+            }
+            KnownKeys::Nothing => self.keys.intern(keys, input.num_rows(), None)?,
+            KnownKeys::Hashes(hashes) => self.keys.intern(keys, input.num_rows(), Some(hashes))?,
+            KnownKeys::Distinct(distinct) => {
+                let groups = self.keys.intern(&distinct.columns, distinct.sizes.len(), None)?;
+                let counted = (&distinct.sizes, &groups[..]);
+                return self.accumulators.update_counted(
+                    input,
+                    &distinct.of_rows(&groups),
+                    Some(counted),
+                    self.keys.len(),
+                );
+            }
         };
         self.accumulators.update(input, &groups, self.keys.len())
     }
 
     fn merge(&mut self, state: &RecordBatch) -> Result<()> {
         let (keys, states) = state.columns().split_at(state.num_columns() - self.aggregation.calls.len());
-        let groups = self.keys.intern(keys, state.num_rows(), KnownKeys::Nothing)?;
+        let groups = self.keys.intern(keys, state.num_rows(), None)?;
         self.accumulators.merge(states, &groups, self.keys.len())
     }
 

@@ -1,5 +1,7 @@
 //! Numbering the distinct rows of some columns.
 
+use std::{borrow::Cow, sync::OnceLock};
+
 use arrow::{
     array::{ArrayRef, AsArray},
     compute::cast,
@@ -22,16 +24,36 @@ pub(crate) enum KnownKeys<'a> {
 
 /// The distinct keys of a batch, and which of them each row has. A table then looks up each key only once.
 pub(crate) struct DistinctKeys {
-    columns: Vec<ArrayRef>,
-    count: usize,
-    of_rows: Vec<u32>,
+    pub(super) columns: Vec<ArrayRef>,
+    /// The number of rows that have each key.
+    pub(super) sizes: ArrayRef,
+    key_of_rows: Vec<usize>,
+    /// The groups of the keys and of the rows in the first table that has asked. Tables that have seen the same rows have
+    /// numbered their groups alike.
+    first_groups: OnceLock<[Vec<usize>; 2]>,
 }
 
 impl DistinctKeys {
     pub(crate) fn new(columns: &[ArrayRef], count: usize) -> Result<Self> {
         let mut keys = GroupKeys::new(columns.iter().map(|column| column.data_type().clone()))?;
-        let of_rows = keys.intern(columns, count, KnownKeys::Nothing)?.into_iter().map(|key| key as u32).collect();
-        Ok(Self { columns: keys.columns()?, count: keys.len(), of_rows })
+        let key_of_rows = keys.intern(columns, count, None)?;
+        let mut sizes = vec![0; keys.len()];
+        for &key in &key_of_rows {
+            sizes[key] += 1;
+        }
+        Ok(Self {
+            columns: keys.columns()?,
+            sizes: rows::integer_column(sizes),
+            key_of_rows,
+            first_groups: OnceLock::new(),
+        })
+    }
+
+    /// Returns the group of each row, given that of each key.
+    pub(super) fn of_rows(&self, groups: &[usize]) -> Cow<'_, [usize]> {
+        let expand = || Vec::from_iter(self.key_of_rows.iter().map(|&key| groups[key]));
+        let [first, of_rows] = self.first_groups.get_or_init(|| [groups.to_vec(), expand()]);
+        if first == groups { Cow::Borrowed(of_rows) } else { Cow::Owned(expand()) }
     }
 }
 
@@ -53,15 +75,7 @@ impl GroupKeys {
     }
 
     /// Returns the group of each of `count` rows.
-    pub(super) fn intern(&mut self, columns: &[ArrayRef], count: usize, known: KnownKeys) -> Result<Vec<usize>> {
-        let hashes = match known {
-            KnownKeys::Nothing => None,
-            KnownKeys::Hashes(hashes) => Some(hashes),
-            KnownKeys::Distinct(distinct) => {
-                let groups = self.intern(&distinct.columns, distinct.count, KnownKeys::Nothing)?;
-                return Ok(distinct.of_rows.iter().map(|&key| groups[key as usize]).collect());
-            }
-        };
+    pub(super) fn intern(&mut self, columns: &[ArrayRef], count: usize, hashes: Option<&[u64]>) -> Result<Vec<usize>> {
         match self {
             Self::None => Ok(vec![0; count]),
             Self::Hashed(table) => {
@@ -76,7 +90,7 @@ impl GroupKeys {
                 let mut table = KeyTable::new(std::slice::from_ref(data_type))?;
                 table.intern_in_order(&Keys::new(&self.columns()?, self.len())?);
                 *self = Self::Hashed(table);
-                self.intern(columns, count, known)
+                self.intern(columns, count, hashes)
             }
         }
     }
@@ -117,10 +131,18 @@ mod tests {
     use super::*;
 
     #[test]
+    fn tables_that_number_their_groups_otherwise_get_their_own_groups() {
+        let distinct = DistinctKeys::new(&[rows::integer_column(vec![7, 3, 7])], 3).unwrap();
+        assert_eq!(rows::as_integers(&distinct.sizes), [2, 1]);
+        for [seven, three] in [[4, 5], [5, 4], [4, 5]] {
+            assert_eq!(distinct.of_rows(&[seven, three])[..], [seven, three, seven]);
+        }
+    }
+
+    #[test]
     fn integers_keep_their_groups_when_a_null_comes() {
         let mut keys = GroupKeys::new([DataType::Int32].into_iter()).unwrap();
-        let mut intern =
-            |batch: [_; 3]| keys.intern(&[Arc::new(Int32Array::from_iter(batch))], 3, KnownKeys::Nothing).unwrap();
+        let mut intern = |batch: [_; 3]| keys.intern(&[Arc::new(Int32Array::from_iter(batch))], 3, None).unwrap();
         assert_eq!(intern([Some(7), Some(-1), Some(7)]), [0, 1, 0]);
         assert_eq!(intern([Some(-1), None, Some(3)]), [1, 2, 3]);
         let expected = Int32Array::from(vec![Some(7), Some(-1), None, Some(3)]);

@@ -38,7 +38,7 @@ pub(crate) use join::{IntervalJoinFactory, JoinSide, LookupIndex, LookupJoin, Lo
 pub(crate) use metered_over::meter_call;
 pub(crate) use over::{Frame, OverFactory, Unit};
 pub(crate) use pattern::{Definition, Formula, Navigation, Nfa, PatternFactory, Regex, Term, TermKind};
-pub(crate) use session::SessionFactory;
+pub(crate) use session::{OneGroup, SessionFactory};
 pub(crate) use stateless::{HiddenOutput, Stateless};
 pub(crate) use temporal_sort::TemporalSortFactory;
 pub(crate) use window::{Locator, ManyWindows, PerWindowFactory, WindowFactory};

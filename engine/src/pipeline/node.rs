@@ -8,10 +8,10 @@ use std::{fmt, sync::Arc, time::Duration};
 use super::{OperatorId, OperatorState, PhysicalNode, Plan};
 use crate::{
     batch::Batch,
+    cpu_clock,
     error::Result,
     interrupt,
     operator::{Dropped, Operator, OperatorFactory, Output},
-    parallel,
     state::{Extent, State, StateContext, StoredState},
     time::{NO_WATERMARK, Time},
 };
@@ -274,8 +274,8 @@ impl Output for MeteredOutput<'_> {
 
 /// Adds the CPU time of `call` to `total`.
 fn timed(total: &mut Duration, call: impl FnOnce() -> Result<()>) -> Result<()> {
-    let start = parallel::cpu_time();
+    let start = cpu_clock::now();
     let outcome = call();
-    *total += parallel::cpu_time().saturating_sub(start);
+    *total += cpu_clock::since(start);
     outcome
 }

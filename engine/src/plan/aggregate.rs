@@ -39,7 +39,7 @@ pub(super) fn lower(lowering: &mut Lowering, aggregate: &Aggregate, node: &Annot
                 input.columns().index(plain_keys[key.index]).and_then(|column| session_key(input, column))
             {
                 window_input.grouped_keys.push(key);
-                window_input.grouped_partition_keys.insert(index);
+                window_input.grouped_partition_keys.push(index);
             }
         }
     }
@@ -54,6 +54,7 @@ pub(super) fn lower(lowering: &mut Lowering, aggregate: &Aggregate, node: &Annot
     let aggregation = Arc::new(Aggregation { keys, sets, calls, description: describe(&plain_keys, &functions) });
     // This finds keys of a type that cannot be grouped by.
     Arc::clone(&aggregation).table()?;
+    window_input.find_one_group(&aggregation);
     Ok(window_input.reduce(inputs.exprs, aggregation, width, &node.attributes))
 }
 

@@ -24,9 +24,9 @@ use super::{
 };
 use crate::{
     Error, Result,
-    aggregate::Reducer,
+    aggregate::{Aggregation, Reducer},
     operator::{
-        BatchPlan, HiddenOutput, Input, KeyColumn, Locator, SessionFactory, Stateless, TemporalSortFactory,
+        BatchPlan, HiddenOutput, Input, KeyColumn, Locator, OneGroup, SessionFactory, Stateless, TemporalSortFactory,
         WindowFactory,
     },
     pipeline::{PhysicalNode, SourceColumns},
@@ -111,7 +111,8 @@ pub(super) struct WindowInput {
     /// The partition keys of a session that the reducer also groups by.
     pub(super) grouped_keys: Vec<KeyColumn>,
     /// The indices of the same keys among the partition keys.
-    pub(super) grouped_partition_keys: BTreeSet<usize>,
+    pub(super) grouped_partition_keys: Vec<usize>,
+    one_group: Option<OneGroup>,
     /// The types of the columns of the flat form.
     pub(super) types: Vec<DataType>,
     /// The column of the flat form that has the arrival.
@@ -122,6 +123,20 @@ impl WindowInput {
     /// Returns the types of the keys that the operator puts before the reducer's input.
     pub(super) fn added_keys(&self) -> Vec<DataType> {
         if matches!(self.spec.windows, Windows::Session { .. }) { vec![DataType::Int64] } else { Vec::new() }
+    }
+
+    /// Notes whether `aggregation` makes one group of each session.
+    pub(super) fn find_one_group(&mut self, aggregation: &Aggregation) {
+        let Some((session, keys)) = aggregation.keys.split_first() else { return };
+        let grouped = &self.grouped_partition_keys;
+        let is_one_group = matches!(self.spec.windows, Windows::Session { .. })
+            && aggregation.sets.is_empty()
+            && keys.iter().eq(grouped.iter().map(|&index| &self.partition_keys[index]))
+            && (0..self.partition_keys.len()).all(|index| grouped.contains(&index));
+        if is_one_group {
+            let reducer = Arc::new(Aggregation { keys: vec![session.clone()], ..aggregation.clone() });
+            self.one_group = Some(OneGroup { reducer, omitted_keys: grouped.clone() });
+        }
     }
 
     /// Adds the operator that feeds `inputs` to `reducer`, window by window. Its output has a column for each of
@@ -144,7 +159,8 @@ impl WindowInput {
                 gap,
                 partition_keys: self.partition_keys,
                 grouped_keys: self.grouped_keys,
-                grouped_partition_keys: self.grouped_partition_keys.into_iter().collect(),
+                grouped_partition_keys: BTreeSet::from_iter(self.grouped_partition_keys).into_iter().collect(),
+                one_group: self.one_group,
                 takes_covered_rows,
                 reducer,
                 sql,
@@ -306,7 +322,8 @@ impl Lowering {
             locator,
             partition_keys: carried,
             grouped_keys: Vec::new(),
-            grouped_partition_keys: BTreeSet::new(),
+            grouped_partition_keys: Vec::new(),
+            one_group: None,
             types,
             arrival,
         })

@@ -42,7 +42,19 @@ fn append_long(heap: &mut Vec<u8>, bytes: &[u8]) -> Cell {
     cell
 }
 
+/// The mask of each number of low bytes. A table is quicker than a wide shift by a varying distance.
+const MASKS: [Cell; MAX_SHORT + 1] = {
+    let mut masks = [0; MAX_SHORT + 1];
+    let mut len = 0;
+    while len <= MAX_SHORT {
+        masks[len] = (1 << (8 * len)) - 1;
+        len += 1;
+    }
+    masks
+};
+
 /// Returns the cell of the first `len` bytes of `data`.
+#[inline]
 fn short(data: &[u8], len: usize) -> Cell {
     // Reading past the string and masking is much faster than a copy of varying length.
     let bytes = data.first_chunk().copied().unwrap_or_else(|| {
@@ -50,7 +62,7 @@ fn short(data: &[u8], len: usize) -> Cell {
         padded[..len].copy_from_slice(&data[..len]);
         padded
     });
-    (Cell::from_le_bytes(bytes) & ((1 << (8 * len)) - 1)) << 8 | len as Cell
+    (Cell::from_le_bytes(bytes) & MASKS[len]) << 8 | len as Cell
 }
 
 impl Cells {

@@ -17,8 +17,8 @@ use crate::{
     time::{NO_WATERMARK, Time},
 };
 
-/// State that fits in a core's cache is quicker to update than to route to, so it is split only past this size.
-const FIRST_SPLIT_BYTES: usize = 2 << 20;
+/// State that fits in a core's cache is quicker to update than to route to.
+const CACHED_BYTES: usize = 2 << 20;
 const FIRST_SHARDS: u32 = 16;
 const LATER_SHARDS: u32 = 8;
 /// A batch of this many rows is worth sharing among threads.
@@ -61,7 +61,7 @@ impl<S: Shard> KeyedState<S> {
             context: context.clone(),
             hashes: context.share(Recipe::KeyHashes),
         });
-        let slot = Slot::new(&common, 0..KEY_GROUPS, NO_WATERMARK, FIRST_SPLIT_BYTES.min(context.limit() / 8))?;
+        let slot = Slot::new(&common, 0..KEY_GROUPS, NO_WATERMARK, context.shard_bytes().min(context.limit() / 8))?;
         Ok(Self {
             common,
             slots: vec![Arc::new(Mutex::new(slot))],
@@ -92,23 +92,27 @@ impl<S: Shard> KeyedState<S> {
         self.watermark
     }
 
-    /// Returns the watermark at which the operator next has something to emit.
-    pub(crate) fn next_close(&self) -> Option<Time> {
-        self.earliest(Slot::next_close)
-    }
-
     /// Hands each of `rows` to the shard of its key, and the shards' outputs to `emit`.
     pub(crate) fn push(&mut self, input: usize, rows: &RecordBatch, emit: Emit<Part<S::Output>>) -> Result<()> {
         if rows.num_rows() == 0 {
             return Ok(());
         }
-        // A row that needs its key's state costs far more than routing it, so threads gain even on a small state.
-        if self.slots.len() == 1 && self.common.layout.access == Access::ByKey && rows.num_rows() >= HEAVY_ROWS {
+        if self.gains_from_shards(rows.num_rows()) {
             self.split(0)?;
         }
         self.apply(input, rows, u64::MAX, emit)?;
         self.record(input, rows)?;
         self.rebalance()
+    }
+
+    /// Returns whether a batch of `count` rows would be quicker if the only shard were split. Each shard has a fixed cost
+    /// for a batch, so a state that gets small batches is split only for its size.
+    fn gains_from_shards(&self, count: usize) -> bool {
+        let [only] = &self.slots[..] else { return false };
+        // A row that needs its key's state costs far more than routing it, so threads gain even on a small state.
+        let is_costly =
+            self.common.layout.access == Access::ByKey || only.lock().shard.divisible_bytes() >= CACHED_BYTES;
+        count >= HEAVY_ROWS && is_costly
     }
 
     /// Pushes rows of this `epoch` to the shards that have not had them yet.
@@ -171,7 +175,7 @@ impl<S: Shard> KeyedState<S> {
         slots: Vec<SharedSlot<S>>,
         work: impl Fn(&mut Slot<S>) -> Result<R> + Send + Sync + 'static,
     ) -> Result<Vec<R>> {
-        let is_heavy = slots.len() > 1 && slots.iter().any(|slot| slot.lock().bytes() > FIRST_SPLIT_BYTES / 2);
+        let is_heavy = slots.len() > 1 && slots.iter().any(|slot| slot.lock().bytes() > CACHED_BYTES / 2);
         parallel::map(self.common.context.helpers(), slots, is_heavy, move |slot| work(&mut slot.lock()))
     }
 
@@ -237,16 +241,7 @@ impl<S: Shard> KeyedState<S> {
             return Ok(());
         }
         let width = (groups.len() as u32 / if self.slots.len() == 1 { FIRST_SHARDS } else { LATER_SHARDS }).max(1);
-        let child = |first: u32| {
-            let mut child = Slot::new(&self.common, first..first + width, parent.watermark, usize::MAX)?;
-            child.shard = parent.shard.emptied(&self.common.plan)?;
-            child.shard.advance(parent.watermark, &mut S::Output::default())?;
-            child.recovered_epoch = parent.recovered_epoch;
-            // The stored rows of the parent serve its children too, so a split costs the next checkpoint nothing.
-            child.stored =
-                parent.stored.map(|(stored, bytes)| (stored, bytes * width as usize / parent.key_groups.len()));
-            Ok(child)
-        };
+        let child = |first: u32| parent.child(first..first + width);
         let children = groups.step_by(width as usize).map(child).collect::<Result<Vec<_>>>()?;
         let count = children.len();
         self.splice(index..index + 1, children);

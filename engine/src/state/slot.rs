@@ -68,10 +68,29 @@ impl<S: Shard> Slot<S> {
         watermark: Time,
         split_at: usize,
     ) -> Result<Self> {
+        Self::with_shard(common, S::new(&common.plan)?, key_groups, watermark, split_at)
+    }
+
+    /// Returns an empty slot for some of this one's key groups.
+    pub(super) fn child(&self, key_groups: Range<u32>) -> Result<Self> {
+        // The stored rows of the parent serve its children too, so a split costs the next checkpoint nothing.
+        let stored = self.stored.map(|(stored, bytes)| (stored, bytes * key_groups.len() / self.key_groups.len()));
+        let shard = self.shard.emptied(&self.common.plan)?;
+        let child = Self::with_shard(&self.common, shard, key_groups, self.watermark, usize::MAX)?;
+        Ok(Self { stored, recovered_epoch: self.recovered_epoch, ..child })
+    }
+
+    fn with_shard(
+        common: &Arc<Common<S>>,
+        shard: S,
+        key_groups: Range<u32>,
+        watermark: Time,
+        split_at: usize,
+    ) -> Result<Self> {
         let mut slot = Self {
             common: Arc::clone(common),
             key_groups,
-            shard: S::new(&common.plan)?,
+            shard,
             watermark,
             stored: None,
             recovered_epoch: 0,

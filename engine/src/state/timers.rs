@@ -142,6 +142,9 @@ impl Timers {
         }
         if bucket <= self.current_bucket {
             self.current.push(Reverse((time, key)));
+        } else if let Some(mut last) = self.later.last_entry().filter(|last| *last.key() == bucket) {
+            // Most rows come in the order of time, so this spares most searches.
+            last.get_mut().push(Reverse((time, key)));
         } else {
             self.later.entry(bucket).or_default().push(Reverse((time, key)));
         }

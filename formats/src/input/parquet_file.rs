@@ -10,7 +10,7 @@ use parquet::{
     arrow::arrow_reader::{
         ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder,
     },
-    basic::{ConvertedType, LogicalType, Type},
+    basic::{ConvertedType, Encoding, LogicalType, Type},
     file::{
         metadata::{FileMetaData, ParquetMetaData},
         reader::ChunkReader,
@@ -37,8 +37,9 @@ pub(super) struct ParquetFile {
 impl ParquetFile {
     /// Opens `file`. With `has_limit`, a file that declares too many bytes is refused before any page is read.
     pub(super) fn open(file: impl ChunkReader + 'static, has_limit: bool) -> Result<Self> {
-        let metadata =
-            guarded("its footer", || corrected(&ArrowReaderMetadata::load(&file, ArrowReaderOptions::new())?))?;
+        let metadata = guarded("its footer", || {
+            corrected(&ArrowReaderMetadata::load(&file, ArrowReaderOptions::new())?, has_limit)
+        })?;
         let groups = metadata.metadata().row_groups();
         if has_limit {
             Error::check_decompressed(
@@ -80,10 +81,17 @@ fn guarded<T, E: Display>(place: &str, read: impl FnOnce() -> Result<T, E>) -> R
     Err(Error::Parquet { place: place.into(), cause })
 }
 
-fn corrected(found: &ArrowReaderMetadata) -> parquet::errors::Result<ArrowReaderMetadata> {
+/// With `has_limit`, the encodings that the footer declares are not trusted.
+fn corrected(found: &ArrowReaderMetadata, has_limit: bool) -> parquet::errors::Result<ArrowReaderMetadata> {
     let footer = found.metadata().file_metadata();
     let mut leaves = footer.schema_descr().columns().iter();
-    let fields: Fields = found.schema().fields().iter().map(|field| as_view(hinted(field, &mut leaves))).collect();
+    let field = |field: &FieldRef| {
+        let first_leaf = footer.schema_descr().num_columns() - leaves.len();
+        let field = hinted(field, &mut leaves);
+        let is_plain = !has_limit && *field.data_type() == DataType::Utf8 && is_plain(found.metadata(), first_leaf);
+        if is_plain { field } else { as_view(field) }
+    };
+    let fields: Fields = found.schema().fields().iter().map(field).collect();
     // The crate makes no batch larger than the footer's count of rows, which some writers leave at 0.
     let footer = FileMetaData::new(
         footer.version(),
@@ -115,6 +123,12 @@ fn with_raw_intervals(node: &TypePtr) -> parquet::errors::Result<TypePtr> {
         }
         Node::PrimitiveType { .. } => Arc::clone(node),
     })
+}
+
+/// Returns whether each value of the column with this index is stored in full. Views then only cost a conversion.
+fn is_plain(metadata: &ParquetMetaData, leaf: usize) -> bool {
+    let mut encodings = metadata.row_groups().iter().flat_map(|group| group.column(leaf).encodings());
+    encodings.all(|encoding| matches!(encoding, Encoding::PLAIN | Encoding::RLE | Encoding::DELTA_LENGTH_BYTE_ARRAY))
 }
 
 /// Turns a text or binary `field` into a view type. Rows can then share one long value, as they do in the file's

@@ -128,11 +128,28 @@ impl JoinShard {
         Ok((data, arrivals.as_primitive::<UInt64Type>().values().to_vec()))
     }
 
+    /// Removes the rows of `keys` that have expired at `watermark` from the side with this `index`.
+    fn expire(&mut self, index: usize, keys: &[u32], watermark: Time, out: &mut Emitted) -> Result<()> {
+        let side = &mut self.sides[index];
+        let mut expired = Vec::new();
+        for &key in keys {
+            let count = side.by_key[key].partition_point(|row| self.factory.expiry(index, row.time) <= watermark);
+            expired.extend_from_slice(&side.by_key[key][..count]);
+            side.by_key.remove(key, 0..count);
+        }
+        self.emit_unmatched(index, &expired, out)?;
+        self.sides[index].rows.remove(&Vec::from_iter(expired.iter().map(|row| row.slot)));
+        self.expired += expired.len();
+        Ok(())
+    }
+
     /// Tests up to `count` of the pending pairs, and emits those that meet the condition.
     fn emit_matches(&mut self, count: usize, out: &mut Emitted) -> Result<()> {
         let (side, pending) = &mut self.pending;
         let mut slots = [Vec::new(), Vec::new()];
-        while let Some(next) = pending.front_mut().filter(|_| slots[0].len() < count) {
+        while slots[0].len() < count
+            && let Some(next) = pending.front_mut()
+        {
             let end = next.others.end.min(next.others.start + count - slots[0].len());
             let others = &self.sides[1 - *side].by_key[next.key][std::mem::replace(&mut next.others.start, end)..end];
             slots[*side].extend(std::iter::repeat_n(next.slot, others.len()));
@@ -262,18 +279,9 @@ impl Shard for JoinShard {
 
     fn advance(&mut self, watermark: Time, out: &mut Emitted) -> Result<()> {
         let mut due = self.timers.take_due(watermark);
-        self.prefetch(&due);
-        for index in (0..2).filter(|_| !due.is_empty()) {
-            let side = &mut self.sides[index];
-            let mut expired = Vec::new();
-            for &key in &due {
-                let count = side.by_key[key].partition_point(|row| self.factory.expiry(index, row.time) <= watermark);
-                expired.extend_from_slice(&side.by_key[key][..count]);
-                side.by_key.remove(key, 0..count);
-            }
-            self.emit_unmatched(index, &expired, out)?;
-            self.sides[index].rows.remove(&Vec::from_iter(expired.iter().map(|row| row.slot)));
-            self.expired += expired.len();
+        if !due.is_empty() {
+            self.prefetch(&due);
+            (0..2).try_for_each(|side| self.expire(side, &due, watermark, out))?;
         }
         for &key in &due {
             self.set_timer(key);
@@ -298,7 +306,7 @@ impl Shard for JoinShard {
     }
 
     fn next_close(&self) -> Option<Time> {
-        self.next_due().filter(|_| self.factory.is_outer())
+        if self.factory.is_outer() { self.next_due() } else { None }
     }
 
     fn bytes(&self) -> usize {

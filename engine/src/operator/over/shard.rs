@@ -109,8 +109,10 @@ impl OverShard {
         let (keys, slots, times): (Vec<_>, Vec<_>, Vec<_>) =
             summarized.map(|(key, state)| (key, state.summary, state.last_time)).collect();
         let mut states = self.frames.states.gather(&slots)?.columns().to_vec();
-        for (call, values) in self.plan.distinct.iter().zip(&self.distinct).filter(|_| !keys.is_empty()) {
-            states[call.index] = Arc::new(StructArray::from(rows::batch(values.export(&keys)?, keys.len())?));
+        if !keys.is_empty() {
+            for (call, values) in self.plan.distinct.iter().zip(&self.distinct) {
+                states[call.index] = Arc::new(StructArray::from(rows::batch(values.export(&keys)?, keys.len())?));
+            }
         }
         self.labelled(states, &keys, times, SUMMARY_TAG)
     }
@@ -251,8 +253,10 @@ impl Shard for OverShard {
         let (keys, slots, times): (Vec<_>, Vec<_>, Vec<_>) =
             (0..self.keys.id_limit() as u32).flat_map(of_key).collect();
         let mut arguments = self.frames.rows.gather(&slots)?.columns().to_vec();
-        for (column, data_type) in self.plan.unread_columns().filter(|_| !slots.is_empty()) {
-            arguments[column] = new_null_array(data_type, slots.len());
+        if !slots.is_empty() {
+            for (column, data_type) in self.plan.unread_columns() {
+                arguments[column] = new_null_array(data_type, slots.len());
+            }
         }
         let kept = self.labelled(arguments, &keys, times, ROW_TAG)?;
         Ok(if self.plan.factory.frame.start.is_none() { vec![kept, self.export_summaries()?] } else { vec![kept] })

@@ -40,7 +40,28 @@ pub(crate) struct SessionFactory {
     pub(crate) takes_covered_rows: bool,
     /// The reducer's first key is a `BIGINT` for the session, which this operator adds and takes away.
     pub(crate) reducer: Arc<dyn Reducer>,
+    pub(crate) one_group: Option<OneGroup>,
     pub(crate) sql: String,
+}
+
+/// Says that a query groups by exactly its partition keys, as most do. Each session is then one group, whose keys need be
+/// neither hashed nor stored again.
+pub(crate) struct OneGroup {
+    /// The reducer with the session as its only key.
+    pub(crate) reducer: Arc<dyn Reducer>,
+    /// The index among the partition keys of each key that it leaves out.
+    pub(crate) omitted_keys: Vec<usize>,
+}
+
+impl SessionFactory {
+    /// Returns the reducer of the states in memory. Exported states have all keys.
+    fn working_reducer(&self) -> &Arc<dyn Reducer> {
+        self.one_group.as_ref().map_or(&self.reducer, |one_group| &one_group.reducer)
+    }
+
+    fn omitted_keys(&self) -> &[usize] {
+        self.one_group.as_ref().map_or(&[], |one_group| &one_group.omitted_keys)
+    }
 }
 
 impl OperatorFactory for SessionFactory {

@@ -24,6 +24,14 @@ pub(super) struct Session {
 }
 
 #[derive(Clone, Copy)]
+pub(super) struct ClosedSession {
+    pub(super) key: u32,
+    pub(super) start: Time,
+    pub(super) end: Time,
+    pub(super) states: StateList,
+}
+
+#[derive(Clone, Copy)]
 pub(super) struct Lane {
     pub(super) partition: u64,
     pub(super) start: Time,
@@ -32,7 +40,7 @@ pub(super) struct Lane {
 
 pub(super) struct OpenSessions {
     /// The sessions of each key, in the order of time. They do not touch.
-    pub(super) sessions: Lists<Session>,
+    pub(super) sessions: Lists<Session, 1>,
     /// The lanes of each key, by partition and then by time.
     lanes: Lists<Lane>,
     /// The one partition of each key's open sessions. Keys past the end have partition 0.
@@ -141,14 +149,16 @@ impl OpenSessions {
     }
 
     /// Takes the sessions that `watermark` is past. Also returns the keys that have no others.
-    pub(super) fn take_closed(&mut self, watermark: Time) -> (Vec<Session>, Vec<u32>) {
+    pub(super) fn take_closed(&mut self, watermark: Time) -> (Vec<ClosedSession>, Vec<u32>) {
         let due = self.timers.take_due(watermark);
         self.prefetch(&due);
         let mut closed = Vec::with_capacity(due.len());
         let mut ended = Vec::with_capacity(due.len());
         for key in due {
             let count = self.sessions[key].partition_point(|session| session.end < watermark);
-            closed.extend_from_slice(&self.sessions[key][..count]);
+            for &Session { start, end, states, .. } in &self.sessions[key][..count] {
+                closed.push(ClosedSession { key, start, end, states });
+            }
             self.sessions.remove(key, 0..count);
             match self.sessions[key].first() {
                 Some(next) => self.timers.set(key, Some(next.end + 1)),

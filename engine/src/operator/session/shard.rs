@@ -80,8 +80,9 @@ impl SessionShard {
             i64::from(*number)
         };
         let numbered = with_first_key(keys_and_times.map(number).collect(), rows.columns())?;
-        let mut table = Arc::clone(&self.factory.reducer).table()?;
-        for values in self.factory.reducer.expand(&numbered)? {
+        let reducer = self.factory.working_reducer();
+        let mut table = Arc::clone(reducer).table()?;
+        for values in reducer.expand(&numbered)? {
             table.update(&values, KnownKeys::Nothing)?;
         }
         self.store(&table.state(Read::Take)?, &places)
@@ -103,9 +104,16 @@ impl SessionShard {
         let take_list =
             |&(key, index): &Place| std::mem::replace(&mut self.open.sessions[key][index].states, StateList::EMPTY);
         let states = self.states.take(places.iter().map(take_list).zip(0..))?;
-        self.store(&table_of(&self.factory.reducer, &states)?.state(Read::Take)?, &places)?;
+        self.store(&table_of(self.factory.working_reducer(), &states)?.state(Read::Take)?, &places)?;
         self.states.restart_counts();
         Ok(())
+    }
+
+    /// Returns the columns of `reduced` after its first, behind the keys that the working reducer leaves out. `ids` has
+    /// the partition key of each row.
+    fn with_omitted_keys(&self, reduced: &RecordBatch, ids: &[u32]) -> Result<Vec<ArrayRef>> {
+        let omitted = self.factory.omitted_keys().iter().map(|&column| self.keys.gather_column(column, ids));
+        omitted.chain(reduced.columns()[1..].iter().cloned().map(Ok)).collect()
     }
 
     /// Returns the keys with these ids in the form in which they are stored, each after its partition if there are `partitions`.
@@ -192,23 +200,26 @@ impl Shard for SessionShard {
         if closed.is_empty() {
             return Ok(());
         }
-        self.keys.remove(&ended_keys);
-        // Sessions of different keys with the same bounds are one window, as they are to GROUP BY.
         closed.sort_unstable_by_key(|session| (session.end, session.start));
-        let windows = Vec::from_iter(closed.chunk_by(|a, b| (a.start, a.end) == (b.start, b.end)));
+        // Sessions of different keys with the same bounds are one window, as they are to GROUP BY.
+        let may_share_groups = self.factory.one_group.is_none();
+        let windows = Vec::from_iter(closed.chunk_by(|a, b| may_share_groups && (a.start, a.end) == (b.start, b.end)));
         let lists =
             (0..).zip(&windows).flat_map(|(window, sessions)| sessions.iter().map(move |it| (it.states, window)));
-        let mut table = table_of(&self.factory.reducer, &self.states.take(lists)?)?;
+        let reducer = self.factory.working_reducer();
+        let mut table = table_of(reducer, &self.states.take(lists)?)?;
 
         let session_of = |&window: &i64| windows[window as usize][0];
         let fail = |group: &RecordBatch, error| {
             out.dropped(Dropped::failed_window(&error, session_of(&rows::integers(group, 0)[0]).end));
         };
-        for results in aggregate::results(&self.factory.reducer, table.as_mut(), fail)? {
-            let (starts, ends) =
-                rows::integers(&results, 0).iter().map(session_of).map(|it| (it.start, it.end)).unzip();
-            out.rows(Batch::closed(rows::batch(results.columns()[1..].to_vec(), results.num_rows())?, starts, ends))?;
+        for results in aggregate::results(reducer, table.as_mut(), fail)? {
+            let (keys, starts, ends): (Vec<_>, _, _) =
+                rows::integers(&results, 0).iter().map(session_of).map(|it| (it.key, it.start, it.end)).collect();
+            let results = rows::batch(self.with_omitted_keys(&results, &keys)?, keys.len())?;
+            out.rows(Batch::closed(results, starts, ends))?;
         }
+        self.keys.remove(&ended_keys);
         Ok(())
     }
 
@@ -234,7 +245,7 @@ impl Shard for SessionShard {
         let of_rows = rows::integers(&states, 0).iter().map(|&index| sessions[index as usize]);
         let (keys, starts, ends): (Vec<_>, Vec<_>, Vec<_>) = of_rows.map(|(key, it)| (key, it.start, it.end)).collect();
         let session = [rows::integer_column(starts), rows::integer_column(ends), self.encoded_keys(&keys, &[])?];
-        let states = rows::batch([&session, &states.columns()[1..]].concat(), keys.len())?;
+        let states = rows::batch([&session[..], &self.with_omitted_keys(&states, &keys)?].concat(), keys.len())?;
 
         let lanes_of = |key| self.open.lanes_of(key).map(move |lane| (key, lane));
         let (keys, lanes): (Vec<_>, Vec<_>) = (0..self.keys.id_limit() as u32).flat_map(lanes_of).unzip();
@@ -270,6 +281,7 @@ impl Shard for SessionShard {
             self.open.add(key, start, end, |list, other| self.states.join(list, other));
         }
         let places = Vec::from_iter(keys.iter().zip(starts).map(|(&key, &start)| self.place_of(key, start)));
-        self.store(&with_first_key((0..keys.len() as i64).collect(), &state.columns()[3..])?, &places)
+        let reduced = &state.columns()[3 + self.factory.omitted_keys().len()..];
+        self.store(&with_first_key((0..keys.len() as i64).collect(), reduced)?, &places)
     }
 }

@@ -2,7 +2,7 @@
 
 use weir_engine::{ErrorKind, NO_WATERMARK};
 
-use super::execution::{Execution, Step};
+use super::execution::{Execution, MAX_STEP_ITEMS, MAX_STEP_ROWS, Step};
 use crate::{
     error::{Error, Result},
     log::{self, Position, Reader},
@@ -88,17 +88,12 @@ pub(super) async fn replay(
         .filter(|&source| is_behind(readers, source))
         .min_by_key(|&source| readers[source].position().watermark)
     {
-        let rows_left = (goals[source].offset - readers[source].position().offset) as usize;
-        let data = match readers[source].next(rows_left).await? {
-            log::Item::Rows { batch, .. } => Input::Rows(batch),
-            log::Item::Watermark(watermark) => Input::Watermark(watermark.min(goals[source].watermark)),
-            log::Item::End(_) => return Err(Error::Faulted("its input ended while it recovered".into())),
-        };
-        discard_results_of(execution, source, data, watch).await?;
+        let inputs = next_inputs(&mut readers[source], goals[source]).await?;
+        discard_results_of(execution, source, inputs, watch).await?;
     }
     for (source, (reader, goal)) in readers.iter_mut().zip(goals).enumerate() {
         reader.skip_to(goal.watermark);
-        discard_results_of(execution, source, Input::Watermark(goal.watermark), watch).await?;
+        discard_results_of(execution, source, vec![Input::Watermark(goal.watermark)], watch).await?;
     }
     let positions = readers.iter().map(Reader::position).collect();
     let mut rest = Vec::new();
@@ -112,7 +107,7 @@ pub(super) async fn replay(
         };
         execution.run(give_whole).await?;
         readers[source as usize].skip_to(watermark);
-        discard_results_of(execution, source as usize, Input::Watermark(watermark), watch).await?;
+        discard_results_of(execution, source as usize, vec![Input::Watermark(watermark)], watch).await?;
         // The position is still before the watermark, and must reach it even if nothing is left to emit.
         rest.push(Item { input: source as usize, data: Input::Watermark(watermark), arrived: None });
     }
@@ -124,13 +119,30 @@ pub(super) async fn replay(
     execution.run(finish).await
 }
 
+/// Waits for the input of one step of a replay. `reader` must be before the offset of `goal`, and does not pass it.
+async fn next_inputs(reader: &mut Reader, goal: Position) -> Result<Vec<Input>> {
+    let first = reader.position().offset;
+    let end = goal.offset.min(first + MAX_STEP_ROWS);
+    let mut inputs = Vec::new();
+    while reader.position().offset < end && inputs.len() < MAX_STEP_ITEMS {
+        match reader.try_next((goal.offset - reader.position().offset) as usize)? {
+            Some(log::Item::Rows { batch, .. }) => inputs.push(Input::Rows(batch)),
+            Some(log::Item::Watermark(watermark)) => inputs.push(Input::Watermark(watermark.min(goal.watermark))),
+            Some(log::Item::End(_)) => return Err(Error::Faulted("its input ended while it recovered".into())),
+            None if inputs.is_empty() => reader.wait().await?,
+            None => break,
+        }
+    }
+    Ok(inputs)
+}
+
 async fn discard_results_of(
     execution: &OnWorkers<Execution>,
     source: usize,
-    data: Input,
+    inputs: Vec<Input>,
     watch: Watch<'_>,
 ) -> Result<()> {
-    let mut items = vec![Item { input: source, data, arrived: None }];
+    let mut items = Vec::from_iter(inputs.into_iter().map(|data| Item { input: source, data, arrived: None }));
     loop {
         let items = std::mem::take(&mut items);
         let step = execution.run(|execution| execution.step(items)).await?;

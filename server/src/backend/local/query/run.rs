@@ -9,7 +9,7 @@ use weir_engine::END_OF_TIME;
 
 use super::{
     Control, Query, Request,
-    execution::{Execution, StateSize, Step},
+    execution::{Execution, MAX_STEP_ITEMS, MAX_STEP_ROWS, StateSize, Step},
     recover::{Restored, replay},
     sum_of_offsets,
 };
@@ -21,10 +21,6 @@ use crate::{
     runtime::{Input, Item, Reservation, Resources, SMALL_STATE_BYTES},
     storage::Storage,
 };
-
-/// A step takes this much from a source at most, so that queries take turns on the workers.
-const MAX_STEP_ROWS: u64 = 1 << 15;
-const MAX_STEP_ITEMS: usize = 256;
 
 pub(super) struct Driver {
     query: Arc<Query>,
