@@ -109,7 +109,7 @@ impl StateContext {
 
     /// Returns the size past which a shard is split. A few of them must fit in memory, since each is loaded whole.
     pub(super) fn shard_bytes(&self) -> usize {
-        (self.limit() / 8).clamp(1 << 20, 16 << 20)
+        (self.limit() / 16).clamp(1 << 20, 16 << 20)
     }
 
     /// Writes `bytes` to the store. Returns `None` if that fails, and the state must stay in memory.

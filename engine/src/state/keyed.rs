@@ -20,7 +20,7 @@ use crate::{
 /// State that fits in a core's cache is quicker to update than to route to.
 const CACHED_BYTES: usize = 2 << 20;
 const FIRST_SHARDS: u32 = 16;
-const LATER_SHARDS: u32 = 8;
+const LATER_SHARDS: u32 = 4;
 /// A batch of this many rows is worth sharing among threads.
 const HEAVY_ROWS: usize = 4096;
 
@@ -179,10 +179,10 @@ impl<S: Shard> KeyedState<S> {
         parallel::map(self.common.context.helpers(), slots, is_heavy, move |slot| work(&mut slot.lock()))
     }
 
-    /// Returns how many shards may be loaded or copied at once.
+    /// Returns how many shards may be loaded or copied at once. Each then takes about three times its size.
     pub(super) fn wave_size(&self) -> usize {
         let context = &self.common.context;
-        (2 * context.threads()).min(context.limit() / 4 / context.shard_bytes()).max(1)
+        (2 * context.threads()).min(context.limit() / 8 / context.shard_bytes()).max(1)
     }
 
     /// Has the shards emit what is due at `goal`. If much of that is on the disk, it is emitted in several steps.
@@ -231,14 +231,14 @@ impl<S: Shard> KeyedState<S> {
         }
     }
 
-    /// Splits the shard with this index, if it has keys and more than one key group.
-    pub(super) fn split(&mut self, index: usize) -> Result<()> {
+    /// Splits the shard with this index, if it has keys and more than one key group. Returns the new shards.
+    pub(super) fn split(&mut self, index: usize) -> Result<Vec<SharedSlot<S>>> {
         let parent = Arc::clone(&self.slots[index]);
         let mut parent = parent.lock();
         let groups = parent.key_groups.clone();
         if !self.common.layout.is_keyed || groups.len() == 1 {
             parent.split_at = usize::MAX;
-            return Ok(());
+            return Ok(Vec::new());
         }
         let width = (groups.len() as u32 / if self.slots.len() == 1 { FIRST_SHARDS } else { LATER_SHARDS }).max(1);
         let child = |first: u32| parent.child(first..first + width);
@@ -256,12 +256,12 @@ impl<S: Shard> KeyedState<S> {
             }
             Ok(())
         })?;
-        for child in children {
+        for child in &children {
             // A child that is still large has a few large keys, which another split would not part either.
             let mut child = child.lock();
             child.split_at = self.common.context.shard_bytes().max(2 * child.memory_bytes());
         }
-        Ok(())
+        Ok(children)
     }
 
     /// Splits the shards that have grown too large, and spills if memory is short.
@@ -272,8 +272,11 @@ impl<S: Shard> KeyedState<S> {
 
     fn split_oversized(&mut self) -> Result<()> {
         while let Some(index) = self.slots.iter().position(|slot| slot.lock().is_oversized()) {
-            self.split(index)?;
-            self.relieve_once()?;
+            let children = self.split(index)?;
+            // Spilling other shards could load them for their own splits, and the children would pile up meanwhile.
+            if self.should_spill() {
+                self.spill(&children)?;
+            }
         }
         Ok(())
     }

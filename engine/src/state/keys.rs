@@ -3,6 +3,8 @@
 //! The keys lie in columns, and an entry of the table is one word, so a key needs no allocation of its own. Each pass
 //! over a batch does one kind of memory access for all its rows, which lets the processor overlap the cache misses.
 
+use std::hint::select_unpredictable;
+
 use arrow::{
     array::{ArrayRef, new_empty_array},
     datatypes::DataType,
@@ -40,10 +42,32 @@ impl Keys {
 
 /// Returns the key and the index of each row, with the rows of a key together and in their order.
 pub(crate) fn by_key(ids: &[u32]) -> Vec<(u32, u32)> {
-    // Single words sort much faster than pairs.
-    let mut words = Vec::from_iter((0..).zip(ids).map(|(row, &id)| u64::from(id) << 32 | row));
-    words.sort_unstable();
-    words.into_iter().map(|word| ((word >> 32) as u32, word as u32)).collect()
+    const DIGITS: usize = 256;
+    let mut rows = Vec::from_iter(ids.iter().copied().zip(0..));
+    if rows.len() < DIGITS {
+        rows.sort_unstable();
+        return rows;
+    }
+    // Ids are small numbers, so a radix sort needs few passes.
+    let bits = u32::BITS - ids.iter().fold(0, |all, id| all | id).leading_zeros();
+    let mut sorted = vec![(0, 0); rows.len()];
+    for shift in (0..bits).step_by(DIGITS.ilog2() as usize) {
+        let digit = |id: u32| (id >> shift) as usize % DIGITS;
+        let mut places = [0; DIGITS];
+        for &id in ids {
+            places[digit(id)] += 1;
+        }
+        let mut total = 0;
+        for place in &mut places {
+            total += std::mem::replace(place, total);
+        }
+        for &(id, row) in &rows {
+            sorted[places[digit(id)]] = (id, row);
+            places[digit(id)] += 1;
+        }
+        std::mem::swap(&mut rows, &mut sorted);
+    }
+    rows
 }
 
 fn hash_rows(columns: &[Column], first: usize, hashes: &mut [u64]) {
@@ -60,6 +84,7 @@ fn hash_rows(columns: &[Column], first: usize, hashes: &mut [u64]) {
 type Entry = u64;
 
 const FREE: Entry = 0;
+const NO_ID: u32 = u32::MAX;
 /// Rows are looked up this many at a time, so that what one pass leaves for the next stays in the cache.
 const CHUNK_ROWS: usize = 1024;
 
@@ -72,7 +97,7 @@ fn id_of(entry: Entry) -> u32 {
 }
 
 fn may_match(entry: Entry, hash: u64) -> bool {
-    (entry >> 32) as u32 == hash as u32 && entry != FREE
+    ((entry >> 32) as u32 == hash as u32) & (entry != FREE)
 }
 
 /// Gives each distinct key an id. The ids count up from 0, except that those of removed keys are used again.
@@ -163,19 +188,29 @@ impl KeyTable {
     /// Appends, for each row from `first` on, the id of the first key with the same hash. Adds the key if there is none.
     fn find_by_hash(&mut self, keys: &Keys, first: usize, hashes: &[u64], ids: &mut Vec<u32>) {
         let mask = self.entries.len() - 1;
-        let first_entries = Vec::from_iter(hashes.iter().map(|&hash| self.entries[hash as usize & mask]));
-        let mut new_ids = Vec::new();
-        let mut new_rows = Vec::new();
-        for ((row, &hash), mut found) in (first as u32..).zip(hashes).zip(first_entries) {
-            if !may_match(found, hash) {
-                let place = self.probe(hash, |_| true);
-                if self.entries[place] == FREE {
-                    new_ids.push(self.occupy(place, hash));
-                    new_rows.push(row);
-                }
-                found = self.entries[place];
+        // Most keys that are there lie in their first two places. Looking only at those needs no branch.
+        let at_home = |&hash: &u64| {
+            let [home, next] = [0, 1].map(|distance| self.entries[(hash as usize).wrapping_add(distance) & mask]);
+            let found = select_unpredictable(may_match(home, hash), home, next);
+            select_unpredictable(may_match(found, hash), id_of(found), NO_ID)
+        };
+        ids.extend(hashes.iter().map(at_home));
+        let mut others = vec![0; hashes.len()];
+        let mut count = 0;
+        for (index, &id) in ids[first..].iter().enumerate() {
+            others[count] = index;
+            count += usize::from(id == NO_ID);
+        }
+
+        let mut new_ids = Vec::with_capacity(count);
+        let mut new_rows = Vec::with_capacity(count);
+        for &index in &others[..count] {
+            let place = self.probe(hashes[index], |_| true);
+            if self.entries[place] == FREE {
+                new_ids.push(self.occupy(place, hashes[index]));
+                new_rows.push((first + index) as u32);
             }
-            ids.push(id_of(found));
+            ids[first + index] = id_of(self.entries[place]);
         }
         self.store(&new_ids, keys, &new_rows);
     }
@@ -308,6 +343,17 @@ mod tests {
             }
             table.remove(&Vec::from_iter(model.extract_if(|_, id| *id % 3 == 0).map(|(_, id)| id)));
             assert_eq!(table.len(), model.len());
+        }
+    }
+
+    #[test]
+    fn rows_by_key_keep_their_order() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for (count, most) in [(0, 1), (100, 9), (300, 0), (3000, 255), (3000, 256), (3000, 70_000), (300, u32::MAX)] {
+            let ids = Vec::from_iter((0..count).map(|_| rng.u32(..=most)));
+            let mut expected = Vec::from_iter(ids.iter().copied().zip(0..));
+            expected.sort();
+            assert_eq!(by_key(&ids), expected);
         }
     }
 

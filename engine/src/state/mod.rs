@@ -38,7 +38,7 @@ pub(crate) use keyed::{KeyedState, Part};
 pub(crate) use keys::{KeyTable, Keys, by_key};
 pub(crate) use lists::Lists;
 pub use piece::{LoadRows, Piece, PieceKind, StoredShard, StoredState};
-pub(crate) use prefetch::prefetch;
+pub(crate) use prefetch::{PREFETCHED_ROWS, prefetch};
 pub(crate) use row_store::{NO_SLOT, RowStore};
 pub(crate) use shard::{Access, Layout, Shard, ShardInput};
 pub(crate) use shared_work::{Recipe, Shared};

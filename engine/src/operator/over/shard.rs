@@ -17,7 +17,7 @@ use crate::{
     Result,
     aggregate::{Accumulators, Call, Read, SegmentTree, distinct_tuples},
     floats, rows,
-    state::{Access, KeyTable, Keys, Layout, NO_SLOT, Shard, ShardInput, Timers, by_key, prefetch},
+    state::{Access, KeyTable, Keys, Layout, NO_SLOT, PREFETCHED_ROWS, Shard, ShardInput, Timers, by_key, prefetch},
     time::{END_OF_TIME, Time},
 };
 
@@ -79,15 +79,27 @@ impl OverShard {
         Some(self.frames.keys[key as usize].last_time.saturating_add(horizon).saturating_add(1))
     }
 
+    fn prefetch(&self, keys: &[u32]) {
+        prefetch(&self.frames.keys, keys.iter().copied());
+        self.frames.kept.prefetch(keys);
+        self.expiry.prefetch(keys);
+    }
+
     /// Adds the rows with these keys, times and slots to their frames.
     fn plan_work(&mut self, keys: &[u32], times: &[Time], slots: &[u32]) -> Work {
         let ttl = self.plan.factory.ttl.unwrap_or(i64::MAX);
         let mut work = Work::for_rows(keys.len());
-        prefetch(&self.frames.keys, keys.iter().copied());
-        self.frames.kept.prefetch(keys);
-        self.expiry.prefetch(keys);
+        let rows = by_key(keys);
+        let keys = Vec::from_iter(rows.iter().map(|&(key, _)| key));
+        let mut done = 0;
+        let mut prefetched = 0;
         let time = |&(_, row): &(u32, u32)| times[row as usize];
-        for run in by_key(keys).chunk_by(|earlier, later| earlier.0 == later.0 && time(later) - time(earlier) <= ttl) {
+        for run in rows.chunk_by(|earlier, later| earlier.0 == later.0 && time(later) - time(earlier) <= ttl) {
+            if done >= prefetched {
+                prefetched = keys.len().min(done + PREFETCHED_ROWS);
+                self.prefetch(&keys[done..prefetched]);
+            }
+            done += run.len();
             let key = run[0].0;
             let restarts = time(&run[0]).saturating_sub(self.frames.keys[key as usize].last_time) > ttl;
             let new_rows = run.iter().map(|&(_, row)| (row, KeptRow::new(times[row as usize], slots[row as usize])));
@@ -218,8 +230,7 @@ impl Shard for OverShard {
         let expired = self.expiry.take_due(watermark);
         if !expired.is_empty() {
             let mut work = Work::default();
-            prefetch(&self.frames.keys, expired.iter().copied());
-            self.frames.kept.prefetch(&expired);
+            self.prefetch(&expired);
             for &key in &expired {
                 self.frames.clear(key, &mut work);
                 self.distinct.iter_mut().for_each(|values| values.clear(key));

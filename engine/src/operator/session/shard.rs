@@ -19,7 +19,7 @@ use crate::{
     error::Result,
     operator::{Dropped, Output, emitted::Emitted, key_encoder::KeyEncoder},
     rows,
-    state::{Access, KeyTable, Keys, Layout, Shard, ShardInput},
+    state::{Access, KeyTable, Keys, Layout, PREFETCHED_ROWS, Shard, ShardInput},
     time::{END_OF_TIME, Time},
 };
 
@@ -166,11 +166,13 @@ impl Shard for SessionShard {
         let hashes = hashes.filter(|_| grouped_partition_keys.len() == partition_keys.len());
         let keys = self.keys.intern(&Keys::with_hashes(input.keys(), input.num_rows(), hashes)?);
         let times = input.times()?;
-        self.open.prefetch(&keys);
 
         let mut taken = Vec::with_capacity(keys.len());
         let mut late_keys = Vec::new();
         for (row, (&watermark, &arrival)) in input.watermarks().iter().zip(input.arrivals()).enumerate() {
+            if row % PREFETCHED_ROWS == 0 {
+                self.open.prefetch(&keys[row..keys.len().min(row + PREFETCHED_ROWS)]);
+            }
             let (key, time, partition) = (keys[row], times[row], arrival::partition_of(arrival));
             if time < watermark && !(takes_covered_rows && self.open.covers(key, partition, time, watermark)) {
                 out.dropped(Dropped::late(&input, row, time + gap, time));

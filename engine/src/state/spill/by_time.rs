@@ -1,6 +1,6 @@
 //! Spilled state that new rows never need, and that is read back when the watermark reaches it.
 
-use std::{collections::BTreeMap, ops::Range, sync::Arc};
+use std::collections::BTreeMap;
 
 use arrow::array::RecordBatch;
 
@@ -17,20 +17,15 @@ const BLOCK_BYTES: usize = 256 << 10;
 /// Batches on the disk, by the watermark at which their first row is due.
 #[derive(Default)]
 pub(in crate::state) struct Blocks {
-    by_due: BTreeMap<Time, Vec<Block>>,
+    by_due: BTreeMap<Time, Vec<Spilled>>,
     count: usize,
     disk_bytes: usize,
     /// The time at which most bytes are due at once, and those bytes. It is forgotten when they are taken.
     largest: Option<(Time, usize)>,
 }
 
-struct Block {
-    spilled: Arc<Spilled>,
-    range: Range<usize>,
-}
-
-fn bytes_of(blocks: &[Block]) -> usize {
-    blocks.iter().map(|block| block.range.len()).sum()
+fn bytes_of(blocks: &[Spilled]) -> usize {
+    blocks.iter().map(|block| block.len).sum()
 }
 
 impl Blocks {
@@ -40,21 +35,22 @@ impl Blocks {
         state: &[(RecordBatch, Vec<Time>)],
         context: &StateContext,
     ) -> Result<bool> {
-        let mut bytes = Vec::with_capacity(state.iter().map(|(batch, _)| rows::bytes(batch) * 9 / 8).sum());
-        let mut blocks = Vec::new();
+        let mut written = Vec::new();
+        let mut bytes = Vec::new();
         for (batch, dues) in state {
             let count = rows::rows_within(batch, BLOCK_BYTES);
             for (block, dues) in rows::slices(batch, count).zip(dues.chunks(count)) {
-                let due = dues.iter().copied().fold(Time::MAX, Time::min);
-                blocks.push((due, write_batch(&block, &mut bytes)?));
+                bytes.clear();
+                write_batch(&block, &mut bytes)?;
+                let Some(block) = context.spill(&bytes) else { return Ok(false) };
+                written.push((dues.iter().copied().fold(Time::MAX, Time::min), block));
             }
         }
-        let Some(spilled) = context.spill(&bytes).map(Arc::new) else { return Ok(false) };
-        self.count += blocks.len();
-        self.disk_bytes += bytes.len();
-        for (due, range) in blocks {
+        for (due, block) in written {
+            self.count += 1;
+            self.disk_bytes += block.len;
             let blocks = self.by_due.entry(due).or_default();
-            blocks.push(Block { spilled: Arc::clone(&spilled), range });
+            blocks.push(block);
             self.largest = self.largest.into_iter().chain([(due, bytes_of(blocks))]).max_by_key(|&(_, bytes)| bytes);
         }
         Ok(true)
@@ -65,7 +61,7 @@ impl Blocks {
     }
 
     pub(in crate::state) fn index_bytes(&self) -> usize {
-        self.count * 4 * size_of::<Block>()
+        self.count * 4 * size_of::<Spilled>()
     }
 
     pub(in crate::state) fn next_due(&self) -> Option<Time> {
@@ -75,7 +71,7 @@ impl Blocks {
     /// Returns a watermark up to which about `bytes` are due, or `None` if all blocks together are smaller.
     pub(in crate::state) fn due_after(&self, bytes: usize) -> Option<Time> {
         let mut total = 0;
-        let is_past = |(_, blocks): &(&Time, &Vec<Block>)| {
+        let is_past = |(_, blocks): &(&Time, &Vec<Spilled>)| {
             total += bytes_of(blocks);
             total > bytes
         };
@@ -94,16 +90,16 @@ impl Blocks {
         mut restore: impl FnMut(&RecordBatch) -> Result<()>,
     ) -> Result<()> {
         self.largest.take_if(|(largest, _)| *largest == due);
-        for Block { spilled, range } in self.by_due.remove(&due).unwrap_or_default() {
+        for block in self.by_due.remove(&due).unwrap_or_default() {
             self.count -= 1;
-            self.disk_bytes -= range.len();
-            restore(&read_batch(&spilled, range)?)?;
+            self.disk_bytes -= block.len;
+            restore(&read_batch(&block, 0..block.len)?)?;
         }
         Ok(())
     }
 
     /// Reads all blocks, one at a time.
     pub(in crate::state) fn scan(&self) -> impl Iterator<Item = Result<RecordBatch>> {
-        self.by_due.values().flatten().map(|block| read_batch(&block.spilled, block.range.clone()))
+        self.by_due.values().flatten().map(|block| read_batch(block, 0..block.len))
     }
 }
