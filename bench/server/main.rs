@@ -1,5 +1,6 @@
 //! Measurements of a real server over gRPC. `bench/run` runs them. Each checks that the results have every row.
 
+mod checkpoints;
 mod durability;
 mod latency;
 mod scaling;
@@ -27,7 +28,7 @@ struct Options {
     #[arg(long, default_value_t = 1_000_000)]
     keys: usize,
     /// The seconds between checkpoints
-    #[arg(long, default_values_t = [1.0, 5.0], num_args = 1..)]
+    #[arg(long, default_values_t = [5.0], num_args = 1..)]
     intervals: Vec<f64>,
     /// How long latency is measured
     #[arg(long, default_value_t = 20)]
@@ -39,6 +40,7 @@ struct Options {
 
 #[derive(Clone, clap::ValueEnum)]
 enum Subject {
+    Checkpoints,
     Durability,
     Latency,
     Scaling,
@@ -50,6 +52,7 @@ async fn main() -> Result {
     std::fs::create_dir_all(&options.data)?;
     for subject in &options.subjects {
         match subject {
+            Subject::Checkpoints => checkpoints::measure(&options).await?,
             Subject::Durability => durability::measure(&options).await?,
             Subject::Latency => latency::measure(&options).await?,
             Subject::Scaling => scaling::measure(&options).await?,

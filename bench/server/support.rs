@@ -19,6 +19,14 @@ use crate::Result;
 pub(crate) const STREAM: &str = "CREATE STREAM e (ts TIMESTAMP, k BIGINT, v DOUBLE, WATERMARK FOR ts AS ts)";
 pub(crate) const BATCH_ROWS: usize = 1 << 16;
 
+/// Returns the SQL of the stream and of the query `q`, whose windows are one of this `unit` long.
+pub(crate) fn query(unit: &str) -> String {
+    let from = format!("TUMBLE(e, ts, INTERVAL '1' {unit})");
+    format!(
+        "{STREAM}; CREATE QUERY q AS SELECT window_end, k, count(*) AS n, avg(v) FROM {from} GROUP BY window_end, k"
+    )
+}
+
 /// A server process, which is killed when dropped.
 pub(crate) struct Server(Child);
 

@@ -20,7 +20,7 @@ thread_local! {
     static HELPED: Cell<Duration> = const { Cell::new(Duration::ZERO) };
 }
 
-/// Returns the time. It can step back by up to [`EXTRAPOLATED`].
+/// Returns the CPU time of this thread and of its helpers. It can step back by up to [`EXTRAPOLATED`].
 pub(crate) fn now() -> Duration {
     let wall = Instant::now();
     let own = match READING.get() {

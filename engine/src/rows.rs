@@ -4,7 +4,7 @@ use std::{cell::RefCell, ops::Range, sync::Arc};
 
 use arrow::{
     array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, RecordBatchOptions, UInt32Array},
-    compute::{cast, concat_batches, interleave, take_arrays},
+    compute::{self, cast, concat_batches, interleave},
     datatypes::{ArrowNativeType, DataType, Field, Fields, Int64Type, Schema, SchemaRef},
 };
 
@@ -98,7 +98,17 @@ pub(crate) fn rows_within(rows: &RecordBatch, max_bytes: usize) -> usize {
 /// Returns the rows with these indices. Unlike Arrow's own function, it accepts a batch without columns.
 pub(crate) fn take(rows: &RecordBatch, indices: Vec<u32>) -> Result<RecordBatch> {
     let count = indices.len();
-    batch(take_arrays(rows.columns(), &UInt32Array::from(indices), None)?, count)
+    let indices = UInt32Array::from(indices);
+    let mut taken = Vec::<ArrayRef>::with_capacity(rows.num_columns());
+    for column in rows.columns() {
+        // A key is often there twice, as a visible and as a hidden column.
+        let twin = rows.columns()[..taken.len()].iter().position(|earlier| Arc::ptr_eq(earlier, column));
+        taken.push(match twin {
+            Some(twin) => Arc::clone(&taken[twin]),
+            None => compute::take(column, &indices, None)?,
+        });
+    }
+    batch(taken, count)
 }
 
 /// Returns the rows at `places`, each of which is the index of a batch and of a row in it.

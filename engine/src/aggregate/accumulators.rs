@@ -86,7 +86,8 @@ impl Accumulators {
         self.update_counted(input, groups, None, total)
     }
 
-    /// Does what [`Self::update`] does. `counted` has how many of the rows each of some groups has, and those groups.
+    /// Does what [`Self::update`] does. `counted` has the row count and the group of each distinct key, so that a plain
+    /// count can skip the rows.
     pub(super) fn update_counted(
         &mut self,
         input: &RecordBatch,

@@ -28,8 +28,8 @@ pub(crate) struct DistinctKeys {
     /// The number of rows that have each key.
     pub(super) sizes: ArrayRef,
     key_of_rows: Vec<usize>,
-    /// The groups of the keys and of the rows in the first table that has asked. Tables that have seen the same rows have
-    /// numbered their groups alike.
+    /// The group of each key and of each row, in the first table that asked. Tables that have seen the same rows number
+    /// their groups alike, and so can use these too.
     first_groups: OnceLock<[Vec<usize>; 2]>,
 }
 

@@ -34,7 +34,7 @@ impl Emitted {
     }
 
     /// Reports the dropped rows, and returns the others.
-    fn report(self, out: &mut dyn Output) -> Vec<Batch> {
+    pub(super) fn report(self, out: &mut dyn Output) -> Vec<Batch> {
         self.dropped.into_iter().for_each(|dropped| out.dropped(dropped));
         self.batches
     }
@@ -57,19 +57,21 @@ impl Emitted {
         keys: impl FnOnce(&Batch) -> Result<Vec<K>>,
     ) -> Result<Option<Batch>> {
         let batches = self.report(out);
-        if batches.is_empty() {
-            return Ok(None);
-        }
-        let all = Batch::concat(&batches)?;
-        let keys = keys(&all)?;
-        if keys.is_sorted() {
-            return Ok(Some(all));
-        }
-        // Each shard's rows are mostly in order, and a stable sort merges such runs.
-        let mut order = Vec::from_iter(keys.into_iter().zip(0..));
-        order.sort_by_key(|&(key, _)| key);
-        all.take(order.into_iter().map(|(_, row)| row).collect()).map(Some)
+        if batches.is_empty() { Ok(None) } else { merged(&batches, keys).map(Some) }
     }
+}
+
+/// Joins `batches`, of which there must be at least one, in the order of the `keys` of the joined batch.
+pub(super) fn merged<K: Ord + Copy>(batches: &[Batch], keys: impl FnOnce(&Batch) -> Result<Vec<K>>) -> Result<Batch> {
+    let all = Batch::concat(batches)?;
+    let keys = keys(&all)?;
+    if keys.is_sorted() {
+        return Ok(all);
+    }
+    // Each shard's rows are mostly in order, and a stable sort merges such runs.
+    let mut order = Vec::from_iter(keys.into_iter().zip(0..));
+    order.sort_by_key(|&(key, _)| key);
+    all.take(order.into_iter().map(|(_, row)| row).collect())
 }
 
 impl Output for Emitted {

@@ -110,7 +110,7 @@ pub(super) struct WindowInput {
     partition_keys: Vec<DataType>,
     /// The partition keys of a session that the reducer also groups by.
     pub(super) grouped_keys: Vec<KeyColumn>,
-    /// The indices of the same keys among the partition keys.
+    /// The index of each of those among the partition keys, in the order of GROUP BY and with its repeats.
     pub(super) grouped_partition_keys: Vec<usize>,
     one_group: Option<OneGroup>,
     /// The types of the columns of the flat form.

@@ -17,7 +17,7 @@ use crate::{
     time::{NO_WATERMARK, Time},
 };
 
-/// State that fits in a core's cache is quicker to update than to route to.
+/// A state up to this size fits in a core's cache, and is not worth splitting for speed.
 const CACHED_BYTES: usize = 2 << 20;
 const FIRST_SHARDS: u32 = 16;
 const LATER_SHARDS: u32 = 4;
@@ -273,7 +273,7 @@ impl<S: Shard> KeyedState<S> {
     fn split_oversized(&mut self) -> Result<()> {
         while let Some(index) = self.slots.iter().position(|slot| slot.lock().is_oversized()) {
             let children = self.split(index)?;
-            // Spilling other shards could load them for their own splits, and the children would pile up meanwhile.
+            // Only the children are spilled: spilling another shard can load it, and so cause a further split.
             if self.should_spill() {
                 self.spill(&children)?;
             }

@@ -118,8 +118,8 @@ impl Shared {
         }
 
         let result = Arc::new(compute()?);
-        // No result is much larger than its inputs, or than two words for each row.
-        let bytes = 2 * bytes + 2 * size_of::<u64>() * rows;
+        // No result is much larger than its inputs, or than four words for each row.
+        let bytes = 2 * bytes + 4 * size_of::<u64>() * rows;
         let mut results = self.work.results.lock();
         results.push_back(Cached { token, addresses, inputs: inputs.to_vec(), bytes, result: result.clone() });
         let mut total: usize = results.iter().map(|cached| cached.bytes).sum();

@@ -17,7 +17,7 @@ use weir_engine::{
 use crate::{Run, all_queries, sorted};
 
 /// These have long frames, DISTINCT, expiry and partial matches that last, with many keys.
-const MORE_QUERIES: [&str; 7] = [
+const MORE_QUERIES: [&str; 8] = [
     "SELECT ts, k, sum(v) OVER f, last_value(v) OVER f, count(DISTINCT v) OVER f FROM e
      WINDOW f AS (PARTITION BY v % 3 ORDER BY ts ROWS BETWEEN 40 PRECEDING AND 2 PRECEDING)",
     "WITH (state_ttl = '4 seconds') AS SELECT ts, k, sum(DISTINCT v) OVER f, lag(v, 2, -1) OVER f, row_number() OVER f FROM e
@@ -27,6 +27,7 @@ const MORE_QUERIES: [&str; 7] = [
     "WITH (state_ttl = '6 seconds') AS SELECT * FROM e MATCH_RECOGNIZE (PARTITION BY k ORDER BY ts MEASURES FIRST(b.v, 1) AS second,
      count(*) AS n PATTERN (a (b | c)+ d) DEFINE b AS v > a.v, c AS v = a.v, d AS v < a.v)",
     "SELECT window_start, window_end, v, count(*) FROM SESSION(e, ts, INTERVAL '2' SECOND, partition_by => (k, v)) GROUP BY window_start, v",
+    "SELECT window_start, window_end, v, k, count(*) FROM SESSION(e, ts, INTERVAL '2' SECOND, partition_by => (k, v)) GROUP BY window_start, v, k",
     "SELECT ts, item, lag(item) OVER (PARTITION BY k ORDER BY ts) FROM (SELECT ts, k, unnest([v, v + 1, v + 2]) AS item FROM e)",
 ];
 
@@ -159,6 +160,28 @@ fn a_state_of_many_times_the_limit_stays_within_it() {
 }
 
 #[test]
+fn shards_that_outgrow_their_size_split_again_within_the_limit() {
+    const LIMIT: usize = 4 << 20;
+    let keys = (0..40_000).chain((0..40_000).step_by(7));
+    let rows = Vec::from_iter((0..).zip(keys).map(|(row, key)| (row / 1000, format!("{key:1000}"), 1)));
+    for sql in &BY_KEY[..2] {
+        let context = context(LIMIT, 1);
+        let mut plain = Run::new(sql);
+        let mut limited = Run::new(sql);
+        limited.pipeline = limited.query.start(&context).unwrap();
+        for rows in rows.chunks(4096) {
+            plain.push(rows);
+            limited.push(rows);
+            assert!(context.used_bytes() <= LIMIT, "{sql} takes {}", context.used_bytes());
+        }
+        let shards = |run: &mut Run| run.pipeline.export(Extent::Copy).unwrap().operators[0].stored.shards.len();
+        assert_eq!(shards(&mut plain), 16, "{sql}");
+        assert!(shards(&mut limited) > 16, "{sql}");
+        assert!(limited.finish() == plain.finish(), "{sql}");
+    }
+}
+
+#[test]
 fn checkpoints_cost_what_has_changed_and_stay_near_the_size_of_the_state() {
     let one_large_key = "SELECT count(DISTINCT k) FROM TUMBLE(e, ts, INTERVAL '1' DAY) GROUP BY window_end";
     for sql in [BY_KEY[0], BY_KEY[1], BY_KEY[2], one_large_key] {
@@ -229,6 +252,12 @@ fn queries_that_share_work_on_a_stream_keep_their_own_results() {
         format!("SELECT window_end, v, count(*) {tumble} WHERE 10 / v > 2 GROUP BY window_end, v"),
         format!("SELECT window_end, k, count(*) {tumble} WHERE 10 / v > 2 GROUP BY window_end, k"),
         "SELECT ts, k, row_number() OVER (PARTITION BY k ORDER BY ts) FROM e WHERE v > 1".into(),
+        format!(
+            "SELECT window_end, k, count(*), count(nullif(v, 3)), count(v), avg(v) {tumble} GROUP BY window_end, k"
+        ),
+        format!(
+            "SELECT window_end, k, count(*) FILTER (WHERE v > 4), count(DISTINCT v) {tumble} GROUP BY window_end, k"
+        ),
     ];
     let context = StateContext::default();
     let mut alone = queries.each_ref().map(|sql| Run::new(sql));
@@ -238,7 +267,8 @@ fn queries_that_share_work_on_a_stream_keep_their_own_results() {
     }
     let mut rng = Rng::with_seed(1);
     for step in 0..4 {
-        let time = |row: i64| step * 10 + row / 300 - if row % 999 == 0 { 20 } else { 0 };
+        // A late row breaks a run of rows, and only long runs share their distinct keys.
+        let time = |row: i64| step * 10 + row / 300 - if step < 2 && row % 999 == 0 { 20 } else { 0 };
         let rows =
             Vec::from_iter((0..3000).map(|row| (time(row), rng.char('a'..='z').to_string(), rng.i64(step % 2..9))));
         let stamped = alone[0].stamp(0, &rows);

@@ -81,7 +81,7 @@ fn guarded<T, E: Display>(place: &str, read: impl FnOnce() -> Result<T, E>) -> R
     Err(Error::Parquet { place: place.into(), cause })
 }
 
-/// With `has_limit`, the encodings that the footer declares are not trusted.
+/// Returns `found` with the types that Weir reads. With `has_limit`, the encodings that the footer declares are not trusted.
 fn corrected(found: &ArrowReaderMetadata, has_limit: bool) -> parquet::errors::Result<ArrowReaderMetadata> {
     let footer = found.metadata().file_metadata();
     let mut leaves = footer.schema_descr().columns().iter();
@@ -125,10 +125,14 @@ fn with_raw_intervals(node: &TypePtr) -> parquet::errors::Result<TypePtr> {
     })
 }
 
-/// Returns whether each value of the column with this index is stored in full. Views then only cost a conversion.
+/// Returns whether each value of the column with this index is stored in full, so that views would share nothing and
+/// only add a conversion.
 fn is_plain(metadata: &ParquetMetaData, leaf: usize) -> bool {
-    let mut encodings = metadata.row_groups().iter().flat_map(|group| group.column(leaf).encodings());
-    encodings.all(|encoding| matches!(encoding, Encoding::PLAIN | Encoding::RLE | Encoding::DELTA_LENGTH_BYTE_ARRAY))
+    metadata.row_groups().iter().map(|group| group.column(leaf)).all(|chunk| {
+        // RLE is the encoding of the NULL flags.
+        let of_values = chunk.encodings().filter(|&encoding| encoding != Encoding::RLE);
+        chunk.dictionary_page_offset().is_none() && of_values.eq([Encoding::PLAIN])
+    })
 }
 
 /// Turns a text or binary `field` into a view type. Rows can then share one long value, as they do in the file's

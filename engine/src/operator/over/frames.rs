@@ -53,7 +53,7 @@ impl KeyState {
 #[derive(Default)]
 pub(super) struct Frames {
     pub(super) keys: Vec<KeyState>,
-    /// Two rows are inline, which is what `lag` needs while it takes a new one.
+    /// Two rows are inline, since `lag` holds the previous row and the new one.
     pub(super) kept: Lists<KeptRow, 2>,
     /// The rows of one key, if none outlasts its batch. Their slots are then their indices in the input.
     passing: Vec<KeptRow>,

@@ -4,6 +4,7 @@
 //! once, with the session as its first key, and a session lists its rows among those states. The states of a session
 //! are merged when it closes, or when the states have piled up.
 
+mod merge;
 mod open_sessions;
 mod shard;
 mod states;
@@ -81,7 +82,7 @@ impl OperatorFactory for SessionFactory {
     }
 
     fn start(self: Arc<Self>, context: &StateContext) -> Result<Box<dyn Operator>> {
-        Ok(Box::new(SessionOperator(KeyedState::new(self, context)?)))
+        Ok(Box::new(SessionOperator { state: KeyedState::new(self, context)?, context: context.clone() }))
     }
 
     fn required_distribution(self: Arc<Self>) -> RequiredDistribution {
@@ -98,30 +99,32 @@ impl OperatorFactory for SessionFactory {
     }
 }
 
-struct SessionOperator(KeyedState<SessionShard>);
+struct SessionOperator {
+    state: KeyedState<SessionShard>,
+    context: StateContext,
+}
 
 impl Operator for SessionOperator {
     fn push(&mut self, _: usize, input: Batch, out: &mut dyn Output) -> Result<()> {
-        self.0.push(0, &input.flatten()?, &mut |parts| {
+        self.state.push(0, &input.flatten()?, &mut |parts| {
             Emitted::joined(parts.into_iter().map(|part| part.output)).pass_on(out)
         })
     }
 
     fn advance(&mut self, watermark: Time, out: &mut dyn Output) -> Result<()> {
-        let by_window =
-            |all: &Batch| all.bounds().map(|(starts, ends)| ends.iter().copied().zip(starts.iter().copied()).collect());
-        self.0.advance(watermark, &mut |parts| {
-            Emitted::joined(parts).sorted(out, by_window)?.map_or(Ok(()), |closed| out.rows(closed))
+        self.state.advance(watermark, &mut |parts| {
+            let closed = Emitted::joined(parts).report(out);
+            merge::by_window(&closed, self.context.helpers())?.into_iter().try_for_each(|closed| out.rows(closed))
         })?;
         // A session that ends at the watermark is still open.
         out.watermark(if watermark == END_OF_TIME { watermark } else { watermark - 1 })
     }
 
     fn state(&self) -> Option<&dyn State> {
-        Some(&self.0)
+        Some(&self.state)
     }
 
     fn state_mut(&mut self) -> Option<&mut dyn State> {
-        Some(&mut self.0)
+        Some(&mut self.state)
     }
 }

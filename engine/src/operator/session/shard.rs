@@ -109,7 +109,7 @@ impl SessionShard {
         Ok(())
     }
 
-    /// Returns the columns of `reduced` after its first, behind the keys that the working reducer leaves out. `ids` has
+    /// Returns the keys that the working reducer omits, followed by the columns of `reduced` except its first. `ids` has
     /// the partition key of each row.
     fn with_omitted_keys(&self, reduced: &RecordBatch, ids: &[u32]) -> Result<Vec<ArrayRef>> {
         let omitted = self.factory.omitted_keys().iter().map(|&column| self.keys.gather_column(column, ids));
@@ -203,7 +203,7 @@ impl Shard for SessionShard {
             return Ok(());
         }
         closed.sort_unstable_by_key(|session| (session.end, session.start));
-        // Sessions of different keys with the same bounds are one window, as they are to GROUP BY.
+        // Sessions of different keys with the same bounds are one window to GROUP BY, so their groups may have to merge.
         let may_share_groups = self.factory.one_group.is_none();
         let windows = Vec::from_iter(closed.chunk_by(|a, b| may_share_groups && (a.start, a.end) == (b.start, b.end)));
         let lists =

@@ -11,8 +11,9 @@ use crate::{
     time::Time,
 };
 
-/// A merge of sorted runs holds one block of each, so blocks are small.
-const BLOCK_BYTES: usize = 256 << 10;
+/// A merge of sorted runs holds one block of each, so blocks are small. They stay a little under a power of two, so that
+/// their headers take no further page in the store.
+const BLOCK_BYTES: usize = 248 << 10;
 
 /// Batches on the disk, by the watermark at which their first row is due.
 #[derive(Default)]

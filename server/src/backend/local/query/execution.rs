@@ -13,7 +13,7 @@ use crate::{
     },
 };
 
-/// A step takes this much from a source at most, so that queries take turns on the workers.
+/// A step takes no further batch from a source once it has this much, so that queries take turns on the workers.
 pub(super) const MAX_STEP_ROWS: u64 = 1 << 15;
 pub(super) const MAX_STEP_ITEMS: usize = 256;
 /// A step ends after this time or with this much output, so that queries take turns and results meet back pressure.
