@@ -113,7 +113,7 @@ impl LoadRows for Parked {
     fn load(&self) -> Result<RecordBatch> {
         match self {
             Self::InMemory { rows, .. } => Ok(rows.clone()),
-            Self::OnDisk(spilled) => read_batch(spilled, 0..spilled.len),
+            Self::OnDisk(spilled) => read_batch(spilled),
         }
     }
 }
@@ -127,10 +127,8 @@ pub(super) fn park(rows: &RecordBatch, kind: PieceKind, context: &StateContext) 
             reservation.resize(bytes);
             return Ok(Piece { kind, rows: Arc::new(Parked::InMemory { rows, _reservation: reservation }) });
         }
-        let mut encoded = Vec::with_capacity(bytes);
-        write_batch(&rows, &mut encoded)?;
         let message = "a copy of the state fits neither in memory nor on the disk; free some space";
-        let spilled = context.spill(&encoded).ok_or_else(|| Error::new(ErrorKind::Storage, message))?;
+        let spilled = write_batch(&rows, context)?.ok_or_else(|| Error::new(ErrorKind::Storage, message))?;
         Ok(Piece { kind, rows: Arc::new(Parked::OnDisk(spilled)) })
     };
     rows::slices(rows, rows::rows_within(rows, PIECE_BYTES)).map(park).collect()

@@ -37,13 +37,10 @@ impl Blocks {
         context: &StateContext,
     ) -> Result<bool> {
         let mut written = Vec::new();
-        let mut bytes = Vec::new();
         for (batch, dues) in state {
             let count = rows::rows_within(batch, BLOCK_BYTES);
             for (block, dues) in rows::slices(batch, count).zip(dues.chunks(count)) {
-                bytes.clear();
-                write_batch(&block, &mut bytes)?;
-                let Some(block) = context.spill(&bytes) else { return Ok(false) };
+                let Some(block) = write_batch(&block, context)? else { return Ok(false) };
                 written.push((dues.iter().copied().fold(Time::MAX, Time::min), block));
             }
         }
@@ -94,13 +91,13 @@ impl Blocks {
         for block in self.by_due.remove(&due).unwrap_or_default() {
             self.count -= 1;
             self.disk_bytes -= block.len;
-            restore(&read_batch(&block, 0..block.len)?)?;
+            restore(&read_batch(&block)?)?;
         }
         Ok(())
     }
 
     /// Reads all blocks, one at a time.
     pub(in crate::state) fn scan(&self) -> impl Iterator<Item = Result<RecordBatch>> {
-        self.by_due.values().flatten().map(|block| read_batch(block, 0..block.len))
+        self.by_due.values().flatten().map(read_batch)
     }
 }

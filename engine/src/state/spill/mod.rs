@@ -16,8 +16,8 @@ pub(super) use by_key::Run;
 pub(super) use by_time::Blocks;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::context::Spilled;
-use crate::{Error, ErrorKind, Result};
+use super::context::{Spilled, StateContext};
+use crate::{Error, ErrorKind, Result, rows};
 
 const CHECKSUM_BYTES: usize = size_of::<u64>();
 
@@ -44,17 +44,17 @@ fn unreadable(cause: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::Storage, format!("cannot read state that was spilled to the disk: {cause}; {advice}"))
 }
 
-/// Appends `rows` to `bytes` as a sealed Arrow stream, and returns where that lies.
-pub(super) fn write_batch(rows: &RecordBatch, bytes: &mut Vec<u8>) -> Result<Range<usize>> {
-    let start = bytes.len();
-    StreamWriter::try_new(&mut *bytes, rows.schema_ref())?.write(rows)?;
-    seal(bytes, start);
-    Ok(start..bytes.len())
+/// Spills `rows` as a sealed Arrow stream. Returns `None` if the disk refuses.
+pub(super) fn write_batch(rows: &RecordBatch, context: &StateContext) -> Result<Option<Spilled>> {
+    let mut bytes = Vec::with_capacity(rows::bytes(rows) * 9 / 8);
+    StreamWriter::try_new(&mut bytes, rows.schema_ref())?.write(rows)?;
+    seal(&mut bytes, 0);
+    Ok(context.spill(&bytes))
 }
 
 /// Reverses [`write_batch`].
-pub(super) fn read_batch(spilled: &Spilled, range: Range<usize>) -> Result<RecordBatch> {
-    let mut bytes = read(spilled, range)?;
+pub(super) fn read_batch(spilled: &Spilled) -> Result<RecordBatch> {
+    let mut bytes = read(spilled, 0..spilled.len)?;
     bytes.truncate(verified(&bytes)?.len());
     StreamDecoder::new().decode(&mut Buffer::from_vec(bytes))?.ok_or_else(|| unreadable("it has no rows"))
 }
