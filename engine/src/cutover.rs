@@ -30,13 +30,7 @@ impl Cutover {
     /// With `keep_state`, an operator keeps any state of the right shape, whatever filters and expressions fed it.
     pub(crate) fn new(old: &Plan, new: &Plan, keep_state: bool, deployment: Deployment) -> Result<Self> {
         let distributed = [old, new].map(|plan| DistributedPlan::new(plan, deployment));
-        let plan_with = |is_exact| {
-            let mut cutover =
-                Self { moves: Vec::new(), history: None, kept: Vec::new(), rebuilt: Vec::new(), can_keep_state: false };
-            let matcher = Matcher { old, new, distributed: &distributed, deployment, is_exact };
-            matcher.visit(new.signatures.len() - 1, true, &mut cutover);
-            cutover
-        };
+        let plan_with = |is_exact| Matcher { old, new, distributed: &distributed, deployment, is_exact }.cutover();
         let by_shape = plan_with(false);
         let can_keep_state = by_shape.rebuilt.is_empty();
         if keep_state && !can_keep_state {
@@ -78,8 +72,22 @@ struct Matcher<'a> {
 }
 
 impl Matcher<'_> {
-    /// Decides on the new operator at `position`, and on those below it. Below one that is rebuilt, none `may_keep`.
-    fn visit(&self, position: usize, mut may_keep: bool, cutover: &mut Cutover) {
+    /// Decides on each new operator after all that read it. Below one that is rebuilt, none may keep its state.
+    fn cutover(&self) -> Cutover {
+        let mut cutover =
+            Cutover { moves: Vec::new(), history: None, kept: Vec::new(), rebuilt: Vec::new(), can_keep_state: false };
+        let mut may_keep = vec![true; self.new.signatures.len()];
+        for (position, signature) in self.new.signatures.iter().enumerate().rev() {
+            let inputs_may_keep = self.decide(position, may_keep[position], &mut cutover);
+            for &input in &signature.inputs {
+                may_keep[input] &= inputs_may_keep;
+            }
+        }
+        cutover
+    }
+
+    /// Decides on the new operator at `position`, and returns whether it lets its inputs keep their state.
+    fn decide(&self, position: usize, may_keep: bool, cutover: &mut Cutover) -> bool {
         let Signature { name, history, inputs, .. } = &self.new.signatures[position];
         let is_free = |old: &usize| cutover.moves.iter().all(|(_, taken)| taken != old);
         let twin =
@@ -90,17 +98,15 @@ impl Matcher<'_> {
                 cutover.kept.push(name);
             }
             (Some(history), None) => {
-                may_keep = false;
                 cutover.history = Some(cutover.history.map_or(*history, |so_far| so_far.plus(*history)));
                 cutover.rebuilt.push(name);
+                return false;
             }
             // A union has no state but the watermarks of its inputs, which a replay finds too.
             (None, Some(old)) if inputs.len() > 1 => cutover.moves.push((position, old)),
             (None, _) => {}
         }
-        for &input in inputs.iter().rev() {
-            self.visit(input, may_keep, cutover);
-        }
+        may_keep
     }
 
     fn is_twin(&self, new: usize, old: usize) -> bool {

@@ -45,7 +45,8 @@ impl Query {
     pub fn has_same_plan(&self, other: &Self) -> bool {
         let essence = |Self { plan, options }: &Self| {
             let origin = plan.signatures.last().map(|root| root.origin);
-            (origin, plan.output.clone(), plan.sources.clone(), plan.numbering.clone(), options.settings)
+            let operators = Vec::from_iter(plan.signatures.iter().map(|signature| signature.name));
+            (origin, operators, plan.output.clone(), plan.sources.clone(), plan.numbering.clone(), options.settings)
         };
         essence(self) == essence(other)
     }

@@ -3,6 +3,7 @@
 //! A [`Plan`] is a tree of operator factories, and a [`Pipeline`] is the tree of operators that they start. Plain
 //! `RecordBatch`es enter and leave a pipeline. Only inside it are they the [`Batch`]es that operators work on.
 
+mod instance;
 mod node;
 mod outlook;
 mod pauses;
@@ -14,14 +15,17 @@ mod source;
 use std::{collections::HashSet, sync::Arc};
 
 use arrow::array::RecordBatch;
-pub use node::OperatorMetrics;
-pub(crate) use physical::{AddedOperator, OperatorId, PhysicalNode, Plan};
+pub use instance::OperatorMetrics;
+pub(crate) use physical::{AddedOperator, Leaf, OperatorId, PhysicalNode, Plan};
 pub use preview::Preview;
 pub(crate) use signature::{Origin, Signature};
 pub(crate) use source::SourceColumns;
 pub use source::{conform, conform_stamped, converts};
 
-use self::node::{Event, Node, OperatorInstance};
+use self::{
+    instance::OperatorInstance,
+    node::{Event, Node},
+};
 use crate::{
     batch::Batch,
     error::{Error, Result},
@@ -220,7 +224,8 @@ impl Pipeline {
     }
 
     fn deliver(&mut self, source: usize, event: Event, collector: &mut dyn Collector) -> Result<()> {
-        self.root.deliver(source, event, &mut PipelineOutput { plan: &self.plan, collector, reported: HashSet::new() })
+        let mut out = PipelineOutput { plan: &self.plan, collector, reported: HashSet::new() };
+        self.root.deliver(Leaf::Source(source), event, &mut out)
     }
 }
 

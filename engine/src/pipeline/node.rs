@@ -1,88 +1,54 @@
-//! The tree of running operators, and their counters.
+//! The tree of running operators.
 //!
 //! Rows are pushed from the leaves to the root. An operator emits by calling the operator above it, so one event is one
 //! chain of nested calls, and no batch waits in a queue.
 
-use std::{fmt, sync::Arc, time::Duration};
-
-use super::{OperatorId, OperatorState, PhysicalNode, Plan};
+use super::{Leaf, PhysicalNode, instance::OperatorInstance};
 use crate::{
     batch::Batch,
-    cpu_clock,
     error::Result,
-    interrupt,
-    operator::{Dropped, Operator, OperatorFactory, Output},
-    state::{Extent, State, StateContext, StoredState},
-    time::{NO_WATERMARK, Time},
+    operator::{Dropped, Output},
+    state::{State, StateContext},
+    time::Time,
 };
 
-/// What one operator of one pipeline has done since that pipeline was started or restored.
-#[derive(Debug, Clone)]
-pub struct OperatorMetrics {
-    /// The operator's identity within its query, such as `3` or `3.send0`.
-    pub id: String,
-    /// The kind of operator, such as `window` or `filter`.
-    pub name: String,
-    /// The rows that it has taken from all its inputs.
-    pub rows_in: u64,
-    /// The rows that it has emitted, or sent to an exchange.
-    pub rows_out: u64,
-    /// The CPU time of the operator itself, on all threads, without the operators downstream that it calls.
-    pub cpu_time: Duration,
-    /// An estimate of the size of its state, in memory and spilled.
-    pub state_bytes: usize,
-}
-
-impl fmt::Display for OperatorMetrics {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self { id, rows_in, rows_out, cpu_time, state_bytes, .. } = self;
-        let cpu = cpu_time.as_secs_f64();
-        write!(f, "operator {id}: {rows_in} rows in, {rows_out} out, {cpu:.3} s of CPU, {state_bytes} bytes of state")
-    }
-}
-
-/// Hands a batch or a watermark to one place where a source is read.
+/// Hands a batch or a watermark to one leaf.
 pub(super) type Event<'a> = &'a dyn Fn(&mut dyn Output) -> Result<()>;
 
+/// The running form of a [`PhysicalNode`].
 pub(super) enum Node {
-    Source(usize),
+    Leaf(Leaf),
+    With(usize, Box<[Node; 2]>),
     Operator(OperatorInstance, Vec<Node>),
 }
 
 impl Node {
     pub(super) fn new(planned: &PhysicalNode, context: &StateContext) -> Result<Self> {
-        match planned {
-            &PhysicalNode::Source(source) => Ok(Self::Source(source)),
-            PhysicalNode::Operator { id, factory, inputs, .. } => {
-                let instance = OperatorInstance {
-                    id: *id,
-                    factory: Arc::clone(factory),
-                    operator: Arc::clone(factory).start(context)?,
-                    watermarks: vec![NO_WATERMARK; inputs.len()],
-                    rows_in: 0,
-                    rows_out: 0,
-                    cpu_time: Duration::ZERO,
-                };
-                Ok(Self::Operator(
-                    instance,
-                    inputs.iter().map(|input| Self::new(input, context)).collect::<Result<_>>()?,
-                ))
+        Ok(match planned {
+            PhysicalNode::Leaf(leaf) => Self::Leaf(*leaf),
+            PhysicalNode::With(index, parts) => {
+                Self::With(*index, Box::new([Self::new(&parts[0], context)?, Self::new(&parts[1], context)?]))
             }
-        }
+            PhysicalNode::Operator { id, factory, inputs, .. } => Self::Operator(
+                OperatorInstance::start(*id, factory, inputs.len(), context)?,
+                inputs.iter().map(|input| Self::new(input, context)).collect::<Result<_>>()?,
+            ),
+        })
     }
 
-    /// Delivers `event` to each place where `source` is read, from left to right. The node's output goes to `out`.
-    pub(super) fn deliver(&mut self, source: usize, event: Event, out: &mut dyn Output) -> Result<()> {
+    /// Delivers `event` to each leaf that is `target`, from left to right. The node's output goes to `out`.
+    pub(super) fn deliver(&mut self, target: Leaf, event: Event, out: &mut dyn Output) -> Result<()> {
         match self {
-            Self::Source(read) if *read == source => event(out),
-            Self::Source(_) => Ok(()),
+            Self::Leaf(leaf) if *leaf == target => event(out),
+            Self::Leaf(_) => Ok(()),
+            Self::With(index, parts) => {
+                let [subplan, readers] = &mut **parts;
+                subplan.deliver(target, event, &mut Tee { index: *index, readers, out })?;
+                readers.deliver(target, event, out)
+            }
             Self::Operator(instance, inputs) => {
                 for (input, node) in inputs.iter_mut().enumerate() {
-                    node.deliver(
-                        source,
-                        event,
-                        &mut OperatorInput { instance: &mut *instance, input, out: &mut *out },
-                    )?;
+                    node.deliver(target, event, &mut instance.input(input, out))?;
                 }
                 Ok(())
             }
@@ -91,38 +57,51 @@ impl Node {
 
     /// Resumes the paused operator that is nearest to the output, and returns whether there was one.
     pub(super) fn resume(&mut self, out: &mut dyn Output) -> Result<bool> {
-        let Self::Operator(instance, inputs) = self else { return Ok(false) };
-        if instance.operator.state().is_some_and(State::can_resume) {
-            let watermark = instance.watermark();
-            return instance.measure(out, |operator, out| operator.resume(watermark, out)).map(|()| true);
-        }
-        for (input, node) in inputs.iter_mut().enumerate() {
-            if node.resume(&mut OperatorInput { instance: &mut *instance, input, out: &mut *out })? {
-                return Ok(true);
+        match self {
+            Self::Leaf(_) => Ok(false),
+            Self::With(index, parts) => {
+                let [subplan, readers] = &mut **parts;
+                Ok(readers.resume(out)? || subplan.resume(&mut Tee { index: *index, readers, out })?)
+            }
+            Self::Operator(instance, inputs) => {
+                if instance.resume(out)? {
+                    return Ok(true);
+                }
+                for (input, node) in inputs.iter_mut().enumerate() {
+                    if node.resume(&mut instance.input(input, out))? {
+                        return Ok(true);
+                    }
+                }
+                Ok(false)
             }
         }
-        Ok(false)
     }
 
     /// Adds the operators that have state or several inputs to `stored`, in post-order. The others are left out of a
     /// checkpoint, so that a release can add or remove them without outdating it.
     pub(super) fn collect_stored<'a>(&'a mut self, stored: &mut Vec<&'a mut OperatorInstance>) {
-        let Self::Operator(instance, inputs) = self else { return };
-        for input in inputs {
-            input.collect_stored(stored);
-        }
-        if instance.operator.state().is_some() || instance.input_count() > 1 {
-            stored.push(instance);
+        match self {
+            Self::Leaf(_) => {}
+            Self::With(_, parts) => parts.iter_mut().for_each(|part| part.collect_stored(stored)),
+            Self::Operator(instance, inputs) => {
+                inputs.iter_mut().for_each(|input| input.collect_stored(stored));
+                if instance.operator.state().is_some() || instance.input_count() > 1 {
+                    stored.push(instance);
+                }
+            }
         }
     }
 
     /// Adds all operators to `all`, in post-order.
     pub(super) fn collect_all<'a>(&'a self, all: &mut Vec<&'a OperatorInstance>) {
-        let Self::Operator(instance, inputs) = self else { return };
-        for input in inputs {
-            input.collect_all(all);
+        match self {
+            Self::Leaf(_) => {}
+            Self::With(_, parts) => parts.iter().for_each(|part| part.collect_all(all)),
+            Self::Operator(instance, inputs) => {
+                inputs.iter().for_each(|input| input.collect_all(all));
+                all.push(instance);
+            }
         }
-        all.push(instance);
     }
 
     /// Returns the state of each operator that has any.
@@ -133,93 +112,16 @@ impl Node {
     }
 }
 
-/// A running operator, with the watermarks of its inputs and its counters.
-pub(super) struct OperatorInstance {
-    pub(super) id: OperatorId,
-    factory: Arc<dyn OperatorFactory>,
-    pub(super) operator: Box<dyn Operator>,
-    watermarks: Vec<Time>,
-    rows_in: u64,
-    rows_out: u64,
-    cpu_time: Duration,
-}
-
-impl OperatorInstance {
-    pub(super) fn input_count(&self) -> usize {
-        self.watermarks.len()
-    }
-
-    pub(super) fn metrics(&self) -> OperatorMetrics {
-        let Self { id, rows_in, rows_out, cpu_time, .. } = *self;
-        let name = self.factory.name().into();
-        OperatorMetrics {
-            id: id.to_string(),
-            name,
-            rows_in,
-            rows_out,
-            cpu_time,
-            state_bytes: self.operator.state().map_or(0, State::bytes),
-        }
-    }
-
-    pub(super) fn signature(&self, plan: &Plan) -> String {
-        plan.stored_signature(self.id, self.factory.name())
-    }
-
-    pub(super) fn export(&mut self, plan: &Plan, extent: Extent) -> Result<OperatorState> {
-        let stored = self.operator.state_mut().map_or(Ok(StoredState::default()), |state| state.write(extent))?;
-        Ok(OperatorState { signature: Some(self.signature(plan)), watermarks: self.watermarks.clone(), stored })
-    }
-
-    /// Discards the operator's state, and loads a copy of another's in its place.
-    pub(super) fn replace_state(&mut self, state: &OperatorState, context: &StateContext) -> Result<()> {
-        self.operator = Arc::clone(&self.factory).start(context)?;
-        self.restore(state, false)
-    }
-
-    /// Loads `state` into an operator that has had no input yet.
-    pub(super) fn restore(&mut self, state: &OperatorState, is_checkpoint: bool) -> Result<()> {
-        self.watermarks.clone_from(&state.watermarks);
-        let watermark = self.watermark();
-        self.operator.state_mut().map_or(Ok(()), |own| own.recover(&state.stored, watermark, is_checkpoint))
-    }
-
-    /// Returns the least watermark of the operator's inputs.
-    pub(super) fn watermark(&self) -> Time {
-        self.watermarks.iter().copied().min().unwrap_or(NO_WATERMARK)
-    }
-
-    /// Runs one call of the operator, and counts its output and its own time.
-    fn measure(
-        &mut self,
-        out: &mut dyn Output,
-        call: impl FnOnce(&mut dyn Operator, &mut dyn Output) -> Result<()>,
-    ) -> Result<()> {
-        interrupt::check()?;
-        let mut metered = MeteredOutput { out, rows: 0, downstream_time: Duration::ZERO };
-        let mut total_time = Duration::ZERO;
-        let outcome = timed(&mut total_time, || call(self.operator.as_mut(), &mut metered));
-        self.cpu_time += total_time.saturating_sub(metered.downstream_time);
-        self.rows_out += metered.rows;
-        outcome
-    }
-}
-
-/// One input of an operator, which is the output of the node below it.
-struct OperatorInput<'a> {
-    instance: &'a mut OperatorInstance,
-    input: usize,
+/// Takes the output of the shared subplan with this `index`, and hands it to each leaf that reads it.
+struct Tee<'a> {
+    index: usize,
+    readers: &'a mut Node,
     out: &'a mut dyn Output,
 }
 
-impl Output for OperatorInput<'_> {
+impl Output for Tee<'_> {
     fn rows(&mut self, rows: Batch) -> Result<()> {
-        if rows.num_rows() == 0 {
-            return Ok(());
-        }
-        let input = self.input;
-        self.instance.rows_in += rows.num_rows() as u64;
-        self.instance.measure(self.out, |operator, out| operator.push(input, rows, out))
+        self.readers.deliver(Leaf::Shared(self.index), &|reader| reader.rows(rows.clone()), self.out)
     }
 
     fn send(&mut self, exchange: usize, rows: Batch) -> Result<()> {
@@ -227,55 +129,10 @@ impl Output for OperatorInput<'_> {
     }
 
     fn watermark(&mut self, watermark: Time) -> Result<()> {
-        let before = self.instance.watermark();
-        let own = &mut self.instance.watermarks[self.input];
-        *own = watermark.max(*own);
-        let after = self.instance.watermark();
-        if after > before {
-            self.instance.measure(self.out, |operator, out| operator.advance(after, out))
-        } else {
-            Ok(())
-        }
+        self.readers.deliver(Leaf::Shared(self.index), &|reader| reader.watermark(watermark), self.out)
     }
 
     fn dropped(&mut self, dropped: Dropped) {
         self.out.dropped(dropped);
     }
-}
-
-/// Counts the rows that an operator emits during one call, and the time that is spent on them downstream.
-struct MeteredOutput<'a> {
-    out: &'a mut dyn Output,
-    rows: u64,
-    downstream_time: Duration,
-}
-
-impl Output for MeteredOutput<'_> {
-    fn rows(&mut self, rows: Batch) -> Result<()> {
-        interrupt::check()?;
-        self.rows += rows.num_rows() as u64;
-        timed(&mut self.downstream_time, || self.out.rows(rows))
-    }
-
-    fn send(&mut self, exchange: usize, rows: Batch) -> Result<()> {
-        self.rows += rows.num_rows() as u64;
-        timed(&mut self.downstream_time, || self.out.send(exchange, rows))
-    }
-
-    fn watermark(&mut self, watermark: Time) -> Result<()> {
-        timed(&mut self.downstream_time, || self.out.watermark(watermark))
-    }
-
-    /// This call is not timed, because it can come once for each row.
-    fn dropped(&mut self, dropped: Dropped) {
-        self.out.dropped(dropped);
-    }
-}
-
-/// Adds the CPU time of `call` to `total`.
-fn timed(total: &mut Duration, call: impl FnOnce() -> Result<()>) -> Result<()> {
-    let start = cpu_clock::now();
-    let outcome = call();
-    *total += cpu_clock::since(start);
-    outcome
 }

@@ -3,10 +3,9 @@
 //! Only a window can pause in the middle of a watermark, and no operator in that of a batch. A caller bounds the output of one call by cutting
 //! the input instead, which changes no result: fewer rows at a time, and the watermark in smaller steps.
 
-use super::{
-    Pipeline,
-    node::{Node, OperatorInstance},
-};
+use std::collections::BTreeMap;
+
+use super::{Leaf, Pipeline, instance::OperatorInstance, node::Node};
 use crate::time::{NO_WATERMARK, Time};
 
 /// An operator with a greater fan-out must not get all the rows that a watermark releases at once.
@@ -15,7 +14,7 @@ const HOT: usize = 4096;
 impl Pipeline {
     /// Returns the most rows that one more row from `source` could turn into. It is 0 if that source is not read.
     pub fn fan_out(&self, source: usize) -> usize {
-        fan_out(&self.root, source)
+        fan_out(&self.root, source, &mut BTreeMap::new())
     }
 
     /// Returns the watermark that `source` has reached.
@@ -54,11 +53,19 @@ impl Pipeline {
     }
 }
 
-fn fan_out(node: &Node, source: usize) -> usize {
+/// `shared` has the fan-out of each shared subplan above `node`.
+fn fan_out(node: &Node, source: usize, shared: &mut BTreeMap<usize, usize>) -> usize {
     match node {
-        Node::Source(read) => usize::from(*read == source),
+        Node::Leaf(Leaf::Source(read)) => usize::from(*read == source),
+        Node::Leaf(Leaf::Shared(index)) => shared[index],
+        Node::With(index, parts) => {
+            let of_subplan = fan_out(&parts[0], source, shared);
+            shared.insert(*index, of_subplan);
+            fan_out(&parts[1], source, shared)
+        }
         Node::Operator(instance, inputs) => {
-            let through = |(input, node)| fan_out(node, source).saturating_mul(instance.operator.fan_out(input));
+            let through =
+                |(input, node)| fan_out(node, source, shared).saturating_mul(instance.operator.fan_out(input));
             inputs.iter().enumerate().map(through).fold(0, usize::saturating_add)
         }
     }

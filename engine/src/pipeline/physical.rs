@@ -1,6 +1,8 @@
 //! The physical plan: a tree of operator factories, each with its identity.
+//!
+//! A subplan that has several readers stands once in the tree, above them all, as a name in a `WITH` clause does.
 
-use std::{collections::HashSet, fmt, sync::Arc};
+use std::{fmt, sync::Arc};
 
 use arrow::datatypes::SchemaRef;
 
@@ -71,10 +73,21 @@ impl fmt::Display for OperatorId {
     }
 }
 
-/// A planned query, or a part of one.
-pub(crate) enum PhysicalNode {
+/// Where the rows at the bottom of a tree come from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Leaf {
     /// The stream, query or exchange with this index among the plan's sources.
     Source(usize),
+    /// The shared subplan with this index.
+    Shared(usize),
+}
+
+/// A planned query, or a part of one.
+#[derive(Clone)]
+pub(crate) enum PhysicalNode {
+    Leaf(Leaf),
+    /// The shared subplan with this index, and the tree whose leaves read it. The output is that of the tree.
+    With(usize, Box<[PhysicalNode; 2]>),
     Operator {
         id: OperatorId,
         factory: Arc<dyn OperatorFactory>,
@@ -95,6 +108,27 @@ impl PhysicalNode {
         Self::new(factory, vec![self])
     }
 
+    /// Returns this node with the `shared` subplans that it reads. Each has its index, and can read those before it.
+    pub(crate) fn with_shared(self, shared: impl DoubleEndedIterator<Item = (usize, Self)>) -> Self {
+        shared.rfold(self, |readers, (index, subplan)| Self::With(index, Box::new([subplan, readers])))
+    }
+
+    pub(crate) fn inputs(&self) -> &[Self] {
+        match self {
+            Self::Leaf(_) => &[],
+            Self::With(_, parts) => &parts[..],
+            Self::Operator { inputs, .. } => inputs,
+        }
+    }
+
+    pub(crate) fn inputs_mut(&mut self) -> &mut [Self] {
+        match self {
+            Self::Leaf(_) => &mut [],
+            Self::With(_, parts) => &mut parts[..],
+            Self::Operator { inputs, .. } => inputs,
+        }
+    }
+
     /// Gives `new` to each operator that has no origin yet. Those are the last that were added.
     pub(crate) fn set_origin(&mut self, new: &Arc<Origin>) {
         if let Self::Operator { origin: origin @ None, inputs, .. } = self {
@@ -107,37 +141,25 @@ impl PhysicalNode {
 
     /// Returns whether this node, or any that feeds it, is the operator at `position`.
     pub(crate) fn has_operator(&self, position: usize) -> bool {
-        let Self::Operator { id, inputs, .. } = self else { return false };
-        *id == OperatorId::at(position) || inputs.iter().any(|input| input.has_operator(position))
-    }
-
-    /// Returns whether the `pending` nodes together read some source in two places.
-    pub(crate) fn read_a_source_twice(mut pending: Vec<&Self>) -> bool {
-        let mut read = HashSet::new();
-        while let Some(node) = pending.pop() {
-            match node {
-                Self::Source(source) if !read.insert(source) => return true,
-                Self::Source(_) => {}
-                Self::Operator { inputs, .. } => pending.extend(inputs),
-            }
-        }
-        false
+        matches!(self, Self::Operator { id, .. } if *id == OperatorId::at(position))
+            || self.inputs().iter().any(|input| input.has_operator(position))
     }
 
     /// Returns whether this node, or any that feeds it, is a filter.
     pub(crate) fn has_filter(&self) -> bool {
-        let Self::Operator { factory, inputs, .. } = self else { return false };
-        factory.is_filter() || inputs.iter().any(Self::has_filter)
+        matches!(self, Self::Operator { factory, .. } if factory.is_filter())
+            || self.inputs().iter().any(Self::has_filter)
     }
 
     /// Numbers the operators in post-order, from `next` on.
     fn assign_ids(&mut self, next: &mut usize) {
-        let Self::Operator { id, inputs, .. } = self else { return };
-        for input in inputs {
+        for input in self.inputs_mut() {
             input.assign_ids(next);
         }
-        *id = OperatorId::at(*next);
-        *next += 1;
+        if let Self::Operator { id, .. } = self {
+            *id = OperatorId::at(*next);
+            *next += 1;
+        }
     }
 }
 
@@ -198,7 +220,14 @@ impl Plan {
 
     fn explain_node(&self, node: &PhysicalNode, metrics: &[OperatorMetrics]) -> Vec<String> {
         let (id, factory, inputs) = match node {
-            &PhysicalNode::Source(source) => return vec![format!("read {}", self.sources[source])],
+            PhysicalNode::Leaf(Leaf::Source(source)) => return vec![format!("read {}", self.sources[*source])],
+            PhysicalNode::Leaf(Leaf::Shared(index)) => return vec![format!("read shared part {}", index + 1)],
+            PhysicalNode::With(index, parts) => {
+                let mut lines = vec![format!("shared part {}:", index + 1)];
+                lines.extend(self.explain_node(&parts[0], metrics).iter().map(|line| format!("  {line}")));
+                lines.extend(self.explain_node(&parts[1], metrics));
+                return lines;
+            }
             PhysicalNode::Operator { id, factory, inputs, .. } => (id.to_string(), factory, inputs),
         };
         let mut lines = factory.explain();

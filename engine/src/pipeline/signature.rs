@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use super::PhysicalNode;
+use super::{Leaf, PhysicalNode};
 use crate::operator::{History, StateSpec};
 
 /// The part of the logical plan that an operator was lowered from.
@@ -31,34 +31,61 @@ pub(crate) struct Signature {
 
 /// Returns the signature of each operator of `root`, in post-order.
 pub(super) fn of_plan(root: &PhysicalNode, sources: &[String]) -> Arc<[Signature]> {
-    let mut signatures = Vec::new();
-    add(root, sources, &mut signatures);
-    signatures.into()
+    let mut signer = Signer { sources, shared: Vec::new(), signatures: Vec::new() };
+    signer.add(root);
+    signer.signatures.into()
 }
 
-/// Adds the signatures of `node` and of all below it. Returns how the operators above list it among their inputs.
-fn add(node: &PhysicalNode, sources: &[String], signatures: &mut Vec<Signature>) -> String {
-    let (factory, inputs, origin) = match node {
-        &PhysicalNode::Source(source) => return sources[source].to_lowercase(),
-        PhysicalNode::Operator { factory, inputs, origin, .. } => (factory, inputs, origin.clone().unwrap_or_default()),
-    };
-    let mut below = Vec::new();
-    let mut positions = Vec::new();
-    for input in inputs {
-        below.push(add(input, sources, signatures));
-        if matches!(input, PhysicalNode::Operator { .. }) {
-            positions.push(signatures.len() - 1);
+/// A node as the operators above it see it. A shared subplan looks the same as a copy for each reader would.
+#[derive(Clone)]
+struct Input {
+    /// How their signatures list the node.
+    text: String,
+    /// The position of its last operator. A source has none.
+    position: Option<usize>,
+}
+
+struct Signer<'a> {
+    sources: &'a [String],
+    shared: Vec<Input>,
+    signatures: Vec<Signature>,
+}
+
+impl Signer<'_> {
+    /// Adds the signatures of `node` and of all below it.
+    fn add(&mut self, node: &PhysicalNode) -> Input {
+        let (factory, inputs, origin) = match node {
+            PhysicalNode::Leaf(Leaf::Source(source)) => {
+                return Input { text: self.sources[*source].to_lowercase(), position: None };
+            }
+            PhysicalNode::Leaf(Leaf::Shared(index)) => return self.shared[*index].clone(),
+            PhysicalNode::With(_, parts) => {
+                let subplan = self.add(&parts[0]);
+                self.shared.push(subplan);
+                return self.add(&parts[1]);
+            }
+            PhysicalNode::Operator { factory, inputs, origin, .. } => {
+                (factory, inputs, origin.clone().unwrap_or_default())
+            }
+        };
+        let inputs = Vec::from_iter(inputs.iter().map(|input| self.add(input)));
+        let name = factory.name();
+        let below = Vec::from_iter(inputs.iter().map(|input| input.text.as_str())).join(", ");
+        let state = factory.state();
+        let text = match &state {
+            Some(StateSpec { shape, holds_rows: true, .. }) => {
+                format!("{name} {{{shape}}} {} of [{below}]", origin.types)
+            }
+            Some(StateSpec { shape, .. }) => format!("{name} {{{shape}}} of [{below}]"),
+            None => format!("{name} of [{below}]"),
+        };
+        let history = state.map(|state| state.history);
+        let positions = inputs.iter().filter_map(|input| input.position).collect();
+        self.signatures.push(Signature { name, text, origin: origin.hash, history, inputs: positions });
+        let is_stored = history.is_some() || inputs.len() > 1;
+        Input {
+            text: if is_stored { format!("{name}[{below}]") } else { below },
+            position: Some(self.signatures.len() - 1),
         }
     }
-    let name = factory.name();
-    let below = below.join(", ");
-    let state = factory.state();
-    let text = match &state {
-        Some(StateSpec { shape, holds_rows: true, .. }) => format!("{name} {{{shape}}} {} of [{below}]", origin.types),
-        Some(StateSpec { shape, .. }) => format!("{name} {{{shape}}} of [{below}]"),
-        None => format!("{name} of [{below}]"),
-    };
-    let history = state.map(|state| state.history);
-    signatures.push(Signature { name, text, origin: origin.hash, history, inputs: positions });
-    if history.is_some() || inputs.len() > 1 { format!("{name}[{below}]") } else { below }
 }

@@ -16,6 +16,7 @@ use super::{
     lineage::{self, Verdict},
     lookup, over,
     pattern::PatternNode,
+    sharing::SharedNode,
     stream_join,
     time_attribute::{Bound, Columns, Side, TimeAttribute},
     window_node::{WindowNode, WindowSpec},
@@ -147,6 +148,7 @@ fn single_input(plan: &LogicalPlan, input: &AnnotatedPlan) -> Result<(StreamKind
     let same_attributes = input.attributes.clone();
     Ok(match plan {
         LogicalPlan::SubqueryAlias(_) => (input.stream_kind.clone(), same_attributes),
+        _ if SharedNode::of(plan).is_some() => (input.stream_kind.clone(), same_attributes),
         LogicalPlan::Filter(filter) => {
             (input.dropping_rows(input.columns().uses_bounds(&filter.predicate)), same_attributes)
         }

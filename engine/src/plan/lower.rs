@@ -17,7 +17,9 @@ use super::{
     calls::Inputs,
     lookup, origin, over,
     pattern::PatternNode,
-    per_window, stream_join,
+    per_window,
+    sharing::{SharedNode, SharedSubplans},
+    stream_join,
     time_attribute::{Bound, TimeAttribute},
     top_n,
     window_node::{WindowNode, WindowSpec},
@@ -29,7 +31,7 @@ use crate::{
         BatchPlan, HiddenOutput, Input, KeyColumn, Locator, OneGroup, SessionFactory, Stateless, TemporalSortFactory,
         WindowFactory,
     },
-    pipeline::{PhysicalNode, SourceColumns},
+    pipeline::{Leaf, PhysicalNode, SourceColumns},
     session::{self, Expression},
     time::{Time, WindowAssigner, Windows, show_time, timestamp_type},
 };
@@ -48,10 +50,10 @@ pub(super) struct Source {
 /// Lowers a whole query, and also returns its sources.
 pub(super) fn query(root: &AnnotatedPlan, settings: Settings) -> Result<(PhysicalNode, Vec<Source>)> {
     let Settings { state_ttl, start } = settings;
-    let mut lowering = Lowering { sources: Vec::new(), state_ttl, start };
+    let mut lowering = Lowering { sources: Vec::new(), shared: SharedSubplans::default(), state_ttl, start };
     let mut physical = lowering.rows(root)?;
     physical.set_origin(&origin::of(root.plan, start)?.into());
-    Ok((physical, lowering.sources))
+    Ok((lowering.shared.bind(physical), lowering.sources))
 }
 
 pub(super) fn column(index: usize) -> Expression {
@@ -97,6 +99,7 @@ fn bound(bound: Bound, start: usize, spec: &WindowSpec) -> Expression {
 
 pub(super) struct Lowering {
     sources: Vec<Source>,
+    pub(super) shared: SharedSubplans,
     start: Option<Time>,
     /// How long a key's state outlives its last row, where nothing else frees it.
     pub(super) state_ttl: Option<i64>,
@@ -113,6 +116,7 @@ pub(super) struct WindowInput {
     /// The index of each of those among the partition keys, in the order of GROUP BY and with its repeats.
     pub(super) grouped_partition_keys: Vec<usize>,
     one_group: Option<OneGroup>,
+    reads_a_source_twice: bool,
     /// The types of the columns of the flat form.
     pub(super) types: Vec<DataType>,
     /// The column of the flat form that has the arrival.
@@ -150,7 +154,6 @@ impl WindowInput {
     ) -> PhysicalNode {
         let physical = self.physical.then(project(inputs));
         let sql = self.spec.sql.clone();
-        let takes_covered_rows = !PhysicalNode::read_a_source_twice(vec![&physical]);
         let physical = match self.spec.windows.clone() {
             Windows::Aligned(assigner) => {
                 physical.then(WindowFactory { assigner, locator: self.locator, reducer, sql })
@@ -161,7 +164,7 @@ impl WindowInput {
                 grouped_keys: self.grouped_keys,
                 grouped_partition_keys: BTreeSet::from_iter(self.grouped_partition_keys).into_iter().collect(),
                 one_group: self.one_group,
-                takes_covered_rows,
+                takes_covered_rows: !self.reads_a_source_twice,
                 reducer,
                 sql,
             }),
@@ -226,6 +229,7 @@ impl Lowering {
             (StreamKind::Constant, _) => {
                 Err(Error::invalid("a continuous query must read a stream, a view or another query"))
             }
+            (_, plan) if SharedNode::of(plan).is_some() => self.once(&node.inputs[0]),
             (StreamKind::Closed { in_batch: true, .. }, _) => per_window::lower(self, node),
             (StreamKind::Open { .. }, _) if node.stream_kind.is_session() => self.closed(node),
             (_, LogicalPlan::TableScan(scan)) => {
@@ -254,6 +258,15 @@ impl Lowering {
         }
     }
 
+    /// Returns a reader of `subplan`, which is lowered only for its first.
+    fn once(&mut self, subplan: &AnnotatedPlan) -> Result<PhysicalNode> {
+        if let Some(reader) = self.shared.read(subplan.plan) {
+            return Ok(reader);
+        }
+        let physical = self.lower(subplan)?;
+        Ok(self.shared.add(subplan.plan, physical))
+    }
+
     /// Reads the `columns` with these indices from `relation`.
     fn scan(&mut self, relation: &Relation, columns: &[usize]) -> Result<PhysicalNode> {
         let (whole, columns) = relation.in_whole(columns);
@@ -269,7 +282,7 @@ impl Lowering {
         });
         let read = &mut self.sources[index].columns.read;
         read.extend(&columns);
-        let mut physical = PhysicalNode::Source(index);
+        let mut physical = PhysicalNode::Leaf(Leaf::Source(index));
         if let Some(start) = self.start {
             let untimed = || Error::invalid(format!("{name} has no event time to start at; write start = 'earliest'"));
             let &time = times.first().ok_or_else(untimed)?;
@@ -317,6 +330,7 @@ impl Lowering {
         carried.pop();
         let locator = if is_sliced { Locator::Time } else { Locator::Bounds };
         Ok(WindowInput {
+            reads_a_source_twice: self.shared.read_a_source_twice(vec![&physical]),
             physical,
             spec: Arc::clone(spec),
             locator,

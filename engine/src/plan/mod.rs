@@ -3,7 +3,7 @@
 //! DataFusion makes the logical plan, with a [`window_node`] for each window function, and [`typing`] settles its
 //! types. Only the optimizer rules that leave each filter where it was written then run on it, since a filter below a
 //! window decides which rows are late.
-//! [`annotate`] works out what flows through each node, and refuses what cannot stream. [`lower`] picks the operators.
+//! [`sharing`] finds the subplans that are read more than once. [`annotate`] works out what flows through each node, and refuses what cannot stream. [`lower`] picks the operators.
 
 mod aggregate;
 mod annotate;
@@ -29,6 +29,7 @@ mod rewrite;
 mod scalar_subqueries;
 mod select;
 mod select_memory;
+mod sharing;
 mod stream_join;
 mod time_attribute;
 mod top_n;
@@ -150,34 +151,16 @@ impl Bound {
 
     /// Returns the plan with its subqueries as joins, exact arithmetic and only the columns that it needs.
     fn normalized(&self, state_ttl: Option<i64>) -> Result<LogicalPlan> {
-        let optimize = |plan, rules: Vec<Arc<dyn OptimizerRule + Send + Sync>>| {
-            Optimizer::with_rules(rules).optimize(plan, session::state(), |_, _| {})
-        };
         self.plan.apply_with_subqueries(|node| node.apply_expressions(refuse_changing_functions))?;
         let analyzed = self.analyzed()?;
-        // A definition of the first version may exist with such an argument, and must still open.
-        if self.version > SqlVersion::V1 {
-            constants::check_plan(&analyzed)?;
+        let prepare = |joined| -> Result<_> { Ok(exact::plan(stream_join::prepare(joined, state_ttl)?)?) };
+        // A definition of the first version must still open, and must find the operators of its stored state.
+        if self.version == SqlVersion::V1 {
+            return Ok(prune(prepare(decorrelate(analyzed)?)?)?);
         }
-        let mut joined = optimize(
-            analyzed,
-            vec![
-                Arc::new(RewriteSetComparison::new()),
-                Arc::new(ReplaceDistinctWithAggregate::new()),
-                Arc::new(DecorrelatePredicateSubquery::new()),
-                Arc::new(ScalarSubqueryToJoin::new()),
-                Arc::new(DecorrelateLateralJoin::new()),
-                Arc::new(ExtractEquijoinPredicate::new()),
-                Arc::new(EliminateCrossJoin::new()),
-            ],
-        )?;
-        if self.version > SqlVersion::V1 {
-            joined = bare_sessions::mark(joined)?;
-        }
-        Ok(optimize(
-            exact::plan(stream_join::prepare(joined, state_ttl)?)?,
-            vec![Arc::new(OptimizeProjections::new())],
-        )?)
+        constants::check_plan(&analyzed)?;
+        let joined = bare_sessions::mark(sharing::decorrelate_alike(analyzed, decorrelate)?)?;
+        sharing::prune_alike(prepare(joined)?, prune)
     }
 
     /// Returns the columns of the query as a view. The view is refused if no query could read it.
@@ -228,6 +211,25 @@ impl Bound {
             None => Ok(()),
         }
     }
+}
+
+/// Turns subqueries into joins, and finds the keys of each join.
+fn decorrelate(plan: LogicalPlan) -> datafusion::error::Result<LogicalPlan> {
+    let rules: Vec<Arc<dyn OptimizerRule + Send + Sync>> = vec![
+        Arc::new(RewriteSetComparison::new()),
+        Arc::new(ReplaceDistinctWithAggregate::new()),
+        Arc::new(DecorrelatePredicateSubquery::new()),
+        Arc::new(ScalarSubqueryToJoin::new()),
+        Arc::new(DecorrelateLateralJoin::new()),
+        Arc::new(ExtractEquijoinPredicate::new()),
+        Arc::new(EliminateCrossJoin::new()),
+    ];
+    Optimizer::with_rules(rules).optimize(plan, session::state(), |_, _| {})
+}
+
+/// Removes the columns that nothing uses.
+fn prune(plan: LogicalPlan) -> datafusion::error::Result<LogicalPlan> {
+    Optimizer::with_rules(vec![Arc::new(OptimizeProjections::new())]).optimize(plan, session::state(), |_, _| {})
 }
 
 fn refuse_changing_functions(expr: &Expr) -> datafusion::error::Result<TreeNodeRecursion> {

@@ -7,7 +7,7 @@ use datafusion::{
     logical_expr::{ExprSchemable, LogicalPlan, utils::merge_schema},
 };
 
-use super::{pattern::PatternNode, window_node::WindowNode};
+use super::{pattern::PatternNode, sharing::SharedNode, window_node::WindowNode};
 use crate::{Result, Time, pipeline::Origin, types::type_names};
 
 /// `start` is the event time before which the query leaves its input out.
@@ -16,7 +16,14 @@ pub(super) fn of(plan: &LogicalPlan, start: Option<Time>) -> Result<Origin> {
     start.hash(&mut hasher);
     // The plan's own hash has too much: a column that a source has gained, or the limit of a function.
     plan.apply_with_subqueries(|node| {
+        if SharedNode::of(node).is_some() {
+            return Ok(TreeNodeRecursion::Continue);
+        }
         node.display().to_string().hash(&mut hasher);
+        // The text of a join does not say whether NULL keys match.
+        if let LogicalPlan::Join(join) = node {
+            (join.null_equality, join.null_aware).hash(&mut hasher);
+        }
         node.inputs().len().hash(&mut hasher);
         node.apply_expressions(|expr| {
             expr.to_string().hash(&mut hasher);

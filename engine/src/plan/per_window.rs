@@ -19,6 +19,7 @@ use super::{
     calls::prefers_latest,
     lower::Lowering,
     many_windows,
+    sharing::SharedNode,
     top_n::{self, Demand},
 };
 use crate::{
@@ -77,9 +78,14 @@ struct Builder<'a> {
 impl Builder<'_> {
     /// Builds the batch plan of `node`. With `is_ordered`, a node above depends on the order of its rows.
     fn build(&mut self, node: &AnnotatedPlan, demand: Option<Demand>, is_ordered: bool) -> Result<LogicalPlan> {
+        let is_shared = SharedNode::of(node.plan).is_some();
         let (physical, arrival) = match node.stream_kind {
             StreamKind::Constant => return Ok(node.plan.clone()),
-            StreamKind::Closed { in_batch: true, .. } => return self.rebuild(node, demand, is_ordered),
+            // A shared subplan would lose the order of its rows, and would have to keep them all.
+            StreamKind::Closed { .. } if is_shared && (is_ordered || demand.is_some()) && has_order(node) => {
+                return self.build(&node.inputs[0], demand, is_ordered);
+            }
+            StreamKind::Closed { in_batch: true, .. } if !is_shared => return self.rebuild(node, demand, is_ordered),
             StreamKind::Open { .. } => {
                 let arrival = Column::from_name(format!("{ARRIVAL}{}", self.inputs.len()));
                 (top_n::closed_rows(self.lowering, node, demand)?, Some((arrival, DataType::UInt64)))
@@ -117,6 +123,16 @@ impl Builder<'_> {
             _ => {}
         }
         Ok(node.plan.with_new_exprs(exprs, inputs)?)
+    }
+}
+
+/// Returns whether the rows of `node` have an order that their values do not show: that of an ORDER BY, or of their arrival.
+pub(super) fn has_order(node: &AnnotatedPlan) -> bool {
+    match (&node.stream_kind, node.plan) {
+        (StreamKind::Open { .. }, _) | (_, LogicalPlan::Sort(_)) => true,
+        (_, LogicalPlan::Aggregate(_)) => false,
+        (StreamKind::Closed { in_batch: true, .. }, _) => node.inputs.iter().any(has_order),
+        _ => false,
     }
 }
 

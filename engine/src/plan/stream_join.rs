@@ -194,7 +194,7 @@ pub(super) fn lower(lowering: &mut Lowering, join: &Join, node: &AnnotatedPlan) 
     let (left_node, left_side, keys) = side(left, left_keys, times[0], JoinType::Left)?;
     let (right_node, right_side, _) = side(right, right_keys, times[1], JoinType::Right)?;
     let condition = lookup::condition(join)?;
-    let is_self_join = PhysicalNode::read_a_source_twice(vec![&left_node, &right_node]);
+    let is_self_join = lowering.shared.read_a_source_twice(vec![&left_node, &right_node]);
     Ok(PhysicalNode::new(
         IntervalJoinFactory { sides: [left_side, right_side], keys, distance, condition, is_self_join },
         vec![left_node, right_node],

@@ -50,6 +50,21 @@ const ORDERED: [&str; 8] = [
      PATTERN (a+) DEFINE a AS v > 1)), t, INTERVAL '4' SECOND) GROUP BY window_end",
 ];
 
+/// Queries that read a subplan more than once: one with a window, one of rows, one without state, and one in another.
+const SHARING: [&str; 5] = [
+    "WITH c AS (SELECT window_end, k, count(*) AS n, sum(v) AS total FROM HOP(e, ts, INTERVAL '4' SECOND, INTERVAL '10' SECOND) GROUP BY window_end, k)
+     SELECT window_end, k, total FROM c WHERE n = (SELECT max(n) FROM c AS other WHERE other.window_end = c.window_end)",
+    "WITH c AS (SELECT window_time, count(*) AS n FROM TUMBLE(e, ts, INTERVAL '5' SECOND) GROUP BY window_time)
+     SELECT n FROM c UNION ALL SELECT sum(n) FROM TUMBLE(c, window_time, INTERVAL '20' SECOND) GROUP BY window_end, n % 2",
+    "WITH c AS (SELECT ts, k, v, lag(v) OVER (PARTITION BY k ORDER BY ts) AS before FROM e)
+     SELECT a.ts, a.k, b.before FROM c a JOIN c b ON a.v = b.before AND b.ts BETWEEN a.ts AND a.ts + INTERVAL '9' SECOND",
+    "WITH c AS (SELECT ts, k, 12 / v AS share FROM e WHERE v > 0)
+     SELECT share FROM c UNION ALL SELECT v FROM e UNION ALL SELECT sum(share) FROM TUMBLE(c, ts, INTERVAL '3' SECOND) GROUP BY window_end, k",
+    "WITH c AS (SELECT window_end, k, sum(v) AS n FROM TUMBLE(e, ts, INTERVAL '10' SECOND) GROUP BY window_end, k),
+          d AS (SELECT window_end, a.k, sum(b.n) AS less FROM c a JOIN c b USING (window_end) WHERE b.n < a.n GROUP BY window_end, a.k)
+     SELECT k, less FROM d UNION ALL SELECT 'all', less FROM d UNION ALL SELECT k, n FROM c",
+];
+
 #[derive(Default)]
 struct Output {
     rows: Vec<String>,
@@ -211,7 +226,10 @@ fn stored_rows(operator: &OperatorState) -> Vec<RecordBatch> {
 
 /// Returns a query of each kind.
 fn all_queries() -> impl Iterator<Item = String> {
-    WINDOWS.iter().flat_map(|window| QUERIES.map(|query| query.replace("{}", window))).chain(ORDERED.map(String::from))
+    WINDOWS
+        .iter()
+        .flat_map(|window| QUERIES.map(|query| query.replace("{}", window)))
+        .chain(ORDERED.into_iter().chain(SHARING).map(String::from))
 }
 
 /// Returns rows in disorder, some of which are late.
