@@ -57,6 +57,27 @@ class Library:
 
 
 @dataclasses.dataclass(frozen=True)
+class OtherWeir:
+    """Weir with other flags, as a peer. `command` has no `--out`."""
+
+    name: str
+    command: Words
+    runs: int
+
+    def run(self, results: Path) -> Sample:
+        return measure.run([*self.command, "--out", results, "--strict"])
+
+    def check(self, results: Path, weirs: Path) -> int:
+        def lines(folder: Path) -> dict[str, list[str]]:
+            return {file.name: sorted(file.read_text().splitlines()[1:]) for file in folder.glob("*.csv")}
+
+        own = lines(results)
+        if own != lines(weirs):
+            sys.exit(f"Weir has other results with {self.name}")
+        return sum(map(len, own.values())) or sys.exit("there are no results to compare")
+
+
+@dataclasses.dataclass(frozen=True)
 class Entry:
     """How a peer did."""
 

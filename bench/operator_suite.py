@@ -9,7 +9,7 @@ from pathlib import Path
 import contest
 import flink_peer
 import measure
-from contest import Library, Outcome, Peer
+from contest import Library, OtherWeir, Outcome, Peer
 from flink_peer import Flink
 from measure import Words
 
@@ -17,6 +17,13 @@ from measure import Words
 QUERIES = contest.HERE / "operators"
 NAMES = ["by_key", "distinct_keys", "quantiles", "sessions", "previous", "first_rows"]
 SCRIPT = "duckdb_operators.py"
+# Most lookups are for a new key. Without Bloom filters each of those reads every level, and without partitioned indexes
+# the filters push each other out of so small a cache.
+ROCKSDB = """
+state.backend.type: rocksdb
+state.backend.rocksdb.use-bloom-filter: true
+state.backend.rocksdb.memory.partitioned-index-filters: true
+"""
 
 
 def events(data: Path, rows: int, keys: int, ending: str) -> Path:
@@ -44,12 +51,12 @@ def print_row(name: str, outcome: Outcome) -> None:
     print(f"{name:16}{measure.figures(outcome.weir)}{''.join(against)}")
 
 
-def contests(options: argparse.Namespace, title: str, file: Path, peers: Mapping[str, Peer]) -> None:
+def contests(options: argparse.Namespace, title: str, file: Path, peers: Mapping[str, Peer], *flags: str) -> None:
     """Runs each query in Weir, and in its peer if it has one."""
     print(f"\n{title:16}{'Weir':>12}{measure.COST}" + "".join(f"{peer.name:>14}" for peer in list(peers.values())[:1]))
     ratios = []
     for query in options.operators:
-        outcome = contest.hold(weir_run(options, query, file), options.runs, [peers[query]] if peers else [])
+        outcome = contest.hold(weir_run(options, query, file, *flags), options.runs, [peers[query]] if peers else [])
         print_row(query, outcome)
         ratios += [outcome.ratio(peer) for peer in outcome.peers]
     if ratios:
@@ -65,10 +72,11 @@ def run(options: argparse.Namespace) -> None:
     duckdb = {query: Library("DuckDB", SCRIPT, [query, parquet], options.runs) for query in options.operators}
     contests(options, "from Parquet", parquet, duckdb if "duckdb" in options.peers else {})
 
-    print("\nsessions, by the number of workers")
-    for workers in (1, 2):
-        command = weir_run(options, "sessions", parquet, f"--workers={workers}")
-        print_row(str(workers), contest.hold(command, options.runs, []))
+    alone = {
+        query: OtherWeir("one worker", weir_run(options, query, parquet, "--workers=1"), options.runs)
+        for query in options.operators
+    }
+    contests(options, "two workers", parquet, alone, "--workers=2")
 
     if "flink" in options.peers:
         csv = events(options.data, options.rows, keys, "csv")
@@ -91,7 +99,7 @@ def spill(options: argparse.Namespace) -> None:
     if "flink" in options.peers:
         print("\nfrom CSV, against Flink on RocksDB with as much memory for it")
         csv = events(options.data, rows, rows, "csv")
-        settings = f"state.backend.type: rocksdb\ntaskmanager.memory.managed.size: {options.limit_mib}m"
+        settings = f"{ROCKSDB}taskmanager.memory.managed.size: {options.limit_mib}m"
         with tempfile.TemporaryDirectory() as scratch:
             peer = flink("first_rows", flink_peer.deal(csv, Path(scratch, "events")), options.flink_runs, settings)
             print_row("first_rows", contest.hold(weir_run(options, "first_rows", csv, limit), options.runs, [peer]))
