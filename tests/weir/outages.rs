@@ -166,6 +166,7 @@ async fn a_query_in_one_long_step_holds_up_nothing_and_can_be_dropped() {
         check_others_go_on(&client).await;
         until(async || last_checkpoint().await != before).await;
     }
+    assert_eq!(client.query("q").await.unwrap().detail, "is behind its input");
     client.execute("DROP QUERY q").await.unwrap();
     #[cfg(target_os = "linux")]
     until(async || server.threads("weir-worker") == 1).await;

@@ -13,6 +13,8 @@ pub(super) fn detail(query: &QueryStatus) -> String {
     let awaited = match (&slowest.last_error, query.next_close) {
         _ if slowest.definition.amendments.is_paused => format!("{name}, which is paused"),
         (Some(error), _) => format!("{name}: {error}"),
+        // The rows that the query seems to wait for may be among those that it has yet to process.
+        _ if query.is_behind => return "is behind its input".into(),
         (None, Some(close)) => awaited_to_reach(slowest, close),
         _ if slowest.accepted == 0 && slowest.rejected > 0 => {
             format!("a good row in {name}, which has rejected all so far")
