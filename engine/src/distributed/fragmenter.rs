@@ -142,7 +142,8 @@ impl Fragmenter {
     fn repartition(&mut self, open: OpenFragment, keys: Vec<usize>, served: OperatorId, input: usize) -> OpenFragment {
         let parallelism = parallelism_for(&keys);
         let is_gathered = parallelism == Parallelism::Single && open.parallelism != Parallelism::Single;
-        // A fragment with several branches takes no operator that could read one of them through an exchange.
+        // Each reader of a shared subplan leaves its fragment, even from one task to one task. If one reader stayed and
+        // another came back to meet it, the fragments would form a cycle.
         if parallelism == Parallelism::Single && !is_gathered && open.fragment.is_none() {
             return open;
         }

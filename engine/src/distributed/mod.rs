@@ -25,9 +25,9 @@ pub enum Deployment {
     /// Each fragment has one task, whatever its [`Parallelism`]. The cut neither adds nor replaces an operator with
     /// state, so the tasks together have the state of the uncut plan.
     ///
-    /// Unless the plan has shared subplans, the results also have the order of the uncut plan if the exchanges are served
-    /// depth first: each batch or watermark of a fragment goes all the way downstream before the next, and a watermark
-    /// goes to the fragment's exchanges in the order of their indices.
+    /// Unless the plan has shared subplans, the results also have the order of the uncut plan if the exchanges are
+    /// served depth first: each batch or watermark of a fragment goes all the way downstream before the next, and a
+    /// watermark goes to the fragment's exchanges in the order of their indices.
     SingleServer,
     /// A fragment can have many tasks. Windows are pre-aggregated before an exchange, and the results are gathered in
     /// one task.
@@ -143,8 +143,8 @@ impl DistributedPlan {
         Ok(tasks)
     }
 
-    /// Returns all that decides in which tasks a cluster has the state of the operator at `position`: the parallelism of
-    /// its fragment and, for a fragment of one task, how many fragments follow it.
+    /// Returns all that decides in which tasks a cluster has the state of the operator at `position`: the parallelism
+    /// of its fragment and, for a fragment of one task, how many fragments follow it.
     pub(crate) fn placement(&self, position: usize) -> Option<(Parallelism, usize)> {
         let following = self.fragments.iter().rev().position(|fragment| fragment.plan.root.has_operator(position))?;
         let parallelism = self.fragments[self.fragments.len() - 1 - following].parallelism;

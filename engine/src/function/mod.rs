@@ -36,6 +36,7 @@ pub(crate) use fields::field_planner;
 pub(crate) use interval_length::{extreme_interval, in_days};
 pub(crate) use intervals::{interval_planner, seconds_of};
 pub(crate) use parse_time::{check_pattern, parsed_time};
+pub(crate) use percentile::{constant_percentile, interpolate};
 pub(crate) use rounding::to_places;
 pub(crate) use shift::shift_by_row;
 pub(crate) use sliding::without_subtraction;

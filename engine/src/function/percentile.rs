@@ -6,17 +6,18 @@
 use std::{cmp::Ordering, sync::Arc};
 
 use arrow::{
-    array::{Array, ArrayRef, AsArray, BooleanArray, Decimal256Array, Float64Array, new_null_array},
-    datatypes::{DataType, FieldRef, Float64Type, i256},
+    array::{Array, ArrayRef, AsArray, BooleanArray, Decimal256Array, Float64Array, RecordBatch, new_null_array},
+    datatypes::{DataType, FieldRef, Float64Type, Schema, i256},
 };
 use datafusion::{
     common::ScalarValue,
     error::Result,
     functions_aggregate::{median::median_udaf, percentile_cont::percentile_cont_udaf},
     logical_expr::{
-        Accumulator, AggregateUDF, AggregateUDFImpl, EmitTo, GroupsAccumulator, Signature,
+        Accumulator, AggregateUDF, AggregateUDFImpl, ColumnarValue, EmitTo, GroupsAccumulator, Signature,
         function::{AccumulatorArgs, StateFieldsArgs},
     },
+    physical_expr::aggregate::AggregateFunctionExpr,
 };
 
 use super::{
@@ -26,6 +27,34 @@ use super::{
 
 pub(super) fn functions() -> [AggregateUDF; 2] {
     [percentile_cont_udaf(), median_udaf()].map(|function| Percentile(function).into())
+}
+
+/// Returns the fraction that `call` asks for, if it is an exact percentile of numbers, ascending, and that is a
+/// constant.
+pub(crate) fn constant_percentile(call: &AggregateFunctionExpr) -> Option<f64> {
+    call.fun().inner().downcast_ref::<Percentile>()?;
+    if !call.order_bys().is_empty() || !call.field().data_type().is_numeric() {
+        return None;
+    }
+    let Some(fraction) = call.expressions().get(1).cloned() else { return Some(0.5) };
+    match fraction.evaluate(&RecordBatch::new_empty(Arc::new(Schema::empty()))).ok()? {
+        ColumnarValue::Scalar(ScalarValue::Float64(fraction)) => fraction.filter(|it| (0.0..=1.0).contains(it)),
+        _ => None,
+    }
+}
+
+/// Returns the values between `lows` and `highs`, of which the higher have these `weights`.
+pub(crate) fn interpolate(lows: &ArrayRef, highs: &ArrayRef, weights: &[f64]) -> Result<ArrayRef> {
+    if lows.data_type().is_decimal() {
+        let [(low, _), (high, _)] = [unscaled(lows)?, unscaled(highs)?];
+        let between =
+            |((low, high), &weight): ((Option<i256>, Option<i256>), _)| Some(between_decimals(low?, high?, weight));
+        return scaled(low.iter().zip(&high).zip(weights).map(between).collect(), lows.data_type());
+    }
+    let [low, high] = [strict_cast(lows, &DataType::Float64)?, strict_cast(highs, &DataType::Float64)?];
+    let pairs = low.as_primitive::<Float64Type>().iter().zip(high.as_primitive::<Float64Type>());
+    let results = pairs.zip(weights).map(|((low, high), &weight)| Some(between_doubles(low?, high?, weight)));
+    strict_cast(&(Arc::new(Float64Array::from_iter(results)) as ArrayRef), lows.data_type())
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]

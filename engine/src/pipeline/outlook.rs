@@ -1,7 +1,8 @@
 //! How much a pipeline could emit for its next input.
 //!
-//! Only a window can pause in the middle of a watermark, and no operator in that of a batch. A caller bounds the output of one call by cutting
-//! the input instead, which changes no result: fewer rows at a time, and the watermark in smaller steps.
+//! Only a window can pause in the middle of a watermark, and no operator in that of a batch. A caller bounds the output
+//! of one call by cutting the input instead, which changes no result: fewer rows at a time, and the watermark in
+//! smaller steps.
 
 use std::collections::BTreeMap;
 
@@ -23,8 +24,9 @@ impl Pipeline {
     }
 
     /// Returns the watermark up to which a source that is at `now` can advance, so that `pipelines` close only one of
-    /// any windows that overlap, emit only a part of what they have spilled, and release only a few rows into a join with
-    /// a hot key. Returns `None` if there is no such risk, and the operators emit about as much as they hold in memory.
+    /// any windows that overlap, emit only a part of what they have spilled, and release only a few rows into a join
+    /// with a hot key. Returns `None` if there is no such risk, and the operators emit about as much as they hold in
+    /// memory.
     pub fn next_stop<'a>(pipelines: impl IntoIterator<Item = &'a Self>, now: Time) -> Option<Time> {
         let mut operators = Vec::new();
         for pipeline in pipelines {

@@ -1,8 +1,8 @@
 //! What tells one operator's state from another's.
 //!
-//! A checkpoint stores a `text` for each operator, and a restore matches states to operators by it. The text must be the
-//! same in every release, so it has no expressions, whose planned form is DataFusion's. An ALTER compares two plans of
-//! one process, and so can use the `origin`, which has them all.
+//! A checkpoint stores a `text` for each operator, and a restore matches states to operators by it. The text must be
+//! the same in every release, so it has no expressions, whose planned form is DataFusion's. An ALTER compares two plans
+//! of one process, and so can use the `origin`, which has them all.
 
 use std::sync::Arc;
 

@@ -258,7 +258,7 @@ impl Lowering {
         }
     }
 
-    /// Returns a reader of `subplan`, which is lowered only for its first.
+    /// Lowers `subplan` on its first use, and returns a leaf that reads it.
     fn once(&mut self, subplan: &AnnotatedPlan) -> Result<PhysicalNode> {
         if let Some(reader) = self.shared.read(subplan.plan) {
             return Ok(reader);

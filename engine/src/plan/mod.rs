@@ -2,8 +2,8 @@
 //!
 //! DataFusion makes the logical plan, with a [`window_node`] for each window function, and [`typing`] settles its
 //! types. Only the optimizer rules that leave each filter where it was written then run on it, since a filter below a
-//! window decides which rows are late.
-//! [`sharing`] finds the subplans that are read more than once. [`annotate`] works out what flows through each node, and refuses what cannot stream. [`lower`] picks the operators.
+//! window decides which rows are late. [`sharing`] finds the subplans that are read more than once. [`annotate`] works
+//! out what flows through each node, and refuses what cannot stream. [`lower`] picks the operators.
 
 mod aggregate;
 mod annotate;
@@ -159,8 +159,8 @@ impl Bound {
             return Ok(prune(prepare(decorrelate(analyzed)?)?)?);
         }
         constants::check_plan(&analyzed)?;
-        let joined = bare_sessions::mark(sharing::decorrelate_alike(analyzed, decorrelate)?)?;
-        sharing::prune_alike(prepare(joined)?, prune)
+        let joined = bare_sessions::mark(sharing::decorrelate_once(analyzed, decorrelate)?)?;
+        sharing::prune_and_mark(prepare(joined)?, prune)
     }
 
     /// Returns the columns of the query as a view. The view is refused if no query could read it.

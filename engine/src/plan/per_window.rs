@@ -81,7 +81,7 @@ impl Builder<'_> {
         let is_shared = SharedNode::of(node.plan).is_some();
         let (physical, arrival) = match node.stream_kind {
             StreamKind::Constant => return Ok(node.plan.clone()),
-            // A shared subplan would lose the order of its rows, and would have to keep them all.
+            // A shared subplan would lose the order of its rows, and could not use the reader's Top-N limit.
             StreamKind::Closed { .. } if is_shared && (is_ordered || demand.is_some()) && has_order(node) => {
                 return self.build(&node.inputs[0], demand, is_ordered);
             }
@@ -126,7 +126,8 @@ impl Builder<'_> {
     }
 }
 
-/// Returns whether the rows of `node` have an order that their values do not show: that of an ORDER BY, or of their arrival.
+/// Returns whether the rows of `node` have an order that their values do not show: that of an ORDER BY, or of their
+/// arrival.
 pub(super) fn has_order(node: &AnnotatedPlan) -> bool {
     match (&node.stream_kind, node.plan) {
         (StreamKind::Open { .. }, _) | (_, LogicalPlan::Sort(_)) => true,

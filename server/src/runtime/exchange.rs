@@ -30,17 +30,6 @@ impl TaskGraph {
         Ok(Self { plan, tasks: tasks.collect() })
     }
 
-    /// Returns how many results one row on this `input` of the task of `fragment` could lead to.
-    fn fan_out_from(&self, fragment: usize, input: usize) -> usize {
-        let exchanges = self.plan.exchanges.iter().filter(|exchange| exchange.from == fragment);
-        // The task's own figure is the sum over all of its exchanges, so the greatest one downstream bounds the rest.
-        let downstream = exchanges.map(|exchange| self.fan_out_from(exchange.to, exchange.input)).max();
-        match self.tasks[fragment].pipeline.fan_out(input) {
-            0 => 0,
-            own => own.saturating_mul(downstream.unwrap_or(1)),
-        }
-    }
-
     pub(crate) fn export(&mut self, extent: Extent) -> Result<PipelineState> {
         let mut pipelines: Vec<&mut Pipeline> = self.tasks.iter_mut().map(|task| &mut task.pipeline).collect();
         Ok(self.plan.export(&mut pipelines, extent)?)
@@ -90,7 +79,18 @@ impl TaskGraph {
 /// The inputs of the graph are the query's sources.
 impl Consumer for TaskGraph {
     fn fan_out(&self, source: usize) -> usize {
-        self.fan_out_from(source, source)
+        // This has, for each fragment, how many results one of the rows that it sends could lead to. A task's own
+        // figure is the sum over all of its exchanges, so the greatest one downstream bounds the rest.
+        let mut downstream = vec![1; self.tasks.len()];
+        let from = |fragment: usize, input, downstream: &[usize]| {
+            self.tasks[fragment].pipeline.fan_out(input).saturating_mul(downstream[fragment])
+        };
+        for fragment in (0..self.tasks.len()).rev() {
+            let exchanges = self.plan.exchanges.iter().filter(|exchange| exchange.from == fragment);
+            downstream[fragment] =
+                exchanges.map(|exchange| from(exchange.to, exchange.input, &downstream)).max().unwrap_or(1);
+        }
+        from(source, source, &downstream)
     }
 
     fn watermark(&self, source: usize) -> Time {

@@ -5,14 +5,22 @@ use std::{ops::Range, sync::Arc};
 use arrow::datatypes::DataType;
 
 use super::{OverFactory, Unit};
-use crate::aggregate::{AccumulatorKind, Call};
+use crate::{
+    aggregate::{AccumulatorKind, Call},
+    function::constant_percentile,
+};
 
 pub(super) struct OverPlan {
     pub(super) factory: Arc<OverFactory>,
     /// The method of each call.
     pub(super) methods: Vec<Method>,
-    /// What the accumulators compute. The columns of their input are the arguments, and then a mask for each of `distinct`.
-    pub(super) aggregates: Vec<Call>,
+    /// What the accumulators compute. The columns of their input are the arguments, and then a mask for each of
+    /// `distinct`.
+    pub(super) aggregates: Arc<[Call]>,
+    /// The index among those of each aggregate whose results come from a sweep. Its accumulators only keep summaries.
+    pub(super) sweeps: Vec<(usize, Sweep)>,
+    /// The indices of the other aggregates.
+    pub(super) evaluated: Vec<usize>,
     pub(super) distinct: Vec<DistinctCall>,
     /// Whether a long sliding frame keeps states for its rows, rather than reading them all again for each batch.
     pub(super) keeps_suffixes: bool,
@@ -24,12 +32,35 @@ pub(super) struct OverPlan {
 
 #[derive(Clone, Copy)]
 pub(super) enum Method {
-    /// The result is that of the aggregate with this index.
+    /// The result is that of the evaluated aggregate with this index.
     Aggregate(usize),
+    /// The result is that of the sweep with this index.
+    Sweep(usize),
     /// The frame has at most one row, and the result is its value in this column.
     Pick(usize),
     /// The result is the number of values that the DISTINCT call with this index has in the frame.
     CountDistinct(usize),
+}
+
+/// A way to compute all frames of a batch together, for an aggregate whose states are too large to merge for each
+/// frame.
+pub(super) enum Sweep {
+    /// The aggregate is the exact percentile with this fraction.
+    Percentile(f64),
+    /// The aggregate is this one, of the distinct values in a sliding frame.
+    Distinct(Arc<AccumulatorKind>),
+}
+
+impl Sweep {
+    fn of(call: &Call) -> Option<Self> {
+        match &call.kind {
+            AccumulatorKind::Native(function) => constant_percentile(function).map(Self::Percentile),
+            AccumulatorKind::Distinct { inner, .. } if !inner.has_growing_state() => {
+                Some(Self::Distinct(Arc::clone(inner)))
+            }
+            _ => None,
+        }
+    }
 }
 
 /// A call with DISTINCT whose values are tracked as rows enter and leave the frame.
@@ -45,6 +76,8 @@ impl OverPlan {
     pub(super) fn new(factory: Arc<OverFactory>) -> Self {
         let frame = factory.frame;
         let mut aggregates = Vec::new();
+        let mut sweeps = Vec::new();
+        let mut evaluated = Vec::new();
         let mut distinct = Vec::new();
         let mut methods = Vec::new();
         for (index, call) in factory.calls.iter().enumerate() {
@@ -58,8 +91,15 @@ impl OverPlan {
                 distinct.len() - 1
             };
             let mut aggregate = |call: Call| {
+                let method = if let Some(sweep) = Sweep::of(&call) {
+                    sweeps.push((aggregates.len(), sweep));
+                    Method::Sweep(sweeps.len() - 1)
+                } else {
+                    evaluated.push(aggregates.len());
+                    Method::Aggregate(evaluated.len() - 1)
+                };
                 aggregates.push(call);
-                Method::Aggregate(aggregates.len() - 1)
+                method
             };
             methods.push(match &call.kind {
                 AccumulatorKind::FirstLast { ignores_nulls: false, .. }
@@ -81,7 +121,9 @@ impl OverPlan {
         Self {
             factory,
             methods,
-            aggregates,
+            aggregates: aggregates.into(),
+            sweeps,
+            evaluated,
             distinct,
             keeps_suffixes: frame.start.is_some() && has_small_states,
             keeps_rows: !is_running && (frame.unit, frame.start) != (Unit::Rows, Some(0)),

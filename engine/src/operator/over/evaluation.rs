@@ -7,10 +7,13 @@ use arrow::{
     compute::take,
 };
 
-use super::calls::{Method, OverPlan};
+use super::{
+    calls::{Method, OverPlan, Sweep},
+    distinct_frames, percentiles,
+};
 use crate::{
     Result,
-    aggregate::{Accumulators, Read, SegmentTree},
+    aggregate::{Accumulators, Call, Read, SegmentTree},
     floats, rows,
     state::NO_SLOT,
 };
@@ -30,6 +33,8 @@ pub(super) struct Span {
 
 pub(super) struct Evaluation {
     pub(super) plan: Arc<OverPlan>,
+    /// The aggregates that `tree` and `states` have the states of.
+    pub(super) aggregates: Arc<[Call]>,
     pub(super) tree: SegmentTree,
     pub(super) states: RecordBatch,
     /// The distinct frames. Neighbouring rows with the same frame share an entry.
@@ -38,6 +43,8 @@ pub(super) struct Evaluation {
     pub(super) frame_of: Vec<u32>,
     /// For each call that counts distinct values, its results for the rows of the input.
     pub(super) distinct_counts: Vec<ArrayRef>,
+    /// For each sweep, its results for the frames.
+    pub(super) swept: Vec<ArrayRef>,
 }
 
 impl Evaluation {
@@ -63,7 +70,7 @@ impl Evaluation {
         let at_once = self.spans_at_once(spans, TYPICAL_ROW_BYTES);
         let aggregate = |spans: &[Span]| {
             let ranges = Vec::from_iter(spans.iter().map(|span| span.rows.clone()));
-            let mut accumulators = self.tree.query(&self.plan.aggregates, &ranges)?;
+            let mut accumulators = self.tree.query(&self.aggregates, &ranges)?;
             let mut groups = Vec::with_capacity(spans.len());
             let mut states = Vec::with_capacity(spans.len());
             for (group, span) in spans.iter().enumerate() {
@@ -84,16 +91,42 @@ impl Evaluation {
         self.aggregate(spans, Accumulators::state)
     }
 
-    /// Returns the results of all rows, and the states of the frames with these indices, from one pass. All calls must be
-    /// aggregates.
+    /// Returns the results of all rows, and the states of the frames with these indices, from one pass. All calls must
+    /// be aggregates.
     pub(super) fn results_and_states(mut self, summarized: Vec<u32>) -> Result<[RecordBatch; 2]> {
         let frames = std::mem::take(&mut self.frames);
         let both = self.aggregate(&frames, |accumulators, total, _| {
             Ok([accumulators.result(total, Read::Copy)?, accumulators.state(total, Read::Take)?].concat())
         })?;
-        let (results, states) = both.columns().split_at(self.plan.aggregates.len());
+        let (results, states) = both.columns().split_at(self.aggregates.len());
         let take = |columns: &[ArrayRef], rows| rows::take(&rows::batch(columns.to_vec(), frames.len())?, rows);
         Ok([take(results, self.frame_of)?, take(states, summarized)?])
+    }
+
+    /// Runs the sweeps, and leaves only the other aggregates for [`Self::results`].
+    pub(super) fn sweep(&mut self) -> Result<()> {
+        let OverPlan { aggregates, sweeps, evaluated, .. } = &*self.plan;
+        if sweeps.is_empty() {
+            return Ok(());
+        }
+        let copied = self.tree.rows().clone();
+        let has_states = self.states.num_rows() > 0;
+        for (index, sweep) in sweeps {
+            let call = &aggregates[*index];
+            self.swept.push(match sweep {
+                Sweep::Percentile(fraction) => {
+                    let summaries = has_states.then(|| self.states.column(*index));
+                    percentiles::of_frames(call, *fraction, &copied, summaries, &self.frames)?
+                }
+                Sweep::Distinct(inner) => distinct_frames::of_frames(call, inner, &copied, &self.frames)?,
+            });
+        }
+        if has_states {
+            self.states = self.states.project(evaluated)?;
+        }
+        self.aggregates = evaluated.iter().map(|&index| aggregates[index].clone()).collect();
+        self.tree = SegmentTree::new(copied);
+        Ok(())
     }
 
     /// Returns a column for each call, with the results of these rows of the input.
@@ -101,7 +134,7 @@ impl Evaluation {
         let frames = std::mem::take(&mut self.frames);
         let frame_of = self.frame_of[input_rows.clone()].to_vec();
         let own_frames = || frame_of.iter().map(|&frame| &frames[frame as usize]);
-        let aggregated = if self.plan.aggregates.is_empty() {
+        let aggregated = if self.aggregates.is_empty() {
             rows::batch(Vec::new(), 0)?
         } else if input_rows.len() == self.frame_of.len() {
             rows::take(&self.aggregate(&frames, Accumulators::result)?, frame_of.clone())?
@@ -110,6 +143,7 @@ impl Evaluation {
         };
         let column = |method: &Method| match *method {
             Method::Aggregate(index) => Ok(Arc::clone(aggregated.column(index))),
+            Method::Sweep(index) => Ok(take(&self.swept[index], &UInt32Array::from(frame_of.clone()), None)?),
             Method::CountDistinct(index) => Ok(self.distinct_counts[index].slice(input_rows.start, input_rows.len())),
             Method::Pick(column) => {
                 let picked =

@@ -5,9 +5,11 @@
 
 mod calls;
 mod distinct;
+mod distinct_frames;
 mod evaluation;
 mod frame;
 mod frames;
+mod percentiles;
 mod shard;
 
 use std::{ops::Range, sync::Arc};

@@ -37,8 +37,8 @@ pub(super) enum Results {
 
 /// Its input has the arguments of the calls, the keys and the time.
 ///
-/// It exports the kept rows in that form, and the summaries with a state for each call in place of the arguments. A last
-/// column tells the two apart. The states of a sliding frame are not exported, since they follow from its rows.
+/// It exports the kept rows in that form, and the summaries with a state for each call in place of the arguments. A
+/// last column tells the two apart. The states of a sliding frame are not exported, since they follow from its rows.
 pub(super) struct OverShard {
     plan: Arc<OverPlan>,
     keys: KeyTable,
@@ -207,6 +207,8 @@ impl Shard for OverShard {
             frames: std::mem::take(&mut work.frames),
             frame_of: std::mem::take(&mut work.frame_of),
             distinct_counts,
+            swept: Vec::new(),
+            aggregates: Arc::clone(&plan.aggregates),
             plan,
         };
         if self.plan.summarizes_frames {
@@ -219,6 +221,7 @@ impl Shard for OverShard {
             self.frames.states.write(&work.written, evaluation.states_of(&work.written_spans)?.columns())?;
         }
         self.frames.free(&work);
+        evaluation.sweep()?;
         *out = match self.plan.factory.collects_values {
             true => Results::Deferred(evaluation.into()),
             false => Results::Ready(evaluation.results(0..keys.len())?),

@@ -30,7 +30,7 @@ impl SharedSubplans {
         PhysicalNode::Leaf(Leaf::Shared(self.0.len() - 1))
     }
 
-    /// Returns whether the rows of some source reach the `pending` nodes on two ways.
+    /// Returns whether the rows of some source reach the `pending` nodes by two paths.
     pub(in crate::plan) fn read_a_source_twice<'a>(&'a self, mut pending: Vec<&'a PhysicalNode>) -> bool {
         let mut read = HashSet::new();
         while let Some(node) = pending.pop() {

@@ -1,8 +1,8 @@
 //! Common subplan elimination: a view, a CTE or a subquery that a query reads more than once runs once.
 //!
-//! DataFusion gives each reader a copy, and prunes each copy to the columns of its reader. So the copies are marked while
-//! they are still equal, and a trial run of the pruning shows what each reader needs. The real run then leaves each copy
-//! the columns of all readers. The copies stay equal, and are lowered to one physical subplan.
+//! DataFusion gives each reader a copy, and prunes each copy to the columns of its reader. So the copies are marked
+//! while they are still equal, and a trial run of the pruning shows what each reader needs. The real run then leaves
+//! each copy the columns of all readers. The copies stay equal, and are lowered to one physical subplan.
 
 mod lowered;
 mod node;
@@ -31,7 +31,7 @@ type Rewrite = fn(LogicalPlan) -> datafusion::error::Result<LogicalPlan>;
 
 /// Applies `decorrelate` to `plan`, and only once to all copies of a subplan. It makes up a new name for each subquery
 /// that it meets, which would set the copies apart.
-pub(super) fn decorrelate_alike(plan: LogicalPlan, decorrelate: Rewrite) -> Result<LogicalPlan> {
+pub(super) fn decorrelate_once(plan: LogicalPlan, decorrelate: Rewrite) -> Result<LogicalPlan> {
     let mut done: Vec<(LogicalPlan, LogicalPlan)> = Vec::new();
     let mut once = |copy: LogicalPlan| {
         if let Some((_, rewritten)) = done.iter().find(|(original, _)| *original == copy) {
@@ -57,7 +57,7 @@ fn has_subquery(plan: &LogicalPlan) -> datafusion::error::Result<bool> {
 }
 
 /// Applies `prune` to `plan`, and leaves a [`SharedNode`] above each copy of a subplan that can run once.
-pub(super) fn prune_alike(plan: LogicalPlan, prune: Rewrite) -> Result<LogicalPlan> {
+pub(super) fn prune_and_mark(plan: LogicalPlan, prune: Rewrite) -> Result<LogicalPlan> {
     let mut marker = Marker::default();
     let marked = marker.mark(plan.clone(), false)?.data;
     if marker.copies == marker.subplans.len() {
@@ -90,11 +90,11 @@ struct Marker {
 }
 
 impl Marker {
-    /// Marks each node with state and each relation that a FROM reads. No expression is merged across those places, so a mark
-    /// there changes nothing else.
+    /// Marks each node that combines rows, and each relation that a FROM reads. No expression is merged across those
+    /// places, so a mark there changes nothing else.
     fn mark(&mut self, plan: LogicalPlan, is_in_from: bool) -> datafusion::error::Result<Transformed<LogicalPlan>> {
         let is_alias = matches!(plan, LogicalPlan::SubqueryAlias(_));
-        let is_candidate = has_state(&plan) || (is_in_from && !is_alias && does_work(&plan));
+        let is_candidate = combines_rows(&plan) || (is_in_from && !is_alias && does_work(&plan));
         let number = is_candidate.then(|| self.number(&plan));
         let are_inputs_in_from = is_alias || WindowNode::of(&plan).is_some();
         let plan = plan.map_children(|input| self.mark(input, are_inputs_in_from))?;
@@ -113,7 +113,7 @@ impl Marker {
     }
 }
 
-fn has_state(node: &LogicalPlan) -> bool {
+fn combines_rows(node: &LogicalPlan) -> bool {
     matches!(node, LogicalPlan::Aggregate(_) | LogicalPlan::Window(_) | LogicalPlan::Join(_))
         || PatternNode::of(node).is_some()
 }
@@ -139,7 +139,8 @@ struct Usage {
     columns: Vec<Column>,
     /// The outline of the first copy.
     outline: Option<Outline>,
-    runs_apart: bool,
+    /// Whether each copy must run on its own.
+    is_unshareable: bool,
     readers: usize,
 }
 
@@ -152,9 +153,9 @@ fn find_columns(node: &AnnotatedPlan, usages: &mut [Usage]) {
             }
         }
         // An open window has no operator of its own: it becomes a part of whatever reads it.
-        usage.runs_apart |= matches!(node.stream_kind, StreamKind::Constant | StreamKind::Open { .. });
+        usage.is_unshareable |= matches!(node.stream_kind, StreamKind::Constant | StreamKind::Open { .. });
         let own = Outline::of(node.plan);
-        usage.runs_apart |= *usage.outline.get_or_insert_with(|| own.clone()) != own;
+        usage.is_unshareable |= *usage.outline.get_or_insert_with(|| own.clone()) != own;
     }
     for input in &node.inputs {
         find_columns(input, usages);
@@ -167,8 +168,8 @@ struct Outline {
     /// The kinds of the nodes, other than projections. A reader that uses no result of an OVER must not wait for it, or
     /// lose the rows that are late for it.
     nodes: Vec<Discriminant<LogicalPlan>>,
-    /// The columns that are computed after the last node with state. A reader that does not use one must keep the rows
-    /// for which it fails, and can still share that node.
+    /// The columns that are computed after the last node that combines rows. A reader that does not use one must keep
+    /// the rows for which it fails, and can still share that node.
     computed: Vec<Expr>,
 }
 
@@ -176,15 +177,15 @@ impl Outline {
     fn of(plan: &LogicalPlan) -> Self {
         let mut outline = Self::default();
         let mut pending = vec![(plan, true)];
-        while let Some((node, is_after_state)) = pending.pop() {
+        while let Some((node, is_on_top)) = pending.pop() {
             match node {
-                LogicalPlan::Projection(projection) if is_after_state => {
+                LogicalPlan::Projection(projection) if is_on_top => {
                     outline.computed.extend(projection.expr.iter().filter(|expr| is_computed(expr)).cloned());
                 }
                 LogicalPlan::Projection(_) => {}
                 _ => outline.nodes.push(discriminant(node)),
             }
-            pending.extend(node.inputs().into_iter().map(|input| (input, is_after_state && !has_state(node))));
+            pending.extend(node.inputs().into_iter().map(|input| (input, is_on_top && !combines_rows(node))));
         }
         outline
     }
@@ -193,7 +194,7 @@ impl Outline {
 /// Counts the readers of each subplan that can run once. The readers inside such a subplan count once too.
 fn count_readers(node: &AnnotatedPlan, usages: &mut [Usage]) {
     if let Some(shared) = SharedNode::of(node.plan)
-        && !usages[shared.subplan].runs_apart
+        && !usages[shared.subplan].is_unshareable
     {
         usages[shared.subplan].readers += 1;
         // A reader that depends on the order of the rows takes a copy after all, which can still share what it reads.
