@@ -13,7 +13,12 @@ use datafusion::{
     physical_expr::{GroupsAccumulatorAdapter, aggregate::AggregateFunctionExpr},
 };
 
-use super::{Read, distinct::Distinct, first_last::FirstLast, presorted::Presorted};
+use super::{
+    Read,
+    distinct::Distinct,
+    first_last::FirstLast,
+    presorted::{Presorted, nth_position},
+};
 use crate::{Error, Result, rows, types::type_names};
 
 /// Accumulates one call for many groups, as DataFusion's `GroupsAccumulator` does.
@@ -70,6 +75,7 @@ impl AccumulatorKind {
     pub(crate) fn has_growing_state(&self) -> bool {
         let grows = |data_type: &DataType| data_type.is_nested() || data_type.is_binary();
         match self {
+            Self::Native(function) if nth_position(function).is_some() => false,
             Self::Native(function) => {
                 function.fun().name() == "string_agg"
                     || function.state_fields().unwrap_or_default().iter().any(|field| grows(field.data_type()))

@@ -352,7 +352,8 @@ fn check_same_window(join: &Join, left: &AnnotatedPlan, right: &AnnotatedPlan) -
         _ => same_start && same_end,
     };
     if !is_within_window {
-        let way_out = "require that window_start and window_end are equal on both sides";
+        let way_out = "require that window_start and window_end are equal on both sides, or make one side a query of its \
+                       own, and join its results with time bounds on window_time";
         return Err(Error::unsupported(format!("a join or a subquery across windows is not supported; {way_out}")));
     }
     Ok(())

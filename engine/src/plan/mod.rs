@@ -30,6 +30,7 @@ mod scalar_subqueries;
 mod select;
 mod select_memory;
 mod sharing;
+mod size;
 mod stream_join;
 mod time_attribute;
 mod top_n;
@@ -112,6 +113,7 @@ pub(crate) fn bind(mut query: Box<ast::Query>, relations: &[Arc<Relation>], vers
     sql::translate(&mut query, version)?;
     frame_bounds::fold(&mut query)?;
     if version > SqlVersion::V1 {
+        size::check(&query, relations)?;
         sql::keep_digits(&mut query);
     }
     let context = Context::new(relations, version);

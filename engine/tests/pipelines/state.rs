@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use weir_engine::Extent;
 
-use crate::{Run, WINDOWS, all_queries, lines, random_rows, sorted};
+use crate::{Run, WINDOWS, all_queries, lines, random_rows, sorted, stored_rows};
 
 #[test]
 fn a_restore_or_a_preview_at_any_moment_changes_no_result() {
@@ -114,6 +114,21 @@ fn state_after(query: &str, keys: i64) -> usize {
 fn an_unbounded_frame_keeps_one_state_for_each_key() {
     assert_eq!(state_after("SELECT avg(v) OVER (PARTITION BY k ORDER BY ts) FROM e", 7), 7);
     assert_eq!(state_after("SELECT avg(v) OVER (PARTITION BY k ORDER BY ts ROWS 2 PRECEDING) FROM e", 7), 2 * 7);
+}
+
+#[test]
+fn nth_value_keeps_only_the_values_up_to_its_position() {
+    for call in ["nth_value(v, 3)", "nth_value(v, -3)"] {
+        let bytes_after = |batches: i64| {
+            let mut run = Run::new(&format!("SELECT {call} FROM TUMBLE(e, ts, INTERVAL '1' DAY) GROUP BY window_end"));
+            for batch in 0..batches {
+                run.push(&[(batch, "a".into(), batch)]);
+            }
+            let state = run.pipeline.export(Extent::Copy).unwrap();
+            state.operators.iter().flat_map(stored_rows).map(|rows| rows.get_array_memory_size()).sum::<usize>()
+        };
+        assert_eq!(bytes_after(200), bytes_after(10), "{call}");
+    }
 }
 
 #[test]
