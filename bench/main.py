@@ -117,7 +117,7 @@ def parse_options() -> argparse.Namespace:
     )
 
     add = parser.add_argument_group("operators and spill").add_argument
-    add("--rows", type=count, default=10_000_000, help="events; spill has four times as many")
+    add("--rows", type=count, default=10_000_000, help="events; spill has twice as many")
     add("--operators", nargs="+", choices=operator_suite.NAMES, default=operator_suite.NAMES, help="to run")
     add("--limit-mib", type=count, default=256, help="the memory limit of spill")
     return parser.parse_args()

@@ -72,14 +72,16 @@ def run(options: argparse.Namespace) -> None:
     duckdb = {query: Library("DuckDB", SCRIPT, [query, parquet], options.runs) for query in options.operators}
     contests(options, "from Parquet", parquet, duckdb if "duckdb" in options.peers else {})
 
-    alone = {
-        query: OtherWeir("one worker", weir_run(options, query, parquet, "--workers=1"), options.runs)
-        for query in options.operators
-    }
-    contests(options, "two workers", parquet, alone, "--workers=2")
+    # Parquet is decoded on the thread that reads it, so only from CSV does one worker mean one core.
+    csv = events(options.data, options.rows, keys, "csv")
+    for file, name in ((csv, "CSV"), (parquet, "Parquet")):
+        alone = {
+            query: OtherWeir("one worker", weir_run(options, query, file, "--workers=1"), options.runs)
+            for query in options.operators
+        }
+        contests(options, f"two, {name}", file, alone, "--workers=2")
 
     if "flink" in options.peers:
-        csv = events(options.data, options.rows, keys, "csv")
         with tempfile.TemporaryDirectory() as scratch:
             source = flink_peer.deal(csv, Path(scratch, "events"))
             contests(options, "from CSV", csv, {name: flink(name, source, options.flink_runs) for name in NAMES})
@@ -88,7 +90,7 @@ def run(options: argparse.Namespace) -> None:
 
 def spill(options: argparse.Namespace) -> None:
     """State of several times the memory limit. Nearly every row has a key of its own, or shares it with one other."""
-    rows, limit = 4 * options.rows, f"--memory-limit={options.limit_mib}MiB"
+    rows, limit = 2 * options.rows, f"--memory-limit={options.limit_mib}MiB"
     print(f"spill: {rows:,} rows, under {limit}\n\n{'':16}{'Weir':>12}{measure.COST}")
     parquet = events(options.data, rows, rows, "parquet")
     for query in ("one_window", "first_rows"):
