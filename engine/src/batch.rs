@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use arrow::{
     array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, UInt32Array, UInt64Array},
-    compute::{FilterBuilder, concat, concat_batches, take_arrays},
+    compute::{FilterBuilder, concat, concat_batches, take},
     datatypes::UInt64Type,
 };
 
@@ -242,13 +242,17 @@ impl Batch {
         Self::assemble(self.data.slice(offset, length), self.hidden_columns(), &hidden)
     }
 
+    /// Returns a batch of `count` rows, with what `select` makes of each visible and each hidden column.
+    pub(crate) fn map_columns(&self, count: usize, select: impl Fn(&ArrayRef) -> Result<ArrayRef>) -> Result<Self> {
+        let data = rows::batch(self.data.columns().iter().map(&select).collect::<Result<_>>()?, count)?;
+        let hidden = self.hidden_arrays().iter().map(&select).collect::<Result<Vec<_>>>()?;
+        Ok(Self::assemble(data, self.hidden_columns(), &hidden))
+    }
+
     /// Returns the rows with these indices.
     pub(crate) fn take(&self, indices: Vec<u32>) -> Result<Self> {
-        let count = indices.len();
         let indices = UInt32Array::from(indices);
-        let data = rows::batch(take_arrays(self.data.columns(), &indices, None)?, count)?;
-        let hidden = take_arrays(&self.hidden_arrays(), &indices, None)?;
-        Ok(Self::assemble(data, self.hidden_columns(), &hidden))
+        self.map_columns(indices.len(), |column| Ok(take(column, &indices, None)?))
     }
 
     /// Returns the rows for which `mask` is true.
@@ -265,6 +269,9 @@ impl Batch {
     /// Concatenates `batches`, of which there must be at least one.
     pub(crate) fn concat(batches: &[Self]) -> Result<Self> {
         let first = &batches[0];
+        if batches.len() == 1 {
+            return Ok(first.clone());
+        }
         let data = concat_batches(first.data.schema_ref(), batches.iter().map(|batch| &batch.data))?;
         let parts: Vec<Vec<ArrayRef>> = batches.iter().map(Self::hidden_arrays).collect();
         let mut hidden = Vec::new();

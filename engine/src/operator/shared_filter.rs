@@ -16,7 +16,6 @@ use super::evaluate::values;
 use crate::{
     Result,
     batch::Batch,
-    rows,
     session::Expression,
     state::{Recipe, Shared, StateContext},
 };
@@ -72,7 +71,6 @@ impl SharedFilter {
             let filtered = self.filtered.get(&[Arc::clone(column), Arc::clone(mask)], || Ok(predicate.filter(column)?));
             filtered.map(Arc::unwrap_or_clone)
         };
-        let columns = input.flatten()?.columns().iter().map(filter).collect::<Result<_>>()?;
-        Batch::unflatten(&rows::batch(columns, predicate.count())?, input.hidden_columns()).map(Some)
+        input.map_columns(predicate.count(), filter).map(Some)
     }
 }

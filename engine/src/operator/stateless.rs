@@ -7,7 +7,7 @@ use std::{
 };
 
 use arrow::array::{ArrayRef, AsArray};
-use datafusion::physical_expr::split_conjunction;
+use datafusion::physical_expr::{expressions::Column, split_conjunction};
 
 use super::{
     BatchPlan, Dropped, Operator, OperatorFactory, Output, Repartition, RequiredDistribution,
@@ -134,7 +134,7 @@ impl Stateless {
     fn apply(&self, input: Batch, out: &mut dyn Output) -> Result<()> {
         let output = match self {
             Self::Filter { predicate, .. } => filter(predicate, input, out)?,
-            Self::Project { exprs, hidden } => project(exprs, hidden, &input, out)?,
+            Self::Project { exprs, hidden } => project(exprs, hidden, input, out)?,
             Self::Unnest(plan) => Batch::unflatten(&plan.run(&[vec![input.flatten()?]])?.rows, input.hidden_columns())?,
             Self::AssignWindows { assigner, .. } => return assign_windows(assigner, &input, out),
             Self::Union => input,
@@ -159,8 +159,12 @@ impl Operator for StatelessOperator {
             return self.factory.apply(input, out);
         }
         let is_costly = self.time_per_row >= COSTLY_ROW;
-        let slice_rows = if is_costly { count.div_ceil(4 * self.context.threads()).max(MIN_SLICE_ROWS) } else { count };
-        let slices = (0..count).step_by(slice_rows).map(|first| input.slice(first, slice_rows.min(count - first)));
+        let slices = if is_costly {
+            let slice_rows = count.div_ceil(4 * self.context.threads()).max(MIN_SLICE_ROWS);
+            (0..count).step_by(slice_rows).map(|first| input.slice(first, slice_rows.min(count - first))).collect()
+        } else {
+            vec![input]
+        };
         let factory = Arc::clone(&self.factory);
         let apply = move |slice| {
             let began = Instant::now();
@@ -168,7 +172,7 @@ impl Operator for StatelessOperator {
             factory.apply(slice, &mut emitted).map(|()| (emitted, began.elapsed()))
         };
         let (parts, times): (Vec<_>, Vec<_>) =
-            parallel::map(self.context.helpers(), slices.collect(), true, apply)?.into_iter().unzip();
+            parallel::map(self.context.helpers(), slices, true, apply)?.into_iter().unzip();
         self.time_per_row = times.into_iter().sum::<Duration>() / count as u32;
         // The sort before an OVER has put all rows of one time in one batch, and so they must stay.
         Emitted::joined(parts).pass_on_as_one(out)
@@ -187,13 +191,20 @@ fn filter(predicate: &Expression, mut input: Batch, out: &mut dyn Output) -> Res
     Ok(input)
 }
 
-fn project(exprs: &[Expression], hidden: &HiddenOutput, input: &Batch, out: &mut dyn Output) -> Result<Batch> {
-    // The report of a failed row shows the columns that the projection replaces.
-    let shown = match hidden {
-        HiddenOutput::Unchanged => input.data.columns().to_vec(),
-        HiddenOutput::OnlyStamps | HiddenOutput::Timed { .. } => input.columns_without_stamps(),
+fn project(exprs: &[Expression], hidden: &HiddenOutput, input: Batch, out: &mut dyn Output) -> Result<Batch> {
+    // Most projections only pick visible columns, which cannot fail and needs no flat form.
+    let pick = |expr: &Expression| input.data.columns().get(expr.downcast_ref::<Column>()?.index()).cloned();
+    let (good, mut columns) = match exprs.iter().map(pick).collect::<Option<Vec<_>>>() {
+        Some(columns) => (input, columns),
+        None => {
+            // The report of a failed row shows the columns that the projection replaces.
+            let shown = match hidden {
+                HiddenOutput::Unchanged => input.data.columns().to_vec(),
+                HiddenOutput::OnlyStamps | HiddenOutput::Timed { .. } => input.columns_without_stamps(),
+            };
+            evaluate_or_drop(exprs, &input, &shown, out)?
+        }
     };
-    let (good, mut columns) = evaluate_or_drop(exprs, input, &shown, out)?;
     match hidden {
         HiddenOutput::Unchanged => good.with_data(columns),
         HiddenOutput::OnlyStamps => good.with_only_stamps().with_data(columns),

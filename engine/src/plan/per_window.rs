@@ -3,7 +3,7 @@
 //! DataFusion leaves the order of equal rows to chance, and so to how the input was batched. Every order in this part
 //! is therefore made total: by arrival where the rows have one, and then by their values.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use arrow::datatypes::DataType;
 use datafusion::{
@@ -38,9 +38,10 @@ pub(super) fn lower(lowering: &mut Lowering, root: &AnnotatedPlan) -> Result<Phy
     let Builder { children, inputs, mut work, .. } = builder;
     work.dedup();
     let description = if work.is_empty() { "compute".into() } else { work.join(", ") };
+    let of_one_input = (inputs.len() == 1).then(|| plan.clone());
     let operator = PerWindowFactory {
         inputs: inputs.len(),
-        for_many: (inputs.len() == 1).then(|| many_windows::plan(&plan)).flatten(),
+        for_many: LazyLock::new(Box::new(move || many_windows::plan(&of_one_input?))),
         plan: batch::plan(plan, inputs)?,
         has_sessions: root.stream_kind.is_session(),
         description,

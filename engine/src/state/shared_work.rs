@@ -9,10 +9,13 @@ use std::{
     sync::{Arc, Weak},
 };
 
-use arrow::array::{Array, ArrayRef};
+use arrow::{
+    array::{Array, ArrayRef, AsArray, downcast_primitive_array},
+    datatypes::DataType,
+};
 use parking_lot::Mutex;
 
-use crate::{Result, session::Expression, time::WindowAssigner};
+use crate::{Result, rows::column_bytes, session::Expression, time::WindowAssigner};
 
 /// A smaller batch is quicker to work on than to look up.
 const MIN_ROWS: usize = 1024;
@@ -73,20 +76,35 @@ impl SharedWork {
     }
 }
 
-/// Returns what tells `inputs` from all other arrays that exist, and their size. Nested types are not shared.
-fn addresses(inputs: &[ArrayRef]) -> Option<(Vec<usize>, usize)> {
-    let mut addresses = Vec::new();
-    let mut bytes = 0;
-    for data in inputs.iter().map(Array::to_data) {
-        if !data.child_data().is_empty() {
-            return None;
-        }
-        let nulls = data.nulls().map_or([0, 0], |nulls| [nulls.buffer().as_ptr().addr(), nulls.offset()]);
-        addresses.extend([data.offset(), data.len(), data.buffers().len(), nulls[0], nulls[1]]);
-        addresses.extend(data.buffers().iter().map(|buffer| buffer.as_ptr().addr()));
-        bytes += data.get_slice_memory_size().ok()?;
+/// Returns what tells `inputs` from all other arrays that exist. Nested types are not shared.
+fn addresses(inputs: &[ArrayRef]) -> Option<Vec<usize>> {
+    let mut addresses = Vec::with_capacity(6 * inputs.len());
+    for input in inputs {
+        let nulls = input.nulls().map_or([0, 0], |nulls| [nulls.buffer().as_ptr().addr(), nulls.offset()]);
+        addresses.extend([input.len(), nulls[0], nulls[1]]);
+        // The usual types are read in place, since `to_data` allocates.
+        let input = input.as_ref();
+        downcast_primitive_array!(
+            input => addresses.push(input.values().as_ptr().addr()),
+            DataType::Boolean => {
+                let values = input.as_boolean().values();
+                addresses.extend([values.values().as_ptr().addr(), values.offset()]);
+            }
+            DataType::Utf8 => {
+                let texts = input.as_string::<i32>();
+                addresses.extend([texts.offsets().as_ptr().addr(), texts.values().as_ptr().addr()]);
+            }
+            _ => {
+                let data = input.to_data();
+                if !data.child_data().is_empty() {
+                    return None;
+                }
+                addresses.extend([data.offset(), data.buffers().len()]);
+                addresses.extend(data.buffers().iter().map(|buffer| buffer.as_ptr().addr()));
+            }
+        );
     }
-    Some((addresses, bytes))
+    Some(addresses)
 }
 
 impl Shared {
@@ -102,7 +120,7 @@ impl Shared {
         compute: impl FnOnce() -> Result<T>,
     ) -> Result<Arc<T>> {
         let rows = inputs.first().map_or(0, |input| input.len());
-        let Some((addresses, bytes)) = self.is_worth_it(rows).then(|| addresses(inputs)).flatten() else {
+        let Some(addresses) = self.is_worth_it(rows).then(|| addresses(inputs)).flatten() else {
             return compute().map(Arc::new);
         };
         let token = Arc::downgrade(&self.token);
@@ -119,7 +137,7 @@ impl Shared {
 
         let result = Arc::new(compute()?);
         // No result is much larger than its inputs, or than four words for each row.
-        let bytes = 2 * bytes + 4 * size_of::<u64>() * rows;
+        let bytes = 2 * inputs.iter().map(column_bytes).sum::<usize>() + 4 * size_of::<u64>() * rows;
         let mut results = self.work.results.lock();
         results.push_back(Cached { token, addresses, inputs: inputs.to_vec(), bytes, result: result.clone() });
         let mut total: usize = results.iter().map(|cached| cached.bytes).sum();
@@ -134,7 +152,7 @@ impl Shared {
 
 #[cfg(test)]
 mod tests {
-    use arrow::{compute::cast, datatypes::DataType};
+    use arrow::compute::cast;
 
     use super::*;
     use crate::rows;

@@ -1,7 +1,11 @@
 //! Whatever stands above a window's first aggregate is batch SQL. This operator runs it on each window, once all of its
 //! inputs have closed that window.
 
-use std::{collections::BTreeMap, ops::Range, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    ops::Range,
+    sync::{Arc, LazyLock},
+};
 
 use arrow::array::RecordBatch;
 
@@ -19,10 +23,12 @@ use crate::{
 /// Windows with no more rows than this on average are computed together.
 const SMALL_WINDOW_ROWS: usize = 1024;
 
+type PlanForMany = Box<dyn FnOnce() -> Option<ManyWindows> + Send>;
+
 pub(crate) struct PerWindowFactory {
     pub(crate) plan: BatchPlan,
-    /// This form of the plan computes many windows in one run. Not every plan has one.
-    pub(crate) for_many: Option<ManyWindows>,
+    /// This form of the plan computes many windows in one run. Not every plan has one, and few ever need it.
+    pub(crate) for_many: LazyLock<Option<ManyWindows>, PlanForMany>,
     pub(crate) inputs: usize,
     /// Whether the windows are sessions, which can have the same end and different starts. Any other window is
     /// identified by its end.
@@ -110,7 +116,6 @@ impl PerWindowFactory {
     /// Returns the results of all windows from one run. Returns `None` if that is not possible or not worth it, or if
     /// anything fails, since only a run of its own shows what that costs a window.
     fn run_on_all(&self, due: &[(usize, Batch)]) -> Result<Option<Batch>> {
-        let Some(ManyWindows { plan, width, kept }) = &self.for_many else { return Ok(None) };
         let runs = due.iter().map(|(_, closed)| self.runs(closed)).collect::<Result<Vec<_>>>()?;
         let mut windows = Vec::from_iter(runs.iter().flatten().map(|&(window, _)| window));
         windows.sort_unstable();
@@ -120,6 +125,7 @@ impl PerWindowFactory {
         {
             return Ok(None);
         }
+        let Some(ManyWindows { plan, width, kept }) = &*self.for_many else { return Ok(None) };
         let numbered = |closed: &Batch, runs: &[(Bounds, Range<usize>)]| {
             let number = |window: &Bounds| windows.partition_point(|other| other < window) as i64;
             let numbers = runs.iter().flat_map(|(window, rows)| std::iter::repeat_n(number(window), rows.len()));
